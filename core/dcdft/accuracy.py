@@ -1,0 +1,50 @@
+"""What `dft.accuracy` stands for, and the grid that it calls for."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from dcdft.grids.grid import Grid
+from dcdft.pseudo.model import Pseudopotential
+from dcdft.pseudo.resolution import SPACINGS, resolution_of
+from dcdft.units import BOHR, FORCE, HARTREE
+
+_ORDERS = (12, 16, 20, 24)
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """In atomic units."""
+
+    grid_energy: float  # per atom: what the grid may cost the free atom
+    grid_force: float  # the spurious force that the grid may exert on it
+    scf_tolerance: float
+    vacuum: float
+    buffer: float  # of plain and lean DC
+
+    def spacing(self, pseudos: Iterable[Pseudopotential]) -> float:
+        """The coarsest that serves every element."""
+        spacings = []
+        for needs in map(resolution_of, pseudos):
+            candidates = SPACINGS[needs.spacing(self.grid_energy, self.grid_force) >= SPACINGS][::-1]
+            good = (h for h in candidates if needs.stencil_error(h, _ORDERS[-1]) <= self.grid_energy / 2)
+            spacings.append(float(next(good, SPACINGS[0])))
+        return min(spacings)
+
+    def order(self, pseudos: Iterable[Pseudopotential], grid: Grid) -> int:
+        """The lowest order of finite differences that serves."""
+        if not grid.orthogonal:
+            return 48  # cross terms converge slowly, and skewed grids use dense matrices, so order is free
+        needs, spacing = list(map(resolution_of, pseudos)), float(grid.spacings.max())
+        good = (n for n in _ORDERS if all(each.stencil_error(spacing, n) <= self.grid_energy / 2 for each in needs))
+        return next(good, _ORDERS[-1])
+
+    def xc_spacing(self, pseudos: Iterable[Pseudopotential], gradients: bool) -> float:
+        return min(resolution_of(pseudo).xc_spacing(gradients, 2 * self.grid_force) for pseudo in pseudos)
+
+
+_MEV, _MEV_PER_ANGSTROM = 1e-3 / HARTREE, 1e-3 / FORCE
+ACCURACIES = {
+    "low": Accuracy(60 * _MEV, 100 * _MEV_PER_ANGSTROM, 5e-4, 4.0 / BOHR, 4.0),
+    "normal": Accuracy(15 * _MEV, 15 * _MEV_PER_ANGSTROM, 1e-4, 4.5 / BOHR, 6.0),
+    "high": Accuracy(3 * _MEV, 7 * _MEV_PER_ANGSTROM, 1e-5, 5.5 / BOHR, 8.0),
+}

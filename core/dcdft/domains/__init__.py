@@ -1,0 +1,1 @@
+"""Division of space, and the ways of joining the domains."""

@@ -1,0 +1,1 @@
+"""Real-space grids, their operators and Poisson solvers."""

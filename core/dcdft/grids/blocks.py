@@ -1,0 +1,90 @@
+"""Blocks of bands: contiguous (points, LANES) arrays that stay in cache while a kernel works on them."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+from numba import njit
+from numpy.typing import DTypeLike
+
+from dcdft.arrays import Array
+from dcdft.grids.lanes import LANES
+from dcdft.parallel.threads import parallel_map
+
+Result = TypeVar("Result")
+_CACHE_LINE = 64
+
+
+def real_type(dtype: DTypeLike) -> np.dtype:
+    return np.zeros(0, dtype).real.dtype
+
+
+def as_real(block: Array) -> Array:
+    """Complex columns as pairs of real ones, so that kernels with real coefficients serve both."""
+    return block.view(real_type(block.dtype))
+
+
+def block_width(dtype: DTypeLike) -> int:
+    return LANES // 2 if np.dtype(dtype).kind == "c" else LANES
+
+
+def empty_block(points: int, dtype: DTypeLike) -> Array:
+    """An uninitialised block whose rows start on cache lines."""
+    size = points * LANES * real_type(dtype).itemsize
+    raw = np.empty(size + _CACHE_LINE, np.uint8)
+    skip = -raw.ctypes.data % _CACHE_LINE
+    return raw[skip : skip + size].view(dtype).reshape(points, block_width(dtype))
+
+
+def map_blocks(function: Callable[[Array, slice], Result], vectors: Array, out: Array | None = None) -> list[Result]:
+    """Call function(block, columns) on a zero-padded copy of each block of `vectors` (points, bands).
+
+    With `out`, which may be `vectors`, the function returns a block, which is stored in out[:, columns].
+    """
+    points, count = vectors.shape
+    width = block_width(vectors.dtype)
+
+    def run(start: int) -> Result | None:
+        columns = slice(start, min(start + width, count))
+        used = columns.stop - start
+        block = empty_block(points, vectors.dtype)
+        block[:, :used] = vectors[:, columns]
+        block[:, used:] = 0
+        result = function(block, columns)
+        if out is None:
+            return result
+        out[:, columns] = np.asarray(result)[:, :used]
+        return None
+
+    return [result for result in parallel_map(run, range(0, count, width)) if result is not None]
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def _column_dots(first: Array, second: Array) -> Array:
+    total = np.zeros(first.shape[1])
+    for row in range(first.shape[0]):
+        for column in range(first.shape[1]):
+            total[column] += first[row, column] * second[row, column]
+    return total
+
+
+def column_dots(first: Array, second: Array) -> Array:
+    """Re Σ_r conj(first[r, n]) second[r, n] for each column n, summed in float64."""
+    dots = _column_dots(as_real(np.ascontiguousarray(first)), as_real(np.ascontiguousarray(second)))
+    return dots.reshape(-1, 2).sum(axis=1) if first.dtype.kind == "c" else dots
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def _weighted_squares(vectors: Array, weights: Array) -> Array:
+    result = np.empty(vectors.shape[0])
+    for row in range(vectors.shape[0]):
+        total = 0.0
+        for column in range(weights.size):
+            total += weights[column] * (vectors[row, column] * vectors[row, column])
+        result[row] = total
+    return result
+
+
+def weighted_squares(vectors: Array, weights: Array) -> Array:
+    """Σ_n weights[n] |vectors[r, n]|² for each row r, in float64."""
+    return _weighted_squares(as_real(vectors), np.repeat(weights, 2 if vectors.dtype.kind == "c" else 1))

@@ -1,0 +1,128 @@
+"""A uniform grid in a cell of any shape, and boxes cut from it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dcdft.arrays import Array, Shape
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Point (i, j, k) lies at (i, j, k) @ steps. Beyond an axis that is not periodic, functions vanish."""
+
+    steps: Array  # (3, 3) bohr, one row per axis
+    shape: Shape
+    periodic: tuple[bool, ...]
+    order: int = 12  # of the kinetic operator's finite differences
+
+    @cached_property
+    def cell(self) -> Array:
+        return self.steps * np.array(self.shape)[:, None]
+
+    @cached_property
+    def size(self) -> int:
+        return int(np.prod(self.shape))
+
+    @cached_property
+    def dv(self) -> float:
+        """Volume per point, bohr³."""
+        return abs(float(np.linalg.det(self.steps)))
+
+    @property
+    def volume(self) -> float:
+        return self.dv * self.size
+
+    @cached_property
+    def spacings(self) -> Array:
+        return np.linalg.norm(self.steps, axis=1)
+
+    @cached_property
+    def to_index(self) -> Array:
+        """position @ to_index is the position in grid steps."""
+        return np.linalg.inv(self.steps)
+
+    @cached_property
+    def plane_spacings(self) -> Array:
+        """Distance between neighbouring planes of points along each axis."""
+        return 1 / np.linalg.norm(self.to_index, axis=0)
+
+    @cached_property
+    def metric(self) -> Array:
+        """g in ∇² = Σ g_ab ∂_a ∂_b, with derivatives by grid index."""
+        return self.to_index.T @ self.to_index
+
+    @cached_property
+    def orthogonal(self) -> bool:
+        off_diagonal = self.metric - np.diag(np.diag(self.metric))
+        return bool(abs(off_diagonal).max() < 1e-9 * self.metric.max())
+
+    def integrate(self, field: Array) -> float:
+        return float(field.sum(dtype=float)) * self.dv
+
+    def dot(self, first: Array, second: Array) -> float:
+        return self.integrate(first * second)
+
+    def wave_vectors(self, real: bool = True) -> list[Array]:
+        """Phase per grid step along each axis, shaped to broadcast over a (real) FFT's output."""
+        last = np.fft.rfftfreq if real else np.fft.fftfreq
+        phases = [np.fft.fftfreq(self.shape[0]), np.fft.fftfreq(self.shape[1]), last(self.shape[2])]
+        return list(np.ix_(*(2 * np.pi * phase for phase in phases)))
+
+    def squared_wave_numbers(self) -> Array:
+        """|G|² on a real FFT's output."""
+        phases = self.wave_vectors()
+        # The Nyquist frequency has no sign, so it takes no part in cross terms.
+        signed = [np.where(np.isclose(abs(phase), np.pi), 0, phase) for phase in phases]
+        squares = sum(self.metric[a, a] * phases[a] ** 2 for a in range(3))
+        return squares + sum(2 * self.metric[a, b] * signed[a] * signed[b] for a in range(3) for b in range(a))
+
+
+@dataclass(frozen=True, eq=False)
+class Box:
+    """Part of a grid with its own boundary conditions, and the map from global points to its points.
+
+    Along axis a, global plane i goes to the box's plane `targets[a][i]` with the factor
+    `factors[a][i]`; the target is -1 for planes that the box does not see.
+    """
+
+    whole: Grid
+    grid: Grid
+    targets: tuple[Array, ...]
+    factors: tuple[Array, ...]
+
+    @classmethod
+    def cut(cls, whole: Grid, starts: Shape, shape: Shape, periodic: tuple[bool, ...]) -> "Box":
+        targets = []
+        for start, length, total in zip(starts, shape, whole.shape, strict=True):
+            target = np.full(total, -1)
+            target[(start + np.arange(length)) % total] = np.arange(length)
+            targets.append(target)
+        return cls(whole, Grid(whole.steps, shape, periodic, whole.order), tuple(targets), tuple(np.ones(n) for n in whole.shape))
+
+    @classmethod
+    def covering(cls, whole: Grid) -> "Box":
+        return cls.cut(whole, (0, 0, 0), whole.shape, whole.periodic)
+
+    @cached_property
+    def planes(self) -> list[Array]:
+        """Per axis, the global planes that the box sees, in the box's order."""
+        seen = [np.flatnonzero(target >= 0) for target in self.targets]
+        return [planes[np.argsort(target[planes])] for planes, target in zip(seen, self.targets, strict=True)]
+
+    @cached_property
+    def bounds(self) -> tuple[Array, Array]:
+        """Middle and half width, in grid steps, of the planes that the box sees."""
+        seen = [target >= 0 for target in self.targets]
+        firsts = np.array([np.argmax(mask & ~np.roll(mask, 1)) for mask in seen])
+        counts = np.array([mask.sum() for mask in seen])
+        return firsts + (counts - 1) / 2, counts / 2
+
+    def take(self, field: Array) -> Array:
+        """The box's part of a global field (..., nx, ny, nz)."""
+        return np.ascontiguousarray(field[(..., *np.ix_(*self.planes))])
+
+    def add(self, field: Array, part: Array) -> None:
+        """Add values on the box to a global field."""
+        field[(..., *np.ix_(*self.planes))] += part

@@ -1,0 +1,148 @@
+"""The kinetic operator -½∇² on blocks of bands, fused with a local potential, and its approximate inverse."""
+
+from functools import cached_property
+
+import numpy as np
+from numba import njit
+from numpy.typing import DTypeLike
+
+from dcdft.arrays import Array
+from dcdft.grids.blocks import empty_block, real_type
+from dcdft.grids.grid import Grid
+from dcdft.grids.lanes import add, load, multiply_add, store, zeros
+from dcdft.grids.stencils import along_axes, along_axis, axis_matrix, derivative_weights, padded_planes
+
+# One term of a separable operator: a matrix for each axis it acts on.
+Term = dict[int, Array]
+
+
+def kinetic_terms(grid: Grid, kpoint: Array) -> list[Term]:
+    """-½∇² as a sum of products of matrices along the axes: first one per axis, then the cross terms."""
+
+    def matrix(axis: int, derivative: int) -> Array:
+        weights = derivative_weights(derivative, grid.order // 2)
+        return axis_matrix(weights, grid.shape[axis], grid.periodic[axis], kpoint[axis])
+
+    terms = [{axis: -0.5 * grid.metric[axis, axis] * matrix(axis, 2)} for axis in range(3)]
+    for a, b in (0, 1), (0, 2), (1, 2):
+        if abs(grid.metric[a, b]) > 1e-9 * grid.metric.max():
+            terms.append({a: -grid.metric[a, b] * matrix(a, 1), b: matrix(b, 1)})
+    return terms
+
+
+def apply_term(term: Term, values: Array) -> Array:
+    """One separable term on (nx, ny, nz, bands)."""
+    for axis, matrix in term.items():
+        values = along_axis(matrix.astype(values.dtype), values, axis)
+    return values
+
+
+class KineticInverse:
+    """(T + shift)⁻¹ for T a sum of one Hermitian matrix per axis, by diagonalising each of them."""
+
+    def __init__(self, matrices: list[Array], shift: float, dtype: DTypeLike) -> None:
+        levels, vectors = zip(*map(np.linalg.eigh, matrices), strict=True)
+        self._backward = [np.ascontiguousarray(v, dtype) for v in vectors]
+        self._forward = [np.ascontiguousarray(v.conj().T) for v in self._backward]
+        self._factors = (1 / (sum(np.ix_(*levels)) + shift))[..., None].astype(real_type(dtype))
+
+    def __call__(self, vectors: Array) -> Array:
+        """Apply to (points, bands)."""
+        spectrum = along_axes(self._forward, vectors.reshape(*self._factors.shape[:3], -1))
+        spectrum *= self._factors
+        return along_axes(self._backward, spectrum).reshape(vectors.shape)
+
+
+@njit(inline="always")
+def _add_line(
+    source: Array, out: Array, line: Array, start: int, stride: int, planes: Array, weights: Array, scale: float
+) -> None:
+    """out += scale × the off-centre part of the stencil, along one line. `planes` lists the line with its halo."""
+    reach = len(weights)
+    length = len(planes) - 2 * reach
+    # The copy brings the line into the first-level cache, where each point is then read 2·reach times.
+    for i in range(len(planes)):
+        store(line, i, load(source, start + stride * planes[i]) if planes[i] >= 0 else zeros(source))
+    for first in range(0, length, 4):
+        a = b = c = d = zeros(source)
+        for k in range(np.uint64(reach)):
+            low, high, weight = first + np.int64(k), first + 2 * reach - np.int64(k), weights[k]
+            a = multiply_add(weight, add(load(line, low), load(line, high)), a)
+            b = multiply_add(weight, add(load(line, low + 1), load(line, high + 1)), b)
+            c = multiply_add(weight, add(load(line, low + 2), load(line, high + 2)), c)
+            d = multiply_add(weight, add(load(line, low + 3), load(line, high + 3)), d)
+        row = start + stride * first
+        store(out, row, multiply_add(scale, a, load(out, row)))
+        if first + 1 < length:
+            store(out, row + stride, multiply_add(scale, b, load(out, row + stride)))
+        if first + 2 < length:
+            store(out, row + 2 * stride, multiply_add(scale, c, load(out, row + 2 * stride)))
+        if first + 3 < length:
+            store(out, row + 3 * stride, multiply_add(scale, d, load(out, row + 3 * stride)))
+
+
+@njit(cache=True, nogil=True)
+def _stencil(
+    source: Array, out: Array, line: Array, diagonal: Array, scale: float, shift: float, keep: float,
+    planes: tuple[Array, Array, Array], weights: Array,
+) -> None:  # fmt: skip
+    nx, ny, nz = diagonal.shape
+    along_x, along_y, along_z = weights[0], weights[1], weights[2]
+    for x in range(nx):
+        for y in range(ny):
+            start = (x * ny + y) * nz
+            for z in range(nz):
+                kept = multiply_add(keep, load(out, start + z), zeros(source)) if keep else zeros(source)
+                store(out, start + z, multiply_add(scale * (diagonal[x, y, z] - shift), load(source, start + z), kept))
+            _add_line(source, out, line, start, 1, planes[2], along_z, scale)
+        for z in range(nz):
+            _add_line(source, out, line, x * ny * nz + z, nz, planes[1], along_y, scale)
+    for start in range(ny * nz):
+        _add_line(source, out, line, start, ny * nz, planes[0], along_x, scale)
+
+
+class Kinetic:
+    """-½∇² for Bloch functions at one k-point (in units of the reciprocal cell).
+
+    Real orbitals on an orthogonal grid go through the compiled stencil; the rest through
+    matrix products along the axes.
+    """
+
+    def __init__(self, grid: Grid, kpoint: Array, dtype: DTypeLike) -> None:
+        self.grid, self.dtype = grid, np.dtype(dtype)
+        self._terms = kinetic_terms(grid, kpoint)
+        self._compiled = grid.orthogonal and not kpoint.any()
+        reach = grid.order // 2
+        weights = np.outer(-0.5 * np.diag(grid.metric), derivative_weights(2, reach))
+        self._weights = np.ascontiguousarray(weights[:, :reach], real_type(dtype))
+        # From the rounded weights, so that a constant still has no kinetic energy.
+        self._centre = -2 * float(self._weights.sum(dtype=float)) if self._compiled else 0.0
+        self._planes = tuple(padded_planes(grid.shape[axis], grid.periodic[axis], reach) for axis in range(3))
+
+    def diagonal(self, potential: Array) -> Array:
+        """A potential (nx, ny, nz) in the form that `apply` takes."""
+        return (potential + self._centre).astype(real_type(self.dtype))
+
+    def apply(self, block: Array, out: Array, diagonal: Array, scale: float, shift: float, keep: float) -> None:
+        """out ← scale (T + v - shift) block + keep · out."""
+        if self._compiled:
+            line = empty_block(max(map(len, self._planes)) + 3, self.dtype)
+            line.fill(0)
+            _stencil(block, out, line, diagonal, scale, shift, keep, self._planes, self._weights)
+            return
+        values = block.reshape(*self.grid.shape, -1)
+        result = (diagonal - shift)[..., None] * values
+        for term in self._terms:
+            result += apply_term(term, values)
+        result = scale * result.reshape(block.shape)
+        out[:] = result + keep * out if keep else result
+
+    @property
+    def rounding_error(self) -> float:
+        """The residual norm below which the precision cannot go."""
+        return 4 * float(np.trace(self.grid.metric) * np.finfo(self.dtype).eps)
+
+    @cached_property
+    def inverse(self) -> KineticInverse:
+        """The preconditioner. Its shift is the kinetic energy of a typical valence state."""
+        return KineticInverse([self._terms[axis][axis] for axis in range(3)], 1.0, self.dtype)

@@ -1,0 +1,87 @@
+"""Coulomb potentials by FFT, for any mix of periodic and open axes."""
+
+from typing import Protocol
+
+import numpy as np
+from scipy import fft
+
+from dcdft.arrays import Array
+from dcdft.grids.grid import Grid
+from dcdft.parallel.threads import free_threads
+
+
+class PoissonSolver(Protocol):
+    def __call__(self, charge: Array, /) -> Array:
+        """v with ∇²v = -4π charge. In a periodic cell its mean is zero, as with a neutralising background."""
+
+
+class Convolution:
+    """Convolves fields (..., nx, ny, nz) with a kernel given on the real FFT of a grid that may be larger."""
+
+    def __init__(self, grid: Grid, padded: Grid, kernel: Array) -> None:
+        self.grid, self.padded, self.kernel = grid, padded, kernel
+
+    def __call__(self, field: Array) -> Array:
+        # Axis by axis, so that lines which are all padding are never transformed.
+        (px, py, pz), (nx, ny, nz), workers = self.padded.shape, self.grid.shape, free_threads()
+        spectrum = fft.rfft(field, pz, -1, workers=workers)
+        spectrum = fft.fft(spectrum, py, -2, overwrite_x=True, workers=workers)
+        spectrum = fft.fft(spectrum, px, -3, overwrite_x=True, workers=workers)
+        spectrum *= self.kernel
+        spectrum = fft.ifft(spectrum, axis=-3, overwrite_x=True, workers=workers)[..., :nx, :, :]
+        spectrum = fft.ifft(spectrum, axis=-2, overwrite_x=True, workers=workers)[..., :ny, :]
+        return np.ascontiguousarray(fft.irfft(spectrum, pz, -1, workers=workers)[..., :nz])
+
+
+def coulomb_solver(grid: Grid) -> Convolution:
+    """The exact electrostatics of a crystal, slab, wire or isolated system. Open axes must be perpendicular."""
+    if all(grid.periodic):
+        squares = grid.squared_wave_numbers()
+        squares[0, 0, 0] = np.inf
+        return Convolution(grid, grid, 4 * np.pi / squares)
+    # Doubling an open axis keeps the images of the cyclic convolution out of reach.
+    shape = tuple(n if p else fft.next_fast_len(2 * n, True) for n, p in zip(grid.shape, grid.periodic, strict=True))
+    padded = Grid(grid.steps, shape, grid.periodic)
+    return Convolution(grid, padded, _open_kernel(padded))
+
+
+def _open_kernel(padded: Grid) -> Array:
+    """1/r = erfc(ar)/r + (2/√π) ∫₀ᵃ exp(-s²r²) ds, after Genovese et al., J. Chem. Phys. 125, 074105 (2006).
+
+    The short-ranged part is known in Fourier space. Each Gaussian is separable: it is transformed
+    analytically along periodic axes, and sampled along open ones.
+    """
+    open_axes = [axis for axis in range(3) if not padded.periodic[axis]]
+    split = 0.35 / padded.spacings[open_axes].max()  # erf(ar)/r then has nothing left at the Nyquist frequency
+    squares = padded.squared_wave_numbers()
+    kernel = -4 * np.pi * np.expm1(-squares / (4 * split**2)) / np.where(squares > 0, squares, 1)
+    kernel[0, 0, 0] = np.pi / split**2
+
+    exponents, weights = _exponent_quadrature(split, float(np.linalg.norm(padded.cell, axis=1).max()))
+    periodic_count = 3 - len(open_axes)
+    weights = weights * 2 / np.sqrt(np.pi) * (np.sqrt(np.pi) / exponents) ** periodic_count
+    in_plane = squares[tuple(slice(None) if periodic else 0 for periodic in padded.periodic)]
+    factors = [weights[:, None] * np.exp(-np.outer(0.25 / exponents**2, np.ravel(in_plane)))]
+    for axis in open_axes:
+        length, step = padded.shape[axis], padded.spacings[axis]
+        distances = step * np.fft.fftfreq(length, 1 / length)
+        spectrum = step * fft.fft(np.exp(-(np.outer(exponents, distances) ** 2))).real
+        factors.append(spectrum[:, : kernel.shape[axis]])
+    letters = "abcd"[: len(factors)]
+    smooth = np.einsum(",".join(f"s{letter}" for letter in letters) + "->" + letters, *factors, optimize=("greedy", 2**27))
+    if periodic_count:
+        # The potential of a charged slab or wire has no natural zero. Taking 1 from each Gaussian makes
+        # its far field -2πσ|z|, or -2λ ln(ρ/bohr), with the constants below.
+        constant = 2 * np.sqrt(np.pi) / split if periodic_count == 2 else -2 * np.log(split) - np.euler_gamma
+        smooth.flat[0] -= (weights.sum() + constant) * np.prod(np.linalg.norm(padded.cell[open_axes], axis=1))
+    order = [axis for axis in range(3) if padded.periodic[axis]] + open_axes
+    return kernel + smooth.reshape([kernel.shape[axis] for axis in order]).transpose(np.argsort(order))
+
+
+def _exponent_quadrature(largest: float, length: float) -> tuple[Array, Array]:
+    """Gauss-Legendre panels on (0, largest], halving until a Gaussian is flat over `length`."""
+    halvings = int(np.ceil(np.log2(4 * largest * length)))
+    edges = np.concatenate([[0], largest * 0.5 ** np.arange(halvings, -1, -1)])
+    nodes, weights = np.polynomial.legendre.leggauss(10)
+    half_widths = np.diff(edges)[:, None] / 2
+    return (edges[:-1, None] + half_widths * (nodes + 1)).ravel(), (half_widths * weights).ravel()

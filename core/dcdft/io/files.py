@@ -1,0 +1,38 @@
+"""Writing files so that a crash or a full disk never leaves half of one."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from dcdft.errors import DcdftError
+
+
+def write_error(path: Path, error: Exception) -> DcdftError:
+    number = getattr(error, "errno", None)
+    cause = os.strerror(number) if number else str(error)
+    return DcdftError(
+        f"{path}: cannot be written ({cause}). What was saved before is intact: make room, then continue with --restart."
+    )
+
+
+@contextmanager
+def replacing(path: Path, keep_as: Path | None = None) -> Iterator[Path]:
+    """A scratch path that takes the place of `path` once it is whole on disk. The old file may be kept."""
+    scratch = path.with_name(path.name + ".partial")
+    try:
+        yield scratch
+        with scratch.open("rb+") as written:
+            os.fsync(written.fileno())
+        if keep_as and path.exists():
+            path.replace(keep_as)
+        scratch.replace(path)
+    except (OSError, RuntimeError) as error:  # h5py reports a failed flush as RuntimeError
+        raise write_error(path, error) from error
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str) -> None:
+    with replacing(path) as scratch:
+        scratch.write_text(text, encoding="utf-8")

@@ -1,0 +1,138 @@
+"""A Kohn-Sham calculation: positions in, energy and forces out."""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from dcdft.arrays import Array, Tree
+from dcdft.domains.divided import DividedSolver
+from dcdft.errors import DcdftWarning
+from dcdft.grids.multigrid import MultigridPoisson
+from dcdft.grids.poisson import PoissonSolver, coulomb_solver
+from dcdft.parallel.communicator import Communicator
+from dcdft.parallel.threads import blas_threads
+from dcdft.plan import Plan
+from dcdft.result import Result
+from dcdft.scf.loop import DensitySolver, Iteration, iterate
+from dcdft.scf.mixing import PulayMixer
+from dcdft.terms.local import LocalTerms
+from dcdft.terms.xc import ExchangeCorrelation
+from dcdft.timing import Timer
+from dcdft.units import BOHR, FORCE, HARTREE
+
+_COLD_RESIDUAL = 0.2  # typical of a sum of free atoms
+_WALL_DENSITY = 2e-5  # electrons per bohr³ at an open wall; more costs over a meV
+
+
+def not_converged(plan: Plan, residual: float) -> str:
+    """What went wrong, and what to try."""
+    remedy = "use smearing" if plan.occupier.smearing == "none" else "widen dft.smearing_width"
+    return (
+        f"The SCF did not converge in {plan.settings.scf.max_iterations} iterations: the residual is {residual:.1e}, and "
+        f"the tolerance {plan.tolerance:g}. Continue with --restart, raise scf.max_iterations, {remedy}, or lower scf.mixing."
+    )
+
+
+class KohnSham:
+    """Holds the density and orbitals from one solve to the next. Every method is collective over ranks."""
+
+    def __init__(self, plan: Plan, comm: Communicator) -> None:
+        self.plan, self.comm, self.timer = plan, comm, Timer()
+        self.positions = plan.system.positions
+        grid, scf = plan.grid, plan.settings.scf
+        with self.timer("setup"), blas_threads(1):
+            ions = plan.ions_at(self.positions)
+            multigrid = plan.settings.dft.poisson == "multigrid"
+            poisson: PoissonSolver = MultigridPoisson(grid) if multigrid else coulomb_solver(grid)
+            self.terms = LocalTerms(ions, poisson, ExchangeCorrelation(plan.refinement.fine, plan.xc), plan.refinement)
+            self.solver: DensitySolver = DividedSolver(plan, ions, comm)
+            self.mixer = PulayMixer(grid, scf.mixing, scf.history, comm)
+            self.density = self.atomic_density()
+        self.expected_residual = _COLD_RESIDUAL
+        self.last: Iteration | None = None
+
+    def atomic_density(self) -> Array:
+        """The sum of free atoms, with the system's charge and starting moments, (spins, nx, ny, nz)."""
+        ions, plan = self.terms.ions, self.plan
+        total = ions.atomic_density()
+        scale = plan.electrons / plan.grid.integrate(total)
+        if plan.spins == 1:
+            return scale * total[None]
+        moment = ions.atomic_density(plan.starting_moments / ions.valences)
+        return np.stack([scale * total + moment, scale * total - moment]) / 2
+
+    def iterations(self) -> Iterator[Iteration]:
+        """Run the SCF from the present density, up to scf.max_iterations."""
+        plan = self.plan
+        steps = iterate(self.terms, self.solver, self.mixer, self.density, plan.tolerance, self.expected_residual, self.timer)
+        with blas_threads(1):
+            for self.last in islice(steps, plan.settings.scf.max_iterations):
+                self.density, self.expected_residual = self.last.state.density, self.last.residual
+                yield self.last
+
+    def save(self) -> Iterator[tuple[str, Tree | None]]:
+        """The electronic state, as pieces of a checkpoint."""
+        yield "electrons", {"positions": self.positions, "density": self.density, "residual": self.expected_residual}
+        for name, tree in self.solver.save():
+            yield f"electrons/solver/{name}", tree
+
+    def load(self, saved: Mapping[str, Any]) -> None:
+        """Continue from a checkpoint's `electrons` group."""
+        if not np.array_equal(saved["positions"], self.positions):
+            self.move(saved["positions"])
+        self.density, self.expected_residual = saved["density"], saved["residual"]
+        self.solver.load(saved["solver"])
+
+    def move(self, positions: Array) -> None:
+        """Put the atoms elsewhere. The density and orbitals stay as they are."""
+        with self.timer("setup"), blas_threads(1):
+            self.positions = positions.copy()
+            self.terms = replace(self.terms, ions=self.plan.ions_at(self.positions))
+            self.solver.move(self.terms.ions)
+
+    def result(self) -> Result:
+        """Energy and forces of the last iteration's output density."""
+        last, plan = self.last, self.plan
+        assert last is not None, "iterate first"
+        with self.timer("forces"), blas_threads(1):
+            state = self.terms(last.solution.density)
+            # What is left of the SCF error, to first order: Chan, Bohnen and Ho, Phys. Rev. B 47, 4771 (1993).
+            correction = self.terms.ions.forces_from("density", (state.potential - last.state.potential).mean(axis=0))
+            forces = self.terms.forces(state) + self.solver.forces() + correction
+        self._check_walls(state.density)
+        energies = last.solution.energies | state.energies
+        states, per_spin = self.solver.states(), len(plan.channels) // plan.spins
+
+        def by_spin(rows: list[Array], unit: float) -> Array:
+            count = min(map(len, rows))
+            return np.array([row[:count] * unit for row in rows]).reshape(plan.spins, per_spin, count)
+
+        return Result(
+            converged=last.converged,
+            iterations=last.number,
+            residual=last.residual,
+            free_energy=sum(energies.values()) * HARTREE,
+            energy_terms={name: value * HARTREE for name, value in energies.items()},
+            forces=forces * FORCE,
+            fermi_level=last.solution.fermi_level * HARTREE,
+            eigenvalues=by_spin(states[0], HARTREE) if states else None,
+            occupations=by_spin(states[1], 2 / plan.spins) if states else None,
+            magnetization=plan.grid.integrate(state.density[0] - state.density[1]) if plan.spins == 2 else None,
+        )
+
+    def _check_walls(self, density: Array) -> None:
+        grid, total = self.plan.grid, density.sum(axis=0)
+        for axis in np.flatnonzero(np.logical_not(grid.periodic)):
+            # Orbitals vanish at the wall, so look one bohr inside it.
+            depth = round(1 / grid.spacings[axis]) - 1
+            if (found := total.take([depth, -1 - depth], axis).max()) > _WALL_DENSITY:
+                message = (
+                    f"The density reaches the wall of open axis {axis + 1} ({found / BOHR**3:.0e} electrons/Å³), "
+                    "which raises the energy. Increase system.vacuum."
+                )
+                warnings.warn(message, DcdftWarning, stacklevel=3)
+                return

@@ -1,0 +1,49 @@
+"""How much memory a calculation will need, and whether this machine has it."""
+
+import os
+from contextlib import suppress
+from pathlib import Path
+
+from dcdft.errors import InputError
+from dcdft.plan import Plan
+
+_PROGRAM = 0.3e9  # bytes: Python, its libraries and compiled code
+
+
+def estimate_memory(plan: Plan, ranks: int = 1, threads: int = 1, command: str = "scf") -> float:
+    """Peak bytes on one rank."""
+    grid, scf = plan.grid, plan.settings.scf
+    padding = 2 ** grid.periodic.count(False)
+    fields = grid.size * (plan.spins * (2 * scf.history + 14) + 8 + 3 * padding)
+    fields += plan.refinement.fine.size * plan.spins * (5 if plan.xc == "lda" else 10)
+    bytes_per_value = [plan.dtype_at(channel.kpoint).itemsize for channel in plan.channels]
+    points = [domain.box.grid.size for domain in plan.partition.domains]
+    orbitals = [size * plan.starting_bands(i) for i, size in enumerate(points)]
+    held = sum(orbitals) * sum(bytes_per_value)
+    if plan.method == "lean":
+        held += 8 * sum(points) * plan.spins * (2 * scf.history + 8)
+    # While a domain starts, it holds its atomic orbitals, about twice as many as its bands.
+    jobs = len(points) * len(plan.channels)
+    scratch = (2.6 * max(orbitals) + 100 * max(points)) * max(bytes_per_value) * min(threads, jobs)
+    return _PROGRAM + 8 * fields + held / min(ranks, len(points)) + scratch
+
+
+def machine_memory() -> float:
+    """Bytes of physical memory, or the control group's limit if that is lower."""
+    total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    for limit in "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes":
+        with suppress(OSError, ValueError):
+            total = min(total, int(Path(limit).read_text()))
+    return float(total)
+
+
+def require_memory(needed: float, plan: Plan, ranks_here: int) -> None:
+    """Refuse a run that needs `needed` bytes on each of this machine's ranks and cannot have them."""
+    limit = plan.settings.run.memory
+    available = limit * 1e9 if limit else machine_memory()
+    if needed * ranks_here > available:
+        remedy = "Divide the system with domains.counts" if len(plan.partition) == 1 else "Use a smaller domains.buffer"
+        raise InputError(
+            f"This run needs about {needed * ranks_here / 1e9:.1f} GB, but {available / 1e9:.1f} GB are available. "
+            f"{remedy}, lower dft.accuracy, or use more machines. run.memory overrides the limit."
+        )

@@ -1,0 +1,1 @@
+"""Threads within a process and ranks between processes."""

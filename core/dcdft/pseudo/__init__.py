@@ -1,0 +1,1 @@
+"""Norm-conserving pseudopotentials: files, the free atom and filtering."""

@@ -1,0 +1,93 @@
+"""The free pseudo-atom: starting orbitals and density."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from ase.data import atomic_numbers
+from scipy.integrate import cumulative_trapezoid
+
+from dcdft.arrays import Array
+from dcdft.pseudo.bessel import MEASURE, bessel, vanishing_wave_numbers
+from dcdft.pseudo.model import RADII, Pseudopotential
+from dcdft.terms import functionals
+
+_RADIUS = 9.0  # bohr; the wall keeps the orbitals short
+_LARGEST_WAVE_NUMBER = 32.0
+
+
+@dataclass(frozen=True, eq=False)
+class FreeAtom:
+    """Occupied shells of the spherical LDA atom."""
+
+    momenta: list[int]
+    electrons: Array  # (shells,)
+    levels: Array  # (shells,) hartree
+    orbitals: Array  # (shells, radii)
+    screening: Array  # (radii,) the Hartree and exchange-correlation potential
+    spectra: list[tuple[Array, Array]]  # per shell: wave numbers, and the orbital's weight at each
+
+    @property
+    def density(self) -> Array:
+        return self.electrons @ self.orbitals**2 / (4 * np.pi)
+
+    def kinetic_energy_beyond(self, wave_number: float) -> float:
+        """Kinetic energy in the orbitals' Fourier components above a wave number, in hartree."""
+        total = 0.0
+        for electrons, (q, weights) in zip(self.electrons, self.spectra, strict=True):
+            tail = np.cumsum((0.5 * q**2 * weights)[::-1])[::-1]
+            total += electrons * np.exp(np.interp(wave_number, q - np.pi / (2 * _RADIUS), np.log(tail + 1e-30)))
+        return float(total)
+
+
+def valence_shells(element: str, valence: float) -> dict[int, list[float]]:
+    """Electrons in each valence shell, by l: the outermost ones of the Madelung configuration."""
+    remaining, filled = float(atomic_numbers[element]), {}
+    for n, ell in sorted(((n, ell) for n in range(1, 8) for ell in range(min(n, 4))), key=lambda s: (sum(s), s[0])):
+        filled[n, ell] = min(remaining, 4 * ell + 2)
+        remaining -= filled[n, ell]
+    shells: dict[int, list[float]] = {}
+    remaining = valence
+    for (_, ell), electrons in sorted(filled.items(), reverse=True):
+        if (taken := min(electrons, remaining)) > 0:
+            shells.setdefault(ell, []).insert(0, taken)
+            remaining -= taken
+    return shells
+
+
+@cache
+def solve_atom(pseudo: Pseudopotential) -> FreeAtom:
+    """Self-consistent orbitals in a basis of spherical Bessel functions."""
+    shells = valence_shells(pseudo.element, pseudo.valence)
+    bases, bare = {}, {}
+    for ell in shells:
+        q = vanishing_wave_numbers(ell, _RADIUS, _LARGEST_WAVE_NUMBER)
+        basis = bessel(ell, q) * (RADII < _RADIUS)
+        basis /= np.sqrt(basis**2 @ MEASURE)[:, None]
+        overlaps = (basis * MEASURE) @ (pseudo.projectors * (pseudo.momenta == ell)[:, None]).T
+        bases[ell], bare[ell] = (q, basis), np.diag(q**2 / 2) + overlaps @ pseudo.coupling @ overlaps.T
+    density = pseudo.valence * np.exp(-2 * RADII) / np.pi
+    last_change = np.inf
+    damping = 0.5
+    for _ in range(80):
+        screening = _screening(density, pseudo.core_density)
+        potential = MEASURE * (pseudo.local + screening)
+        rows = []
+        for ell, (q, basis) in bases.items():
+            levels, vectors = np.linalg.eigh(bare[ell] + (basis * potential) @ basis.T)
+            rows += [(ell, n, levels[i], vectors[:, i] @ basis, (q, vectors[:, i] ** 2)) for i, n in enumerate(shells[ell])]
+        momenta, electrons, energies, orbitals, spectra = zip(*rows, strict=True)
+        atom = FreeAtom(list(momenta), np.array(electrons), np.array(energies), np.array(orbitals), screening, list(spectra))
+        change = 4 * np.pi * abs(atom.density - density) @ MEASURE
+        if change < 2e-3 * pseudo.valence:  # only a starting guess is wanted
+            break
+        damping = damping / 2 if change > last_change else min(1.1 * damping, 0.7)
+        density, last_change = density + damping * (atom.density - density), change
+    return atom
+
+
+def _screening(density: Array, core_density: Array) -> Array:
+    enclosed = cumulative_trapezoid(4 * np.pi * RADII**2 * density, RADII, initial=0)
+    outer = cumulative_trapezoid(4 * np.pi * RADII * density, RADII, initial=0)
+    xc = functionals.spherical(density + core_density)[1]
+    return enclosed / np.maximum(RADII, 1e-9) + outer[-1] - outer + xc

@@ -1,0 +1,121 @@
+"""Finds each element's pseudopotential: a named file, a file in a folder, or the built-in table."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from types import ModuleType
+
+from dcdft.errors import InputError, suggestion
+from dcdft.io.text import read_text
+from dcdft.pseudo import gth, psp8, upf
+from dcdft.pseudo.model import WHERE_TO_GET, Pseudopotential, UnsupportedKind
+
+_LARGEST_FILE = 50e6  # bytes; anything larger in a folder is not a pseudopotential
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except UnsupportedKind as error:
+        raise InputError(f"{path}: this file is {error}. {WHERE_TO_GET}") from error
+    except (ValueError, KeyError, IndexError) as error:
+        cause = error if isinstance(error, ValueError) else f"its header or a table is incomplete ({error})"
+        raise InputError(f"{path}: damaged pseudopotential file: {cause}. Get a fresh copy of it.") from error
+
+
+def _format(text: str) -> ModuleType | None:
+    """The reader for a file with one element; None may still be a CP2K file."""
+    if "<paw_" in text[:2000]:
+        raise UnsupportedKind("a PAW data set")
+    return upf if "<PP_HEADER" in text.upper() else psp8 if psp8.is_abinit(text) else None
+
+
+def read_pseudopotential(path: Path, element: str, functional: str = "pbe") -> Pseudopotential:
+    """Read a file, whose format is told by content. In a CP2K file, `path#NAME` picks an entry."""
+    name = ""
+    if "#" in path.name and not path.exists():
+        file_name, name = path.name.rsplit("#", 1)
+        path = path.with_name(file_name)
+    text = read_text(path)
+    with _reading(path):
+        reader = _format(text)
+        if reader is None:
+            entry = _choose_entry(path, list(gth.entries(text)), element, functional, name)
+            return entry.parameters().tabulate(f"{path}#{entry.names[0]}")
+        found = reader.parse(text, str(path))
+    if found.element != element:
+        raise InputError(f"{path}: this file is for {found.element}, not {element}. Correct pseudopotentials.{element}.")
+    return found
+
+
+def _choose_entry(path: Path, entries: list[gth.Entry], element: str, functional: str, name: str) -> gth.Entry:
+    if not entries:
+        raise InputError(f"{path}: not a UPF, psp8 or CP2K GTH file. {WHERE_TO_GET}")
+    matches = [entry for entry in entries if entry.element == element]
+    names = [entry.names[0] for entry in matches]
+    if not matches:
+        raise InputError(f"{path}: has no entry for {element}. Name another file in pseudopotentials.{element}.")
+    if name:
+        matches = [entry for entry in matches if name.upper() in map(str.upper, entry.names)]
+        if not matches:
+            raise InputError(f"{path}: has no entry '{name}' for {element}. {suggestion(name, names)}")
+        return matches[0]
+    matches = [entry for entry in matches if entry.functional == functional] or matches
+    matches = [entry for entry in matches if entry.is_default] or matches
+    if len(matches) > 1:
+        raise InputError(
+            f"{path}: several entries fit {element} ({', '.join(names)}). "
+            f'Pick one, as in {element} = "{path.name}#{matches[0].names[0]}".'
+        )
+    return matches[0]
+
+
+def _files_by_element(directory: Path) -> dict[str, list[Path]]:
+    if not directory.is_dir():
+        raise InputError(f"{directory}: no such folder. Correct pseudopotentials.directory.")
+    found: dict[str, list[Path]] = {}
+    for path in sorted(directory.iterdir()):
+        if path.is_file() and path.stat().st_size < _LARGEST_FILE:
+            with suppress(InputError, ValueError, KeyError, IndexError):
+                text = read_text(path)
+                reader = _format(text)
+                for element in {reader.element_of(text)} if reader else {e.element for e in gth.entries(text)}:
+                    found.setdefault(element, []).append(path)
+    return found
+
+
+def _from_folder(directory: Path, paths: list[Path], element: str, functional: str) -> Pseudopotential:
+    """The one usable file for an element; the run's functional settles a tie."""
+    usable, refusals = [], []
+    for path in paths:
+        try:
+            usable.append(read_pseudopotential(path, element, functional))
+        except InputError as error:
+            refusals.append(error)
+    usable = [found for found in usable if found.functional == functional] or usable
+    if len({found.fingerprint() for found in usable}) > 1:
+        names = ", ".join(Path(found.origin).name for found in usable)
+        raise InputError(f"{directory}: several files fit {element} ({names}). Name one in pseudopotentials.{element}.")
+    if usable:
+        return usable[0]
+    raise next(iter(refusals), InputError(f"{directory}: has no file for {element}. Add one. {WHERE_TO_GET}"))
+
+
+def load_pseudopotentials(elements: list[str], table: dict[str, str], xc: str | None) -> dict[str, Pseudopotential]:
+    """One per element, from the input's [pseudopotentials] table; `xc` is the functional that the input asks for."""
+    functional = "lda" if xc == "lda" else "pbe"
+    found = {e: read_pseudopotential(Path(table[e]), e, functional) for e in elements if e in table}
+    if xc is None and {p.functional for p in found.values()} == {"lda"}:
+        functional = "lda"
+    missing = [element for element in elements if element not in found]
+    if missing and "directory" in table:
+        directory = Path(table["directory"])
+        files = _files_by_element(directory)
+        found |= {e: _from_folder(directory, files.get(e, []), e, functional) for e in missing}
+    for element in elements:
+        entry = found.get(element) or gth.built_in(element, functional)
+        if entry is None:
+            raise InputError(f"The built-in table ends at Rn. Name a file in pseudopotentials.{element}.")
+        found[element] = entry
+    return {element: found[element] for element in elements}

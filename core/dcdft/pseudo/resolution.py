@@ -1,0 +1,97 @@
+"""How fine a grid a pseudopotential needs, predicted from the Fourier decay of its free atom.
+
+A grid of spacing h errs in four ways. It drops the orbitals' components above π/h. Finite differences
+underestimate the kinetic energy of those just below. And it integrates the potential energy, and the
+exchange-correlation energy, with an error equal to their densities' Fourier component at 2π/h. That
+error depends on where the atom sits between grid points, so it is a spurious force.
+"""
+
+from functools import cache, cached_property
+
+import numpy as np
+from scipy.special import erf
+
+from dcdft.arrays import Array
+from dcdft.grids.stencils import derivative_weights
+from dcdft.pseudo.atom import solve_atom
+from dcdft.pseudo.bessel import MEASURE, bessel
+from dcdft.pseudo.filtering import window
+from dcdft.pseudo.model import RADII, Pseudopotential
+from dcdft.terms import functionals
+
+# Candidates, in bohr, finest first. Bonds need 0.8, however soft the free atom is.
+SPACINGS = np.geomspace(0.1, 0.8, 106)
+_STEP = 0.15
+_WAVE_NUMBERS = np.arange(_STEP / 2, 42, _STEP)
+_NEAR = slice(0, 500)  # the radii that hold everything sharp
+_TAPER = np.exp(-((RADII[_NEAR] / 3.4) ** 8))
+
+
+@cache
+def _bessel_table(ell: int) -> Array:
+    return bessel(ell, _WAVE_NUMBERS)
+
+
+def _windowed(values: Array, ell: int) -> Array:
+    """A radial function as each spacing's filter leaves it, (spacings, near radii)."""
+    spectrum = _bessel_table(ell) @ (values * MEASURE) * (2 / np.pi * _WAVE_NUMBERS**2 * _STEP)
+    return (window(np.outer(SPACINGS, _WAVE_NUMBERS) / np.pi) * spectrum) @ _bessel_table(ell)[:, _NEAR]
+
+
+def _spurious_force(energy_density: Array) -> Array:
+    """2K |e(K)| at K = 2π/h for each spacing, made monotonic so that no chance zero is trusted."""
+    wave_numbers = 2 * np.pi / SPACINGS
+    components = 4 * np.pi * (bessel(0, wave_numbers, RADII[_NEAR]) * energy_density) @ (MEASURE[_NEAR] * _TAPER)
+    return np.maximum.accumulate(2 * wave_numbers * abs(components))
+
+
+class Resolution:
+    """Errors per atom, in atomic units."""
+
+    def __init__(self, pseudo: Pseudopotential) -> None:
+        self._pseudo, self._atom = pseudo, solve_atom(pseudo)
+
+    def spacing(self, energy: float, force: float) -> float:
+        """The coarsest spacing that keeps the lost energy and the spurious force within these."""
+        return float(min(_coarsest(self._lost_energy, energy), _coarsest(self._potential_force, force)))
+
+    def xc_spacing(self, gradients: bool, force: float) -> float:
+        """The coarsest spacing for exchange and correlation."""
+        density = self._atom.density + self._pseudo.core_density
+        energy = functionals.spherical(density, np.gradient(density, RADII) if gradients else None)[0]
+        return _coarsest(_spurious_force(energy[_NEAR]), force)
+
+    def stencil_error(self, spacing: float, order: int) -> float:
+        """The kinetic energy that finite differences miss."""
+        weights = derivative_weights(2, order // 2)
+        offsets, cosines = np.arange(len(weights)) - order // 2, (np.arange(16) + 0.5) / 16
+        total = 0.0
+        for electrons, (q, shares) in zip(self._atom.electrons, self._atom.spectra, strict=True):
+            phases = np.minimum(np.outer(q, cosines) * spacing, np.pi)
+            missed = phases**2 + np.cos(phases[..., None] * offsets) @ weights
+            total += electrons * shares @ missed.mean(axis=1)
+        return 1.5 * total / spacing**2
+
+    @cached_property
+    def _lost_energy(self) -> Array:
+        return np.array([self._atom.kinetic_energy_beyond(np.pi / spacing) for spacing in SPACINGS])
+
+    @cached_property
+    def _potential_force(self) -> Array:
+        pseudo, atom, r = self._pseudo, self._atom, np.maximum(RADII, 1e-9)
+        # The smooth long-ranged part has no Fourier transform on this mesh, and needs no filter.
+        total = (pseudo.local + atom.screening) * erf((RADII[-1] - 2.5 - r).clip(0))
+        potential, energy = _windowed(total, 0), np.zeros((len(SPACINGS), _NEAR.stop))
+        for ell, electrons, orbital in zip(atom.momenta, atom.electrons, atom.orbitals, strict=True):
+            projectors = pseudo.projectors * (pseudo.momenta == ell)[:, None]
+            applied = projectors.T @ (pseudo.coupling @ (projectors @ (orbital * MEASURE)))
+            on_grid = _windowed(orbital, ell)
+            energy += electrons / (4 * np.pi) * on_grid * (potential * on_grid + 2 * _windowed(applied, ell))
+        return _spurious_force(energy)
+
+
+def _coarsest(errors: Array, allowed: float) -> float:
+    return float(SPACINGS[max(int((np.maximum.accumulate(errors) <= allowed).sum()) - 1, 0)])
+
+
+resolution_of = cache(Resolution)

@@ -1,0 +1,90 @@
+"""A pseudopotential made ready for a grid of a given spacing."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy.special import erf
+
+from dcdft.arrays import Array
+from dcdft.grids.radial import RadialSet
+from dcdft.pseudo.atom import solve_atom
+from dcdft.pseudo.bessel import MEASURE
+from dcdft.pseudo.filtering import band_limit, extent
+from dcdft.pseudo.model import RADII, Pseudopotential
+
+# In grid spacings.
+_ION_WIDTH = 1.6  # of the Gaussian ion charge: its spectrum is down to 3e-6 at the Nyquist frequency
+_ION_RANGE = 6.2 * _ION_WIDTH
+ION_CLEARANCE = 5.2 * _ION_WIDTH  # from an open wall, which would cut off part of the charge
+_PROJECTOR_MARGIN = 4.0  # what filtering adds to a projector's range
+
+
+@dataclass(frozen=True, eq=False)
+class Species:
+    """The ion is a Gaussian charge of standard deviation `width`, plus the short-ranged rest of its potential."""
+
+    valence: float
+    width: float
+    ion_charge: RadialSet  # integrates to +valence
+    short_range: RadialSet
+    core_density: RadialSet | None
+    projectors: RadialSet
+    strengths: Array  # (projector functions,) hartree; the coupling is diagonal
+    density: RadialSet  # of the free atom
+    orbitals: RadialSet  # of the free atom
+
+
+@lru_cache(maxsize=32)
+def prepare_species(pseudo: Pseudopotential, spacing: float, xc_spacing: float) -> Species:
+    width, r = _ION_WIDTH * spacing, np.maximum(RADII, 1e-9)
+    ion_range = _ION_RANGE * spacing
+    short_range = pseudo.local + pseudo.valence * erf(r / (np.sqrt(2) * width)) / r
+    local_range = max(8 * spacing, extent(short_range, 1e-6) + 4 * spacing)
+    core_range = extent(pseudo.core_density, 1e-7) + 5 * xc_spacing
+    ion_radii = np.linspace(0, ion_range, 500)
+    gaussian = pseudo.valence * np.exp(-0.5 * (ion_radii / width) ** 2) / (np.sqrt(2 * np.pi) * width) ** 3
+    projectors, strengths = _projectors(pseudo, spacing)
+    atom = solve_atom(pseudo)
+    orbital_range = min(extent(atom.orbitals, 4e-3), 7.5)
+    fade = np.clip(1 - (RADII / orbital_range) ** 6, 0, None)
+    density_range = min(extent(atom.orbitals, 1e-4), 8.5)
+    density = band_limit(atom.density, 0, spacing, density_range)
+    return Species(
+        valence=pseudo.valence,
+        width=width,
+        ion_charge=RadialSet.spherical(ion_radii, gaussian),
+        short_range=_filtered(short_range, spacing, local_range),
+        core_density=_filtered(pseudo.core_density, xc_spacing, core_range) if pseudo.core_density.any() else None,
+        projectors=projectors,
+        strengths=strengths,
+        density=RadialSet.spherical(*_within(density * pseudo.valence / (4 * np.pi * density @ MEASURE), density_range)),
+        orbitals=RadialSet.shells(*_within(atom.orbitals * fade, orbital_range), atom.momenta),
+    )
+
+
+def _within(values: Array, radius: float) -> tuple[Array, Array]:
+    count = int(np.searchsorted(RADII, radius)) + 1
+    return RADII[:count], values[..., :count]
+
+
+def _filtered(values: Array, spacing: float, radius: float) -> RadialSet:
+    radius = min(round(radius, 2), RADII[-1])
+    return RadialSet.spherical(*_within(band_limit(values, 0, spacing, radius), radius))
+
+
+def _projectors(pseudo: Pseudopotential, spacing: float) -> tuple[RadialSet, Array]:
+    """Filtered projectors, rotated within each l so that the coupling is diagonal."""
+    radius = min(round(extent(pseudo.projectors, 1e-4) + _PROJECTOR_MARGIN * spacing, 2), RADII[-1])
+    rows, momenta, strengths = [], [], []
+    for ell in np.unique(pseudo.momenta).tolist():
+        chosen = pseudo.momenta == ell
+        levels, rotation = np.linalg.eigh(pseudo.coupling[np.ix_(chosen, chosen)])
+        filtered = band_limit(rotation.T @ pseudo.projectors[chosen], ell, spacing, radius)
+        for level, row in zip(levels, filtered, strict=True):
+            if level:
+                rows.append(row)
+                momenta.append(ell)
+                strengths += [level] * (2 * ell + 1)
+    values = np.array(rows).reshape(-1, len(RADII))
+    return RadialSet.shells(*_within(values, radius), momenta), np.array(strengths)

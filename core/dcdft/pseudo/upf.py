@@ -1,0 +1,139 @@
+"""Quantum ESPRESSO's Unified Pseudopotential Format, versions 1 and 2.
+
+Real files are often not valid XML (bare ampersands, Fortran input inside), so tags are found by pattern.
+"""
+
+import re
+
+import numpy as np
+
+from dcdft.arrays import Array
+from dcdft.elements import parse_element
+from dcdft.io.text import parse_number, parse_numbers
+from dcdft.pseudo.model import RADII, Pseudopotential, UnsupportedKind, coulomb_tail, resample
+
+_RYDBERG = 0.5
+_TAG_BODY = r"""((?:"[^"]*"|'[^']*'|[^>"'])*)"""
+
+
+def _sections(text: str, name: str) -> list[tuple[dict[str, str], str]]:
+    """Attributes and content of each <name ...> or <name.N ...>."""
+    found = []
+    for tag in re.finditer(rf"<{name}(?:\.\d+)?(?=[\s/>]){_TAG_BODY}>", text, re.I):
+        pairs = re.findall(r"""(\w+)\s*=\s*(["'])(.*?)\2""", tag[1], re.S)
+        end = re.compile(rf"</\s*{name}", re.I).search(text, tag.end())
+        if not end and not tag[1].endswith("/"):
+            raise ValueError(f"<{name}> is never closed")
+        content = text[tag.end() : end.start()] if end and not tag[1].endswith("/") else ""
+        found.append(({key.lower(): value.strip() for key, _, value in pairs}, content))
+    return found
+
+
+def _section(text: str, name: str) -> tuple[dict[str, str], str]:
+    found = _sections(text, name)
+    if not found:
+        raise ValueError(f"<{name}> is missing")
+    return found[0]
+
+
+def _is_true(flag: str) -> bool:
+    return flag.strip(".").lower().startswith("t")
+
+
+def _functional(name: str) -> str:
+    words = [word for word in re.split(r"[\s+-]+", name.upper()) if word]
+    if words[:1] == ["PBE"] or (len(words) > 3 and words[2] in ("PBX", "PBE") and words[3] in ("PBC", "PBE")):
+        return "pbe"
+    local = {"SLA", "PZ", "PW", "VWN", "LDA", "NOGX", "NOGC"}
+    return "lda" if words and local.issuperset(words) else " ".join(words).lower()
+
+
+def _header(text: str) -> dict[str, str]:
+    """The header in version 2's terms."""
+    attributes, content = _section(text, "PP_HEADER")
+    if attributes:
+        return attributes
+    lines = content.strip().splitlines()
+    first = [line.split()[0] for line in lines[:6]]
+    relativistic = any(re.search(r"^\s*\d+\s+\d\.50*\s*$", body, re.M) for _, body in _sections(text, "PP_ADDINFO"))
+    return {
+        "element": first[1],
+        "pseudo_type": first[2],
+        "core_correction": first[3],
+        "functional": re.split("exchange", lines[4], flags=re.I)[0],
+        "z_valence": first[5],
+        "has_so": "T" if relativistic else "F",
+    }
+
+
+def _refuse_unsupported(header: dict[str, str]) -> None:
+    kind = header.get("pseudo_type", "").upper()
+    if kind == "PAW" or _is_true(header.get("is_paw", "")):
+        raise UnsupportedKind("a PAW data set")
+    if kind.startswith("US") or _is_true(header.get("is_ultrasoft", "")):
+        raise UnsupportedKind("an ultrasoft pseudopotential")
+    if _is_true(header.get("has_so", "")):
+        raise UnsupportedKind("a spin-orbit (fully relativistic) pseudopotential")
+
+
+def _projector(attributes: dict[str, str], content: str) -> tuple[int, Array]:
+    """l, and r·β up to the file's cutoff index."""
+    if attributes:
+        values = parse_numbers(content)
+        return int(attributes["angular_momentum"]), values[: int(attributes.get("cutoff_radius_index", 0)) or None]
+    title, count, rest = content.strip().split("\n", 2)
+    return int(title.split()[1]), parse_numbers(" ".join(rest.split()[: int(count.split()[0])]))
+
+
+def _coupling(content: str, count: int, version_1: bool) -> Array:
+    if not version_1:
+        return parse_numbers(content).reshape(count, count)
+    matrix = np.zeros((count, count))
+    title, *lines = content.strip().splitlines()
+    for line in lines[: int(title.split()[0])]:
+        i, j, value = line.split()[:3]
+        matrix[int(i) - 1, int(j) - 1] = matrix[int(j) - 1, int(i) - 1] = parse_number(value)
+    return matrix
+
+
+def _without_prose(text: str) -> str:
+    return re.sub(r"<PP_INFO.*?</PP_INFO\s*>|<!--.*?-->", "", text, flags=re.S | re.I)
+
+
+def element_of(text: str) -> str:
+    return parse_element(_header(_without_prose(text))["element"])[0]
+
+
+def parse(text: str, origin: str) -> Pseudopotential:
+    text = _without_prose(text)
+    header = _header(text)
+    _refuse_unsupported(header)
+    radii = parse_numbers(_section(text, "PP_R")[1])
+    valence = parse_number(header["z_valence"])
+
+    def on_mesh(name: str) -> Array:
+        values = parse_numbers(_section(text, name)[1])
+        if len(values) != len(radii):
+            raise ValueError(f"<{name}> has {len(values)} values for {len(radii)} radii")
+        return values
+
+    local = coulomb_tail(valence)
+    if not _is_true(header.get("is_coulomb", "")):
+        local = resample(radii, _RYDBERG * on_mesh("PP_LOCAL"), beyond=local)
+    sections = _sections(text, "PP_BETA") if header.get("number_of_proj") != "0" else []
+    if len(sections) != int(header.get("number_of_proj", len(sections))):
+        raise ValueError(f"the header counts {header['number_of_proj']} projectors, but there are {len(sections)}")
+    betas = [_projector(*section) for section in sections]
+    coupling = _coupling(_section(text, "PP_DIJ")[1], len(betas), not sections[0][0]) if betas else np.zeros((0, 0))
+    has_core = _is_true(header.get("core_correction", ""))
+    return Pseudopotential(
+        element=parse_element(header["element"])[0],
+        valence=valence,
+        functional=_functional(header.get("functional", "")),
+        local=local,
+        momenta=np.array([ell for ell, _ in betas], int),
+        projectors=np.array([resample(radii, values, power=1) for _, values in betas]).reshape(-1, len(RADII)),
+        coupling=_RYDBERG * coupling,
+        core_density=resample(radii, on_mesh("PP_NLCC")) if has_core else np.zeros_like(RADII),
+        origin=origin,
+    )

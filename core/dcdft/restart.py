@@ -1,0 +1,110 @@
+"""A plan's record in a checkpoint, and the test that a restart is of the same calculation."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dcdft.arrays import Tree
+from dcdft.errors import InputError
+from dcdft.grids.grid import Grid
+from dcdft.plan import Plan, Resolved, make_plan
+from dcdft.pseudo.model import Pseudopotential
+from dcdft.settings import Settings
+from dcdft.system import System
+from dcdft.units import BOHR
+
+
+def plan_record(plan: Plan) -> Tree:
+    """The input, and the choices made from it, so that no later default can change a saved run."""
+    grid, partition = plan.grid, plan.partition
+    return {
+        "input": plan.settings.model_dump_json(),
+        "system": plan.system.to_tree(),
+        "pseudopotentials": {element: pseudo.to_tree() for element, pseudo in plan.pseudopotentials.items()},
+        "choices": {
+            "steps": grid.steps,
+            "shape": np.array(grid.shape),
+            "order": grid.order,
+            "origin": plan.origin,
+            "xc_shape": np.array(plan.refinement.fine.shape),
+            "filter_spacing": plan.filter_spacing,
+            "method": plan.method,
+            "counts": np.array(partition.counts),
+            "buffer": partition.buffer,
+            "primary_buffer": partition.primary_buffer,
+        },
+    }
+
+
+def saved_settings(record: Mapping[str, Any]) -> Settings:
+    return Settings.model_validate(json.loads(record["input"]))
+
+
+def saved_system(record: Mapping[str, Any]) -> System:
+    return System.from_tree(dict(record["system"]))
+
+
+def saved_plan(record: Mapping[str, Any], settings: Settings | None = None) -> Plan:
+    """The plan that a checkpoint was written with, from the checkpoint alone."""
+    system, choices = saved_system(record), record["choices"]
+    pseudos = {element: Pseudopotential(**record["pseudopotentials"][element]) for element in system.elements}
+    resolved = Resolved(
+        grid=Grid(choices["steps"], tuple(choices["shape"].tolist()), system.periodic, choices["order"]),
+        origin=choices["origin"],
+        xc_shape=tuple(choices["xc_shape"].tolist()),
+        filter_spacing=choices["filter_spacing"],
+        method=choices["method"],
+        counts=tuple(choices["counts"].tolist()),
+        buffer=choices["buffer"],
+        primary_buffer=choices["primary_buffer"],
+    )
+    return make_plan(settings or saved_settings(record), system, pseudos, resolved)
+
+
+# Options that only steer a run, or that only say where its atoms came from.
+_FREE_KEYS = {
+    "system": {"structure", "frame", "units", "cell", "periodic"},
+    "dft": {"bands", "precision", "poisson", "stress"},
+    "domains": set(),
+}
+
+
+def continued_plan(record: Mapping[str, Any], new: Plan, source: str) -> Plan:
+    """The saved plan, under the new input's settings. Refuses an input for anything else, naming the difference."""
+    old = saved_plan(record)
+    difference = _system_difference(old.system, new.system)
+    for element, pseudo in old.pseudopotentials.items():
+        if not difference and pseudo.fingerprint() != new.pseudopotentials[element].fingerprint():
+            difference = f"the pseudopotential for {element} was {pseudo.origin}, and is now a different one"
+    for section, free in _FREE_KEYS.items():
+        before, after = (getattr(plan.settings, section).model_dump() for plan in (old, new))
+        for key in sorted(set(before) - free):
+            if not difference and before[key] != after[key]:
+                difference = f"{section}.{key} was {_shown(before[key])}, and is now {_shown(after[key])}"
+    if difference:
+        raise InputError(
+            f"{source}: cannot restart, as the input is for a different calculation: {difference}. "
+            "Restore the input, or start afresh in another folder."
+        )
+    return replace(old, settings=new.settings)
+
+
+def _shown(value: Any) -> str:
+    return "left out" if value is None else json.dumps(value)
+
+
+def _system_difference(old: System, new: System) -> str:
+    if old.symbols != new.symbols:
+        reordered = " in another order" if old.formula == new.formula else ""
+        return f"the atoms were {old.formula}, and are now {new.formula}{reordered}"
+    if old.periodic != new.periodic or not np.allclose(old.cell, new.cell, rtol=0, atol=1e-6):
+        return "the cell or its periodicity has changed"
+    shifts = np.linalg.norm(old.positions - new.positions, axis=1)
+    if shifts.max() > 1e-6:
+        return f"atom {shifts.argmax() + 1} starts {shifts.max() * BOHR:.3g} Å from where it did"
+    if not np.allclose(old.masses, new.masses) or not np.array_equal(old.movable, new.movable):
+        return "the masses or the fixed atoms have changed"
+    return ""

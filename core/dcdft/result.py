@@ -1,0 +1,34 @@
+"""What a ground-state calculation gives, in user units."""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from dcdft.arrays import Array, Tree
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    converged: bool
+    iterations: int
+    residual: float  # ∫|ρ_out - ρ_in| per electron
+    free_energy: float  # E - TS, eV
+    energy_terms: dict[str, float]  # eV; they add up to the free energy
+    forces: Array  # (atoms, 3), eV/Å
+    fermi_level: float  # eV
+    eigenvalues: Array | None = None  # (spins, k-points, bands), eV
+    occupations: Array | None = None  # the same shape, electrons
+    magnetization: float | None = None  # N_up - N_down
+
+    @property
+    def gap(self) -> float | None:
+        """Between the states that are more than half full and the rest, eV."""
+        if self.eigenvalues is None or self.occupations is None:
+            return None
+        full = self.occupations > 1 / len(self.occupations)
+        return float(self.eigenvalues[~full].min() - self.eigenvalues[full].max()) if 0 < full.mean() < 1 else None
+
+    def to_dict(self) -> Tree:
+        """Plain Python values, for JSON. What does not apply is left out."""
+        values = {field.name: getattr(self, field.name) for field in fields(self)} | {"gap": self.gap}
+        return {k: v.tolist() if isinstance(v, np.ndarray | np.generic) else v for k, v in values.items() if v is not None}

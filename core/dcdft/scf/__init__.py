@@ -1,0 +1,1 @@
+"""The self-consistent loop and its parts."""

@@ -1,0 +1,105 @@
+"""The one SCF loop, and the seam behind it: potential in, density out."""
+
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from dcdft.arrays import Array, Tree
+from dcdft.errors import ConvergenceError
+from dcdft.scf.mixing import PulayMixer
+from dcdft.terms.ions import Ions
+from dcdft.terms.local import LocalState, LocalTerms
+from dcdft.timing import Timer
+
+# The orbitals' residual norm to aim for, per unit of density residual.
+_ORBITAL_TOLERANCE = float(os.environ.get("OT", 0.02))
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    density: Array  # (spins, nx, ny, nz)
+    energies: dict[str, float]  # the terms that need orbitals, hartree
+    fermi_level: float
+    density_of_states: float  # dN/dμ; inf where charge moves freely whatever the gap
+    settled: bool  # whether the solver's own iterations have converged
+    shifted: bool = False  # whether the map from potential to density changed in this step
+    private: Array = field(default_factory=lambda: np.zeros(0))  # output for DensitySolver.private
+    private_error: float = 0.0  # electrons
+
+
+class DensitySolver(ABC):
+    """Finds the density of non-interacting electrons in a potential. Every method is collective over ranks."""
+
+    # This rank's further unknowns, in units of density. The loop mixes them along with the density.
+    private: Array = np.zeros(0)
+
+    @abstractmethod
+    def solve(self, potential: Array, orbital_tolerance: float, residual: float) -> Solution:
+        """`potential` is (spins, nx, ny, nz). `residual` is the last density residual, over its tolerance."""
+
+    @abstractmethod
+    def move(self, ions: Ions) -> None:
+        """Take new positions, and keep the orbitals as a guess."""
+
+    @abstractmethod
+    def forces(self) -> Array:
+        """The nonlocal pseudopotential's, (atoms, 3)."""
+
+    @abstractmethod
+    def states(self) -> tuple[list[Array], list[Array]] | None:
+        """Levels and occupations of each channel, if states of the whole system exist."""
+
+    @abstractmethod
+    def save(self) -> Iterator[tuple[str, Tree | None]]:
+        """The state, piece by piece. Only rank 0 receives the pieces."""
+
+    @abstractmethod
+    def load(self, saved: Mapping[str, Any]) -> None:
+        """Continue from the pieces that `save` gave, on any number of ranks."""
+
+
+@dataclass(frozen=True, eq=False)
+class Iteration:
+    number: int
+    free_energy: float  # Harris-Foulkes, hartree
+    residual: float  # ∫|ρ_out - ρ_in| per electron
+    converged: bool
+    state: LocalState  # of the input density
+    solution: Solution
+
+
+def iterate(
+    terms: LocalTerms, solver: DensitySolver, mixer: PulayMixer, density: Array,
+    tolerance: float, expected_residual: float, timer: Timer,
+) -> Iterator[Iteration]:  # fmt: skip
+    """Yield one record per iteration, until one is converged. The caller may stop sooner."""
+    grid = terms.ions.grid
+    electrons, residual, number = grid.integrate(density), expected_residual, 0
+    aim = residual
+    while True:
+        number += 1
+        with timer("potential"):
+            state = terms(density)
+        with timer("orbitals"):
+            solution = solver.solve(state.potential, _ORBITAL_TOLERANCE * max(aim, 2 * tolerance), residual / tolerance)
+        difference = solution.density - density
+        residual = max(grid.integrate(abs(difference)), solution.private_error) / electrons
+        if not np.isfinite(residual):
+            raise ConvergenceError("The density is no longer finite. Check the structure, or lower scf.mixing.")
+        # A small residual means little if the orbitals were solved more loosely than that.
+        converged = residual < tolerance and aim < 20 * tolerance and solution.settled
+        aim = min(residual, 2 * aim)
+        energy = sum(state.energies.values()) + sum(solution.energies.values()) + grid.dot(difference, state.potential)
+        yield Iteration(number, energy, residual, converged, state, solution)
+        if converged:
+            return
+        with timer("mixing"):
+            if solution.shifted:
+                mixer.forget(keep_steps=True)
+            density, solver.private = mixer(
+                density, difference, solver.private, solution.private - solver.private, solution.density_of_states
+            )

@@ -1,0 +1,96 @@
+"""Pulay mixing, preconditioned by a model of how the system screens."""
+
+import os
+from collections import deque
+
+import numpy as np
+from scipy import fft
+from scipy.sparse.linalg import LinearOperator, cg
+
+from dcdft.arrays import Array
+from dcdft.grids.grid import Grid
+from dcdft.parallel.communicator import Communicator
+
+_SEMICONDUCTOR_EPSILON = float(os.environ.get("EPS", 10.0))
+_SCREENING_SHARE = float(os.environ.get("SS", 0.6))  # of the Thomas-Fermi value; exchange and correlation undo the rest
+
+
+class Screening:
+    """An approximate inverse dielectric function: Kerker's, with the Thomas-Fermi k²(r) of the local density.
+
+    A residual R sets up a potential u, with (-∇² + κ²) u + k²(u - ū) = R, and the electrons
+    answer by -k²(u - ū), where ū keeps their number. So vacuum does not screen, a metal (κ = 0)
+    screens fully, and an insulator levels off at ε ≈ 1 + k²/κ².
+    Compare Raczkowski, Canning and Wang, Phys. Rev. B 64, 121101 (2001).
+    """
+
+    def __init__(self, grid: Grid) -> None:
+        self.grid = grid
+        self._squares = grid.squared_wave_numbers().astype(np.float32)
+        self.smallest_square = float(np.partition(self._squares.ravel(), 1)[1])
+
+    def __call__(self, residual: Array, density: Array, metallic: bool) -> Array:
+        density = np.maximum(density, 0).astype(np.float32)
+        # Thomas-Fermi screening outlives the density in a tail, where real electrons have a gap.
+        k2 = _SCREENING_SHARE * 4 / np.pi * np.cbrt(3 * np.pi**2 * density) * density / (density + 1e-3)
+        kappa2 = 0.0 if metallic else float((k2 * density).sum() / density.sum()) / (_SEMICONDUCTOR_EPSILON - 1)
+        shape, total = self.grid.shape, float(k2.sum())
+        forward = self._squares + kappa2
+        backward = 1 / (forward + float(k2.mean()))
+
+        def response(u: Array) -> Array:
+            return k2 * (u - float((k2 * u).sum()) / total)
+
+        def filtered(u: Array, factors: Array) -> Array:
+            return fft.irfftn(fft.rfftn(u.reshape(shape)) * factors, shape).ravel()
+
+        size = (self.grid.size, self.grid.size)
+        operator = LinearOperator(size, lambda u: filtered(u, forward) + response(u.reshape(shape)).ravel(), dtype="f")
+        inverse = LinearOperator(size, lambda u: filtered(u, backward), dtype="f")
+        scale = float(abs(residual).max()) or 1.0
+        source = ((residual - residual.mean()) / scale).astype(np.float32).ravel()
+        # The slowest modes decide stability and need a small residual, as they are screened the most.
+        tolerance = min(0.01, 0.1 * (self.smallest_square + kappa2))
+        u = cg(operator, source, rtol=tolerance, maxiter=60, M=inverse)[0].reshape(shape)
+        step = residual - scale * response(u)
+        return step + k2 * ((residual.sum() - step.sum()) / total)
+
+
+class PulayMixer:
+    """Pulay, Chem. Phys. Lett. 73, 393 (1980), on the density and on each rank's private values together."""
+
+    def __init__(self, grid: Grid, share: float, history: int, comm: Communicator) -> None:
+        self._screening, self._share, self._comm = Screening(grid), share, comm
+        self._steps: deque[tuple[Array, Array]] = deque(maxlen=history)
+        self._last: tuple[Array, Array] | None = None
+
+    def forget(self, keep_steps: bool = False) -> None:
+        """The fixed-point map has shifted. Its slope, which past steps describe, may still hold."""
+        self._last = None
+        if not keep_steps:
+            self._steps.clear()
+
+    def __call__(
+        self, density: Array, residual: Array, private: Array, private_residual: Array, density_of_states: float
+    ) -> tuple[Array, Array]:
+        """The next density (spins, nx, ny, nz) and private values."""
+        split = density.size
+        point, error = np.append(density, private), np.append(residual, private_residual)
+        if self._last is not None:
+            self._steps.append(((point - self._last[0]), (error - self._last[1])))
+        self._last = point, error
+        if self._steps:
+            rows = [change for _, change in self._steps] + [error]
+            # Every rank holds the density, but only its own private values.
+            start = 0 if self._comm.rank == 0 else split
+            products = self._comm.sum(np.array([[a[start:] @ b[start:] for b in rows] for a in rows[:-1]]))
+            scale = 1 / np.sqrt(products.diagonal() + 1e-300)
+            matrix = products[:, :-1] * scale * scale[:, None]
+            weights = scale * np.linalg.solve(matrix + 1e-7 * np.eye(len(matrix)), scale * products[:, -1])
+            for weight, (move, change) in zip(weights, self._steps, strict=True):
+                point, error = point - weight * move, error - weight * change
+        step = error[:split].reshape(density.shape)
+        metallic = 4 * np.pi * density_of_states / self._screening.grid.volume > self._screening.smallest_square
+        total = step.sum(axis=0)
+        step = step + (self._screening(total, density.sum(axis=0), metallic) - total) / len(density)
+        return point[:split].reshape(density.shape) + self._share * step, point[split:] + self._share * error[split:]

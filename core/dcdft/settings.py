@@ -1,0 +1,130 @@
+"""Every input option, declared once with its type, unit, default and help. Values are in user units."""
+
+from functools import partial
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, NonNegativeInt, PositiveInt
+
+from dcdft.units import parse_quantity
+
+
+def _quantity(dimension: str) -> BeforeValidator:
+    return BeforeValidator(partial(parse_quantity, dimension=dimension))
+
+
+def _fold_case(value: Any) -> Any:
+    return value.strip().lower().replace("_", "-") if isinstance(value, str) else value
+
+
+def _three_times(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else [value] * 3
+
+
+def _as_matrix(value: Any) -> Any:
+    """Three lengths stand for an orthorhombic cell."""
+    if isinstance(value, list | tuple) and len(value) == 3 and not isinstance(value[0], list | tuple):
+        return [[length if i == j else 0 for j in range(3)] for i, length in enumerate(value)]
+    return value
+
+
+Length = Annotated[float, _quantity("length")]
+PositiveLength = Annotated[float, Field(gt=0), _quantity("length")]
+Width = Annotated[float, Field(ge=0), _quantity("length")]
+PositiveEnergy = Annotated[float, Field(gt=0), _quantity("energy")]
+Duration = Annotated[float, Field(gt=0), _quantity("duration")]
+Vector = tuple[Length, Length, Length]
+Counts = tuple[PositiveInt, PositiveInt, PositiveInt]
+AnyCase = BeforeValidator(_fold_case)
+
+
+def option(default: Any, description: str, unit: str = "", **limits: Any) -> Any:
+    return Field(default, description=description, json_schema_extra={"unit": unit}, **limits)
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+class SystemSettings(Section):
+    structure: str | None = option(None, "Structure file: (extended) XYZ, or CIF, POSCAR or a pw.x input. Required.")
+    frame: int | None = option(None, "Which frame of a file with several: 0 is the first, -1 the last.")
+    units: Annotated[Literal["angstrom", "bohr", "fractional"] | None, AnyCase] = option(
+        None, "Units of an XYZ file's coordinates. Default: Å, after a check that they look like it."
+    )
+    cell: Annotated[tuple[Vector, Vector, Vector], BeforeValidator(_as_matrix)] | None = option(
+        None, "Three lengths or three vectors. Default: the file's.", "Å"
+    )
+    periodic: Annotated[tuple[bool, bool, bool], BeforeValidator(_three_times)] | None = option(
+        None, "One boolean, or one per cell vector. Default: the file's, and false if there is no cell."
+    )
+    vacuum: PositiveLength | None = option(
+        None, "Space around the atoms along open axes. Default: the cell's, or else by `accuracy`.", "Å"
+    )
+    charge: float = option(0.0, "Net charge; positive removes electrons.", "e")
+    magnetization: float | None = option(None, "Fixes N_up - N_down, and turns spin on.")
+
+
+class DftSettings(Section):
+    method: Annotated[Literal["kohn-sham"], AnyCase] = option("kohn-sham", "The electronic theory.")
+    xc: Annotated[Literal["lda", "pbe", "pbe0"] | None, AnyCase] = option(
+        None, "Exchange and correlation. Default: the pseudopotentials', else pbe."
+    )
+    accuracy: Annotated[Literal["low", "normal", "high"], AnyCase] = option(
+        "normal", "Sets the spacing, from the pseudopotentials, and all tolerances."
+    )
+    spacing: PositiveLength | None = option(None, "Largest grid spacing. Default: by `accuracy`.", "Å")
+    grid: Counts | None = option(None, "Points along each axis; overrides `spacing`.")
+    order: int | None = option(
+        None, "Order of the finite differences. Default: the lowest that serves.", ge=4, le=48, multiple_of=2
+    )
+    smearing: Annotated[Literal["fermi-dirac", "gaussian", "none"], AnyCase] = option("fermi-dirac", "Occupations.")
+    smearing_width: PositiveEnergy = option(0.1, "kT, or the Gaussian's σ.", "eV")
+    spin: bool | None = option(
+        None, "Collinear spin. Default: on if there is a `magnetization`, or the structure file has moments."
+    )
+    kpoints: Counts = option((1, 1, 1), "Γ-centred mesh, along periodic axes that are not divided.")
+    bands: PositiveInt | None = option(None, "Bands to start with, per domain. Default: automatic. Grows if need be.")
+    precision: Annotated[Literal["single", "double"], AnyCase] = option(
+        "single", "Of the orbitals. Densities, sums and small matrices are always double."
+    )
+    poisson: Annotated[Literal["fft", "multigrid"], AnyCase] = option(
+        "fft", "Poisson solver. Multigrid is for fully periodic cells."
+    )
+
+
+class DomainSettings(Section):
+    counts: Counts | None = option(None, "Domains along each axis; [1, 1, 1] is conventional DFT. Default: fastest.")
+    method: Annotated[Literal["lean", "plain"] | None, AnyCase] = option(None, "How the domains are joined.")
+    buffer: Width | None = option(None, "Primary plus secondary buffer. Default: by `accuracy`.", "Å")
+    primary_buffer: Width | None = option(
+        None, "How far a domain's weight reaches beyond its core. Default: half the buffer.", "Å"
+    )
+    weights: Annotated[Literal["cubic", "sharp"], AnyCase] = option("cubic", "Shape of the weights (plain and lean).")
+    boundary: Annotated[Literal["periodic", "wall"], AnyCase] = option("periodic", "Condition at a domain's faces.")
+    xi: float = option(0.333, "ξ in the lean boundary potential (ρ_α - ρ)/ξ.", "a.u.", gt=0)
+
+
+class ScfSettings(Section):
+    tolerance: float | None = option(None, "∫|ρ_out - ρ_in| per electron. Default: by `accuracy`.", gt=0)
+    max_iterations: PositiveInt = option(100, "The run ends unconverged after this many.")
+    mixing: float = option(0.8, "Share of the preconditioned residual that each step takes.", gt=0, le=1)
+    history: PositiveInt = option(10, "Steps that Pulay mixing remembers.")
+    eigensolver: Annotated[Literal["auto", "chebyshev", "lobpcg"], AnyCase] = option(
+        "auto", "`auto` takes the faster one for the number of bands."
+    )
+    seed: NonNegativeInt = option(0, "For the random part of the starting orbitals.")
+
+
+class RunSettings(Section):
+    checkpoint_interval: Duration = option(600.0, "Wall time between checkpoints.", "s")
+    wall_time: Duration | None = option(None, "Write a checkpoint and stop before this much time has passed.", "s")
+    memory: float | None = option(None, "Memory that a run may use on one machine. Default: all of it.", "GB", gt=0)
+
+
+class Settings(Section):
+    system: SystemSettings = SystemSettings()
+    pseudopotentials: dict[str, str] = {}
+    dft: DftSettings = DftSettings()
+    domains: DomainSettings = DomainSettings()
+    scf: ScfSettings = ScfSettings()
+    run: RunSettings = RunSettings()

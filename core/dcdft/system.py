@@ -1,0 +1,81 @@
+"""Atoms and cell, in atomic units and in the input's order and frame; and checks that they make sense."""
+
+import warnings
+from collections import Counter
+from dataclasses import asdict, dataclass
+
+import numpy as np
+from ase.data import atomic_numbers, covalent_radii
+
+from dcdft.arrays import Array, Tree
+from dcdft.errors import DcdftWarning, InputError
+from dcdft.neighbours import nearest_neighbours
+from dcdft.units import BOHR
+
+_NOBLE_GASES = {"He", "Ne", "Ar", "Kr", "Xe", "Rn"}
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    symbols: tuple[str, ...]
+    positions: Array  # (atoms, 3)
+    cell: Array  # (3, 3), one row per vector; a row may be zero along an open axis
+    periodic: tuple[bool, ...]
+    masses: Array  # (atoms,)
+    moments: Array  # (atoms,) starting magnetic moments
+    movable: Array  # (atoms, 3) booleans
+    velocities: Array | None = None  # (atoms, 3)
+
+    def __len__(self) -> int:
+        return len(self.symbols)
+
+    @property
+    def elements(self) -> list[str]:
+        return list(dict.fromkeys(self.symbols))
+
+    @property
+    def formula(self) -> str:
+        return "".join(f"{symbol}{count if count > 1 else ''}" for symbol, count in Counter(self.symbols).items())
+
+    def to_tree(self) -> Tree:
+        return asdict(self) | {"symbols": " ".join(self.symbols), "periodic": np.array(self.periodic)}
+
+    @classmethod
+    def from_tree(cls, tree: Tree) -> "System":
+        return cls(**tree | {"symbols": tuple(tree["symbols"].split()), "periodic": tuple(tree["periodic"].tolist())})
+
+
+def _bond_ratios(system: System) -> tuple[Array, Array, Array]:
+    """Each atom's nearest-neighbour distance, that over the sum of covalent radii, and the neighbour."""
+    distances, neighbours = nearest_neighbours(system.positions, system.cell, system.periodic, 20.0)
+    radii = covalent_radii[[atomic_numbers[symbol] for symbol in system.symbols]] / BOHR
+    return distances, distances / (radii + radii[neighbours]), neighbours
+
+
+def check_distances(system: System, source: str) -> None:
+    distances, ratios, neighbours = _bond_ratios(system)
+    atom = int(ratios.argmin())
+    if ratios[atom] < 0.4:
+        raise InputError(
+            f"{source}: atoms {atom + 1} ({system.symbols[atom]}) and {neighbours[atom] + 1} "
+            f"({system.symbols[neighbours[atom]]}) overlap: they are {distances[atom] * BOHR:.3f} Å apart, periodic "
+            "images included. Remove the duplicate, or correct the coordinates or the cell."
+        )
+
+
+def check_units(system: System, source: str) -> None:
+    """Refuse coordinates that look like fractions or bohr."""
+    ratio = float(np.median(_bond_ratios(system)[1]))
+    if ratio < 0.6 and system.cell.any() and abs(system.positions * BOHR).max() < 1.05 and len(system) > 1:
+        raise InputError(
+            f'{source}: all coordinates are within 1 of zero and look like fractions. Set system.units = "fractional", '
+            'or "angstrom" if they are meant.'
+        )
+    if 1.65 < ratio < 2.4 and not _NOBLE_GASES.intersection(system.symbols):
+        message = (
+            f"{source}: bonds are {ratio:.2f} times their usual length, so the coordinates look like bohr. "
+            'Set system.units = "bohr", or "angstrom" if they are meant.'
+        )
+        if len(system) > 2:
+            raise InputError(message)
+        warnings.warn(message, DcdftWarning, stacklevel=2)  # a stretched dimer is common enough

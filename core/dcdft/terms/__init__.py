@@ -1,0 +1,1 @@
+"""Terms of the energy, each with its potential and forces."""

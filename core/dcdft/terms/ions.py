@@ -1,0 +1,87 @@
+"""The ions on the grid: their Gaussian charges, short-ranged potentials and repulsion, all in O(N)."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial import KDTree
+from scipy.special import erfc
+
+from dcdft.arrays import Array
+from dcdft.grids.grid import Box, Grid
+from dcdft.grids.radial import RadialSet
+from dcdft.grids.spheres import field_forces, superpose
+from dcdft.neighbours import neighbour_pairs
+from dcdft.pseudo.species import Species
+
+
+class Ions:
+    """Ions at given positions (atoms, 3), measured from the grid's first point.
+
+    Each ion is a Gaussian charge that joins the electrons in the Poisson equation. What that
+    leaves of its potential, and of its repulsion from other ions, is short-ranged.
+    """
+
+    def __init__(self, grid: Grid, positions: Array, species: list[Species]) -> None:
+        self.grid, self.positions, self.species = grid, positions, species
+        self.valences = np.array([kind.valence for kind in species])
+        self._width = species[0].width
+        # The mean potential of a periodic cell is arbitrary. This is pw.x's choice; it matters to charged cells.
+        self._offset = 2 * np.pi * self._width**2 * self.valences.sum() / grid.volume if all(grid.periodic) else 0.0
+
+    def _functions(self, name: str) -> list[RadialSet | None]:
+        return [getattr(kind, name) for kind in self.species]
+
+    @cached_property
+    def charge(self) -> Array:
+        return superpose(self.grid, self.positions, self._functions("ion_charge"))
+
+    @cached_property
+    def potential(self) -> Array:
+        return superpose(self.grid, self.positions, self._functions("short_range")) + self._offset
+
+    def core_density(self, grid: Grid) -> Array:
+        return superpose(grid, self.positions, self._functions("core_density"))
+
+    def atomic_density(self, scales: Array | None = None) -> Array:
+        """The free atoms' valence densities, each times its scale."""
+        return superpose(self.grid, self.positions, self._functions("density"), scales)
+
+    def forces_from(self, name: str, field: Array, grid: Grid | None = None) -> Array:
+        """-∂/∂R ∫ field × (the superposition of one of Species' functions)."""
+        return field_forces(grid or self.grid, self.positions, self._functions(name), field)
+
+    @cached_property
+    def _pairs(self) -> tuple[Array, Array, Array, Array]:
+        """For each ordered pair: its first atom, vector, energy Z Z' erfc(r/2σ)/r, and dE/dr over r."""
+        first, second, vectors = neighbour_pairs(self.positions, self.grid.cell, self.grid.periodic, 9 * self._width)
+        r = np.linalg.norm(vectors, axis=1)
+        x, charges = r / (2 * self._width), self.valences[first] * self.valences[second]
+        energies = charges * erfc(x) / r
+        return first, vectors, energies, -(energies + charges * np.exp(-x * x) / (np.sqrt(np.pi) * self._width)) / r**2
+
+    @cached_property
+    def correction_energy(self) -> float:
+        """The repulsion of point ions minus that of the Gaussians, self-energies included."""
+        self_energy = (self.valences**2).sum() / (2 * np.sqrt(np.pi) * self._width)
+        return float(self._pairs[2].sum() / 2 - self_energy - self._offset * self.valences.sum())
+
+    def correction_forces(self) -> Array:
+        first, vectors, _, slopes = self._pairs
+        forces = np.zeros_like(self.positions)
+        np.add.at(forces, first, slopes[:, None] * vectors)
+        return forces
+
+    @cached_property
+    def _tree(self) -> KDTree:
+        # In grid steps. Open axes get a period so long that nothing wraps.
+        periods = np.where(self.grid.periodic, 1, 4) * np.array(self.grid.shape, float)
+        return KDTree(self.positions @ self.grid.to_index % periods % periods, boxsize=periods)
+
+    def near(self, box: Box, distance: float) -> Array:
+        """The atoms, in order, that lie within `distance` of a box along each axis."""
+        middles, half_widths = box.bounds
+        half_widths = half_widths + distance / self.grid.plane_spacings
+        found = np.array(self._tree.query_ball_point(middles, half_widths.max() + 1e-6, p=np.inf), int)
+        periods = self._tree.boxsize
+        gaps = abs((self._tree.data[found] - middles + periods / 2) % periods - periods / 2)
+        return np.sort(found[(gaps <= half_widths + 1e-9).all(axis=1)])

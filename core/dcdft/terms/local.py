@@ -1,0 +1,55 @@
+"""The terms that depend on the density alone: electrostatics, local pseudopotential, exchange and correlation."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from dcdft.arrays import Array
+from dcdft.grids.poisson import PoissonSolver
+from dcdft.grids.refinement import Refinement
+from dcdft.terms.ions import Ions
+from dcdft.terms.xc import ExchangeCorrelation
+
+
+@dataclass(frozen=True, eq=False)
+class LocalState:
+    """Energies (hartree) and potentials of one density."""
+
+    density: Array  # (spins, nx, ny, nz)
+    energies: dict[str, float]
+    electrostatic: Array  # (nx, ny, nz): an electron's energy in the field of electrons and Gaussian ions
+    xc: Array  # (spins, ...) on the exchange-correlation grid
+    potential: Array  # (spins, nx, ny, nz): the whole local Kohn-Sham potential
+
+
+@dataclass(frozen=True, eq=False)
+class LocalTerms:
+    ions: Ions
+    poisson: PoissonSolver
+    xc: ExchangeCorrelation
+    refinement: Refinement  # to the grid of `xc`
+
+    @cached_property
+    def _core_density(self) -> Array:
+        return self.ions.core_density(self.xc.grid)
+
+    def __call__(self, density: Array) -> LocalState:
+        ions, grid, total = self.ions, self.ions.grid, density.sum(axis=0)
+        charge = total - ions.charge
+        electrostatic = self.poisson(charge)
+        xc_energy, xc_potential = self.xc(self.refinement.up(density) + self._core_density / len(density))
+        potential = electrostatic + ions.potential + self.refinement.down(xc_potential)
+        energies = {
+            "electrostatic": grid.dot(charge, electrostatic) / 2 + grid.dot(total, ions.potential) + ions.correction_energy,
+            "exchange_correlation": xc_energy,
+        }
+        return LocalState(density, energies, electrostatic, xc_potential, potential)
+
+    def forces(self, state: LocalState) -> Array:
+        """-∂E/∂R at fixed density, (atoms, 3)."""
+        ions = self.ions
+        return (
+            ions.correction_forces()
+            - ions.forces_from("ion_charge", state.electrostatic)
+            + ions.forces_from("short_range", state.density.sum(axis=0))
+            + ions.forces_from("core_density", state.xc.mean(axis=0), self.xc.grid)
+        )

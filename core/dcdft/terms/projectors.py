@@ -1,0 +1,126 @@
+"""The nonlocal pseudopotential Σ |β⟩ D ⟨β| in a box, as small dense blocks in real space."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from numba import njit
+from numpy.typing import DTypeLike
+
+from dcdft.arrays import Array
+from dcdft.grids.blocks import as_real, block_width, map_blocks, real_type
+from dcdft.grids.grid import Box
+from dcdft.grids.lanes import load, multiply_add, store, zeros
+from dcdft.grids.spheres import Sphere
+from dcdft.terms.ions import Ions
+
+_GROUP = 6  # projectors handled at once: their sums just fill AVX2's sixteen registers
+
+
+@njit(cache=True, nogil=True)
+def _project(block: Array, out: Array, starts: Array, index: Array, values: Array) -> None:
+    for group in range(len(starts) - 1):
+        a = b = c = d = e = f = zeros(block)
+        for n in range(np.uint64(starts[group]), np.uint64(starts[group + 1])):
+            row = load(block, index[n])
+            a = multiply_add(values[n, 0], row, a)
+            b = multiply_add(values[n, 1], row, b)
+            c = multiply_add(values[n, 2], row, c)
+            d = multiply_add(values[n, 3], row, d)
+            e = multiply_add(values[n, 4], row, e)
+            f = multiply_add(values[n, 5], row, f)
+        for offset, total in enumerate((a, b, c, d, e, f)):
+            store(out, _GROUP * group + offset, total)
+
+
+@njit(cache=True, nogil=True)
+def _expand(coefficients: Array, out: Array, starts: Array, index: Array, values: Array) -> None:
+    for group in range(len(starts) - 1):
+        first = _GROUP * group
+        a, b, c = load(coefficients, first), load(coefficients, first + 1), load(coefficients, first + 2)
+        d, e, f = load(coefficients, first + 3), load(coefficients, first + 4), load(coefficients, first + 5)
+        for n in range(np.uint64(starts[group]), np.uint64(starts[group + 1])):
+            row = multiply_add(values[n, 0], a, load(out, index[n]))
+            row = multiply_add(values[n, 1], b, row)
+            row = multiply_add(values[n, 2], c, row)
+            row = multiply_add(values[n, 3], d, row)
+            row = multiply_add(values[n, 4], e, row)
+            store(out, index[n], multiply_add(values[n, 5], f, row))
+
+
+class Projectors:
+    """The projectors of every atom whose sphere reaches into a box.
+
+    A sphere is cut off at the box's faces, so nothing jumps when an atom crosses one. Orbitals are
+    unit vectors, so the projectors carry √dv. A complex projector is stored as two real ones.
+    """
+
+    def __init__(self, box: Box, ions: Ions, kpoint: Array, dtype: DTypeLike) -> None:
+        self._box, self._ions, self._kpoint, self._dtype = box, ions, kpoint, np.dtype(dtype)
+        self._complex = self._dtype.kind == "c"
+        first_rows = np.cumsum([0] + [len(kind.strengths) for kind in ions.species])
+        index, values = [np.zeros(0, np.int32)], [np.zeros((0, _GROUP), real_type(dtype))]
+        slots, strengths, rows = [np.zeros(0, int)], [np.zeros(0)], [np.zeros(0, int)]
+        for atom, sphere in self._spheres():
+            table = self._bloch(sphere, sphere.values())
+            if self._complex:
+                table = np.stack([table.real, table.imag], axis=1).reshape(-1, table.shape[1])
+            slots.append(_GROUP * (len(index) - 1) + np.arange(0, len(table), 1 + self._complex))
+            for start in range(0, len(table), _GROUP):
+                values.append(np.zeros((len(sphere.index), _GROUP), real_type(dtype)))
+                values[-1][:, : len(table) - start] = table[start : start + _GROUP].T
+                index.append(sphere.index)
+            strengths.append(ions.species[atom].strengths)
+            rows.append(np.arange(first_rows[atom], first_rows[atom + 1]))
+        self._tables = np.cumsum([len(part) for part in index]), np.concatenate(index), np.concatenate(values)
+        self._slots, self._slot_count = np.concatenate(slots), _GROUP * (len(index) - 1)
+        self.strengths = np.concatenate(strengths).astype(real_type(dtype))
+        self.rows = np.concatenate(rows)  # each projector's number among those of the whole system
+
+    def _spheres(self) -> Iterator[tuple[int, Sphere]]:
+        ions = self._ions
+        for atom in ions.near(self._box, max(kind.projectors.cutoff for kind in set(ions.species))):
+            sphere = Sphere.around(self._box, ions.positions[atom], ions.species[atom].projectors)
+            if len(sphere.index) and len(sphere.functions):
+                yield int(atom), sphere
+
+    def _bloch(self, sphere: Sphere, table: Array) -> Array:
+        table = table * np.sqrt(self._box.grid.dv)
+        return table * sphere.phases(self._kpoint) if self._complex else table
+
+    def project(self, block: Array) -> Array:
+        """⟨β|ψ⟩ for one block, (projectors, block width)."""
+        out = np.empty((self._slot_count, block.shape[1]), self._dtype)
+        _project(as_real(block), as_real(out), *self._tables)
+        return out[self._slots] - 1j * out[self._slots + 1] if self._complex else out[self._slots]
+
+    def expand(self, coefficients: Array, out: Array) -> None:
+        """out += Σ |β⟩ coefficients, for one block. There may be fewer columns of coefficients."""
+        slots = np.zeros((self._slot_count, block_width(self._dtype)), self._dtype)
+        slots[self._slots, : coefficients.shape[1]] = coefficients
+        if self._complex:
+            slots[self._slots + 1] = 1j * slots[self._slots]
+        _expand(as_real(slots), as_real(out), *self._tables)
+
+    def apply(self, block: Array, out: Array, scale: float) -> None:
+        """out += scale · V_nl block."""
+        self.expand(self.project(block) * (scale * self.strengths)[:, None], out)
+
+    def overlaps(self, vectors: Array) -> Array:
+        """⟨β|ψ⟩ for any number of bands, (projectors, bands)."""
+        return np.hstack(map_blocks(lambda block, _: self.project(block), vectors))[:, : vectors.shape[1]]
+
+    def derivatives(self) -> Iterator[tuple[int, slice, Array, Array]]:
+        """Per atom: its number, its projectors' place here, their points, and ⟨∂β/∂R| as (3, projectors, points)."""
+        first = 0
+        for atom, sphere in self._spheres():
+            table = -self._bloch(sphere, sphere.gradients()).conj()
+            yield atom, slice(first, first + table.shape[1]), sphere.index, table.astype(self._dtype)
+            first += table.shape[1]
+
+    def forces(self, vectors: Array, partners: Array) -> Array:
+        """-Re Σ_n D ⟨∂β/∂R|vectors_n⟩ conj(partners[β, n]) on every atom of the system, (atoms, 3)."""
+        forces = np.zeros_like(self._ions.positions)
+        for atom, rows, index, table in self.derivatives():
+            slopes = (table.reshape(-1, len(index)) @ vectors[index]).reshape(3, -1)
+            forces[atom] -= (slopes @ (self.strengths[rows, None] * partners[rows].conj()).astype(complex).ravel()).real
+        return forces

@@ -1,0 +1,42 @@
+"""The semilocal exchange-correlation term on a grid."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dcdft.arrays import Array
+from dcdft.grids.grid import Grid
+from dcdft.grids.stencils import index_divergence, index_gradient
+from dcdft.parallel.threads import even_slices, parallel_map
+from dcdft.terms import functionals
+
+EXACT_EXCHANGE_SHARE = {"lda": 0.0, "pbe": 0.0, "pbe0": 0.25}
+
+
+@dataclass(frozen=True)
+class ExchangeCorrelation:
+    grid: Grid
+    name: str
+
+    def __call__(self, density: Array) -> tuple[float, Array]:
+        """E = ∫ e(n, |∇n|²) and v = ∂e/∂n - ∇·(∂e/∂∇n), for (spins, nx, ny, nz) with the core density included.
+
+        v is the exact derivative of the discrete energy.
+        """
+        energy, potential, fluxes = self._evaluate(density)
+        for spin, flux in enumerate(fluxes):
+            potential[spin] -= index_divergence(self.grid, list(flux))
+        return energy, potential
+
+    def _evaluate(self, density: Array) -> tuple[float, Array, Array]:
+        """E, ∂e/∂n, and ∂e/∂(∂_a n) as (spins, 3, nx, ny, nz), which is empty for LDA."""
+        grid, spins, pbe = self.grid, len(density), self.name != "lda"
+        slopes = np.array([index_gradient(grid, n) for n in density]) if pbe else np.zeros(0)
+        flat_density, flat_slopes = density.reshape(spins, -1), slopes.reshape(spins, 3, grid.size * pbe)
+        potential, share = np.empty_like(flat_density), 1 - EXACT_EXCHANGE_SHARE[self.name]
+
+        def evaluate(points: slice) -> float:
+            return functionals.evaluate(flat_density, flat_slopes, grid.metric, share, potential, points.start, points.stop).sum()
+
+        energy = sum(parallel_map(evaluate, even_slices(grid.size))) * grid.dv
+        return float(energy), potential.reshape(density.shape), slopes

@@ -1,0 +1,1 @@
+"""The dcdft command line."""

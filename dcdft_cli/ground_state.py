@@ -1,0 +1,49 @@
+"""Runs one SCF for a command, with progress, checkpoints and signals."""
+
+import json
+import math
+import time
+from itertools import chain
+
+from dcdft.errors import ConvergenceError
+from dcdft.io.checkpoint import open_checkpoint
+from dcdft.kohn_sham import KohnSham, not_converged
+from dcdft.result import Result
+from dcdft.units import HARTREE
+from dcdft_cli.failures import Shared
+from dcdft_cli.job import Job
+from dcdft_cli.report import format_result, format_timings
+
+
+def solve_ground_state(job: Job) -> tuple[KohnSham, Result]:
+    engine, tolerance = KohnSham(job.plan, job.comm), job.plan.tolerance
+    if job.resume_from:
+        with open_checkpoint(job.resume_from, verify=False) as saved:
+            engine.load(saved["electrons"])
+    job.catch_signals()
+    start = time.monotonic()
+    for step in engine.iterations():
+        line = (
+            f"scf {step.number:3d}  energy {step.free_energy * HARTREE:17.6f} eV  "
+            f"residual {step.residual:8.2e}  {time.monotonic() - start:7.1f} s"
+        )
+        job.progress.step(line, f"SCF to {tolerance:g}", math.log(step.residual + 1e-99) / math.log(min(tolerance, 0.5)))
+        signal, checkpoint_due = job.poll()
+        if (signal or checkpoint_due) and not step.converged:
+            job.save(engine.save())
+            if signal:
+                job.stop(signal)
+    return engine, engine.result()
+
+
+def finish_ground_state(job: Job, engine: KohnSham, result: Result) -> None:
+    """Write the checkpoint and the results, converged or not."""
+    try:
+        with engine.timer("checkpoint"):
+            job.save(chain(engine.save(), [("/", {"results": json.dumps(result.to_dict())})]))
+    finally:  # the results are worth having even if the disk has no room for the orbitals
+        timings = job.timings(engine.timer.seconds)
+        report = format_result(result, job.plan.system.symbols) + "\n\n" + format_timings(timings)
+        job.finish(result.to_dict() | {"timings": timings}, report)
+    if not result.converged:
+        raise Shared from ConvergenceError(not_converged(job.plan, result.residual))

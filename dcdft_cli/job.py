@@ -1,0 +1,173 @@
+"""What every calculation does around its physics: input, output folder, checkpoints, signals and results."""
+
+import json
+import os
+import signal
+import socket
+import sys
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+from dcdft import __version__
+from dcdft.arrays import Tree
+from dcdft.errors import InputError
+from dcdft.io.checkpoint import open_checkpoint, previous_path, usable_checkpoint, write_checkpoint
+from dcdft.io.files import write_text
+from dcdft.io.inputs import read_settings
+from dcdft.io.structures import read_system
+from dcdft.io.text import STANDARD_INPUT
+from dcdft.memory import estimate_memory, require_memory
+from dcdft.parallel.communicator import Communicator
+from dcdft.parallel.threads import blas_threads, thread_count
+from dcdft.plan import Plan, make_plan
+from dcdft.restart import continued_plan, plan_record
+from dcdft_cli.failures import reporting_failures, together
+from dcdft_cli.options import Options
+from dcdft_cli.progress import Progress
+from dcdft_cli.report import describe_plan, format_plan
+
+_OUTPUTS = ("results.json", "report.txt", "checkpoint.h5", "checkpoint.previous.h5", "trajectory.xyz")
+
+
+class Job:
+    def __init__(self, command: str, options: Options, comm: Communicator, warnings: list[str]) -> None:
+        self.command, self.options, self.comm, self._warnings = command, options, comm, warnings
+        self._started = self._last_checkpoint = self._last_poll = time.monotonic()
+        self._longest_wait, self._signal = 0.0, 0
+        name = "dcdft" if options.input == STANDARD_INPUT else options.input.stem
+        self.folder = options.output or Path(f"{name}.out")
+        self.checkpoint = self.folder / "checkpoint.h5"
+        self.resume_from: Path | None = None
+        self.progress = Progress(comm.rank == 0)
+        self.plan: Plan
+        self.summary: Tree = {}
+
+    def prepare(self) -> None:
+        """Read and check everything, then claim the output folder. A dry run ends here."""
+        with together(self.comm):
+            plan = self._read_plan() if self.comm.rank == 0 else None
+        self.adopt(*self.comm.broadcast((plan, self.resume_from)))
+        with together(self.comm):
+            if self.comm.rank == 0:
+                self._claim_folder()
+
+    def adopt(self, plan: Plan | None, resume_from: Path | None) -> None:
+        assert plan is not None
+        self.plan, self.resume_from = plan, resume_from
+        ranks_here = self.comm.gather_all(socket.gethostname()).count(socket.gethostname())
+        memory = estimate_memory(plan, self.comm.size, thread_count(), self.command)
+        self.summary = describe_plan(plan, self.comm.size, thread_count(), memory)
+        if self.options.dry_run:
+            self.print(self.summary, format_plan(self.summary))
+            sys.exit(0)
+        with together(self.comm):
+            require_memory(memory, plan, ranks_here)
+        self.progress.say(format_plan(self.summary))
+
+    def _read_plan(self) -> Plan:
+        options = self.options
+        if options.restart and options.overwrite:
+            raise InputError("--restart continues a run and --overwrite replaces it. Give one of them.")
+        settings = read_settings(options.input, options.overrides)
+        if not (options.restart or options.overwrite or options.dry_run):
+            self._refuse_to_overwrite()
+        plan = make_plan(settings, read_system(settings.system))
+        if not options.restart:
+            return plan
+        if not self.checkpoint.exists() and not previous_path(self.checkpoint).exists():
+            if (self.folder / "results.json").exists() or not self.folder.is_dir():
+                raise InputError(f"{self.checkpoint}: no checkpoint to restart from. Check -o, or leave out --restart.")
+            self.progress.say(f"{self.folder} has no checkpoint yet, so the run starts from the beginning.")
+            return plan
+        self.resume_from = usable_checkpoint(self.checkpoint)
+        with open_checkpoint(self.resume_from, verify=False) as saved:
+            if saved["command"] != self.command:
+                raise InputError(f"{self.resume_from}: written by 'dcdft {saved['command']}'. Restart with that command.")
+            return continued_plan(saved["plan"], plan, str(self.resume_from))
+
+    def _refuse_to_overwrite(self) -> None:
+        if found := [name for name in _OUTPUTS if (self.folder / name).exists()]:
+            raise InputError(
+                f"{self.folder} holds an earlier run ({found[0]}). Continue it with --restart, "
+                "replace it with --overwrite, or choose another folder with -o."
+            )
+
+    def _claim_folder(self) -> None:
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            if not os.access(self.folder, os.W_OK):
+                raise PermissionError(13, "Permission denied")
+            for name in _OUTPUTS if self.options.overwrite else ():
+                (self.folder / name).unlink(missing_ok=True)
+            if self.resume_from not in (None, self.checkpoint):
+                self.checkpoint.unlink(missing_ok=True)  # a damaged file must not become the fallback
+        except OSError as error:
+            raise InputError(f"{self.folder}: cannot write there ({error.strerror}). Choose another with -o.") from error
+
+    def catch_signals(self) -> None:
+        """From now on a signal asks for a checkpoint and a stop. A second Ctrl-C stops at once."""
+
+        def note(number: int, _frame: Any) -> None:
+            if number == self._signal == signal.SIGINT and self.comm.size == 1:
+                os._exit(128 + number)
+            self._signal = number
+
+        for number in signal.SIGINT, signal.SIGTERM, signal.SIGUSR1:
+            signal.signal(number, note)
+
+    def poll(self) -> tuple[int, bool]:
+        """The signal to stop for, or 0, and whether a checkpoint is due; the same on every rank.
+
+        The wall-time limit counts as SIGALRM, and leaves room for one more stretch like the longest so far.
+        """
+        now, run = time.monotonic(), self.plan.settings.run
+        self._longest_wait, self._last_poll = max(self._longest_wait, now - self._last_poll), now
+        late = run.wall_time and now - self._started + 1.5 * self._longest_wait > run.wall_time
+        due = now - self._last_checkpoint > run.checkpoint_interval
+        votes = self.comm.gather_all((self._signal or (int(signal.SIGALRM) if late else 0), due))
+        return max(number for number, _ in votes), votes[0][1]
+
+    def save(self, pieces: Iterable[tuple[str, Tree | None]]) -> None:
+        header = ("/", {"command": self.command, "plan": plan_record(self.plan)})
+        write_checkpoint(self.checkpoint, chain([header], pieces), self.comm)
+        self._last_checkpoint = time.monotonic()
+
+    def stop(self, number: int) -> None:
+        cause = "the wall-time limit" if number == signal.SIGALRM else signal.Signals(number).name
+        self.progress.say(f"Stopped by {cause}. Continue from {self.checkpoint} with --restart.")
+        self.comm.gather_all(None)
+        sys.exit(128 + number)
+
+    def timings(self, parts: dict[str, float]) -> dict[str, float]:
+        return parts | {"total": time.monotonic() - self._started}
+
+    def finish(self, results: Tree, report: str, prefix: str = "") -> None:
+        """Write results.json and report.txt, and print one of them."""
+        results = results | {"plan": self.summary, "warnings": self._warnings, "dcdft_version": __version__}
+        report = "\n\n".join([format_plan(self.summary), report, *(f"warning: {w}" for w in self._warnings)])
+        self.progress.close()
+        try:
+            with together(self.comm):
+                if self.comm.rank == 0:
+                    write_text(self.folder / f"{prefix}results.json", json.dumps(results) + "\n")
+                    write_text(self.folder / f"{prefix}report.txt", report + "\n")
+        finally:
+            self.print(results, report)
+
+    def print(self, results: Tree, report: str) -> None:
+        if self.comm.rank == 0:
+            print(json.dumps(results) if self.options.as_json else report, flush=True)
+
+
+@contextmanager
+def running(command: str, options: Options) -> Iterator[Job]:
+    with reporting_failures() as (comm, warnings), blas_threads(1):
+        job = Job(command, options, comm, warnings)
+        try:
+            yield job
+        finally:
+            job.progress.close()

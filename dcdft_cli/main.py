@@ -1,0 +1,25 @@
+"""The entry point. Commands import the heavy packages only when they run, so --help is quick."""
+
+import os
+
+import click
+
+from dcdft import __version__
+from dcdft_cli.scf import scf
+
+# dcdft runs its own threads, with single-threaded BLAS inside them. Idle BLAS threads should not spin.
+os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(__version__, prog_name="dcdft")
+def main() -> None:
+    """Divide-and-conquer density functional theory on real-space grids.
+
+    Every calculation also runs under mpiexec. Exit status: 0 done, 1 failed, 2 bad input,
+    3 not converged, 128+N stopped by signal N.
+    """
+
+
+for command in (scf,):
+    main.add_command(command)

@@ -1,0 +1,37 @@
+"""The arguments that every calculation takes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import click
+
+
+@dataclass(frozen=True)
+class Options:
+    input: Path
+    output: Path | None
+    overrides: tuple[str, ...]
+    as_json: bool
+    restart: bool
+    overwrite: bool
+    dry_run: bool
+
+
+def calculation(command: Callable[..., None]) -> Any:
+    """Make a click command of a function that takes the fields of Options as keywords."""
+    for decorate in reversed([
+        click.command(),
+        click.argument("input", type=click.Path(allow_dash=True, path_type=Path)),
+        click.option("-o", "--output", type=click.Path(path_type=Path), metavar="DIR",
+                     help="Folder for the results. Default: INPUT's name with .out, in the current folder."),
+        click.option("--set", "overrides", multiple=True, metavar="SECTION.KEY=VALUE",
+                     help="Override an input option. VALUE is TOML, or else a bare string. Repeatable."),
+        click.option("--json", "as_json", is_flag=True, help="Print one JSON object instead of the text report."),
+        click.option("--restart", is_flag=True, help="Continue from the checkpoint in the output folder."),
+        click.option("--overwrite", is_flag=True, help="Replace an earlier run's results in the output folder."),
+        click.option("--dry-run", is_flag=True, help="Check the input; show grid, domains, bands and memory; stop."),
+    ]):  # fmt: skip
+        command = decorate(command)
+    return command
