@@ -61,7 +61,7 @@ def format_plan(plan: Tree) -> str:
     if domains > 1:
         method += f", {_by(plan['counts'])} domains of {_by(plan['domain_grid'])} points, buffer {plan['buffer']:.2f} A"
     fewest, most = plan["bands"]
-    idle = f" ({plan['ranks'] - domains} without a domain)" if plan["ranks"] > domains else ""
+    idle = f" ({plan['ranks'] - domains} without a domain)" if plan["ranks"] > domains > 1 else ""
     rows = {
         "system": f"{plan['formula']}, {_SHAPES[sum(plan['periodic'])]}, {plan['electrons']:g} electrons",
         "theory": f"{plan['xc'].upper()}, {smearing}{', spin' * (plan['spins'] - 1)}, {plan['accuracy']} accuracy",
@@ -96,6 +96,8 @@ def format_result(result: Result, symbols: tuple[str, ...]) -> str:
         f"SCF {outcome} after {result.iterations} iterations, residual {result.residual:.1e}",
         "Energy (eV)\n" + table({name.replace("_", " "): f"{value:16.6f}" for name, value in energies.items()}),
     ]
+    if result.dc_error is not None:
+        parts.append(f"Estimated DC error {1e3 * result.dc_error:.2f} meV/atom")
     if result.magnetization is not None:
         parts.append(f"Magnetization {result.magnetization:.4f}")
     return "\n\n".join([*parts, format_forces(symbols, result.forces)])

@@ -10,6 +10,7 @@ import numpy as np
 
 from dcdft.arrays import Array, Tree
 from dcdft.domains.divided import DividedSolver
+from dcdft.domains.recombined import RecombinedSolver
 from dcdft.errors import DcdftWarning
 from dcdft.grids.multigrid import MultigridPoisson
 from dcdft.grids.poisson import PoissonSolver, coulomb_solver
@@ -25,6 +26,7 @@ from dcdft.timing import Timer
 from dcdft.units import BOHR, FORCE, HARTREE
 
 _COLD_RESIDUAL = 0.2  # typical of a sum of free atoms
+_ESTIMATE_UP_TO = 4000  # electrons; the estimate for plain and lean DC takes cubic time
 _WALL_DENSITY = 2e-5  # electrons per bohr³ at an open wall; more costs over a meV
 
 
@@ -49,7 +51,7 @@ class KohnSham:
             multigrid = plan.settings.dft.poisson == "multigrid"
             poisson: PoissonSolver = MultigridPoisson(grid) if multigrid else coulomb_solver(grid)
             self.terms = LocalTerms(ions, poisson, ExchangeCorrelation(plan.refinement.fine, plan.xc), plan.refinement)
-            self.solver: DensitySolver = DividedSolver(plan, ions, comm)
+            self.solver: DensitySolver = (RecombinedSolver if plan.method == "recombined" else DividedSolver)(plan, ions, comm)
             self.mixer = PulayMixer(grid, scf.mixing, scf.history, comm)
             self.density = self.atomic_density()
         self.expected_residual = _COLD_RESIDUAL
@@ -94,7 +96,7 @@ class KohnSham:
             self.terms = replace(self.terms, ions=self.plan.ions_at(self.positions))
             self.solver.move(self.terms.ions)
 
-    def result(self) -> Result:
+    def result(self, estimate_error: bool = True) -> Result:
         """Energy and forces of the last iteration's output density."""
         last, plan = self.last, self.plan
         assert last is not None, "iterate first"
@@ -122,7 +124,31 @@ class KohnSham:
             eigenvalues=by_spin(states[0], HARTREE) if states else None,
             occupations=by_spin(states[1], 2 / plan.spins) if states else None,
             magnetization=plan.grid.integrate(state.density[0] - state.density[1]) if plan.spins == 2 else None,
+            dc_error=self._dc_error(last) if estimate_error and len(plan.partition) > 1 else None,
         )
+
+    def _dc_error(self, last: Iteration) -> float | None:
+        """The energy per atom, in eV, minus that of conventional DFT on the same grid. Warns if it is too large."""
+        plan, solver = self.plan, self.solver
+        with self.timer("error estimate"), blas_threads(1):
+            if isinstance(solver, RecombinedSolver):
+                error, remedy = solver.missing_energy(), "Lower domains.basis_error"
+            elif isinstance(solver, DividedSolver) and plan.xc != "pbe0" and plan.electrons <= _ESTIMATE_UP_TO:
+                potential, remedy = last.state.potential, 'Widen domains.buffer, or use domains.method = "recombined"'
+                error = sum(last.solution.energies.values()) + plan.grid.dot(last.solution.density, potential)
+                error -= RecombinedSolver.band_free_energy(plan, solver.ions, self.comm, solver.fragments, potential)
+            else:
+                message = f"The error of {plan.method} DC is not estimated for this run. Test it with a wider domains.buffer."
+                warnings.warn(message, DcdftWarning, stacklevel=3)
+                return None
+        error *= HARTREE / len(plan.system)
+        if abs(error) > plan.accuracy.dc_error * HARTREE:
+            message = (
+                f"Dividing the system adds an error of about {1e3 * error:.0f} meV/atom, more than the "
+                f"{1e3 * plan.accuracy.dc_error * HARTREE:.0f} that {plan.settings.dft.accuracy} accuracy promises. {remedy}."
+            )
+            warnings.warn(message, DcdftWarning, stacklevel=3)
+        return error
 
     def _check_walls(self, density: Array) -> None:
         grid, total = self.plan.grid, density.sum(axis=0)

@@ -5,7 +5,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from dcdft.errors import InputError
-from dcdft.plan import Plan
+from dcdft.plan import Plan, cost_model
 
 _PROGRAM = 0.3e9  # bytes: Python, its libraries and compiled code
 
@@ -19,13 +19,22 @@ def estimate_memory(plan: Plan, ranks: int = 1, threads: int = 1, command: str =
     bytes_per_value = [plan.dtype_at(channel.kpoint).itemsize for channel in plan.channels]
     points = [domain.box.grid.size for domain in plan.partition.domains]
     orbitals = [size * plan.starting_bands(i) for i, size in enumerate(points)]
-    held = sum(orbitals) * sum(bytes_per_value)
-    if plan.method == "lean":
-        held += 8 * sum(points) * plan.spins * (2 * scf.history + 8)
+    held = sum(orbitals) * sum(bytes_per_value) / min(ranks, len(points))
     # While a domain starts, it holds its atomic orbitals, about twice as many as its bands.
     jobs = len(points) * len(plan.channels)
-    scratch = (2.6 * max(orbitals) + 100 * max(points)) * max(bytes_per_value) * min(threads, jobs)
-    return _PROGRAM + 8 * fields + held / min(ranks, len(points)) + scratch
+    scratch = (2.4 * max(orbitals) + 100 * max(points)) * max(bytes_per_value) * min(threads, jobs)
+    if plan.method == "recombined":
+        model = cost_model(plan.system, plan.pseudopotentials, grid.cell, plan.filter_spacing)
+        each, bands = model.functions_per_domain(plan.partition.counts), plan.starting_bands(None)
+        held = sum(bytes_per_value) * each * (grid.size * min(1, 4 / ranks) * 2 + len(points) * (bands + 80 * each))
+        scratch = max(1.3 * scratch, max(bytes_per_value) * (3 * len(points) * each * bands + 50 * bands**2))
+    if plan.xc == "pbe0":
+        held, scratch = 2 * held, 2 * scratch
+    if command == "md":
+        held *= 5  # past steps, for extrapolation
+    if plan.method == "lean":
+        held += 8 * sum(points) * plan.spins * (2 * scf.history + 8) / min(ranks, len(points))
+    return _PROGRAM + 8 * fields + held + scratch
 
 
 def machine_memory() -> float:

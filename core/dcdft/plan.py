@@ -9,6 +9,7 @@ import numpy as np
 
 from dcdft.accuracy import ACCURACIES, Accuracy
 from dcdft.arrays import Array, Shape
+from dcdft.domains.cost import CostModel
 from dcdft.domains.partition import Partition
 from dcdft.errors import DcdftWarning, InputError
 from dcdft.grids.enclosure import enclose
@@ -26,6 +27,8 @@ from dcdft.units import BOHR, HARTREE
 
 MAX_GRID_POINTS = 2**31 - 1
 _SMALLEST_CORE = 4  # planes
+# In bohr, at every accuracy: enrichment makes up for the buffer, and accuracy sets the size of the basis.
+_RECOMBINED_BUFFER, _RECOMBINED_OVERLAP = 3.6, 2.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +56,16 @@ class Plan:
     @property
     def tolerance(self) -> float:
         return self.settings.scf.tolerance or self.accuracy.scf_tolerance
+
+    @property
+    def basis_error(self) -> float:
+        requested = self.settings.domains.basis_error
+        return requested / HARTREE if requested else self.accuracy.basis_error
+
+    @property
+    def exchange_cutoff(self) -> float | None:
+        requested = self.settings.dft.exchange_cutoff
+        return requested / BOHR if requested else self.partition.buffer or None
 
     @property
     def spins(self) -> int:
@@ -89,15 +102,16 @@ class Plan:
         ions = self.ions_at(self.system.positions)
         return [float(ions.valences[ions.near(domain.box, 0.3)].sum()) for domain in self.partition.domains]
 
-    def occupied_bands(self, domain: int, spin: int) -> float:
+    def occupied_bands(self, domain: int | None, spin: int) -> float:
+        """In one domain's box, or with None in the whole system."""
         polarisation = self.starting_moments.sum() / self.electrons
-        return self._box_electrons[domain] / 2 * (1 + (1 - 2 * spin) * polarisation)
+        return (self.electrons if domain is None else self._box_electrons[domain]) / 2 * (1 + (1 - 2 * spin) * polarisation)
 
-    def starting_bands(self, domain: int) -> int:
+    def starting_bands(self, domain: int | None) -> int:
         occupied = max(self.occupied_bands(domain, spin) for spin in range(self.spins))
         if self.settings.dft.bands:
             return max(self.settings.dft.bands, int(occupied) + 2)
-        return band_count(occupied, self.occupier.smearing != "none" or len(self.partition) > 1)
+        return band_count(occupied, self.occupier.smearing != "none" or (domain is not None and len(self.partition) > 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,7 +162,11 @@ def _resolve(settings: Settings, system: System, pseudos: dict[str, Pseudopotent
     spacing = dft.spacing / BOHR if dft.spacing else accuracy.spacing(pseudos.values())
     vacuum = settings.system.vacuum / BOHR if settings.system.vacuum else None
     cell, origin = enclose(system, vacuum, accuracy.vacuum, ION_CLEARANCE * spacing)
-    counts = settings.domains.counts or (1, 1, 1)
+    method = settings.domains.method or ("lean" if xc == "pbe0" else "recombined")
+    counts = settings.domains.counts or _automatic_counts(settings, method, cost_model(system, pseudos, cell, spacing))
+    method = "conventional" if counts == (1, 1, 1) else method
+    if xc == "pbe0" and (method == "recombined" or dft.kpoints != (1, 1, 1)):
+        raise InputError('PBE0 works at Γ only, with one domain or with domains.method = "lean" or "plain". Use those.')
     grid = _grid(cell, system.periodic, spacing, dft.grid, counts)
     spacing = float(grid.spacings.max())
     if dft.spacing or dft.grid:
@@ -156,9 +174,28 @@ def _resolve(settings: Settings, system: System, pseudos: dict[str, Pseudopotent
     grid = replace(grid, order=dft.order or accuracy.order(pseudos.values(), grid))
     # Twice as fine, or not at all: interpolating by other ratios does not conserve charge.
     factor = 2 if spacing > accuracy.xc_spacing(pseudos.values(), gradients=xc != "lda") else 1
-    method = "conventional" if counts == (1, 1, 1) else settings.domains.method or "lean"
     xc_shape = tuple(factor * n for n in grid.shape)
     return Resolved(grid, origin, xc_shape, spacing, method, counts, *_buffers(settings, method))
+
+
+def cost_model(system: System, pseudos: dict[str, Pseudopotential], cell: Array, spacing: float) -> CostModel:
+    electrons = sum(pseudos[symbol].valence for symbol in system.symbols)
+    projectors = sum(float((2 * pseudos[symbol].momenta + 1).sum()) for symbol in system.symbols)
+    return CostModel(1 / np.linalg.norm(np.linalg.inv(cell), axis=0), spacing, 0.55 * electrons, projectors)
+
+
+def _automatic_counts(settings: Settings, method: str, model: CostModel) -> Shape:
+    """Plain and lean DC are far less accurate than `accuracy` promises, so they divide only if named."""
+    named = settings.domains.method is not None
+    if method != "recombined" and not named:
+        return 1, 1, 1
+    divisible = tuple(n == 1 for n in settings.dft.kpoints)
+    return model.best_counts(method, _buffers(settings, method)[0], divisible, must_divide=named)
+
+
+def recombined_overlap(buffer: float) -> float:
+    """How far a recombined domain's functions reach beyond its core, by default."""
+    return min(0.75 * buffer, _RECOMBINED_OVERLAP)
 
 
 def _functional(requested: str | None, pseudos: dict[str, Pseudopotential]) -> str:
@@ -208,8 +245,10 @@ def _buffers(settings: Settings, method: str) -> tuple[float, float]:
     if method == "conventional":
         return 0.0, 0.0
     domains = settings.domains
-    buffer = ACCURACIES[settings.dft.accuracy].buffer if domains.buffer is None else domains.buffer / BOHR
-    primary = buffer / 2 if domains.primary_buffer is None else domains.primary_buffer / BOHR
+    default = _RECOMBINED_BUFFER if method == "recombined" else ACCURACIES[settings.dft.accuracy].buffer
+    buffer = default if domains.buffer is None else domains.buffer / BOHR
+    primary = recombined_overlap(buffer) if method == "recombined" else buffer / 2
+    primary = primary if domains.primary_buffer is None else domains.primary_buffer / BOHR
     if primary > buffer + 1e-9:
         raise InputError("domains.primary_buffer is wider than domains.buffer, which includes it. Lower it.")
     if buffer < 2.0:
@@ -217,7 +256,7 @@ def _buffers(settings: Settings, method: str) -> tuple[float, float]:
             f"domains.buffer = {buffer * BOHR:.2f} Å is narrower than a pseudopotential's projectors. "
             "Use 2 Å or more, or leave it out."
         )
-    return buffer, primary if domains.weights == "cubic" else 0.0
+    return buffer, primary if domains.weights == "cubic" or method == "recombined" else 0.0
 
 
 def _spins(settings: Settings, system: System) -> int:

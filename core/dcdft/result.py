@@ -19,6 +19,7 @@ class Result:
     eigenvalues: Array | None = None  # (spins, k-points, bands), eV
     occupations: Array | None = None  # the same shape, electrons
     magnetization: float | None = None  # N_up - N_down
+    dc_error: float | None = None  # estimate of what dividing space adds to the energy, eV per atom
 
     @property
     def gap(self) -> float | None:

@@ -87,6 +87,9 @@ class DftSettings(Section):
     precision: Annotated[Literal["single", "double"], AnyCase] = option(
         "single", "Of the orbitals. Densities, sums and small matrices are always double."
     )
+    exchange_cutoff: PositiveLength | None = option(
+        None, "Range of PBE0's exact exchange. Default: the buffer; for one domain, a sphere of the cell's volume.", "Å"
+    )
     poisson: Annotated[Literal["fft", "multigrid"], AnyCase] = option(
         "fft", "Poisson solver. Multigrid is for fully periodic cells."
     )
@@ -94,7 +97,7 @@ class DftSettings(Section):
 
 class DomainSettings(Section):
     counts: Counts | None = option(None, "Domains along each axis; [1, 1, 1] is conventional DFT. Default: fastest.")
-    method: Annotated[Literal["lean", "plain"] | None, AnyCase] = option(None, "How the domains are joined.")
+    method: Annotated[Literal["recombined", "lean", "plain"] | None, AnyCase] = option(None, "How the domains are joined.")
     buffer: Width | None = option(None, "Primary plus secondary buffer. Default: by `accuracy`.", "Å")
     primary_buffer: Width | None = option(
         None, "How far a domain's weight reaches beyond its core. Default: half the buffer.", "Å"
@@ -102,6 +105,9 @@ class DomainSettings(Section):
     weights: Annotated[Literal["cubic", "sharp"], AnyCase] = option("cubic", "Shape of the weights (plain and lean).")
     boundary: Annotated[Literal["periodic", "wall"], AnyCase] = option("periodic", "Condition at a domain's faces.")
     xi: float = option(0.333, "ξ in the lean boundary potential (ρ_α - ρ)/ξ.", "a.u.", gt=0)
+    basis_error: PositiveEnergy | None = option(
+        None, "Recombined: the basis grows until it misses less than this per atom. Default: by `accuracy`.", "eV"
+    )
 
 
 class ScfSettings(Section):
@@ -112,7 +118,6 @@ class ScfSettings(Section):
     eigensolver: Annotated[Literal["auto", "chebyshev", "lobpcg"], AnyCase] = option(
         "auto", "`auto` takes the faster one for the number of bands."
     )
-    seed: NonNegativeInt = option(0, "For the random part of the starting orbitals.")
 
 
 class RunSettings(Section):

@@ -28,35 +28,47 @@ def block_width(dtype: DTypeLike) -> int:
     return LANES // 2 if np.dtype(dtype).kind == "c" else LANES
 
 
-def empty_block(points: int, dtype: DTypeLike) -> Array:
-    """An uninitialised block whose rows start on cache lines."""
-    size = points * LANES * real_type(dtype).itemsize
+def _aligned(shape: tuple[int, int], dtype: DTypeLike) -> Array:
+    size = shape[0] * shape[1] * np.dtype(dtype).itemsize
     raw = np.empty(size + _CACHE_LINE, np.uint8)
     skip = -raw.ctypes.data % _CACHE_LINE
-    return raw[skip : skip + size].view(dtype).reshape(points, block_width(dtype))
+    return raw[skip : skip + size].view(dtype).reshape(shape)
 
 
-def map_blocks(function: Callable[[Array, slice], Result], vectors: Array, out: Array | None = None) -> list[Result]:
-    """Call function(block, columns) on a zero-padded copy of each block of `vectors` (points, bands).
+def empty_block(points: int, dtype: DTypeLike) -> Array:
+    """An uninitialised block whose rows start on cache lines."""
+    return _aligned((points, block_width(dtype)), dtype)
 
-    With `out`, which may be `vectors`, the function returns a block, which is stored in out[:, columns].
-    """
-    points, count = vectors.shape
-    width = block_width(vectors.dtype)
 
-    def run(start: int) -> Result | None:
-        columns = slice(start, min(start + width, count))
-        used = columns.stop - start
-        block = empty_block(points, vectors.dtype)
+def empty_like(block: Array) -> Array:
+    return _aligned(block.shape, block.dtype)
+
+
+def map_blocks(function: Callable[[Array, slice], Result], vectors: Array, blocks: list[slice] | None = None) -> list[Result]:
+    """Call function(block, columns) on a zero-padded copy of each block of `vectors` (points, bands)."""
+
+    def run(columns: slice) -> Result:
+        used = columns.stop - columns.start
+        block = empty_block(len(vectors), vectors.dtype)
         block[:, :used] = vectors[:, columns]
         block[:, used:] = 0
-        result = function(block, columns)
-        if out is None:
-            return result
-        out[:, columns] = np.asarray(result)[:, :used]
-        return None
+        return function(block, columns)
 
-    return [result for result in parallel_map(run, range(0, count, width)) if result is not None]
+    blocks = column_blocks(vectors.shape[1], block_width(vectors.dtype)) if blocks is None else blocks
+    return parallel_map(run, blocks[::-1])[::-1]  # from the top down, as the top bands take longest
+
+
+def column_blocks(count: int, width: int) -> list[slice]:
+    return [slice(start, min(start + width, count)) for start in range(0, count, width)]
+
+
+def transform_blocks(function: Callable[[Array, slice], Array], vectors: Array, blocks: list[slice] | None = None) -> None:
+    """Replace each block of `vectors` by function(block, columns)."""
+
+    def run(block: Array, columns: slice) -> None:
+        vectors[:, columns] = function(block, columns)[:, : columns.stop - columns.start]
+
+    map_blocks(run, vectors, blocks)
 
 
 @njit(cache=True, nogil=True, fastmath=True)

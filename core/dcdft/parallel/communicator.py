@@ -38,11 +38,18 @@ class Communicator:
     def total(self, number: float) -> float:
         return float(self.sum(np.array([number], float))[0])
 
+    def share(self, length: int) -> slice:
+        """This rank's part of range(length). Not collective."""
+        return slice(length * self.rank // self.size, length * (self.rank + 1) // self.size)
+
+    def join_rows(self, array: Array) -> None:
+        """Fill in the rows of a contiguous array that lie outside this rank's `share`."""
+
     def gather_all(self, value: Value) -> list[Value]:
         return [value]
 
-    def broadcast(self, value: Value) -> Value:
-        """Rank 0's value."""
+    def broadcast(self, value: Value, source: int = 0) -> Value:
+        """The value of rank `source`."""
         return value
 
     def exchange(self, outgoing: list[Value]) -> list[Value]:
@@ -55,6 +62,9 @@ class Communicator:
 
     def abort(self, status: int) -> None:
         """End every other rank too, after an error that only this one may have seen."""
+
+
+SERIAL = Communicator()
 
 
 class MpiCommunicator(Communicator):
@@ -72,11 +82,15 @@ class MpiCommunicator(Communicator):
         self._comm.Allreduce(self._in_place, array)
         return array
 
+    def join_rows(self, array: Array) -> None:
+        for rank in range(self.size):
+            self._comm.Bcast(array[len(array) * rank // self.size : len(array) * (rank + 1) // self.size], rank)
+
     def gather_all(self, value: Value) -> list[Value]:
         return self._comm.allgather(value)
 
-    def broadcast(self, value: Value) -> Value:
-        return self._comm.bcast(value)
+    def broadcast(self, value: Value, source: int = 0) -> Value:
+        return self._comm.bcast(value, source)
 
     def exchange(self, outgoing: list[Value]) -> list[Value]:
         return self._comm.alltoall(outgoing)
@@ -96,7 +110,7 @@ def world() -> Communicator:
     """All ranks under mpiexec, and the serial communicator otherwise."""
     launched = launched_ranks()
     if launched == 1:
-        return Communicator()
+        return SERIAL
     try:
         comm = MpiCommunicator()
     except (ImportError, RuntimeError) as error:
@@ -116,4 +130,4 @@ def assign_by_cost(costs: list[float], ranks: int) -> list[int]:
     """The owner of each job: consecutive runs of near-equal cost, so that neighbours share a rank."""
     cost = np.asarray(costs, float) + 1e-9
     middles = (np.cumsum(cost) - cost / 2) / cost.sum()
-    return [0] if len(costs) == 1 else [int(middle * ranks) for middle in middles]
+    return [int(middle * ranks) for middle in middles]

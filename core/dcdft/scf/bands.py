@@ -7,6 +7,7 @@ import numpy as np
 
 from dcdft.arrays import Array, Tree
 from dcdft.grids.blocks import block_width
+from dcdft.grids.grid import Box
 from dcdft.grids.spheres import Sphere
 from dcdft.scf.eigensolvers import chebyshev, lobpcg, rayleigh_ritz
 from dcdft.scf.hamiltonian import Hamiltonian
@@ -23,31 +24,49 @@ def band_count(occupied: float, smeared: bool) -> int:
     return -(-count // 16) * 16 if count > _CHEBYSHEV_FROM else count
 
 
-def residual_targets(occupations: Array, tolerance: float) -> Array:
-    """The residual norm that each band needs: less occupied bands matter less, and the very top ones hardly at all."""
-    weights = np.maximum(occupations, _EMPTY_WEIGHT)
-    guard = len(weights) - max(2, len(weights) // 25)
-    targets = tolerance / np.sqrt(weights)
-    targets[guard:] = np.where(occupations[guard:] < _EMPTY_WEIGHT, np.maximum(targets[guard:], 0.02), targets[guard:])
-    return targets
+def guard_bands(weights: Array) -> Array:
+    """Marks the very top bands, if empty. They converge slowest, and are there to speed up the rest."""
+    return (np.arange(len(weights)) >= len(weights) - max(2, len(weights) // 25)) & (weights < _EMPTY_WEIGHT)
+
+
+def residual_targets(weights: Array, tolerance: float) -> Array:
+    """The residual norm that each band needs: less occupied bands matter less."""
+    return np.maximum(tolerance / np.sqrt(np.maximum(weights, _EMPTY_WEIGHT)), 0.02 * guard_bands(weights))
+
+
+def atomic_orbitals(box: Box, ions: Ions, atoms: Array, kpoint: Array, dtype: np.dtype) -> Array:
+    """Bloch sums of some atoms' free orbitals in a box, (points, orbitals)."""
+    vectors = np.zeros((box.grid.size, sum(len(ions.species[atom].orbitals) for atom in atoms)), dtype)
+    first = 0
+    for atom in atoms:
+        sphere = Sphere.around(box, ions.positions[atom], ions.species[atom].orbitals)
+        for function in (sphere.values() * (sphere.phases(kpoint) if kpoint.any() else 1)).astype(dtype):
+            np.add.at(vectors[:, first], sphere.index, function)
+            first += 1
+    return vectors
 
 
 class Bands:
-    def __init__(self, hamiltonian: Hamiltonian, count: int, occupied: float, eigensolver: str, seed: list[int]) -> None:
-        self.hamiltonian, self._eigensolver, self._seed = hamiltonian, eigensolver, seed
+    def __init__(self, hamiltonian: Hamiltonian, count: int, occupied: float, eigensolver: str) -> None:
+        self.hamiltonian, self._eigensolver = hamiltonian, eigensolver
         self._most = hamiltonian.box.grid.size // 3
         self.vectors = np.zeros((hamiltonian.box.grid.size, 0), hamiltonian.dtype)
         self.levels = np.zeros(0)
         self.occupations = np.clip(occupied - np.arange(min(count, self._most)), 0, 1)
 
-    def improve(self, ions: Ions, tolerance: float, targets: Array | None = None) -> bool:
-        """Solve in the Hamiltonian's present potential, and return whether the tolerance was met."""
+    def improve(self, ions: Ions, tolerance: float, weights: Array | None = None) -> bool:
+        """Solve in the Hamiltonian's present potential, and return whether the tolerance was met.
+
+        `weights` say how much each band matters; by default, its occupation does.
+        """
         count = len(self.occupations)
         if self.vectors.shape[1] < count:
-            start = self.vectors if self.vectors.size else self._atomic_orbitals(ions, count)
-            self.levels, self.vectors = rayleigh_ritz(self.hamiltonian, self._padded(start, count), count)
-        if targets is None:
-            targets = residual_targets(self.occupations, max(tolerance, self.hamiltonian.kinetic.rounding_error))
+            if not self.vectors.size:
+                box = self.hamiltonian.box
+                self.vectors = atomic_orbitals(box, ions, ions.near(box, 0.0), self.hamiltonian.kpoint, self.vectors.dtype)
+            self.levels, self.vectors = rayleigh_ritz(self.hamiltonian, self.vectors, count)
+        tolerance = max(tolerance, self.hamiltonian.kinetic.rounding_error)
+        targets = residual_targets(self.occupations if weights is None else weights, tolerance)
         if self._eigensolver == "lobpcg" or (self._eigensolver == "auto" and count <= _CHEBYSHEV_FROM):
             self.levels, self.vectors, reached = lobpcg(self.hamiltonian, self.vectors, targets)
         else:
@@ -60,32 +79,6 @@ class Bands:
         count = count or (present + 4 if present < _CHEBYSHEV_FROM else -(-int(1.1 * present) // width) * width)
         self.occupations = np.pad(self.occupations, (0, max(min(count, self._most) - present, 0)))
         return len(self.occupations) > present
-
-    def _atomic_orbitals(self, ions: Ions, count: int) -> Array:
-        box, kpoint = self.hamiltonian.box, self.hamiltonian.kpoint
-        atoms = ions.near(box, 0.0)
-        vectors = np.zeros((box.grid.size, sum(len(ions.species[a].orbitals) for a in atoms)), self.vectors.dtype)
-        first = 0
-        for atom in atoms:
-            sphere = Sphere.around(box, ions.positions[atom], ions.species[atom].orbitals)
-            values = sphere.values() * (sphere.phases(kpoint) if kpoint.any() else 1)
-            points, place = np.unique(sphere.index, return_inverse=True)
-            summed = np.zeros((len(values), len(points)), values.dtype)
-            for row, function in zip(summed, values, strict=True):
-                np.add.at(row, place, function)
-            vectors[points, first : first + len(values)] = summed.T
-            first += len(values)
-        return vectors
-
-    def _padded(self, vectors: Array, count: int) -> Array:
-        """`vectors`, and smooth random ones if they are fewer than `count`."""
-        if vectors.shape[1] >= count:
-            return vectors
-        generator = np.random.default_rng([*self._seed, vectors.shape[1]])
-        noise = generator.standard_normal((len(vectors), count - vectors.shape[1]), np.float32).astype(vectors.dtype)
-        for _ in range(3):
-            noise = self.hamiltonian.precondition(noise)
-        return np.hstack([vectors, noise])
 
     def to_tree(self) -> Tree:
         return {"vectors": self.vectors, "levels": self.levels, "occupations": self.occupations}

@@ -35,17 +35,17 @@ def gram(left: Array, right: Array) -> Array:
     return sum(rest, first)
 
 
-def combine(vectors: Array, coefficients: Array, overwrite: bool = False) -> Array:
-    """vectors @ coefficients. With `overwrite`, a result of the same shape takes the place of `vectors`."""
+def combine(vectors: Array, coefficients: Array, overwrite: bool = False, rows: slice = slice(None)) -> Array:
+    """vectors @ coefficients, in the given rows. With `overwrite`, a result of the same shape takes the place of `vectors`."""
     coefficients = np.ascontiguousarray(coefficients, vectors.dtype)
     in_place = overwrite and coefficients.shape[0] == coefficients.shape[1]
     out = vectors if in_place else np.empty((len(vectors), coefficients.shape[1]), vectors.dtype)
 
-    def partial(rows: slice) -> None:
-        for chunk in _chunks(rows):
-            np.matmul(vectors[chunk], coefficients, out=out[chunk])
+    def partial(part: slice) -> None:
+        for chunk in _chunks(part):
+            np.matmul(vectors[rows][chunk], coefficients, out=out[rows][chunk])
 
-    parallel_map(partial, even_slices(len(vectors)))
+    parallel_map(partial, even_slices(len(vectors[rows])))
     return out
 
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from dcdft.arrays import Array
 from dcdft.errors import ConvergenceError
-from dcdft.grids.blocks import block_width, column_dots, empty_block, map_blocks
+from dcdft.grids.blocks import block_width, column_dots, empty_like
 from dcdft.scf.dense import adjoint, combine, gram, lowest_states, orthonormaliser, wide_type
-from dcdft.scf.hamiltonian import Hamiltonian, Operator
+from dcdft.scf.operator import Operator
 
 _COLUMNS = 256  # of Hψ held at once
 
@@ -19,21 +19,29 @@ def _rank_cut(dtype: np.dtype) -> float:
     return 30 * float(np.finfo(dtype).eps)
 
 
+def _smooth_noise(operator: Operator, like: Array, count: int) -> Array:
+    noise = np.random.default_rng(like.shape).standard_normal((len(like), count), np.float32).astype(like.dtype)
+    for _ in range(3):
+        noise = operator.precondition(noise)
+    return noise
+
+
 def rayleigh_ritz(operator: Operator, vectors: Array, count: int) -> tuple[Array, Array]:
-    """The lowest `count` states in the span of `vectors`, which may be overwritten."""
-    width = vectors.shape[1]
+    """The lowest `count` states in the span of `vectors`, which may be overwritten. Noise makes up any shortfall."""
+    if vectors.shape[1] < count:
+        vectors = np.hstack([vectors, _smooth_noise(operator, vectors, count - vectors.shape[1])])
+    width, team, rows = vectors.shape[1], operator.team, operator.team.share(len(vectors))
     matrix = np.zeros((width, width), wide_type(vectors.dtype))
     for start in range(0, width, _COLUMNS):
         columns = slice(start, start + _COLUMNS)
-        matrix[start:, columns] = gram(vectors[:, start:], operator(vectors[:, columns]))
+        matrix[start:, columns] = gram(vectors[rows, start:], operator(vectors[:, columns])[rows])
+    matrix, overlap = team.sum(matrix), team.sum(gram(vectors[rows], vectors[rows]))
     if not np.isfinite(matrix).all():
         raise ConvergenceError('The orbitals overflowed. Try scf.eigensolver = "lobpcg", and check the structure.')
-    levels, rotation = lowest_states(matrix, gram(vectors, vectors), count, _rank_cut(vectors.dtype))
-    vectors = combine(vectors, rotation, overwrite=True)
-    if len(levels) < count:  # some vectors had become dependent: replace them
-        noise = np.random.default_rng(count).standard_normal((len(vectors), count - len(levels)))
-        return rayleigh_ritz(operator, np.hstack([vectors, operator.precondition(noise.astype(vectors.dtype))]), count)
-    return levels, vectors
+    levels, rotation = team.broadcast(lowest_states(matrix, overlap, count, _rank_cut(vectors.dtype)))
+    vectors = combine(vectors, rotation, overwrite=True, rows=rows)
+    team.join_rows(vectors)
+    return (levels, vectors) if len(levels) == count else rayleigh_ritz(operator, vectors, count)
 
 
 def lobpcg(operator: Operator, vectors: Array, targets: Array, max_steps: int = 25) -> tuple[Array, Array, bool]:
@@ -44,7 +52,7 @@ def lobpcg(operator: Operator, vectors: Array, targets: Array, max_steps: int = 
     count, cut = vectors.shape[1], _rank_cut(vectors.dtype)
     basis, images = vectors, operator(vectors)
     for step in range(max_steps + 1):
-        levels, rotation = lowest_states(gram(basis, images), gram(basis, basis), count, cut)
+        levels, rotation = operator.team.broadcast(lowest_states(gram(basis, images), gram(basis, basis), count, cut))
         vectors, applied = combine(basis, rotation), combine(images, rotation)
         residuals = applied - vectors * levels.astype(vectors.real.dtype)
         excess = np.sqrt(column_dots(residuals, residuals)) / targets
@@ -64,7 +72,7 @@ def lobpcg(operator: Operator, vectors: Array, targets: Array, max_steps: int = 
 
 
 def chebyshev(
-    hamiltonian: Hamiltonian, vectors: Array, targets: Array, max_passes: int = 6
+    hamiltonian: Operator, vectors: Array, targets: Array, max_passes: int = 6
 ) -> tuple[Array, Array, bool]:
     """Chebyshev-filtered subspace iteration: Zhou, Saad, Tiago and Chelikowsky, J. Comput. Phys. 219, 172 (2006).
 
@@ -82,11 +90,11 @@ def chebyshev(
     return levels, vectors, reached
 
 
-def _filter(hamiltonian: Hamiltonian, vectors: Array, targets: Array, bottom: float, top_band: float) -> bool:
+def _filter(hamiltonian: Operator, vectors: Array, targets: Array, bottom: float, top_band: float) -> bool:
     upper = hamiltonian.upper_bound()
     edge = top_band + 0.01
     middle, half_width = (upper + edge) / 2, (upper - edge) / 2
-    reached = []
+    missed: list[bool] = []
 
     def growth(levels: Array | float) -> Array:
         """log of the factor by which each degree favours a level over the unwanted spectrum."""
@@ -94,7 +102,7 @@ def _filter(hamiltonian: Hamiltonian, vectors: Array, targets: Array, bottom: fl
 
     def filter_block(previous: Array, columns: slice) -> Array:
         used = columns.stop - columns.start
-        current = hamiltonian.step(previous, empty_block(len(previous), previous.dtype), shift=edge)
+        current = hamiltonian.step(previous, empty_like(previous), shift=edge)
         norms = column_dots(previous, previous)[:used]
         offsets = column_dots(previous, current)[:used] / norms
         noise = float(np.finfo(vectors.dtype).eps) * offsets**2
@@ -103,12 +111,12 @@ def _filter(hamiltonian: Hamiltonian, vectors: Array, targets: Array, bottom: fl
         wanted = (np.arccosh(np.maximum(residuals / targets[columns], 1)) / rates).max()
         # Beyond this degree, what a band holds of the lowest states would swamp it.
         safe = np.log(np.clip(5 / residuals.max(), 20, 1e4)) / max(growth(bottom) - rates.min(), 0.3 * growth(bottom))
-        reached.append(wanted <= 1.2 * safe)
         current -= half_width * previous
         current *= 1 / half_width
         for _ in range(max(round(min(wanted, safe)), 3) - 1):
             previous, current = current, hamiltonian.step(current, previous, 2 / half_width, middle, -1.0)
+        missed.append(wanted > 1.2 * safe)
         return current
 
-    map_blocks(filter_block, vectors, out=vectors)
-    return all(reached)
+    hamiltonian.transform(filter_block, vectors)
+    return not hamiltonian.team.total(sum(missed))

@@ -1,32 +1,26 @@
 """The Kohn-Sham Hamiltonian of one box, spin and k-point."""
 
-from typing import Protocol
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from dcdft.arrays import Array
-from dcdft.grids.blocks import column_dots, empty_block, map_blocks
+from dcdft.grids.blocks import block_width, empty_block, transform_blocks
 from dcdft.grids.grid import Box
 from dcdft.grids.kinetic import Kinetic
+from dcdft.parallel.communicator import Communicator
 from dcdft.scf.dense import adjoint
+from dcdft.scf.operator import Operator, lanczos_top
 from dcdft.terms.ions import Ions
 from dcdft.terms.projectors import Projectors
 
 
-class Operator(Protocol):
-    """What the eigensolvers need of a Hermitian operator."""
-
-    def __call__(self, vectors: Array, /) -> Array:
-        """H on (size, bands)."""
-
-    def precondition(self, residuals: Array, /) -> Array: ...
-
-
-class Hamiltonian:
+class Hamiltonian(Operator):
     """H = -½∇² + v(r) + Σ |β⟩ D ⟨β| - Σ |ξ⟩⟨ξ|. The last term is compressed exact exchange, if there is any."""
 
-    def __init__(self, box: Box, ions: Ions, kpoint: Array, dtype: DTypeLike) -> None:
+    def __init__(self, box: Box, ions: Ions, kpoint: Array, dtype: DTypeLike, team: Communicator) -> None:
+        self.team, self.width = team, block_width(dtype)
         self.box, self.kpoint, self.dtype = box, kpoint, np.dtype(dtype)
         self.kinetic = Kinetic(box.grid, kpoint, dtype)
         self.exchange: Array | None = None  # ξ, (points, rank)
@@ -48,38 +42,19 @@ class Hamiltonian:
             out -= self.exchange @ (scale * (adjoint(self.exchange) @ block))
         return out
 
-    def __call__(self, vectors: Array) -> Array:
-        out = np.empty(vectors.shape, self.dtype)
-        map_blocks(lambda block, _: self.step(block, empty_block(len(block), self.dtype)), vectors, out)
-        return out
+    def _transform(self, function: Callable[[Array, slice], Array], vectors: Array, blocks: list[slice]) -> None:
+        transform_blocks(function, vectors, blocks)
 
     def precondition(self, residuals: Array) -> Array:
-        out = np.empty_like(residuals)
-        map_blocks(lambda block, _: self.kinetic.inverse(block), residuals, out)
-        return out
+        return self.kinetic.inverse(residuals)
 
     def upper_bound(self) -> float:
-        """A number just above the highest eigenvalue: one Lanczos estimate, plus the potential's rise since."""
+        """One Lanczos estimate per geometry, plus the potential's rise since."""
         if self._bound is None:
-            self._bound = self._lanczos_top(), self._diagonal
+            start = empty_block(self.box.grid.size, self.dtype)
+            start[:] = np.random.default_rng(0).random(start.shape, np.float32)
+            # Alternating signs start near the top of the spectrum.
+            start *= ((-1) ** sum(np.ix_(*map(np.arange, self.box.grid.shape)))).reshape(-1, 1).astype(np.float32)
+            self._bound = lanczos_top(self, start, 10), self._diagonal
         top, diagonal = self._bound
         return top + max(float((self._diagonal - diagonal).max()), 0.0)
-
-    def _lanczos_top(self, steps: int = 10) -> float:
-        # The lanes of one block serve as a single long vector. Alternating signs start it near the top.
-        grid = self.box.grid
-        current, previous = empty_block(grid.size, self.dtype), empty_block(grid.size, self.dtype)
-        signs = (-1) ** sum(np.ix_(*map(np.arange, grid.shape))).reshape(-1, 1)
-        current[:] = np.random.default_rng(0).random(current.shape, np.float32)
-        current *= signs.astype(np.float32)
-        current /= float(np.sqrt(column_dots(current, current).sum()))
-        matrix, norm = np.zeros((steps + 1, steps + 1)), 0.0
-        for i in range(steps):
-            self.step(current, previous, keep=-norm)
-            matrix[i, i] = column_dots(current, previous).sum()
-            previous -= float(matrix[i, i]) * current
-            matrix[i + 1, i] = norm = float(np.sqrt(column_dots(previous, previous).sum()))
-            previous /= norm
-            current, previous = previous, current
-        levels, vectors = np.linalg.eigh(matrix[:steps, :steps])
-        return float(levels[-1] + norm * abs(vectors[-1, -1]) + 0.03 * abs(levels[-1]))

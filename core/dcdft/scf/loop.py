@@ -1,6 +1,5 @@
 """The one SCF loop, and the seam behind it: potential in, density out."""
 
-import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
@@ -16,7 +15,7 @@ from dcdft.terms.local import LocalState, LocalTerms
 from dcdft.timing import Timer
 
 # The orbitals' residual norm to aim for, per unit of density residual.
-_ORBITAL_TOLERANCE = float(os.environ.get("OT", 0.02))
+_ORBITAL_TOLERANCE = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +38,7 @@ class DensitySolver(ABC):
 
     @abstractmethod
     def solve(self, potential: Array, orbital_tolerance: float, residual: float) -> Solution:
-        """`potential` is (spins, nx, ny, nz). `residual` is the last density residual, over its tolerance."""
+        """`potential` is (spins, nx, ny, nz). `residual` is the last density residual."""
 
     @abstractmethod
     def move(self, ions: Ions) -> None:
@@ -85,7 +84,7 @@ def iterate(
         with timer("potential"):
             state = terms(density)
         with timer("orbitals"):
-            solution = solver.solve(state.potential, _ORBITAL_TOLERANCE * max(aim, 2 * tolerance), residual / tolerance)
+            solution = solver.solve(state.potential, _ORBITAL_TOLERANCE * max(aim, 2 * tolerance), residual)
         difference = solution.density - density
         residual = max(grid.integrate(abs(difference)), solution.private_error) / electrons
         if not np.isfinite(residual):

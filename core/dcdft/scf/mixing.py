@@ -1,6 +1,5 @@
 """Pulay mixing, preconditioned by a model of how the system screens."""
 
-import os
 from collections import deque
 
 import numpy as np
@@ -11,8 +10,8 @@ from dcdft.arrays import Array
 from dcdft.grids.grid import Grid
 from dcdft.parallel.communicator import Communicator
 
-_SEMICONDUCTOR_EPSILON = float(os.environ.get("EPS", 10.0))
-_SCREENING_SHARE = float(os.environ.get("SS", 0.6))  # of the Thomas-Fermi value; exchange and correlation undo the rest
+_SEMICONDUCTOR_EPSILON = 10.0
+_SCREENING_SHARE = 0.6  # of the Thomas-Fermi value; exchange and correlation undo the rest
 
 
 class Screening:

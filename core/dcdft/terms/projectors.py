@@ -7,7 +7,7 @@ from numba import njit
 from numpy.typing import DTypeLike
 
 from dcdft.arrays import Array
-from dcdft.grids.blocks import as_real, block_width, map_blocks, real_type
+from dcdft.grids.blocks import as_real, block_width, map_blocks, real_type, transform_blocks
 from dcdft.grids.grid import Box
 from dcdft.grids.lanes import load, multiply_add, store, zeros
 from dcdft.grids.spheres import Sphere
@@ -108,6 +108,16 @@ class Projectors:
     def overlaps(self, vectors: Array) -> Array:
         """⟨β|ψ⟩ for any number of bands, (projectors, bands)."""
         return np.hstack(map_blocks(lambda block, _: self.project(block), vectors))[:, : vectors.shape[1]]
+
+    def add_expanded(self, coefficients: Array, vectors: Array) -> Array:
+        """vectors += Σ |β⟩ coefficients, for any number of bands."""
+
+        def add(block: Array, columns: slice) -> Array:
+            self.expand(coefficients[:, columns], block)
+            return block
+
+        transform_blocks(add, vectors)
+        return vectors
 
     def derivatives(self) -> Iterator[tuple[int, slice, Array, Array]]:
         """Per atom: its number, its projectors' place here, their points, and ⟨∂β/∂R| as (3, projectors, points)."""

@@ -1,0 +1,120 @@
+"""Improves a basis by the residuals of the states it carries, and estimates what it still misses.
+
+With the coefficients C of the states fixed, the energy is quadratic in a domain's functions. In its
+natural orbitals, the eigenvectors of K = C f C† with occupations λ, the gradient for function i is λ_i
+times the residual Hψ - εψ of the combination ψ of states that has unit amplitude on it. One step
+moves every function against its preconditioned residual. At the fixed point the basis is variational,
+so there are no Pulay forces.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dcdft.arrays import Array
+from dcdft.domains.basis import Basis
+from dcdft.grids.blocks import column_dots, real_type
+from dcdft.scf.dense import adjoint, gram, orthonormaliser
+
+_PROBES = 32
+_GROWTH = 0.25  # the error falls by a factor e for this share of further functions
+_DAMPING = 0.9  # all domains step at once, each blind to the others' steps
+FEWEST_FUNCTIONS = 8
+
+
+@dataclass(frozen=True)
+class Gains:
+    step: float  # the estimated fall in Σ weights × level
+    added: int  # functions
+
+
+class Enrichment:
+    """For states with coefficients `vectors` (functions, bands), in the basis's present potential."""
+
+    def __init__(self, basis: Basis, vectors: Array, levels: Array, weights: Array, seed: int = 0) -> None:
+        self.basis, self.vectors, self.levels, self.weights = basis, vectors, levels, weights
+        self._slices, self._projections = basis.slices, basis.projections(vectors)
+        self._mean_level = float(weights @ levels / max(weights.sum(), 1e-30))
+        # Random sums of the states, Σ_n √w_n ξ_n ψ_n. Taking ξ from noise on the grid makes them independent of phases.
+        noise = basis.each(lambda i: adjoint(vectors[self._slices[i]]) @ self._noise(i, seed))
+        total = basis.comm.sum(sum(noise.values(), np.zeros((len(weights), _PROBES), vectors.dtype)))
+        self._probes = np.sqrt(weights)[:, None] * total
+
+    def _noise(self, i: int, seed: int) -> Array:
+        functions = self.basis.functions[i]
+        signs = np.random.default_rng([seed, i]).integers(0, 2, (len(functions), _PROBES), np.int8) * 2 - 1
+        return adjoint(functions) @ signs.astype(functions.dtype)
+
+    def _corrections(self, i: int, combinations: Array, levels: Array) -> tuple[Array, Array]:
+        """For ψ = states @ combinations: the step outside the basis on core i, and the energy that each gains."""
+        basis, functions = self.basis, self.basis.functions[i]
+        combinations = combinations.astype(basis.dtype)
+        coefficients = {j: self.vectors[self._slices[j]] @ combinations for j in basis.neighbours(i)}
+        residuals = basis.apply(i, coefficients, self._projections[basis.projectors[i].rows] @ combinations)
+        residuals -= functions @ (adjoint(functions) @ residuals)
+        steps = basis.kinetic.inverse(i)(residuals)
+        steps -= functions @ (adjoint(functions) @ steps)
+        slopes, norms = column_dots(steps, residuals), column_dots(steps, steps) + 1e-300
+        # A step that lowers the level would be unbounded: treat it as lying just above.
+        curvatures = np.maximum(column_dots(steps, basis.apply_own(i, steps)) - levels * norms, 0.2 * norms)
+        steps *= (-slopes / curvatures).astype(real_type(basis.dtype))
+        return steps, slopes**2 / curvatures
+
+    def missing_energy(self) -> float:
+        """Second-order estimate, Σ_n w_n ⟨r_n|(H - ε)⁻¹|r_n⟩, from the residuals on the full grid."""
+        levels = np.full(_PROBES, self._mean_level)
+        gains = self.basis.each(lambda i: self._corrections(i, self._probes, levels)[1].mean())
+        return self.basis.comm.total(sum(gains.values()))
+
+    def step(self, allowance: float, shrink: bool = True) -> tuple[Array, Gains]:
+        """Update the basis, and return the improved states' coefficients in it.
+
+        `allowance` is the energy that may be missing per unit of weight. A domain that misses more than
+        its share takes in the residuals of the random sums; one that misses less sheds idle functions.
+        """
+        results = self.basis.each(lambda i: self._step(i, allowance, shrink))
+        self.basis.set_functions({i: result[0] for i, result in results.items()})
+        vectors = np.vstack(self.basis.everywhere({i: result[1] for i, result in results.items()}))
+        step, added = self.basis.comm.sum(sum((result[2] for result in results.values()), np.zeros(2)))
+        return vectors, Gains(float(step), int(added))
+
+    def _step(self, i: int, allowance: float, shrink: bool) -> tuple[Array, Array, Array]:
+        functions, rows = self.basis.functions[i], self.vectors[self._slices[i]]
+        rows = rows.astype(np.promote_types(rows.dtype, float))
+        occupations, natural = np.linalg.eigh((rows * self.weights) @ adjoint(rows))
+        occupations, natural = np.maximum(occupations[::-1], 0), natural[:, ::-1]
+        # Mostly by content, but a little for every domain, so that vacuum is not asked to be perfect.
+        share = allowance * (0.9 * occupations.sum() + 0.1 * self.weights.sum() / len(self._slices))
+        rows, floored = adjoint(natural) @ rows, occupations + 1e-6 * share
+        combinations = np.hstack([adjoint(rows * self.weights) / floored, self._probes])
+        levels = np.append(abs(rows) ** 2 @ (self.weights * self.levels) / floored, np.full(_PROBES, self._mean_level))
+        steps, gains = self._corrections(i, combinations, levels)
+        count = len(occupations)
+        gain, missing = float(gains[:count] @ floored), float(gains[count:].mean())
+        # What later steps will not recover: their gains fall about threefold each.
+        lasting, kept, added = missing - 1.3 * gain, count, 0
+        if lasting > share:
+            added = int(min(4 + _GROWTH * count * np.log(1.2 * lasting / share), _PROBES, len(functions) // 2 - count))
+        elif shrink and missing < 0.7 * share:
+            # Dropping a function costs its occupation times an energy of about a hartree.
+            idle = int((np.cumsum(occupations[::-1]) < 0.5 * (0.7 * share - missing)).sum())
+            kept = max(count - idle, min(count, FEWEST_FUNCTIONS))
+        # A nearly empty function may be asked to move by many times its length; replacing it is enough.
+        lengths = np.sqrt(column_dots(steps, steps)) + 1e-30
+        steps *= np.append(np.minimum(_DAMPING, 3 / lengths[:count]), 1 / lengths[count:]).astype(real_type(steps.dtype))
+        moved = np.hstack([steps[:, :kept], steps[:, count : count + max(added, 0)]])
+        moved[:, :kept] += functions @ natural[:, :kept].astype(functions.dtype)
+        functions, transfer = orthonormalise(moved)
+        return functions, (transfer[:, :kept] @ rows[:kept]).astype(functions.dtype), np.array([gain, max(added, 0)])
+
+
+def orthonormalise(functions: Array) -> tuple[Array, Array]:
+    """Orthonormal functions Q, and R with functions = Q R. Twice if need be, as the basis must be exact to rounding."""
+    transfer = np.eye(functions.shape[1])
+    for _ in range(3):
+        overlap = gram(functions, functions)
+        rotation = orthonormaliser(overlap, 1e-5)
+        functions, transfer = functions @ rotation.astype(functions.dtype), adjoint(rotation) @ overlap @ transfer
+        if (np.linalg.norm(rotation * np.sqrt(overlap.diagonal().real)[:, None], axis=0) < 3).all():
+            break
+    return functions, transfer

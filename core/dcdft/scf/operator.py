@@ -1,0 +1,62 @@
+"""What the eigensolvers need of a Hermitian operator."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+
+from dcdft.arrays import Array
+from dcdft.grids.blocks import column_blocks, column_dots, empty_like
+from dcdft.parallel.communicator import Communicator
+
+
+class Operator(ABC):
+    """Acts on (size, bands), a block of bands at a time. Every rank of `team` holds all bands, and works on some."""
+
+    team: Communicator
+    width: int  # bands per block
+
+    @abstractmethod
+    def step(self, block: Array, out: Array, scale: float = 1.0, shift: float = 0.0, keep: float = 0.0) -> Array:
+        """out ← scale (H - shift) block + keep · out, for one block."""
+
+    @abstractmethod
+    def upper_bound(self) -> float:
+        """A number just above the highest eigenvalue."""
+
+    @abstractmethod
+    def _transform(self, function: Callable[[Array, slice], Array], vectors: Array, blocks: list[slice]) -> None: ...
+
+    def precondition(self, residuals: Array) -> Array:
+        return residuals
+
+    def transform(self, function: Callable[[Array, slice], Array], vectors: Array) -> Array:
+        """Replace each block of `vectors` by function(a copy of it, its columns)."""
+        team, blocks = self.team, column_blocks(vectors.shape[1], self.width)
+        # Dealt out back and forth, as the cost of a block rises with its bands.
+        turns = [*range(team.size), *reversed(range(team.size))]
+        owners = [turns[(len(blocks) - 1 - number) % len(turns)] for number in range(len(blocks))]
+        self._transform(function, vectors, [b for b, owner in zip(blocks, owners, strict=True) if owner == team.rank])
+        for columns, owner in zip(blocks, owners, strict=True):
+            if team.size > 1:
+                vectors[:, columns] = team.broadcast(vectors[:, columns].copy() if owner == team.rank else vectors[:0], owner)
+        return vectors
+
+    def __call__(self, vectors: Array) -> Array:
+        return self.transform(lambda block, _: self.step(block, empty_like(block)), vectors.copy())
+
+
+def lanczos_top(operator: Operator, start: Array, steps: int) -> float:
+    """An upper bound on the spectrum. The columns of the block `start` serve as one long vector."""
+    current, previous = start, empty_like(start)
+    current /= float(np.sqrt(column_dots(current, current).sum()))
+    matrix, norm = np.zeros((steps + 1, steps + 1)), 0.0
+    for i in range(steps):
+        operator.step(current, previous, keep=-norm)
+        matrix[i, i] = column_dots(current, previous).sum()
+        previous -= float(matrix[i, i]) * current
+        matrix[i + 1, i] = norm = float(np.sqrt(column_dots(previous, previous).sum())) + 1e-20
+        previous /= norm
+        current, previous = previous, current
+    levels, vectors = np.linalg.eigh(matrix[:steps, :steps])
+    return float(levels[-1] + norm * abs(vectors[-1, -1]) + 0.03 * (levels[-1] - levels[0]))
