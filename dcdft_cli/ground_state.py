@@ -36,11 +36,15 @@ def solve_ground_state(job: Job) -> tuple[KohnSham, Result]:
     return engine, engine.result()
 
 
+def save_ground_state(job: Job, engine: KohnSham, result: Result) -> None:
+    with engine.timer("checkpoint"):
+        job.save(chain(engine.save(), [("/", {"results": json.dumps(result.to_dict())})]))
+
+
 def finish_ground_state(job: Job, engine: KohnSham, result: Result) -> None:
     """Write the checkpoint and the results, converged or not."""
     try:
-        with engine.timer("checkpoint"):
-            job.save(chain(engine.save(), [("/", {"results": json.dumps(result.to_dict())})]))
+        save_ground_state(job, engine, result)
     finally:  # the results are worth having even if the disk has no room for the orbitals
         timings = job.timings(engine.timer.seconds)
         report = format_result(result, job.plan.system.symbols) + "\n\n" + format_timings(timings)

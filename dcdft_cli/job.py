@@ -6,7 +6,7 @@ import signal
 import socket
 import sys
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from itertools import chain
 from pathlib import Path
@@ -15,7 +15,7 @@ from typing import Any
 from dcdft import __version__
 from dcdft.arrays import Tree
 from dcdft.errors import InputError
-from dcdft.io.checkpoint import open_checkpoint, previous_path, usable_checkpoint, write_checkpoint
+from dcdft.io.checkpoint import is_checkpoint, open_checkpoint, previous_path, usable_checkpoint, write_checkpoint
 from dcdft.io.files import write_text
 from dcdft.io.inputs import read_settings
 from dcdft.io.structures import read_system
@@ -40,56 +40,67 @@ class Job:
         self._longest_wait, self._signal = 0.0, 0
         name = "dcdft" if options.input == STANDARD_INPUT else options.input.stem
         self.folder = options.output or Path(f"{name}.out")
-        self.checkpoint = self.folder / "checkpoint.h5"
         self.resume_from: Path | None = None
         self.progress = Progress(comm.rank == 0)
         self.plan: Plan
         self.summary: Tree = {}
 
-    def prepare(self) -> None:
-        """Read and check everything, then claim the output folder. A dry run ends here."""
-        with together(self.comm):
-            plan = self._read_plan() if self.comm.rank == 0 else None
-        self.adopt(*self.comm.broadcast((plan, self.resume_from)))
-        with together(self.comm):
-            if self.comm.rank == 0:
-                self._claim_folder()
+    @property
+    def checkpoint(self) -> Path:
+        return self.folder / "checkpoint.h5"
 
-    def adopt(self, plan: Plan | None, resume_from: Path | None) -> None:
+    def prepare(self, read_plan: Callable[[], Plan] | None = None) -> None:
+        """Read and check everything, on rank 0, then claim the output folder. A dry run ends here."""
+        comm, plan = self.comm, None
+        with together(comm):
+            if comm.rank == 0:
+                plan = (read_plan or self.read_plan)()
+        plan, self.resume_from = comm.broadcast((plan, self.resume_from))
         assert plan is not None
-        self.plan, self.resume_from = plan, resume_from
-        ranks_here = self.comm.gather_all(socket.gethostname()).count(socket.gethostname())
-        memory = estimate_memory(plan, self.comm.size, thread_count(), self.command)
-        self.summary = describe_plan(plan, self.comm.size, thread_count(), memory)
+        self.plan, memory = plan, estimate_memory(plan, comm.size, thread_count(), self.command)
+        self.summary = describe_plan(plan, comm.size, thread_count(), memory)
         if self.options.dry_run:
             self.print(self.summary, format_plan(self.summary))
             sys.exit(0)
-        with together(self.comm):
+        ranks_here = comm.gather_all(socket.gethostname()).count(socket.gethostname())
+        with together(comm):
             require_memory(memory, plan, ranks_here)
+        with together(comm):
+            if comm.rank == 0:
+                self._claim_folder()
         self.progress.say(format_plan(self.summary))
 
-    def _read_plan(self) -> Plan:
-        options = self.options
-        if options.restart and options.overwrite:
-            raise InputError("--restart continues a run and --overwrite replaces it. Give one of them.")
-        settings = read_settings(options.input, options.overrides)
-        if not (options.restart or options.overwrite or options.dry_run):
-            self._refuse_to_overwrite()
-        plan = make_plan(settings, read_system(settings.system))
-        if not options.restart:
-            return plan
-        if not self.checkpoint.exists() and not previous_path(self.checkpoint).exists():
-            if (self.folder / "results.json").exists() or not self.folder.is_dir():
-                raise InputError(f"{self.checkpoint}: no checkpoint to restart from. Check -o, or leave out --restart.")
-            self.progress.say(f"{self.folder} has no checkpoint yet, so the run starts from the beginning.")
-            return plan
+    def fresh_plan(self) -> Plan:
+        if is_checkpoint(self.options.input):
+            raise InputError(f"{self.options.input}: a checkpoint is not an input. Give the input file, with --restart.")
+        settings = read_settings(self.options.input, self.options.overrides)
+        return make_plan(settings, read_system(settings.system))
+
+    def resumed(self, plan: Plan) -> Plan:
+        """The plan of the output folder's checkpoint, if it is of the same calculation."""
         self.resume_from = usable_checkpoint(self.checkpoint)
         with open_checkpoint(self.resume_from, verify=False) as saved:
             if saved["command"] != self.command:
-                raise InputError(f"{self.resume_from}: written by 'dcdft {saved['command']}'. Restart with that command.")
+                raise InputError(f"{self.resume_from}: written by 'dcdft {saved['command']}'. Use that command, or -o.")
             return continued_plan(saved["plan"], plan, str(self.resume_from))
 
-    def _refuse_to_overwrite(self) -> None:
+    def read_plan(self) -> Plan:
+        options = self.options
+        if options.restart and options.overwrite:
+            raise InputError("--restart continues a run and --overwrite replaces it. Give one of them.")
+        plan = self.fresh_plan()
+        if not options.restart:
+            if not (options.overwrite or options.dry_run):
+                self.refuse_to_overwrite()
+            return plan
+        if self.checkpoint.exists() or previous_path(self.checkpoint).exists():
+            return self.resumed(plan)
+        if not self.folder.is_dir() or any((self.folder / name).exists() for name in _OUTPUTS):
+            raise InputError(f"{self.checkpoint}: no checkpoint to restart from. Check -o, or leave out --restart.")
+        self.progress.say(f"{self.folder} has no checkpoint yet, so the run starts from the beginning.")
+        return plan
+
+    def refuse_to_overwrite(self) -> None:
         if found := [name for name in _OUTPUTS if (self.folder / name).exists()]:
             raise InputError(
                 f"{self.folder} holds an earlier run ({found[0]}). Continue it with --restart, "
@@ -101,9 +112,9 @@ class Job:
             self.folder.mkdir(parents=True, exist_ok=True)
             if not os.access(self.folder, os.W_OK):
                 raise PermissionError(13, "Permission denied")
-            for name in _OUTPUTS if self.options.overwrite else ():
+            for name in _OUTPUTS if self.options.overwrite and not self.resume_from else ():
                 (self.folder / name).unlink(missing_ok=True)
-            if self.resume_from not in (None, self.checkpoint):
+            if self.resume_from == previous_path(self.checkpoint):
                 self.checkpoint.unlink(missing_ok=True)  # a damaged file must not become the fallback
         except OSError as error:
             raise InputError(f"{self.folder}: cannot write there ({error.strerror}). Choose another with -o.") from error
@@ -145,7 +156,7 @@ class Job:
     def timings(self, parts: dict[str, float]) -> dict[str, float]:
         return parts | {"total": time.monotonic() - self._started}
 
-    def finish(self, results: Tree, report: str, prefix: str = "") -> None:
+    def finish(self, results: Tree, report: str) -> None:
         """Write results.json and report.txt, and print one of them."""
         results = results | {"plan": self.summary, "warnings": self._warnings, "dcdft_version": __version__}
         report = "\n\n".join([format_plan(self.summary), report, *(f"warning: {w}" for w in self._warnings)])
@@ -153,8 +164,8 @@ class Job:
         try:
             with together(self.comm):
                 if self.comm.rank == 0:
-                    write_text(self.folder / f"{prefix}results.json", json.dumps(results) + "\n")
-                    write_text(self.folder / f"{prefix}report.txt", report + "\n")
+                    write_text(self.folder / "results.json", json.dumps(results) + "\n")
+                    write_text(self.folder / "report.txt", report + "\n")
         finally:
             self.print(results, report)
 

@@ -5,6 +5,7 @@ import os
 import click
 
 from dcdft import __version__
+from dcdft_cli.lcfo import lcfo
 from dcdft_cli.scf import scf
 
 # dcdft runs its own threads, with single-threaded BLAS inside them. Idle BLAS threads should not spin.
@@ -21,5 +22,5 @@ def main() -> None:
     """
 
 
-for command in (scf,):
+for command in scf, lcfo:
     main.add_command(command)

@@ -1,5 +1,6 @@
 """Every input option, declared once with its type, unit, default and help. Values are in user units."""
 
+import re
 from functools import partial
 from typing import Annotated, Any, Literal
 
@@ -27,9 +28,17 @@ def _as_matrix(value: Any) -> Any:
     return value
 
 
+def _state_name(value: Any) -> str:
+    name = str(value).lower().replace(" ", "")
+    if not re.fullmatch(r"[1-9]\d*|(homo|lumo)([-+]\d+)?", name):
+        raise ValueError(f'{value!r} names no state. Write a number from 1, or "homo", "lumo", "homo-1" and so on.')
+    return name
+
+
 Length = Annotated[float, _quantity("length")]
 PositiveLength = Annotated[float, Field(gt=0), _quantity("length")]
 Width = Annotated[float, Field(ge=0), _quantity("length")]
+Energy = Annotated[float, _quantity("energy")]
 PositiveEnergy = Annotated[float, Field(gt=0), _quantity("energy")]
 Duration = Annotated[float, Field(gt=0), _quantity("duration")]
 Vector = tuple[Length, Length, Length]
@@ -120,6 +129,25 @@ class ScfSettings(Section):
     )
 
 
+class LcfoSettings(Section):
+    energy_cut: PositiveEnergy = option(8.163, "Fragment orbitals are kept up to this, above the Fermi level.", "eV")
+    orbitals: PositiveInt | None = option(None, "Keep this many orbitals per fragment, in place of the energy cut.")
+    overlap_cut: float = option(1e-3, "Smallest share on the core of a basis function.", gt=0, lt=1)
+    reach: Width | None = option(None, "b′: how far beyond its core a fragment's Hamiltonian acts. Default: the buffer.", "Å")
+    solver: Annotated[Literal["auto", "dense", "iterative"], AnyCase] = option(
+        "auto", "`auto` is dense up to 10,000 basis functions. Iterative finds only the states in the window."
+    )
+    window: tuple[Energy, Energy] | None = option(
+        None, "States to find, from the Fermi level. Default: all up to half the cut; iterative, ±1.5.", "eV"
+    )
+    broadening: PositiveEnergy = option(0.1, "Standard deviation of the Gaussians in the DOS.", "eV")
+    axis: int | None = option(None, "Cell vector (1, 2 or 3) along which layers stack. Default: the longest.", ge=1, le=3)
+    layers: PositiveInt | None = option(None, "Layers in the local DOS. Default: one per 2 Å.", le=10_000)
+    cubes: list[Annotated[str, BeforeValidator(_state_name)]] = option(
+        [], 'Orbitals to write as cube files: numbers from 1, or names like "homo", "homo-1", "lumo+2".'
+    )
+
+
 class RunSettings(Section):
     checkpoint_interval: Duration = option(600.0, "Wall time between checkpoints.", "s")
     wall_time: Duration | None = option(None, "Write a checkpoint and stop before this much time has passed.", "s")
@@ -132,4 +160,5 @@ class Settings(Section):
     dft: DftSettings = DftSettings()
     domains: DomainSettings = DomainSettings()
     scf: ScfSettings = ScfSettings()
+    lcfo: LcfoSettings = LcfoSettings()
     run: RunSettings = RunSettings()

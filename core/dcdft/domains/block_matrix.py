@@ -8,7 +8,7 @@ import numpy as np
 from dcdft.arrays import Array
 from dcdft.parallel.communicator import Communicator
 from dcdft.parallel.threads import parallel_map
-from dcdft.scf.dense import adjoint
+from dcdft.scf.dense import adjoint, wide_type
 from dcdft.scf.operator import Operator, lanczos_top
 
 
@@ -65,6 +65,13 @@ class BlockMatrix(Operator):
             vectors[:, columns] = function(vectors[:, columns].copy(), columns)
 
         parallel_map(update, blocks[::-1])
+
+    def dense(self) -> Array:
+        """The blocks as one matrix, in double precision, without the projectors."""
+        matrix = np.zeros((self.size, self.size), wide_type(self.dtype))
+        for rows, strip, columns in zip(self.slices, self._strips, self._columns, strict=True):
+            matrix[rows, columns[columns < self.size]] = strip[:, columns < self.size]
+        return matrix
 
     def upper_bound(self) -> float:
         if self._bound is None:

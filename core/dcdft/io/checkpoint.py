@@ -23,6 +23,10 @@ class DamagedCheckpoint(InputError):
     pass
 
 
+def is_checkpoint(path: Path) -> bool:
+    return path.suffix.lower() in (".h5", ".hdf5") or (path.is_file() and h5py.is_hdf5(path))
+
+
 def previous_path(path: Path) -> Path:
     return path.with_name(f"{path.stem}.previous{path.suffix}")
 

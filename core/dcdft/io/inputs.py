@@ -18,12 +18,15 @@ _PATH_TABLES = ("pseudopotentials",)
 _PATH_KEYS = (("system", "structure"),)
 
 
-def read_settings(path: Path, overrides: Iterable[str] = ()) -> Settings:
-    """Settings from a TOML file, or the defaults for a structure file. Paths come back absolute."""
-    text = read_text(path) if path.suffix.lower() == ".toml" else ""
-    tables = _normalise(_parse_toml(text, path) if text else {"system": {"structure": path.name}}, str(path))
-    if path.suffix.lower() == ".toml" and not text:
-        tables = {}
+def read_settings(path: Path, overrides: Iterable[str] = (), saved: Tree | None = None) -> Settings:
+    """Settings from a TOML file, a checkpoint's `saved` tables, or the defaults for a structure file.
+
+    Paths come back absolute.
+    """
+    is_toml = path.suffix.lower() == ".toml"
+    text = read_text(path) if is_toml else ""
+    tables = _parse_toml(text, path) if is_toml else saved or {"system": {"structure": path.name}}
+    tables = _normalise(tables, str(path))
     _resolve_paths(tables, path.parent)
     places = {}
     for override in overrides:
@@ -92,7 +95,7 @@ def _resolve_paths(tables: Tree, folder: Path) -> None:
         for key, value in table.items():
             is_path = section in _PATH_TABLES or (section, key) in _PATH_KEYS
             if is_path and isinstance(value, str | Path) and Path(value) != STANDARD_INPUT:
-                table[key] = str((folder / Path(value).expanduser()).absolute())
+                table[key] = str((folder / Path(value).expanduser()).resolve())
 
 
 def _line_numbers(text: str, path: Path) -> dict[tuple[str, str], str]:
@@ -130,7 +133,7 @@ def _explain(problem: Any, section: str, key: str) -> str:
     elif problem["type"] == "value_error":
         cause = str(problem["ctx"]["error"])
     elif problem["type"] in ("missing", "too_long", "tuple_type"):
-        cause = f"needs a list of three values, one per axis, not {problem['input']!r}."
+        cause = f"has the wrong number of values (most lists take three, one per axis): {problem['input']!r}."
     else:
         cause = f"{problem['msg'].replace('Input should', 'must')}, not {problem['input']!r}."
     return f"{section}.{key}: {cause}"

@@ -1,0 +1,1 @@
+"""Tables from states, fields and trajectories, in user units."""

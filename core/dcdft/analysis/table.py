@@ -1,0 +1,31 @@
+"""The form that every analysis takes."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from dcdft.arrays import Array, Tree
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Columns of equal length, the first being the abscissa, and single numbers drawn from them."""
+
+    columns: dict[str, Array]
+    summary: dict[str, float] = field(default_factory=dict)
+    units: dict[str, str] = field(default_factory=dict)  # by column or summary name
+
+    def label(self, name: str) -> str:
+        return f"{name}[{self.units[name]}]" if name in self.units else name
+
+    def to_text(self) -> str:
+        """Plain columns, with everything else behind #, as gnuplot and numpy.loadtxt expect."""
+        lines = [f"# {self.label(name)} = {value:.8g}" for name, value in self.summary.items()]
+        if self.columns:
+            lines.append("# " + " ".join(f"{self.label(name):>16}" for name in self.columns))
+            lines += ["  " + " ".join(f"{x:16.10g}" for x in row) for row in zip(*self.columns.values(), strict=True)]
+        return "\n".join(lines)
+
+    def to_dict(self) -> Tree:
+        columns = {name: np.asarray(values).tolist() for name, values in self.columns.items()}
+        return {**columns, **{name: float(value) for name, value in self.summary.items()}, "units": self.units}
