@@ -2,32 +2,33 @@
 
 import json
 import math
-import time
 from itertools import chain
 
 from dcdft.errors import ConvergenceError
 from dcdft.io.checkpoint import open_checkpoint
 from dcdft.kohn_sham import KohnSham, not_converged
 from dcdft.result import Result
+from dcdft.scf.loop import Iteration
 from dcdft.units import HARTREE
 from dcdft_cli.failures import Shared
 from dcdft_cli.job import Job
 from dcdft_cli.report import format_result, format_timings
 
 
+def show_iteration(job: Job, step: Iteration) -> None:
+    tolerance = job.plan.tolerance
+    line = f"scf {step.number:3d}  energy {step.free_energy * HARTREE:17.6f} eV  residual {step.residual:8.2e}  {job.elapsed:7.1f} s"
+    job.progress.step(line, f"SCF to {tolerance:g}", math.log(step.residual + 1e-99) / math.log(min(tolerance, 0.5)))
+
+
 def solve_ground_state(job: Job) -> tuple[KohnSham, Result]:
-    engine, tolerance = KohnSham(job.plan, job.comm), job.plan.tolerance
+    engine = KohnSham(job.plan, job.comm)
     if job.resume_from:
         with open_checkpoint(job.resume_from, verify=False) as saved:
             engine.load(saved["electrons"])
     job.catch_signals()
-    start = time.monotonic()
     for step in engine.iterations():
-        line = (
-            f"scf {step.number:3d}  energy {step.free_energy * HARTREE:17.6f} eV  "
-            f"residual {step.residual:8.2e}  {time.monotonic() - start:7.1f} s"
-        )
-        job.progress.step(line, f"SCF to {tolerance:g}", math.log(step.residual + 1e-99) / math.log(min(tolerance, 0.5)))
+        show_iteration(job, step)
         signal, checkpoint_due = job.poll()
         if (signal or checkpoint_due) and not step.converged:
             job.save(engine.save())

@@ -30,7 +30,7 @@ from dcdft_cli.options import Options
 from dcdft_cli.progress import Progress
 from dcdft_cli.report import describe_plan, format_plan
 
-_OUTPUTS = ("results.json", "report.txt", "checkpoint.h5", "checkpoint.previous.h5", "trajectory.xyz")
+_OUTPUTS = ("results.json", "report.txt", "checkpoint.h5", "checkpoint.previous.h5", "trajectory.xyz", "relaxed.xyz")
 
 
 class Job:
@@ -48,6 +48,10 @@ class Job:
     @property
     def checkpoint(self) -> Path:
         return self.folder / "checkpoint.h5"
+
+    @property
+    def elapsed(self) -> float:
+        return time.monotonic() - self._started
 
     def prepare(self, read_plan: Callable[[], Plan] | None = None) -> None:
         """Read and check everything, on rank 0, then claim the output folder. A dry run ends here."""
@@ -154,7 +158,7 @@ class Job:
         sys.exit(128 + number)
 
     def timings(self, parts: dict[str, float]) -> dict[str, float]:
-        return parts | {"total": time.monotonic() - self._started}
+        return parts | {"total": self.elapsed}
 
     def finish(self, results: Tree, report: str) -> None:
         """Write results.json and report.txt, and print one of them."""

@@ -5,7 +5,10 @@ import os
 import click
 
 from dcdft import __version__
+from dcdft_cli.analyze import analyze
 from dcdft_cli.lcfo import lcfo
+from dcdft_cli.md import md
+from dcdft_cli.relax import relax
 from dcdft_cli.scf import scf
 
 # dcdft runs its own threads, with single-threaded BLAS inside them. Idle BLAS threads should not spin.
@@ -22,5 +25,5 @@ def main() -> None:
     """
 
 
-for command in scf, lcfo:
+for command in scf, md, relax, lcfo, analyze:
     main.add_command(command)

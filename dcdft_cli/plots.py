@@ -25,6 +25,8 @@ def _save(figure: Figure, path: Path) -> None:
 
 def plot_table(table: Table, path: Path) -> None:
     """Every column against the first, with one panel per unit."""
+    if not table.columns:
+        raise InputError("--plot: this analysis gives single numbers, and no curve. Leave out --plot.")
     x, *names = table.columns
     panels: dict[str, list[str]] = {}
     for name in names:

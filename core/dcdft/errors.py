@@ -16,6 +16,14 @@ class ConvergenceError(DcdftError):
     """An iteration ended short of its tolerance."""
 
 
+class StepFailed(DcdftError):
+    """No forces can be had at the new positions. Every rank raises it, and earlier steps are intact."""
+
+
+class StepNotConverged(StepFailed, ConvergenceError):
+    pass
+
+
 class DcdftWarning(UserWarning):
     """The run goes on, but its result may be less accurate than was asked for."""
 

@@ -18,14 +18,13 @@ from dcdft.parallel.communicator import Communicator
 from dcdft.parallel.threads import blas_threads
 from dcdft.plan import Plan
 from dcdft.result import Result
-from dcdft.scf.loop import DensitySolver, Iteration, iterate
+from dcdft.scf.loop import DensitySolver, Iteration, Start, iterate
 from dcdft.scf.mixing import PulayMixer
 from dcdft.terms.local import LocalTerms
 from dcdft.terms.xc import ExchangeCorrelation
 from dcdft.timing import Timer
 from dcdft.units import BOHR, FORCE, HARTREE
 
-_COLD_RESIDUAL = 0.2  # typical of a sum of free atoms
 _ESTIMATE_UP_TO = 4000  # electrons; the estimate for plain and lean DC takes cubic time
 _WALL_DENSITY = 2e-5  # electrons per bohr³ at an open wall; more costs over a meV
 
@@ -39,6 +38,12 @@ def not_converged(plan: Plan, residual: float) -> str:
     )
 
 
+def local_terms(plan: Plan, positions: Array) -> LocalTerms:
+    multigrid = plan.settings.dft.poisson == "multigrid"
+    poisson: PoissonSolver = MultigridPoisson(plan.grid) if multigrid else coulomb_solver(plan.grid)
+    return LocalTerms(plan.ions_at(positions), poisson, ExchangeCorrelation(plan.refinement.fine, plan.xc), plan.refinement)
+
+
 class KohnSham:
     """Holds the density and orbitals from one solve to the next. Every method is collective over ranks."""
 
@@ -47,14 +52,12 @@ class KohnSham:
         self.positions = plan.system.positions
         grid, scf = plan.grid, plan.settings.scf
         with self.timer("setup"), blas_threads(1):
-            ions = plan.ions_at(self.positions)
-            multigrid = plan.settings.dft.poisson == "multigrid"
-            poisson: PoissonSolver = MultigridPoisson(grid) if multigrid else coulomb_solver(grid)
-            self.terms = LocalTerms(ions, poisson, ExchangeCorrelation(plan.refinement.fine, plan.xc), plan.refinement)
-            self.solver: DensitySolver = (RecombinedSolver if plan.method == "recombined" else DividedSolver)(plan, ions, comm)
-            self.mixer = PulayMixer(grid, scf.mixing, scf.history, comm)
+            self.terms = local_terms(plan, self.positions)
+            kind = RecombinedSolver if plan.method == "recombined" else DividedSolver
+            self.solver: DensitySolver = kind(plan, self.terms.ions, comm)
+            self.mixer = PulayMixer(grid, scf.mixing, scf.history, plan.method in ("plain", "lean"), comm)
             self.density = self.atomic_density()
-        self.expected_residual = _COLD_RESIDUAL
+        self.start = Start()
         self.last: Iteration | None = None
 
     def atomic_density(self) -> Array:
@@ -70,15 +73,15 @@ class KohnSham:
     def iterations(self) -> Iterator[Iteration]:
         """Run the SCF from the present density, up to scf.max_iterations."""
         plan = self.plan
-        steps = iterate(self.terms, self.solver, self.mixer, self.density, plan.tolerance, self.expected_residual, self.timer)
+        steps = iterate(self.terms, self.solver, self.mixer, self.density, plan.tolerance, self.start, self.timer)
         with blas_threads(1):
             for self.last in islice(steps, plan.settings.scf.max_iterations):
-                self.density, self.expected_residual = self.last.state.density, self.last.residual
+                self.density, self.start = self.last.state.density, Start(self.last.residual)
                 yield self.last
 
     def save(self) -> Iterator[tuple[str, Tree | None]]:
         """The electronic state, as pieces of a checkpoint."""
-        yield "electrons", {"positions": self.positions, "density": self.density, "residual": self.expected_residual}
+        yield "electrons", {"positions": self.positions, "density": self.density, "residual": self.start.residual}
         for name, tree in self.solver.save():
             yield f"electrons/solver/{name}", tree
 
@@ -86,7 +89,7 @@ class KohnSham:
         """Continue from a checkpoint's `electrons` group."""
         if not np.array_equal(saved["positions"], self.positions):
             self.move(saved["positions"])
-        self.density, self.expected_residual = saved["density"], saved["residual"]
+        self.density, self.start = saved["density"], Start(saved["residual"])
         self.solver.load(saved["solver"])
 
     def move(self, positions: Array) -> None:
@@ -124,12 +127,14 @@ class KohnSham:
             eigenvalues=by_spin(states[0], HARTREE) if states else None,
             occupations=by_spin(states[1], 2 / plan.spins) if states else None,
             magnetization=plan.grid.integrate(state.density[0] - state.density[1]) if plan.spins == 2 else None,
-            dc_error=self._dc_error(last) if estimate_error and len(plan.partition) > 1 else None,
+            dc_error=self.dc_error() if estimate_error else None,
         )
 
-    def _dc_error(self, last: Iteration) -> float | None:
+    def dc_error(self) -> float | None:
         """The energy per atom, in eV, minus that of conventional DFT on the same grid. Warns if it is too large."""
-        plan, solver = self.plan, self.solver
+        plan, solver, last = self.plan, self.solver, self.last
+        if last is None or len(plan.partition) == 1:
+            return None
         with self.timer("error estimate"), blas_threads(1):
             if isinstance(solver, RecombinedSolver):
                 error, remedy = solver.missing_energy(), "Lower domains.basis_error"

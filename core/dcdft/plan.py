@@ -11,7 +11,7 @@ from dcdft.accuracy import ACCURACIES, Accuracy
 from dcdft.arrays import Array, Shape
 from dcdft.domains.cost import CostModel
 from dcdft.domains.partition import Partition
-from dcdft.errors import DcdftWarning, InputError
+from dcdft.errors import DcdftWarning, InputError, StepFailed
 from dcdft.grids.enclosure import enclose
 from dcdft.grids.grid import Grid
 from dcdft.grids.refinement import Refinement
@@ -82,6 +82,17 @@ class Plan:
     def ions_at(self, positions: Array) -> Ions:
         species = {e: prepare_species(pseudo, self.filter_spacing, float(self.refinement.fine.spacings.max())) for e, pseudo in self.pseudopotentials.items()}
         return Ions(self.grid, positions - self.origin, [species[symbol] for symbol in self.system.symbols])
+
+    def check_clearance(self, positions: Array) -> None:
+        """Fail if an atom has moved so near an open wall that its charge is cut off."""
+        grid = self.grid
+        indices = (positions - self.origin) @ grid.to_index
+        room = np.where(grid.periodic, np.inf, np.minimum(indices, grid.shape - indices) * grid.plane_spacings).min(axis=1)
+        if room.min() < 0.85 * ION_CLEARANCE * self.filter_spacing:
+            raise StepFailed(
+                f"Atom {room.argmin() + 1} has come within {room.min() * BOHR:.2f} Å of an open wall. "
+                "Start a new run from the last frame, with a larger system.vacuum."
+            )
 
     @cached_property
     def starting_moments(self) -> Array:

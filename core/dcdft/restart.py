@@ -66,7 +66,7 @@ def saved_plan(record: Mapping[str, Any], settings: Settings | None = None) -> P
 
 # Options that only steer a run, or that only say where its atoms came from.
 _FREE_KEYS = {
-    "system": {"structure", "frame", "units", "cell", "periodic"},
+    "system": {"structure", "frame", "units", "cell", "periodic", "fixed"},
     "dft": {"bands", "precision", "poisson", "stress"},
     "domains": set(),
 }

@@ -40,6 +40,8 @@ PositiveLength = Annotated[float, Field(gt=0), _quantity("length")]
 Width = Annotated[float, Field(ge=0), _quantity("length")]
 Energy = Annotated[float, _quantity("energy")]
 PositiveEnergy = Annotated[float, Field(gt=0), _quantity("energy")]
+Time = Annotated[float, Field(gt=0), _quantity("time")]
+Temperature = Annotated[float, Field(ge=0), _quantity("temperature")]
 Duration = Annotated[float, Field(gt=0), _quantity("duration")]
 Vector = tuple[Length, Length, Length]
 Counts = tuple[PositiveInt, PositiveInt, PositiveInt]
@@ -68,6 +70,9 @@ class SystemSettings(Section):
     )
     vacuum: PositiveLength | None = option(
         None, "Space around the atoms along open axes. Default: the cell's, or else by `accuracy`.", "Å"
+    )
+    fixed: list[PositiveInt | tuple[PositiveInt, PositiveInt]] = option(
+        [], "Atoms that never move, counted from 1; [first, last] is a range. Adds to the file's `move_mask`."
     )
     charge: float = option(0.0, "Net charge; positive removes electrons.", "e")
     magnetization: float | None = option(None, "Fixes N_up - N_down, and turns spin on.")
@@ -129,6 +134,29 @@ class ScfSettings(Section):
     )
 
 
+class MdSettings(Section):
+    ensemble: Annotated[Literal["nve", "nvt"], AnyCase] = option("nve", "Constant energy, or constant temperature.")
+    timestep: Time = option(1.0, "Length of a step.", "fs")
+    steps: NonNegativeInt = option(100, "The total, also on a restart.")
+    temperature: Temperature = option(300.0, "Of the thermostat, and of the start if the structure has no velocities.", "K")
+    final_temperature: Temperature | None = option(None, "The thermostat ramps linearly to this.", "K")
+    ramp_time: Time | None = option(None, "How long the ramp takes. Default: the whole run.", "fs")
+    thermostat: Annotated[Literal["nose-hoover", "stochastic", "langevin", "rescale"], AnyCase] = option(
+        "nose-hoover", "For nvt: a Nosé-Hoover chain, stochastic rescaling, Langevin, or periodic rescaling."
+    )
+    coupling_time: Time = option(50.0, "The thermostat's time constant; for `rescale`, its period.", "fs")
+    seed: NonNegativeInt = option(1, "For starting velocities and stochastic thermostats.")
+    extrapolation: int = option(4, "Past steps from which the density and orbitals are predicted.", ge=1, le=8)
+    frame_interval: PositiveInt = option(1, "Steps between frames of the trajectory.")
+
+
+class RelaxSettings(Section):
+    optimizer: Annotated[Literal["lbfgs", "fire"], AnyCase] = option("lbfgs", "ASE's L-BFGS or FIRE.")
+    max_force: Annotated[float, Field(gt=0), _quantity("force")] = option(0.05, "Done when no atom feels more.", "eV/Å")
+    max_step: PositiveLength = option(0.2, "Longest move of an atom in one step.", "Å")
+    steps: NonNegativeInt = option(200, "The most to take, also on a restart.")
+
+
 class LcfoSettings(Section):
     energy_cut: PositiveEnergy = option(8.163, "Fragment orbitals are kept up to this, above the Fermi level.", "eV")
     orbitals: PositiveInt | None = option(None, "Keep this many orbitals per fragment, in place of the energy cut.")
@@ -150,6 +178,7 @@ class LcfoSettings(Section):
 
 class RunSettings(Section):
     checkpoint_interval: Duration = option(600.0, "Wall time between checkpoints.", "s")
+    checkpoint_steps: PositiveInt | None = option(None, "Also write one every so many steps of md or relax.")
     wall_time: Duration | None = option(None, "Write a checkpoint and stop before this much time has passed.", "s")
     memory: float | None = option(None, "Memory that a run may use on one machine. Default: all of it.", "GB", gt=0)
 
@@ -160,5 +189,7 @@ class Settings(Section):
     dft: DftSettings = DftSettings()
     domains: DomainSettings = DomainSettings()
     scf: ScfSettings = ScfSettings()
+    md: MdSettings = MdSettings()
+    relax: RelaxSettings = RelaxSettings()
     lcfo: LcfoSettings = LcfoSettings()
     run: RunSettings = RunSettings()

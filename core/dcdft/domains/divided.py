@@ -40,6 +40,7 @@ class DividedSolver(DensitySolver):
         ends = np.cumsum([0] + [plan.spins * domains[i].box.grid.size * self._lean for i in self._mine])
         self._private_slices = dict(zip(self._mine, map(slice, ends, ends[1:]), strict=True))
         self.private = np.zeros(ends[-1])
+        self._past_private: list[Array] = []
         self._exchange_due_at, self._exchange_is_new = np.inf, False
 
     def each(self, function: Any, fragments: list[Fragment] | None = None) -> list[Any]:
@@ -50,6 +51,15 @@ class DividedSolver(DensitySolver):
     def move(self, ions: Ions) -> None:
         self.ions, self._exchange_due_at, self._exchange_is_new = ions, np.inf, False
         self.each(lambda fragment: fragment.bands.hamiltonian.move(ions))
+
+    def remember(self, steps: int) -> None:
+        self._past_private = [self.private.copy(), *self._past_private][:steps]
+        for fragment in self.fragments:
+            fragment.bands.remember(steps)
+
+    def predict(self, weights: list[float]) -> None:
+        self.private = np.dot(weights, self._past_private[: len(weights)])
+        self.each(lambda fragment: fragment.bands.predict(weights))
 
     def _private_part(self, values: Array, index: int) -> Array:
         shape = self.plan.partition.domains[index].box.grid.shape
@@ -98,8 +108,7 @@ class DividedSolver(DensitySolver):
             density=density,
             energies=energies | ({"exact_exchange": exchange} if hybrid else {}),
             fermi_level=filling.fermi_level,
-            # Domains trade charge through the common Fermi level, so even an insulator screens like a metal.
-            density_of_states=filling.density_of_states if self._whole else np.inf,
+            density_of_states=filling.density_of_states,
             settled=reached and fresh_exchange == hybrid,
             shifted=fresh_exchange,
             private=private,
@@ -150,16 +159,19 @@ class DividedSolver(DensitySolver):
     def save(self) -> Iterator[tuple[str, Tree | None]]:
         fragments = {(f.index, f.number): f for f in self.fragments}
         for index, owner in enumerate(self.owners):
-            tree = None
+            tree: Tree | None = None
             if owner == self.comm.rank:
                 tree = {f"channel_{n}": fragments[index, n].bands.to_tree() for n in range(len(self.plan.channels))}
                 if self._lean:
-                    tree["boundary"] = {"excess_density": self._private_part(self.private, index) / _PRIVATE_SCALE}
+                    parts = [self._private_part(values, index) for values in (self.private, *self._past_private)]
+                    tree["excess_densities"] = np.array(parts) / _PRIVATE_SCALE
             yield f"domain_{index}", self.comm.to_root(tree, owner)
+        yield "history", {"steps": len(self._past_private)}
 
     def load(self, saved: Mapping[str, Any]) -> None:
+        self._past_private = [np.zeros_like(self.private) for _ in range(saved["history"]["steps"])]
         for fragment in self.fragments:
-            tree = saved[f"domain_{fragment.index}"]
-            fragment.bands.load(tree[f"channel_{fragment.number}"])
-            if self._lean:
-                self._private_part(self.private, fragment.index)[:] = _PRIVATE_SCALE * tree["boundary"]["excess_density"]
+            fragment.bands.load(saved[f"domain_{fragment.index}"][f"channel_{fragment.number}"])
+        for index in self._mine if self._lean else []:
+            for values, excess in zip((self.private, *self._past_private), saved[f"domain_{index}"]["excess_densities"], strict=True):
+                self._private_part(values, index)[:] = _PRIVATE_SCALE * excess

@@ -7,8 +7,10 @@ from dcdft.domains.basis import Basis
 from dcdft.domains.enrichment import Enrichment, Gains, orthonormalise
 from dcdft.domains.folding import Folding
 from dcdft.domains.fragment import Fragment
+from dcdft.domains.prediction import PastStep, predict_states
 from dcdft.parallel.communicator import Communicator
 from dcdft.plan import Plan
+from dcdft.scf.alignment import amplitudes
 from dcdft.scf.bands import atomic_orbitals, guard_bands, residual_targets
 from dcdft.scf.dense import adjoint, gram
 from dcdft.scf.eigensolvers import chebyshev, rayleigh_ritz
@@ -24,6 +26,8 @@ class Recombination:
         self.basis = Basis(folding, self.channel.kpoint, plan.dtype_at(self.channel.kpoint), owners, comm)
         self.vectors = np.zeros((0, 0), self.basis.dtype)  # (functions, bands)
         self.levels = np.zeros(0)
+        self.past: list[PastStep] = []  # newest first
+        self._mixed = False  # whether the vectors span the right space without being its eigenvectors
         occupied = plan.occupied_bands(None, self.channel.spin)
         self.occupations = np.clip(occupied - np.arange(plan.starting_bands(None)), 0, 1)
 
@@ -53,11 +57,12 @@ class Recombination:
         matrix = self.basis.matrix()
         self.occupations = self.occupations[: matrix.size]
         count = len(self.occupations)
-        if self.vectors.shape[1] != count:
+        if self.vectors.shape[1] != count or self._mixed:
+            self._mixed = False
             guess = self.vectors if self.vectors.size else self._atomic_guess(ions)
             self.levels, self.vectors = rayleigh_ritz(matrix, guess, count)
-        tolerance = max(tolerance, 3 * float(np.finfo(matrix.dtype).eps) * matrix.upper_bound())
-        targets = residual_targets(self.occupations if weights is None else weights[:count], tolerance)
+        floor = 3 * float(np.finfo(matrix.dtype).eps) * matrix.upper_bound()
+        targets = residual_targets(self.occupations if weights is None else weights[:count], self.levels, tolerance, floor)
         self.levels, self.vectors, reached = chebyshev(matrix, self.vectors, targets)
         return reached
 
@@ -68,9 +73,23 @@ class Recombination:
         self.occupations = np.pad(self.occupations, (0, max(count - present, 0)))
         return count > present
 
+    def _importance(self) -> Array:
+        return np.maximum(self.occupations, _EMPTY_WEIGHT * ~guard_bands(self.occupations))
+
+    def present(self) -> PastStep:
+        basis, slices = self.basis, self.basis.slices
+        scales = amplitudes(self.occupations, self.vectors)
+        return PastStep({i: basis.functions[i] for i in basis.mine}, {i: self.vectors[slices[i]] * scales for i in basis.mine})
+
+    def predict(self, weights: list[float], allowance: float) -> None:
+        count = max(self.basis.comm.gather_all(max((rows.shape[1] for rows in self.past[0].rows.values()), default=0)))
+        self.levels, self.occupations = self.levels[:count], self.occupations[:count]
+        self.vectors = predict_states(self.basis, self.past[: len(weights)], weights, count, 1e-3 * allowance)
+        self.vectors /= np.linalg.norm(self.vectors, axis=0)
+        self._mixed = True
+
     def enrich(self, allowance: float, shrink: bool, weights: Array | None = None) -> Gains:
-        if weights is None:
-            weights = np.maximum(self.occupations, _EMPTY_WEIGHT * ~guard_bands(self.occupations))
+        weights = self._importance() if weights is None else weights
         # New noise whenever the size has changed, so that new directions turn up.
         enrichment = Enrichment(self.basis, self.vectors, self.levels, weights, seed=sum(self.basis.sizes))
         self.vectors, gains = enrichment.step(allowance, shrink)

@@ -11,6 +11,7 @@ from dcdft.arrays import Array, Tree
 from dcdft.domains.enrichment import FEWEST_FUNCTIONS
 from dcdft.domains.folding import Folding
 from dcdft.domains.fragment import Fragment, domain_owners
+from dcdft.domains.prediction import PastStep
 from dcdft.domains.recombination import Recombination
 from dcdft.parallel.communicator import Communicator
 from dcdft.plan import Plan, recombined_overlap
@@ -20,7 +21,7 @@ from dcdft.scf.occupations import Filling
 from dcdft.terms.ions import Ions
 
 _DOMAIN_TOLERANCE = 0.15  # residual norm of the domain orbitals: enrichment does the rest more cheaply
-_SETTLED_GAIN = 0.1  # of the allowed basis error
+_SETTLED_GAIN = 0.02  # of the allowed basis error
 _MOST_ENRICHMENTS = 30
 
 
@@ -40,6 +41,15 @@ class RecombinedSolver(DensitySolver):
         self._shrink = False  # along a trajectory, a dropped function would be a jump in the energy
         for part in self.parts:
             part.basis.move(ions)
+
+    def remember(self, steps: int) -> None:
+        for part in self.parts:
+            part.past = [part.present(), *part.past][:steps]
+
+    def predict(self, weights: list[float]) -> None:
+        self._enrichments, self._frozen, self._shrink = 0, False, False
+        for part in self.parts:
+            part.predict(weights, self.allowance)
 
     def set_potential(self, potential: Array) -> None:
         for part in self.parts:
@@ -110,12 +120,13 @@ class RecombinedSolver(DensitySolver):
         return [part.levels for part in self.parts], [part.occupations for part in self.parts]
 
     def save(self) -> Iterator[tuple[str, Tree | None]]:
-        yield "basis", {"frozen": self._frozen}
+        yield "basis", {"frozen": self._frozen, "steps": len(self.parts[0].past)}
         for part in self.parts:
             name = f"channel_{part.number}"
             yield name, {"vectors": part.vectors, "levels": part.levels, "occupations": part.occupations}
             for i, owner in enumerate(self.owners):
-                yield f"domain_{i}/{name}", self.comm.to_root({"functions": part.basis.functions.get(i)}, owner)
+                past = {str(age): {"functions": p.functions.get(i), "rows": p.rows.get(i)} for age, p in enumerate(part.past)}
+                yield f"domain_{i}/{name}", self.comm.to_root({"functions": part.basis.functions.get(i), "past": past}, owner)
 
     def load(self, saved: Mapping[str, Any]) -> None:
         self._frozen = saved["basis"]["frozen"]
@@ -123,7 +134,12 @@ class RecombinedSolver(DensitySolver):
             name, dtype = f"channel_{part.number}", part.basis.dtype
             part.vectors, part.levels = saved[name]["vectors"].astype(dtype), saved[name]["levels"]
             part.occupations = saved[name]["occupations"]
-            part.basis.set_functions({i: saved[f"domain_{i}"][name]["functions"].astype(dtype) for i in part.basis.mine})
+            trees = {i: saved[f"domain_{i}"][name] for i in part.basis.mine}
+            part.basis.set_functions({i: tree["functions"].astype(dtype) for i, tree in trees.items()})
+            part.past = [
+                PastStep(*({i: t["past"][str(age)][key].astype(dtype) for i, t in trees.items()} for key in ("functions", "rows")))
+                for age in range(saved["basis"]["steps"])
+            ]
 
     @classmethod
     def band_free_energy(

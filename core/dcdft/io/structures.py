@@ -97,6 +97,12 @@ def system_from_frame(frame: Frame, settings: SystemSettings, source: str) -> Sy
     moments = next((frame.columns[k] for k in ("initial_magmoms", "magmoms") if k in frame.columns), np.zeros(count))
     if moments.ndim > 1:
         raise InputError(f"{source}: the moments are vectors, but spin is collinear. Give one number per atom.")
+    movable = np.ones((count, 3), bool) & frame.columns.get("move_mask", np.ones(count)).astype(bool).reshape(count, -1)
+    for entry in settings.fixed:
+        first, last = (entry, entry) if isinstance(entry, int) else entry
+        if not first <= last <= count:
+            raise InputError(f"system.fixed: {entry} is not within the {count} atoms of {source}, counted from 1. Correct it.")
+        movable[first - 1 : last] = False
     return System(
         symbols=tuple(frame.symbols),
         positions=frame.positions @ cell if settings.units == "fractional" else frame.positions * unit,
@@ -104,7 +110,7 @@ def system_from_frame(frame: Frame, settings: SystemSettings, source: str) -> Sy
         periodic=periodic,
         masses=frame.masses * AMU,
         moments=moments,
-        movable=np.ones((count, 3), bool) & frame.columns.get("move_mask", np.ones(count)).astype(bool).reshape(count, -1),
+        movable=movable,
         velocities=None if velocities is None else velocities * ATOMIC_TIME / BOHR,
     )
 

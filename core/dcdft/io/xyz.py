@@ -168,10 +168,10 @@ def format_frame(
 ) -> str:
     """One extended XYZ frame. `columns` holds real arrays (atoms, width), `pos` first."""
     layout = "".join(f":{name}:R:{values.shape[1]}" for name, values in columns.items())
-    lattice = " ".join(f"{value:.10g}" for value in cell.ravel())
+    lattice = 'Lattice="' + " ".join(f"{value:.10g}" for value in cell.ravel()) + '" ' if cell.any() else ""
     pairs = "".join(f" {key}={value:.15g}" for key, value in info.items())
     flags = " ".join("T" if flag else "F" for flag in periodic)
     table = np.hstack(list(columns.values()))
     row = "%-2s" + " %15.9f" * table.shape[1] + "\n"
     atoms = "".join(row % (symbol, *values) for symbol, values in zip(symbols, table.tolist(), strict=True))
-    return f'{len(table)}\nLattice="{lattice}" Properties=species:S:1{layout}{pairs} pbc="{flags}"\n{atoms}'
+    return f'{len(table)}\n{lattice}Properties=species:S:1{layout}{pairs} pbc="{flags}"\n{atoms}'

@@ -9,6 +9,8 @@ from dcdft.arrays import Array, Tree
 from dcdft.grids.blocks import block_width
 from dcdft.grids.grid import Box
 from dcdft.grids.spheres import Sphere
+from dcdft.scf.alignment import alignment, amplitudes
+from dcdft.scf.dense import combine, gram
 from dcdft.scf.eigensolvers import chebyshev, lobpcg, rayleigh_ritz
 from dcdft.scf.hamiltonian import Hamiltonian
 from dcdft.terms.ions import Ions
@@ -29,9 +31,14 @@ def guard_bands(weights: Array) -> Array:
     return (np.arange(len(weights)) >= len(weights) - max(2, len(weights) // 25)) & (weights < _EMPTY_WEIGHT)
 
 
-def residual_targets(weights: Array, tolerance: float) -> Array:
-    """The residual norm that each band needs: less occupied bands matter less."""
-    return np.maximum(tolerance / np.sqrt(np.maximum(weights, _EMPTY_WEIGHT)), 0.02 * guard_bands(weights))
+def residual_targets(weights: Array, levels: Array, tolerance: float, floor: float) -> Array:
+    """The residual norm that each band needs. Less occupied bands matter less.
+
+    `tolerance` is for bands as wide as silicon's; the same residual is a larger error in narrower ones.
+    """
+    scale = float(np.clip(np.ptp(levels) / 0.6, 0.1, 1.5))
+    targets = max(scale * tolerance, floor) / np.sqrt(np.maximum(weights, _EMPTY_WEIGHT))
+    return np.maximum(targets, 0.02 * scale * guard_bands(weights))
 
 
 def atomic_orbitals(box: Box, ions: Ions, atoms: Array, kpoint: Array, dtype: np.dtype) -> Array:
@@ -52,6 +59,8 @@ class Bands:
         self._most = hamiltonian.box.grid.size // 3
         self.vectors = np.zeros((hamiltonian.box.grid.size, 0), hamiltonian.dtype)
         self.levels = np.zeros(0)
+        self._past: list[Array] = []  # newest first
+        self._mixed = False  # whether the vectors span the right space without being its eigenvectors
         self.occupations = np.clip(occupied - np.arange(min(count, self._most)), 0, 1)
 
     def improve(self, ions: Ions, tolerance: float, weights: Array | None = None) -> bool:
@@ -60,13 +69,14 @@ class Bands:
         `weights` say how much each band matters; by default, its occupation does.
         """
         count = len(self.occupations)
-        if self.vectors.shape[1] < count:
+        if self.vectors.shape[1] < count or self._mixed:
+            self._mixed = False
             if not self.vectors.size:
                 box = self.hamiltonian.box
                 self.vectors = atomic_orbitals(box, ions, ions.near(box, 0.0), self.hamiltonian.kpoint, self.vectors.dtype)
             self.levels, self.vectors = rayleigh_ritz(self.hamiltonian, self.vectors, count)
-        tolerance = max(tolerance, self.hamiltonian.kinetic.rounding_error)
-        targets = residual_targets(self.occupations if weights is None else weights, tolerance)
+        weights = self.occupations if weights is None else weights
+        targets = residual_targets(weights, self.levels, tolerance, self.hamiltonian.kinetic.rounding_error)
         if self._eigensolver == "lobpcg" or (self._eigensolver == "auto" and count <= _CHEBYSHEV_FROM):
             self.levels, self.vectors, reached = lobpcg(self.hamiltonian, self.vectors, targets)
         else:
@@ -80,9 +90,21 @@ class Bands:
         self.occupations = np.pad(self.occupations, (0, max(min(count, self._most) - present, 0)))
         return len(self.occupations) > present
 
+    def remember(self, steps: int) -> None:
+        self._past = [self.vectors * amplitudes(self.occupations, self.vectors), *self._past][:steps]
+
+    def predict(self, weights: list[float]) -> None:
+        """The span of Σ_k w_k Y_k U_k, where U_k rotates each past step onto the newest."""
+        newest = self._past[0]
+        self.vectors, self._mixed = weights[0] * newest, True
+        for weight, past in zip(weights[1:], self._past[1:], strict=False):
+            self.vectors += combine(past, weight * alignment(gram(past, newest)))
+
     def to_tree(self) -> Tree:
-        return {"vectors": self.vectors, "levels": self.levels, "occupations": self.occupations}
+        past = {str(age): vectors for age, vectors in enumerate(self._past)}
+        return {"vectors": self.vectors, "levels": self.levels, "occupations": self.occupations, "past": past}
 
     def load(self, tree: Mapping[str, Any]) -> None:
         self.vectors = np.ascontiguousarray(tree["vectors"], self.vectors.dtype)
         self.levels, self.occupations = tree["levels"], tree["occupations"]
+        self._past = [tree["past"][str(age)].astype(self.vectors.dtype) for age in range(len(tree["past"]))]

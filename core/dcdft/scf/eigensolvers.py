@@ -12,6 +12,7 @@ from dcdft.grids.blocks import block_width, column_dots, empty_like
 from dcdft.scf.dense import adjoint, combine, gram, lowest_states, orthonormaliser, wide_type
 from dcdft.scf.operator import Operator
 
+_EDGE_MARGIN = 0.2  # of the bands' range: the filter's edge lies this far above the top band, which speeds up those near it
 _COLUMNS = 256  # of Hψ held at once
 
 
@@ -92,13 +93,13 @@ def chebyshev(
 
 def _filter(hamiltonian: Operator, vectors: Array, targets: Array, bottom: float, top_band: float) -> bool:
     upper = hamiltonian.upper_bound()
-    edge = top_band + 0.01
+    edge = top_band + _EDGE_MARGIN * max(top_band - bottom, 0.05)
     middle, half_width = (upper + edge) / 2, (upper - edge) / 2
     missed: list[bool] = []
 
     def growth(levels: Array | float) -> Array:
         """log of the factor by which each degree favours a level over the unwanted spectrum."""
-        return np.arccosh(1 + np.maximum(edge - levels, 0.02) / half_width)
+        return np.arccosh(1 + np.maximum(edge - levels, edge - top_band) / half_width)
 
     def filter_block(previous: Array, columns: slice) -> Array:
         used = columns.stop - columns.start

@@ -14,8 +14,13 @@ from dcdft.terms.ions import Ions
 from dcdft.terms.local import LocalState, LocalTerms
 from dcdft.timing import Timer
 
-# The orbitals' residual norm to aim for, per unit of density residual.
-_ORBITAL_TOLERANCE = 0.02
+
+@dataclass(frozen=True)
+class Start:
+    """What is known about the starting point."""
+
+    residual: float = 0.2  # to expect at the first iteration; this is typical of a sum of free atoms
+    orbital_tolerance: float = 0.03  # the orbitals' residual norm to aim for, per unit of density residual
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +28,7 @@ class Solution:
     density: Array  # (spins, nx, ny, nz)
     energies: dict[str, float]  # the terms that need orbitals, hartree
     fermi_level: float
-    density_of_states: float  # dN/dμ; inf where charge moves freely whatever the gap
+    density_of_states: float  # dN/dμ
     settled: bool  # whether the solver's own iterations have converged
     shifted: bool = False  # whether the map from potential to density changed in this step
     private: Array = field(default_factory=lambda: np.zeros(0))  # output for DensitySolver.private
@@ -43,6 +48,14 @@ class DensitySolver(ABC):
     @abstractmethod
     def move(self, ions: Ions) -> None:
         """Take new positions, and keep the orbitals as a guess."""
+
+    @abstractmethod
+    def remember(self, steps: int) -> None:
+        """Add the present solution to the past ones, and keep so many."""
+
+    @abstractmethod
+    def predict(self, weights: list[float]) -> None:
+        """Start from a weighted sum of the past solutions, newest first."""
 
     @abstractmethod
     def forces(self) -> Array:
@@ -73,18 +86,18 @@ class Iteration:
 
 def iterate(
     terms: LocalTerms, solver: DensitySolver, mixer: PulayMixer, density: Array,
-    tolerance: float, expected_residual: float, timer: Timer,
+    tolerance: float, start: Start, timer: Timer,
 ) -> Iterator[Iteration]:  # fmt: skip
     """Yield one record per iteration, until one is converged. The caller may stop sooner."""
     grid = terms.ions.grid
-    electrons, residual, number = grid.integrate(density), expected_residual, 0
+    electrons, residual, number = grid.integrate(density), start.residual, 0
     aim = residual
     while True:
         number += 1
         with timer("potential"):
             state = terms(density)
         with timer("orbitals"):
-            solution = solver.solve(state.potential, _ORBITAL_TOLERANCE * max(aim, 2 * tolerance), residual)
+            solution = solver.solve(state.potential, start.orbital_tolerance * max(aim, 2 * tolerance), residual)
         difference = solution.density - density
         residual = max(grid.integrate(abs(difference)), solution.private_error) / electrons
         if not np.isfinite(residual):
@@ -93,12 +106,19 @@ def iterate(
         converged = residual < tolerance and aim < 20 * tolerance and solution.settled
         aim = min(residual, 2 * aim)
         energy = sum(state.energies.values()) + sum(solution.energies.values()) + grid.dot(difference, state.potential)
-        yield Iteration(number, energy, residual, converged, state, solution)
+        yield (step := Iteration(number, energy, residual, converged, state, solution))
         if converged:
             return
         with timer("mixing"):
-            if solution.shifted:
-                mixer.forget(keep_steps=True)
-            density, solver.private = mixer(
-                density, difference, solver.private, solution.private - solver.private, solution.density_of_states
-            )
+            density = mix(mixer, solver, step)
+
+
+def mix(mixer: PulayMixer, solver: DensitySolver, step: Iteration) -> Array:
+    """The best estimate of the self-consistent density after a step. Sets the solver's private values to theirs."""
+    density, solution = step.state.density, step.solution
+    if solution.shifted:
+        mixer.forget(keep_steps=True)
+    density, solver.private = mixer(
+        density, solution.density - density, solver.private, solution.private - solver.private, solution.density_of_states
+    )
+    return density

@@ -26,13 +26,16 @@ class Screening:
     def __init__(self, grid: Grid) -> None:
         self.grid = grid
         self._squares = grid.squared_wave_numbers().astype(np.float32)
-        self.smallest_square = float(np.partition(self._squares.ravel(), 1)[1])
+        self._smallest_square = float(np.partition(self._squares.ravel(), 1)[1])
 
-    def __call__(self, residual: Array, density: Array, metallic: bool) -> Array:
+    def __call__(self, residual: Array, density: Array, density_of_states: float, conducts: bool) -> Array:
         density = np.maximum(density, 0).astype(np.float32)
         # Thomas-Fermi screening outlives the density in a tail, where real electrons have a gap.
         k2 = _SCREENING_SHARE * 4 / np.pi * np.cbrt(3 * np.pi**2 * density) * density / (density + 1e-3)
-        kappa2 = 0.0 if metallic else float((k2 * density).sum() / density.sum()) / (_SEMICONDUCTOR_EPSILON - 1)
+        # At long wavelengths, a metal's screening is known exactly.
+        exact = 4 * np.pi * density_of_states / self.grid.volume
+        k2 *= max(1.0, exact / float(k2.mean()))
+        kappa2 = 0.0 if conducts or exact > self._smallest_square else float((k2 * density).sum() / density.sum()) / (_SEMICONDUCTOR_EPSILON - 1)
         shape, total = self.grid.shape, float(k2.sum())
         forward = self._squares + kappa2
         backward = 1 / (forward + float(k2.mean()))
@@ -49,7 +52,7 @@ class Screening:
         scale = float(abs(residual).max()) or 1.0
         source = ((residual - residual.mean()) / scale).astype(np.float32).ravel()
         # The slowest modes decide stability and need a small residual, as they are screened the most.
-        tolerance = min(0.01, 0.1 * (self.smallest_square + kappa2))
+        tolerance = min(0.01, 0.1 * (self._smallest_square + kappa2))
         u = cg(operator, source, rtol=tolerance, maxiter=60, M=inverse)[0].reshape(shape)
         step = residual - scale * response(u)
         return step + k2 * ((residual.sum() - step.sum()) / total)
@@ -58,7 +61,9 @@ class Screening:
 class PulayMixer:
     """Pulay, Chem. Phys. Lett. 73, 393 (1980), on the density and on each rank's private values together."""
 
-    def __init__(self, grid: Grid, share: float, history: int, comm: Communicator) -> None:
+    def __init__(self, grid: Grid, share: float, history: int, conducts: bool, comm: Communicator) -> None:
+        """`conducts` says that charge moves freely whatever the gap, as it does between domains with one Fermi level."""
+        self._conducts = conducts
         self._screening, self._share, self._comm = Screening(grid), share, comm
         self._steps: deque[tuple[Array, Array]] = deque(maxlen=history)
         self._last: tuple[Array, Array] | None = None
@@ -89,7 +94,6 @@ class PulayMixer:
             for weight, (move, change) in zip(weights, self._steps, strict=True):
                 point, error = point - weight * move, error - weight * change
         step = error[:split].reshape(density.shape)
-        metallic = 4 * np.pi * density_of_states / self._screening.grid.volume > self._screening.smallest_square
         total = step.sum(axis=0)
-        step = step + (self._screening(total, density.sum(axis=0), metallic) - total) / len(density)
+        step = step + (self._screening(total, density.sum(axis=0), density_of_states, self._conducts) - total) / len(density)
         return point[:split].reshape(density.shape) + self._share * step, point[split:] + self._share * error[split:]

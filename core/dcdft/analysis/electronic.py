@@ -1,0 +1,96 @@
+"""Analyses of checkpoints: levels, fields, and the energies of charged runs."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from dcdft.analysis.spectra import density_of_states
+from dcdft.analysis.table import Table
+from dcdft.arrays import Array, Tree
+from dcdft.errors import InputError
+from dcdft.io.checkpoint import open_checkpoint, usable_checkpoint
+from dcdft.kohn_sham import local_terms
+from dcdft.plan import Plan
+from dcdft.restart import saved_plan
+from dcdft.units import BOHR, HARTREE
+
+
+@dataclass(frozen=True, eq=False)
+class SavedRun:
+    path: Path
+    plan: Plan
+    positions: Array
+    density: Array
+    results: Tree
+
+    @classmethod
+    def read(cls, path: Path) -> "SavedRun":
+        """From a checkpoint, or the output folder that holds one."""
+        path = usable_checkpoint(path / "checkpoint.h5" if path.is_dir() else path)
+        with open_checkpoint(path, verify=False) as saved:
+            results, electrons = json.loads(saved.get("results", "{}")), saved["electrons"]
+            if not results.get("converged"):
+                raise InputError(f"{path}: its SCF has not converged. Finish the run with --restart first.")
+            return cls(path, saved_plan(saved["plan"]), electrons["positions"], electrons["density"], results)
+
+    def dos(self, width: float) -> Table:
+        if "eigenvalues" not in self.results:
+            raise InputError(f"{self.path}: {self.plan.method} DC has no states of the whole system. Use 'dcdft lcfo'.")
+        levels = [np.array(row) - self.results["fermi_level"] for spin in self.results["eigenvalues"] for row in spin]
+        channels = self.plan.channels
+        table = density_of_states(levels, [c.weight for c in channels], [c.spin for c in channels], width)
+        summary = {"fermi_level": self.results["fermi_level"], "complete_up_to": min(row[-1] for row in levels)}
+        return Table(table.columns, summary, table.units | dict.fromkeys(summary, "eV"))
+
+    def field(self, kind: str) -> Array:
+        """In atomic units. "electrostatic" is an electron's energy without exchange and correlation."""
+        if kind in ("density", "magnetization"):
+            if kind == "magnetization" and len(self.density) == 1:
+                raise InputError(f"{self.path}: this run has no spin. Leave out --spin.")
+            return self.density.sum(axis=0) if kind == "density" else self.density[0] - self.density[1]
+        terms = local_terms(self.plan, self.positions)
+        state = terms(self.density)
+        return state.electrostatic + terms.ions.potential if kind == "electrostatic" else state.potential.mean(axis=0)
+
+    def planar_average(self, kind: str, field: Array, axis: int | None) -> Table:
+        """Along a cell vector (0 to 2): by default an open one, or else the longest."""
+        grid = self.plan.grid
+        if axis is None:
+            axis = max(range(3), key=lambda a: (not grid.periodic[a], grid.plane_spacings[a] * grid.shape[a]))
+        start = self.plan.origin @ grid.to_index[:, axis]
+        scale, unit = (1 / BOHR**3, "1/Å³") if kind in ("density", "magnetization") else (HARTREE, "eV")
+        columns = {
+            "position": (start + np.arange(grid.shape[axis])) * grid.plane_spacings[axis] * BOHR,
+            kind: field.mean(axis=tuple(a for a in range(3) if a != axis)) * scale,
+        }
+        summary = {"fermi_level": self.results["fermi_level"]} if unit == "eV" else {"integral": grid.integrate(field)}
+        return Table(columns, {"axis": axis + 1.0} | summary, {"position": "Å", kind: unit, "fermi_level": "eV"})
+
+
+def charged_gap(runs: list[SavedRun]) -> Table:
+    """IP = E(N - 1) - E(N), EA = E(N) - E(N + 1) and their difference, from two or three runs in any order."""
+    runs = sorted(runs, key=lambda run: run.plan.settings.system.charge)
+    charges = np.array([run.plan.settings.system.charge for run in runs])
+    if len(runs) not in (2, 3) or not np.allclose(np.diff(charges), 1):
+        raise InputError(f"Give two or three runs whose charges differ by one, not charges {charges.tolist()}.")
+
+    def identity(run: SavedRun) -> tuple:
+        plan = run.plan
+        return plan.system.symbols, plan.xc, plan.grid.shape, [p.fingerprint() for p in plan.pseudopotentials.values()]
+
+    for run in runs:
+        if identity(run) != identity(runs[0]):
+            raise InputError(f"{run.path} and {runs[0].path} differ in atoms, functional, grid or pseudopotentials. Make them agree.")
+        if any(run.plan.grid.periodic):
+            raise InputError(f"{run.path}: a charged periodic cell has no vacuum level. Run with system.periodic = false.")
+    removal = np.diff([run.results["free_energy"] for run in runs])
+    summary = {}
+    if len(runs) == 3 or charges[1] > 0:
+        summary["ionisation_potential"] = removal[-1]
+    if len(runs) == 3 or charges[1] <= 0:
+        summary["electron_affinity"] = removal[0]
+    if len(runs) == 3:
+        summary["gap"] = removal[1] - removal[0]
+    return Table({}, summary, dict.fromkeys(summary, "eV"))

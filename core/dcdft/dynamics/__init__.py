@@ -1,0 +1,1 @@
+"""Moving atoms: molecular dynamics and relaxation."""

@@ -1,0 +1,54 @@
+"""The trajectory file, which a restart continues with no frame lost or doubled."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+from ase.data import atomic_masses, atomic_numbers
+
+from dcdft.arrays import Array
+from dcdft.errors import InputError
+from dcdft.io.files import write_error
+from dcdft.io.structures import ASE_TIME
+from dcdft.io.xyz import format_frame
+from dcdft.system import System
+from dcdft.units import AMU, ATOMIC_TIME, BOHR, FORCE, HARTREE
+
+
+class Trajectory:
+    """A checkpoint records the file's length. Whatever lies beyond it will be computed again, so it is cut off."""
+
+    def __init__(self, path: Path, system: System, length: int = 0) -> None:
+        self.path, self.system, self.length = path, system, length
+        found = path.stat().st_size if path.exists() else 0
+        if found < length:
+            raise InputError(
+                f"{path}: has {found} bytes, but the checkpoint knows of {length}, so frames are missing. "
+                "Put the whole file back, or start a new run from its last frame."
+            )
+        if found > length:
+            os.truncate(path, length)
+
+    def append(self, positions: Array, energy: float, forces: Array, velocities: Array | None, info: dict[str, float]) -> None:
+        """Arrays and energy in atomic units; `info` as it is to be written."""
+        system, masses = self.system, self.system.masses[:, None] / AMU
+        columns = {"pos": positions * BOHR, "forces": forces * FORCE}
+        if velocities is not None:
+            columns["velocities"] = velocities * BOHR / ATOMIC_TIME
+            columns["momenta"] = columns["velocities"] * masses * ASE_TIME  # the form in which ASE reads them
+        if not np.allclose(masses[:, 0], atomic_masses[[atomic_numbers[symbol] for symbol in system.symbols]]):
+            columns["masses"] = masses
+        info = {"energy": energy * HARTREE, "free_energy": energy * HARTREE} | info
+        text = format_frame(system.symbols, system.cell * BOHR, system.periodic, columns, info).encode()
+        try:
+            with self.path.open("ab") as file:
+                file.write(text)
+        except OSError as error:
+            raise write_error(self.path, error) from error
+        self.length += len(text)
+
+    def sync(self) -> None:
+        """Make sure that all of it is on disk."""
+        if self.length:
+            with self.path.open("ab") as file:
+                os.fsync(file.fileno())

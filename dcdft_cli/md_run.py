@@ -1,0 +1,111 @@
+"""The work of dcdft md."""
+
+import time
+from collections.abc import Mapping
+from datetime import timedelta
+from functools import partial
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from dcdft.analysis.motion import drift
+from dcdft.arrays import Tree
+from dcdft.dynamics.md import MdState, MolecularDynamics
+from dcdft.errors import InputError
+from dcdft.plan import Plan
+from dcdft.units import ATOMIC_TIME, BOHR, HARTREE
+from dcdft_cli.job import Job
+from dcdft_cli.moving import Moving, require_movable
+from dcdft_cli.report import format_forces, format_timings, table
+
+_SERIES = ("times", "potential_energies", "total_energies", "conserved_energies", "temperatures", "scf_iterations", "step_seconds")
+
+
+def run_md(job: Job) -> None:
+    def read_plan() -> Plan:
+        plan = job.read_plan()
+        md = plan.settings.md
+        require_movable(plan)
+        if md.ensemble == "nve" and md.final_temperature is not None:
+            raise InputError('md.final_temperature needs a thermostat. Set md.ensemble = "nvt".')
+        if md.ensemble == "nvt" and md.thermostat == "nose-hoover" and 0 in (md.temperature, md.final_temperature):
+            raise InputError('A Nosé-Hoover chain cannot hold 0 K. Raise the temperature, or set md.thermostat = "langevin".')
+        if md.ensemble == "nvt" and md.thermostat == "nose-hoover" and md.coupling_time < 3 * md.timestep:
+            raise InputError("A Nosé-Hoover chain is unstable with md.coupling_time under 3 time steps. Raise it.")
+        return plan
+
+    job.prepare(read_plan)
+    _Run(job).run()
+
+
+class _Run:
+    def __init__(self, job: Job) -> None:
+        self.job, self.settings = job, job.plan.settings.md
+        self.state: MdState | None = None
+        self.series: dict[str, list[float]] = {name: [] for name in _SERIES}
+        self.moving = Moving(job, self.settings.extrapolation, self._to_tree)
+
+    def _to_tree(self) -> Tree:
+        series = {name: np.array(values) for name, values in self.series.items()}
+        return {"state": self.state.to_tree(), "series": series} if self.state else {}
+
+    def _load(self, saved: Mapping[str, Any]) -> None:
+        if "state" in saved:
+            self.state, self.series = MdState.from_tree(saved["state"]), {n: saved["series"][n].tolist() for n in _SERIES}
+
+    def run(self) -> None:
+        moving, total = self.moving, self.settings.steps
+        moving.resume(self._load)
+        dynamics = MolecularDynamics(self.job.plan.system, self.settings, moving.surface)
+        with moving.saving_on_failure(partial(self._finish, False)):
+            clock = time.monotonic()
+            if self.state:
+                self._write_frame(self.state)
+            for state in dynamics.run(self.state) if self.state else chain([first := dynamics.first_state()], dynamics.run(first)):
+                self._record(state, time.monotonic() - clock)
+                moving.finished(state.step, state.step == total, partial(self._write_frame, state))
+                clock = time.monotonic()
+        self._finish(True)
+
+    def _write_frame(self, state: MdState) -> None:
+        if state.step % self.settings.frame_interval == 0:
+            info = {"step": state.step, "time": round(state.time * ATOMIC_TIME, 9), "temperature": state.temperature}
+            info["conserved_energy"] = state.conserved_energy * HARTREE
+            self.moving.write_frame(state.positions, state.potential_energy, state.forces, state.velocities, info)
+
+    def _record(self, state: MdState, seconds: float) -> None:
+        assert self.moving.surface.result is not None
+        self.state, iterations, total = state, self.moving.surface.result.iterations, self.settings.steps
+        energies = (HARTREE * e for e in (state.potential_energy, state.total_energy, state.conserved_energy))
+        row = round(state.time * ATOMIC_TIME, 9), *energies, state.temperature, iterations, seconds
+        for name, value in zip(_SERIES, row, strict=True):
+            self.series[name].append(value)
+        left = timedelta(seconds=round(np.median(self.series["step_seconds"][-20:]) * (total - state.step)))
+        change = 1e3 * (row[3] - self.series["conserved_energies"][0]) / len(state.positions)
+        line = (
+            f"md {state.step:6d}/{total}  {row[0]:9.1f} fs  energy {row[1]:15.5f} eV  {state.temperature:7.1f} K  "
+            f"conserved {change:+8.3f} meV/atom  {iterations:2d} scf  {seconds:6.2f} s  {left} left"
+        )
+        self.job.progress.step(line, f"MD, {left} left", state.step / max(total, 1))
+
+    def _finish(self, converged: bool) -> None:
+        job, state, series = self.job, self.state, self.series
+        timings = job.timings(self.moving.surface.engine.timer.seconds)
+        results = self.moving.results | series | {"converged": converged, "timings": timings}
+        parts = ["MD finished" if converged else "MD STOPPED EARLY"]
+        if state:
+            found = drift(np.array(series["times"]), np.array(series["conserved_energies"]), len(state.positions))
+            results |= {"steps": state.step, "energy_drift": found["drift"], "energy_fluctuation": found["fluctuation"]}
+            results |= {"positions": (state.positions * BOHR).tolist(), "velocities": (state.velocities * BOHR / ATOMIC_TIME).tolist()}
+            later = slice(min(1, state.step), None)
+            rows = {
+                "steps": f"{state.step}, {series['times'][-1]:g} fs, {self.settings.ensemble}",
+                "mean temperature": f"{np.mean(series['temperatures']):.1f} K",
+                "last free energy": f"{series['potential_energies'][-1]:.6f} eV",
+                "conserved energy drift": f"{found['drift']:.4f} meV/atom/ps, scatter {found['fluctuation']:.4f} meV/atom",
+                "first step": f"{series['scf_iterations'][0]} iterations, {series['step_seconds'][0]:.2f} s",
+                "mean later step": f"{np.mean(series['scf_iterations'][later]):.1f} iterations, {np.mean(series['step_seconds'][later]):.2f} s",
+            }
+            parts = [parts[0] + "\n" + table(rows), format_forces(job.plan.system.symbols, np.array(results["forces"]))]
+        job.finish(results, "\n\n".join([*parts, format_timings(timings)]))

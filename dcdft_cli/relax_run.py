@@ -1,0 +1,69 @@
+"""The work of dcdft relax."""
+
+from functools import partial
+
+import numpy as np
+
+from dcdft.dynamics.relax import Relaxation
+from dcdft.errors import ConvergenceError
+from dcdft.io.files import write_text
+from dcdft.io.xyz import format_frame
+from dcdft.plan import Plan
+from dcdft.units import BOHR, HARTREE
+from dcdft_cli.failures import Shared
+from dcdft_cli.job import Job
+from dcdft_cli.moving import Moving, require_movable
+from dcdft_cli.report import format_forces, format_timings, table
+
+
+def run_relax(job: Job) -> None:
+    def read_plan() -> Plan:
+        plan = job.read_plan()
+        require_movable(plan)
+        return plan
+
+    job.prepare(read_plan)
+    settings = job.plan.settings.relax
+    moving = Moving(job, 1, lambda: relaxation.to_tree())
+    # Every rank runs the optimiser; rank 0's positions settle any difference in rounding.
+    relaxation: Relaxation = Relaxation(job.plan.system, settings, lambda x: moving.surface(job.comm.broadcast(x)))
+    moving.resume(relaxation.load)
+
+    def write_frame() -> None:
+        point = relaxation.points[-1]
+        moving.write_frame(point.positions, point.energy, point.forces, None, {"step": len(relaxation.points) - 1})
+
+    with moving.saving_on_failure(partial(_finish, job, moving, relaxation)):
+        if relaxation.points:
+            write_frame()
+        for point in relaxation.run():
+            step, force = len(relaxation.points) - 1, relaxation.largest_force(point)
+            line = f"relax {step:4d}  energy {point.energy * HARTREE:17.6f} eV  largest force {force:9.5f} eV/A"
+            job.progress.step(line, f"Relax to {settings.max_force:g} eV/A", settings.max_force / (force + 1e-12))
+            moving.finished(step, relaxation.converged or step >= settings.steps, write_frame)
+    _finish(job, moving, relaxation)
+    if not relaxation.converged:
+        raise Shared from ConvergenceError(
+            f"The largest force is still {relaxation.largest_force(relaxation.points[-1]):.3f} eV/Å after "
+            f"{settings.steps} steps. Raise relax.steps, and continue with --restart."
+        )
+
+
+def _finish(job: Job, moving: Moving, relaxation: Relaxation) -> None:
+    system, points, timings = job.plan.system, relaxation.points, job.timings(moving.surface.engine.timer.seconds)
+    results = moving.results | {"converged": relaxation.converged, "timings": timings}
+    parts = ["Relaxation " + ("converged" if relaxation.converged else "NOT CONVERGED")]
+    if points:
+        positions, energies = points[-1].positions * BOHR, [point.energy * HARTREE for point in points]
+        force = relaxation.largest_force(points[-1])
+        results |= {"steps": len(points) - 1, "positions": positions.tolist(), "energies": energies, "max_force": force}
+        rows = {
+            "steps": f"{len(points) - 1}",
+            "free energy": f"{energies[-1]:.6f} eV, {energies[-1] - energies[0]:+.6f} from the start",
+            "largest force": f"{force:.5f} eV/A",
+        }
+        parts = [parts[0] + "\n" + table(rows), format_forces(system.symbols, np.array(results["forces"]))]
+        if job.comm.rank == 0:
+            frame = format_frame(system.symbols, system.cell * BOHR, system.periodic, {"pos": positions}, {"energy": energies[-1]})
+            write_text(job.folder / "relaxed.xyz", frame)
+    job.finish(results, "\n\n".join([*parts, format_timings(timings)]))
