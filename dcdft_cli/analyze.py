@@ -11,9 +11,13 @@ import click
 
 _POSITIVE = click.FloatRange(0, min_open=True, max=1e9)
 _PATH = click.Path(allow_dash=True, path_type=Path)
-_timestep = click.option("--timestep", type=_POSITIVE, help="fs between the file's frames. Default: from their time keys.")
+_timestep = click.option(
+    "--timestep", type=_POSITIVE, help="fs between the file's frames. Default: from their time keys."
+)
 _lags = click.option("--lags", type=click.IntRange(3), default=1000, show_default=True, help="Longest lag, in frames.")
-_axis = click.option("--axis", type=click.IntRange(1, 3), help="Cell vector to plot along. Default: an open one, or the longest.")
+_axis = click.option(
+    "--axis", type=click.IntRange(1, 3), help="Cell vector to plot along. Default: an open one, or the longest."
+)
 _cube = click.option("--cube", type=_PATH, help="Also write the whole field to this cube file, in atomic units.")
 
 
@@ -163,6 +167,18 @@ def dos(checkpoint: Path, broadening: float) -> Any:
     return SavedRun.read(checkpoint).dos(broadening)
 
 
+@_analysis
+@click.argument("checkpoint", type=_PATH)
+@click.option("--path", help="Special points as ASE names them, such as GXWKGL. Default: the lattice's usual path.")
+@click.option("--points", type=click.IntRange(2, 10_000), default=60, show_default=True, help="k-points along it.")
+@click.option("--count", type=click.IntRange(1), help="Bands. Default: the occupied ones and four more.")
+def bands(checkpoint: Path, path: str | None, points: int, count: int | None) -> Any:
+    """Band structure in the run's potential, along its undivided directions."""
+    from dcdft.analysis.electronic import SavedRun
+
+    return SavedRun.read(checkpoint).bands(path, points, count)
+
+
 def _field(checkpoint: Path, kind: str, axis: int | None, cube: Path | None) -> Any:
     from dcdft.analysis.electronic import SavedRun
     from dcdft.io.cube import write_cube
@@ -170,7 +186,9 @@ def _field(checkpoint: Path, kind: str, axis: int | None, cube: Path | None) -> 
     run = SavedRun.read(checkpoint)
     values, plan = run.field(kind), run.plan
     if cube:
-        write_cube(cube, f"{kind}, atomic units", plan.system.symbols, run.positions, plan.origin, plan.grid.steps, values)
+        write_cube(
+            cube, f"{kind}, atomic units", plan.system.symbols, run.positions, plan.origin, plan.grid.steps, values
+        )
     return run.planar_average(kind, values, axis and axis - 1)
 
 

@@ -32,7 +32,9 @@ def together(comm: Communicator) -> Iterator[None]:
 
 
 def _status(error: BaseException | None) -> int:
-    return BAD_INPUT if isinstance(error, InputError) else NOT_CONVERGED if isinstance(error, ConvergenceError) else FAILED
+    return (
+        BAD_INPUT if isinstance(error, InputError) else NOT_CONVERGED if isinstance(error, ConvergenceError) else FAILED
+    )
 
 
 @contextmanager

@@ -61,7 +61,7 @@ class Job:
                 plan = (read_plan or self.read_plan)()
         plan, self.resume_from = comm.broadcast((plan, self.resume_from))
         assert plan is not None
-        self.plan, memory = plan, estimate_memory(plan, comm.size, thread_count(), self.command)
+        self.plan, memory = plan, estimate_memory(plan, comm.size, thread_count())
         self.summary = describe_plan(plan, comm.size, thread_count(), memory)
         if self.options.dry_run:
             self.print(self.summary, format_plan(self.summary))
@@ -76,7 +76,9 @@ class Job:
 
     def fresh_plan(self) -> Plan:
         if is_checkpoint(self.options.input):
-            raise InputError(f"{self.options.input}: a checkpoint is not an input. Give the input file, with --restart.")
+            raise InputError(
+                f"{self.options.input}: a checkpoint is not an input. Give the input file, with --restart."
+            )
         settings = read_settings(self.options.input, self.options.overrides)
         return make_plan(settings, read_system(settings.system))
 
@@ -121,7 +123,9 @@ class Job:
             if self.resume_from == previous_path(self.checkpoint):
                 self.checkpoint.unlink(missing_ok=True)  # a damaged file must not become the fallback
         except OSError as error:
-            raise InputError(f"{self.folder}: cannot write there ({error.strerror}). Choose another with -o.") from error
+            raise InputError(
+                f"{self.folder}: cannot write there ({error.strerror}). Choose another with -o."
+            ) from error
 
     def catch_signals(self) -> None:
         """From now on a signal asks for a checkpoint and a stop. A second Ctrl-C stops at once."""

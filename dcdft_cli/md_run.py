@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Mapping
+from dataclasses import replace
 from datetime import timedelta
 from functools import partial
 from itertools import chain
@@ -14,12 +15,21 @@ from dcdft.arrays import Tree
 from dcdft.dynamics.md import MdState, MolecularDynamics
 from dcdft.errors import InputError
 from dcdft.plan import Plan
-from dcdft.units import ATOMIC_TIME, BOHR, HARTREE
+from dcdft.units import ATOMIC_TIME, BOHR, GIGAPASCAL, HARTREE
 from dcdft_cli.job import Job
 from dcdft_cli.moving import Moving, require_movable
 from dcdft_cli.report import format_forces, format_timings, table
 
-_SERIES = ("times", "potential_energies", "total_energies", "conserved_energies", "temperatures", "scf_iterations", "step_seconds")
+_SERIES = (
+    "times",
+    "potential_energies",
+    "total_energies",
+    "conserved_energies",
+    "temperatures",
+    "scf_iterations",
+    "step_seconds",
+    "volumes",
+)
 
 
 def run_md(job: Job) -> None:
@@ -29,11 +39,15 @@ def run_md(job: Job) -> None:
         require_movable(plan)
         if md.ensemble == "nve" and md.final_temperature is not None:
             raise InputError('md.final_temperature needs a thermostat. Set md.ensemble = "nvt".')
-        if md.ensemble == "nvt" and md.thermostat == "nose-hoover" and 0 in (md.temperature, md.final_temperature):
-            raise InputError('A Nosé-Hoover chain cannot hold 0 K. Raise the temperature, or set md.thermostat = "langevin".')
-        if md.ensemble == "nvt" and md.thermostat == "nose-hoover" and md.coupling_time < 3 * md.timestep:
+        if md.ensemble != "nve" and md.thermostat == "nose-hoover" and 0 in (md.temperature, md.final_temperature):
+            raise InputError(
+                'A Nosé-Hoover chain cannot hold 0 K. Raise the temperature, or set md.thermostat = "langevin".'
+            )
+        if md.ensemble != "nve" and md.thermostat == "nose-hoover" and md.coupling_time < 3 * md.timestep:
             raise InputError("A Nosé-Hoover chain is unstable with md.coupling_time under 3 time steps. Raise it.")
-        return plan
+        if md.ensemble == "npt":
+            plan.check_stress('md.ensemble = "npt"')
+        return replace(plan, dynamics=True)
 
     job.prepare(read_plan)
     _Run(job).run()
@@ -52,17 +66,26 @@ class _Run:
 
     def _load(self, saved: Mapping[str, Any]) -> None:
         if "state" in saved:
-            self.state, self.series = MdState.from_tree(saved["state"]), {n: saved["series"][n].tolist() for n in _SERIES}
+            self.state, self.series = (
+                MdState.from_tree(saved["state"]),
+                {n: saved["series"][n].tolist() for n in _SERIES},
+            )
 
     def run(self) -> None:
         moving, total = self.moving, self.settings.steps
+        if self.settings.ensemble == "npt":
+            moving.surface.engine.want_stress()
         moving.resume(self._load)
         dynamics = MolecularDynamics(self.job.plan.system, self.settings, moving.surface)
         with moving.saving_on_failure(partial(self._finish, False)):
             clock = time.monotonic()
             if self.state:
                 self._write_frame(self.state)
-            for state in dynamics.run(self.state) if self.state else chain([first := dynamics.first_state()], dynamics.run(first)):
+            for state in (
+                dynamics.run(self.state)
+                if self.state
+                else chain([first := dynamics.first_state()], dynamics.run(first))
+            ):
                 self._record(state, time.monotonic() - clock)
                 moving.finished(state.step, state.step == total, partial(self._write_frame, state))
                 clock = time.monotonic()
@@ -72,17 +95,26 @@ class _Run:
         if state.step % self.settings.frame_interval == 0:
             info = {"step": state.step, "time": round(state.time * ATOMIC_TIME, 9), "temperature": state.temperature}
             info["conserved_energy"] = state.conserved_energy * HARTREE
-            self.moving.write_frame(state.positions, state.potential_energy, state.forces, state.velocities, info)
+            if state.point.stress is not None:
+                info["pressure"] = state.pressure / GIGAPASCAL
+            self.moving.write_frame(state.point, state.velocities, info)
 
     def _record(self, state: MdState, seconds: float) -> None:
         assert self.moving.surface.result is not None
         self.state, iterations, total = state, self.moving.surface.result.iterations, self.settings.steps
-        energies = (HARTREE * e for e in (state.potential_energy, state.total_energy, state.conserved_energy))
-        row = round(state.time * ATOMIC_TIME, 9), *energies, state.temperature, iterations, seconds
+        energies = (HARTREE * e for e in (state.point.energy, state.total_energy, state.conserved_energy))
+        row = (
+            round(state.time * ATOMIC_TIME, 9),
+            *energies,
+            state.temperature,
+            iterations,
+            seconds,
+            state.volume * BOHR**3,
+        )
         for name, value in zip(_SERIES, row, strict=True):
             self.series[name].append(value)
         left = timedelta(seconds=round(np.median(self.series["step_seconds"][-20:]) * (total - state.step)))
-        change = 1e3 * (row[3] - self.series["conserved_energies"][0]) / len(state.positions)
+        change = 1e3 * (row[3] - self.series["conserved_energies"][0]) / len(state.point.positions)
         line = (
             f"md {state.step:6d}/{total}  {row[0]:9.1f} fs  energy {row[1]:15.5f} eV  {state.temperature:7.1f} K  "
             f"conserved {change:+8.3f} meV/atom  {iterations:2d} scf  {seconds:6.2f} s  {left} left"
@@ -95,9 +127,13 @@ class _Run:
         results = self.moving.results | series | {"converged": converged, "timings": timings}
         parts = ["MD finished" if converged else "MD STOPPED EARLY"]
         if state:
-            found = drift(np.array(series["times"]), np.array(series["conserved_energies"]), len(state.positions))
+            found = drift(np.array(series["times"]), np.array(series["conserved_energies"]), len(state.point.positions))
             results |= {"steps": state.step, "energy_drift": found["drift"], "energy_fluctuation": found["fluctuation"]}
-            results |= {"positions": (state.positions * BOHR).tolist(), "velocities": (state.velocities * BOHR / ATOMIC_TIME).tolist()}
+            results |= {
+                "positions": (state.point.positions * BOHR).tolist(),
+                "velocities": (state.velocities * BOHR / ATOMIC_TIME).tolist(),
+            }
+            results["cell"] = (state.point.cell * BOHR).tolist()
             later = slice(min(1, state.step), None)
             rows = {
                 "steps": f"{state.step}, {series['times'][-1]:g} fs, {self.settings.ensemble}",

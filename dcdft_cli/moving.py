@@ -8,6 +8,7 @@ from typing import Any
 
 from dcdft.arrays import Array, Tree
 from dcdft.born_oppenheimer import BornOppenheimer
+from dcdft.dynamics.surface import Point
 from dcdft.errors import InputError, StepFailed
 from dcdft.io.checkpoint import open_checkpoint
 from dcdft.io.trajectory import Trajectory
@@ -39,7 +40,10 @@ class Moving:
         if job.resume_from:
             with open_checkpoint(job.resume_from, verify=False) as saved:
                 self.surface.load(saved)
-                self._length_before_frame, self.results = saved["trajectory"]["length"], json.loads(saved["step_results"])
+                self._length_before_frame, self.results = (
+                    saved["trajectory"]["length"],
+                    json.loads(saved["step_results"]),
+                )
                 load(saved[job.command])
         with together(job.comm):
             if job.comm.rank == 0:
@@ -64,9 +68,9 @@ class Moving:
         with self.surface.engine.timer("checkpoint"):
             self.job.save(chain(self.surface.save(), [("/", root)]))
 
-    def write_frame(self, positions: Array, energy: float, forces: Array, velocities: Array | None, info: Tree) -> None:
+    def write_frame(self, point: Point, velocities: Array | None, info: Tree) -> None:
         if self._trajectory:
-            self._trajectory.append(positions, energy, forces, velocities, info)
+            self._trajectory.append(point, velocities, info)
 
     def finished(self, step: int, last: bool, write_frame: Callable[[], None]) -> None:
         """Record a step. The checkpoint comes first, so a trajectory never exists without one."""

@@ -32,11 +32,13 @@ def plot_table(table: Table, path: Path) -> None:
     for name in names:
         panels.setdefault(table.units.get(name, ""), []).append(name)
     figure = Figure((6.4, 1.4 + 2.6 * len(panels)), layout="constrained")
-    for axes, (unit, group) in zip(figure.subplots(len(panels), sharex=True, squeeze=False)[:, 0], panels.items(), strict=True):
+    for axes, (unit, group) in zip(
+        figure.subplots(len(panels), sharex=True, squeeze=False)[:, 0], panels.items(), strict=True
+    ):
         for name in group:
             axes.plot(table.columns[x], table.columns[name], label=name)
         axes.set_ylabel(table.label(group[0]) if len(group) == 1 else unit)
-        if len(group) > 1:
+        if 1 < len(group) < 8:
             axes.legend(frameon=False)
     axes.set_xlabel(table.label(x))
     _save(figure, path)

@@ -20,18 +20,21 @@ def run_relax(job: Job) -> None:
     def read_plan() -> Plan:
         plan = job.read_plan()
         require_movable(plan)
+        if plan.settings.relax.cell != "fixed":
+            plan.check_stress("relax.cell")
         return plan
 
     job.prepare(read_plan)
     settings = job.plan.settings.relax
     moving = Moving(job, 1, lambda: relaxation.to_tree())
     # Every rank runs the optimiser; rank 0's positions settle any difference in rounding.
-    relaxation: Relaxation = Relaxation(job.plan.system, settings, lambda x: moving.surface(job.comm.broadcast(x)))
+    relaxation: Relaxation = Relaxation(job.plan.system, settings, lambda *x: moving.surface(*job.comm.broadcast(x)))
+    if settings.cell != "fixed":
+        moving.surface.engine.want_stress()
     moving.resume(relaxation.load)
 
     def write_frame() -> None:
-        point = relaxation.points[-1]
-        moving.write_frame(point.positions, point.energy, point.forces, None, {"step": len(relaxation.points) - 1})
+        moving.write_frame(relaxation.points[-1], None, {"step": len(relaxation.points) - 1})
 
     with moving.saving_on_failure(partial(_finish, job, moving, relaxation)):
         if relaxation.points:
@@ -39,13 +42,13 @@ def run_relax(job: Job) -> None:
         for point in relaxation.run():
             step, force = len(relaxation.points) - 1, relaxation.largest_force(point)
             line = f"relax {step:4d}  energy {point.energy * HARTREE:17.6f} eV  largest force {force:9.5f} eV/A"
+            line += f"  stress {relaxation.largest_stress(point):8.3f} GPa" if settings.cell != "fixed" else ""
             job.progress.step(line, f"Relax to {settings.max_force:g} eV/A", settings.max_force / (force + 1e-12))
             moving.finished(step, relaxation.converged or step >= settings.steps, write_frame)
     _finish(job, moving, relaxation)
     if not relaxation.converged:
         raise Shared from ConvergenceError(
-            f"The largest force is still {relaxation.largest_force(relaxation.points[-1]):.3f} eV/Å after "
-            f"{settings.steps} steps. Raise relax.steps, and continue with --restart."
+            f"The structure has not relaxed in {settings.steps} steps. Raise relax.steps, and continue with --restart."
         )
 
 
@@ -57,6 +60,7 @@ def _finish(job: Job, moving: Moving, relaxation: Relaxation) -> None:
         positions, energies = points[-1].positions * BOHR, [point.energy * HARTREE for point in points]
         force = relaxation.largest_force(points[-1])
         results |= {"steps": len(points) - 1, "positions": positions.tolist(), "energies": energies, "max_force": force}
+        results["cell"] = (points[-1].cell * BOHR).tolist()
         rows = {
             "steps": f"{len(points) - 1}",
             "free energy": f"{energies[-1]:.6f} eV, {energies[-1] - energies[0]:+.6f} from the start",
@@ -64,6 +68,8 @@ def _finish(job: Job, moving: Moving, relaxation: Relaxation) -> None:
         }
         parts = [parts[0] + "\n" + table(rows), format_forces(system.symbols, np.array(results["forces"]))]
         if job.comm.rank == 0:
-            frame = format_frame(system.symbols, system.cell * BOHR, system.periodic, {"pos": positions}, {"energy": energies[-1]})
+            frame = format_frame(
+                system.symbols, points[-1].cell * BOHR, system.periodic, {"pos": positions}, {"energy": energies[-1]}
+            )
             write_text(job.folder / "relaxed.xyz", frame)
     job.finish(results, "\n\n".join([*parts, format_timings(timings)]))

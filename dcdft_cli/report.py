@@ -100,4 +100,8 @@ def format_result(result: Result, symbols: tuple[str, ...]) -> str:
         parts.append(f"Estimated DC error {1e3 * result.dc_error:.2f} meV/atom")
     if result.magnetization is not None:
         parts.append(f"Magnetization {result.magnetization:.4f}")
+    if result.stress is not None:
+        parts.append(
+            "Stress (eV/A^3)\n" + "\n".join(" " * 11 + "".join(f"{x:13.6f}" for x in row) for row in result.stress)
+        )
     return "\n\n".join([*parts, format_forces(symbols, result.forces)])

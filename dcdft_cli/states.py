@@ -2,7 +2,6 @@
 
 import re
 import warnings
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +12,7 @@ from dcdft.arrays import Array
 from dcdft.errors import DcdftWarning, InputError
 from dcdft.extended_states import States, check_lcfo_settings, extended_states
 from dcdft.grids.blocks import column_blocks
+from dcdft.grids.grid import Grid
 from dcdft.io.checkpoint import is_checkpoint, open_checkpoint, usable_checkpoint
 from dcdft.io.cube import write_cube
 from dcdft.io.files import write_text
@@ -35,7 +35,9 @@ def prepare_lcfo(job: Job) -> None:
 
     def read_plan() -> Plan:
         if (job.folder / "levels.txt").exists() and not (options.overwrite or options.restart or options.dry_run):
-            raise InputError(f"{job.folder} holds states from an earlier run. Replace them with --overwrite, or use -o.")
+            raise InputError(
+                f"{job.folder} holds states from an earlier run. Replace them with --overwrite, or use -o."
+            )
         if from_checkpoint:
             plan = _plan_from_checkpoint(job, options.input)
             if job.checkpoint.exists() and not options.overwrite and not job.checkpoint.samefile(options.input):
@@ -60,8 +62,7 @@ def _plan_from_checkpoint(job: Job, path: Path) -> Plan:
         if saved["command"] != "scf" and job.folder.resolve() == path.parent.resolve():
             raise InputError(f"{job.folder} holds the '{saved['command']}' run itself. Choose another folder with -o.")
         settings = read_settings(path, job.options.overrides, saved_settings(saved["plan"]).model_dump())
-        plan = continued_plan(saved["plan"], saved_plan(saved["plan"], settings), str(path))
-        return replace(plan, system=replace(plan.system, positions=saved["electrons"]["positions"]))
+        return continued_plan(saved["plan"], saved_plan(saved["plan"], settings), str(path))
 
 
 def run_lcfo(job: Job) -> None:
@@ -70,15 +71,18 @@ def run_lcfo(job: Job) -> None:
         finish_ground_state(job, engine, result)
     save_ground_state(job, engine, result)
     job.progress.say("Finding the states of the whole system")
-    plan, channels = job.plan, extended_states(engine)
+    plan, channels = engine.plan, extended_states(engine)
     fermi_level, occupations = _fill(plan, channels, result.fermi_level / HARTREE)
     with engine.timer("analysis"):
-        ratios = _write_spectra(job, channels, occupations, fermi_level)
+        ratios = _write_spectra(job, plan.grid, channels, occupations, fermi_level)
         for states, filled in zip(channels, occupations, strict=True):
             _write_cubes(job, engine, states, filled, channels.index(states) if len(channels) > 1 else None)
 
     def by_spin(rows: list[Array]) -> list[list[list[float]]]:
-        return [[r.tolist() for r, s in zip(rows, channels, strict=True) if s.channel.spin == spin] for spin in range(plan.spins)]
+        return [
+            [r.tolist() for r, s in zip(rows, channels, strict=True) if s.channel.spin == spin]
+            for spin in range(plan.spins)
+        ]
 
     levels, full = np.concatenate([s.levels for s in channels]) * HARTREE, np.concatenate(occupations) > 0.5
     gap = float(levels[~full].min() - levels[full].max()) if full.any() and not full.all() else None
@@ -114,17 +118,23 @@ def _fill(plan: Plan, channels: list[States], scf_fermi_level: float) -> tuple[f
         message = "The basis holds fewer states than there are electrons. Raise lcfo.energy_cut, or widen the buffer."
         warnings.warn(message, DcdftWarning, stacklevel=2)
     offsets = [values - scf_fermi_level for values in levels]
-    return scf_fermi_level, [(x <= 1e-3) * 1.0 if occupier.smearing == "none" else occupier.smear(x)[0] for x in offsets]
+    return scf_fermi_level, [
+        (x <= 1e-3) * 1.0 if occupier.smearing == "none" else occupier.smear(x)[0] for x in offsets
+    ]
 
 
-def _write_spectra(job: Job, channels: list[States], occupations: list[Array], fermi_level: float) -> list[Array]:
+def _write_spectra(
+    job: Job, grid: Grid, channels: list[States], occupations: list[Array], fermi_level: float
+) -> list[Array]:
     """levels.txt, and the total and layer-resolved DOS. Returns the participation ratios."""
-    settings, grid = job.plan.settings.lcfo, job.plan.grid
+    settings = job.plan.settings.lcfo
     heights = grid.plane_spacings * grid.shape * BOHR
     axis = settings.axis - 1 if settings.axis else int(heights.argmax())
     layers = settings.layers or max(1, round(heights[axis] / 2))
     levels = [(states.levels - fermi_level) * HARTREE for states in channels]
-    dos = density_of_states(levels, [s.channel.weight for s in channels], [s.channel.spin for s in channels], settings.broadening)
+    dos = density_of_states(
+        levels, [s.channel.weight for s in channels], [s.channel.spin for s in channels], settings.broadening
+    )
     energies = dos.columns["energy"]
     ldos, ratios = np.zeros((len(energies), layers)), []
     for states, values in zip(channels, levels, strict=True):
@@ -143,7 +153,11 @@ def _write_spectra(job: Job, channels: list[States], occupations: list[Array], f
             "participation": np.concatenate(ratios),
         }
         by_layer = {f"at_{position:.3f}": column for position, column in zip(positions, ldos.T, strict=True)}
-        tables = {"levels": Table(listing, units={"energy": "eV"}), "dos": dos, "ldos": Table({"energy": energies} | by_layer)}
+        tables = {
+            "levels": Table(listing, units={"energy": "eV"}),
+            "dos": dos,
+            "ldos": Table({"energy": energies} | by_layer),
+        }
         for name, content in tables.items():
             write_text(job.folder / f"{name}.txt", content.to_text() + "\n")
         if len(energies):
@@ -153,12 +167,14 @@ def _write_spectra(job: Job, channels: list[States], occupations: list[Array], f
 
 
 def _write_cubes(job: Job, engine: KohnSham, states: States, occupations: Array, channel: int | None) -> None:
-    plan, homo = job.plan, int((occupations >= 0.499).sum()) - 1
+    plan, homo = engine.plan, int((occupations >= 0.499).sum()) - 1
     for name in plan.settings.lcfo.cubes:
         named = re.fullmatch(r"(homo|lumo)(.*)", name)
         index = homo + (named[1] == "lumo") + int(named[2] or 0) if named else int(name) - 1
         if not 0 <= index < len(states.levels):
-            warnings.warn(f"lcfo.cubes: state {name} is not among those found. Widen lcfo.window.", DcdftWarning, stacklevel=2)
+            warnings.warn(
+                f"lcfo.cubes: state {name} is not among those found. Widen lcfo.window.", DcdftWarning, stacklevel=2
+            )
             continue
         orbital = states.orbitals(slice(index, index + 1))[..., 0] / np.sqrt(plan.grid.dv)
         if job.comm.rank == 0:

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from dcdft.arrays import Array, Tree
+from dcdft.dynamics.surface import Point
 from dcdft.errors import StepNotConverged
 from dcdft.kohn_sham import KohnSham, not_converged
 from dcdft.parallel.threads import blas_threads
 from dcdft.result import Result
 from dcdft.scf.loop import Iteration, Start, mix
-from dcdft.units import FORCE, HARTREE
+from dcdft.units import FORCE, HARTREE, STRESS
 
 # Orbitals may be solved this loosely (see Start) once their error is reversible in time.
 _REVERSIBLE_TOLERANCE = 0.12
@@ -25,31 +26,36 @@ def predictor_weights(count: int) -> list[float]:
     The prediction's error is even in time up to order 2·count - 1. What an SCF leaves of it therefore
     shifts the forces reversibly, and does not heat or cool the atoms.
     """
-    return [(-1) ** (j + 1) * j * comb(2 * count, count - j) / comb(2 * count - 2, count - 1) for j in range(1, count + 1)]
+    return [
+        (-1) ** (j + 1) * j * comb(2 * count, count - j) / comb(2 * count - 2, count - 1) for j in range(1, count + 1)
+    ]
 
 
 class BornOppenheimer:
     """With `history` over 1, successive positions must be equal time steps of one trajectory."""
 
-    def __init__(self, engine: KohnSham, history: int, on_iteration: Callable[[Iteration], None] = lambda _: None) -> None:
+    def __init__(
+        self, engine: KohnSham, history: int, on_iteration: Callable[[Iteration], None] = lambda _: None
+    ) -> None:
         self.engine, self._on_iteration = engine, on_iteration
-        # What bonding adds to the free atoms' density, which is smooth in time. Newest first.
+        # What bonding adds to the free atoms' density, times the volume; it is smooth in time. Newest first.
         self._bonding: deque[Array] = deque(maxlen=history)
         self._first_residual = 1e-2
         self.result: Result | None = None
 
-    def __call__(self, positions: Array) -> tuple[float, Array]:
+    def __call__(self, positions: Array, cell: Array) -> Point:
         engine = self.engine
-        if not np.array_equal(positions, engine.positions):
-            engine.plan.check_clearance(positions)
-            engine.move(positions)
+        engine.move(positions, cell)
+        volume = engine.plan.grid.volume
         with engine.timer("extrapolation"), blas_threads(1):
             atomic = engine.atomic_density()
             if self._bonding:
                 weights = predictor_weights(len(self._bonding))
-                engine.density = atomic + sum(w * past for w, past in zip(weights, self._bonding, strict=True))
+                engine.density = atomic + sum(w * past for w, past in zip(weights, self._bonding, strict=True)) / volume
                 engine.solver.predict(weights)
-                engine.start = Start(self._first_residual, _REVERSIBLE_TOLERANCE if len(weights) > 2 else Start.orbital_tolerance)
+                engine.start = Start(
+                    self._first_residual, _REVERSIBLE_TOLERANCE if len(weights) > 2 else Start.orbital_tolerance
+                )
         engine.mixer.forget()
         residuals = []
         for step in engine.iterations():
@@ -61,9 +67,10 @@ class BornOppenheimer:
         self._first_residual = min(residuals[0], 1e-2)
         with engine.timer("extrapolation"), blas_threads(1):
             # Not the output density: at long wavelengths its error is ε(q) times larger.
-            self._bonding.appendleft(mix(engine.mixer, engine.solver, step) - atomic)
+            self._bonding.appendleft((mix(engine.mixer, engine.solver, step) - atomic) * volume)
             engine.solver.remember(self._bonding.maxlen or 1)
-        return self.result.free_energy / HARTREE, self.result.forces / FORCE
+        stress = None if self.result.stress is None else self.result.stress / STRESS
+        return Point(positions, cell, self.result.free_energy / HARTREE, self.result.forces / FORCE, stress)
 
     def save(self) -> Iterator[tuple[str, Tree | None]]:
         """Valid at any moment: after a step that was cut short, it restarts that step."""

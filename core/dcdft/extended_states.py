@@ -44,7 +44,9 @@ def check_lcfo_settings(plan: Plan) -> None:
         raise InputError("lcfo.window must be [lowest, highest], in that order and below lcfo.energy_cut. Correct it.")
     needed = max(plan.occupied_bands(i, 0) for i in range(len(plan.partition)))
     if lcfo.orbitals and lcfo.orbitals < 0.9 * needed and plan.method in ("lean", "plain"):
-        raise InputError(f"lcfo.orbitals = {lcfo.orbitals}, but a domain has about {needed:.0f} occupied ones. Raise it.")
+        raise InputError(
+            f"lcfo.orbitals = {lcfo.orbitals}, but a domain has about {needed:.0f} occupied ones. Raise it."
+        )
 
 
 def extended_states(engine: KohnSham) -> list[States]:
@@ -65,10 +67,18 @@ def _conventional(solver: DividedSolver, number: int, high: float) -> States:
     fragment, grid = solver.fragments[number], solver.plan.grid
     count = top_up(solver, fragment, high, None) + 1  # and the next one, so that there is a gap to report
     vectors = fragment.bands.vectors[:, :count]
-    return States(fragment.channel, fragment.bands.levels[:count], True, grid.size, lambda s: vectors[:, s].reshape(*grid.shape, -1))
+    return States(
+        fragment.channel,
+        fragment.bands.levels[:count],
+        True,
+        grid.size,
+        lambda s: vectors[:, s].reshape(*grid.shape, -1),
+    )
 
 
-def _on_cores(partition: Partition, comm: Communicator, functions: dict[int, Array], rows: list[slice], vectors: Array) -> Array:
+def _on_cores(
+    partition: Partition, comm: Communicator, functions: dict[int, Array], rows: list[slice], vectors: Array
+) -> Array:
     """Σ functions × coefficients, core by core, on the global grid."""
     values = np.zeros((*partition.grid.shape, vectors.shape[1]), vectors.dtype)
     for i, basis in functions.items():
@@ -92,7 +102,9 @@ def _recombined(solver: RecombinedSolver, part: Recombination, high: float) -> S
 
     def orbitals(states: slice) -> Array:
         mine = {i: basis.functions[i] for i in basis.mine}
-        return along_axes(unfolding, _on_cores(solver.plan.partition, solver.comm, mine, basis.slices, vectors[:, states]))
+        return along_axes(
+            unfolding, _on_cores(solver.plan.partition, solver.comm, mine, basis.slices, vectors[:, states])
+        )
 
     return States(part.channel, part.levels[:count], True, sum(basis.sizes), orbitals)
 
@@ -100,11 +112,15 @@ def _recombined(solver: RecombinedSolver, part: Recombination, high: float) -> S
 def _from_fragments(solver: DividedSolver, number: int, fermi: float, low: float, high: float) -> States:
     plan, settings = solver.plan, solver.plan.settings.lcfo
     reach = plan.partition.buffer if settings.reach is None else settings.reach / BOHR
-    basis = build_lcfo(solver, number, fermi + settings.energy_cut / HARTREE, settings.orbitals, settings.overlap_cut, reach)
+    basis = build_lcfo(
+        solver, number, fermi + settings.energy_cut / HARTREE, settings.orbitals, settings.overlap_cut, reach
+    )
     matrix = basis.matrix
     dense = settings.solver == "dense" or (settings.solver == "auto" and matrix.size <= _DENSE_UP_TO)
     if dense:
-        levels, vectors = solver.comm.broadcast(eigh(matrix.dense()) if solver.comm.rank == 0 else (np.zeros(0), np.zeros(0)))
+        levels, vectors = solver.comm.broadcast(
+            eigh(matrix.dense()) if solver.comm.rank == 0 else (np.zeros(0), np.zeros(0))
+        )
         count = int((levels < min(high - basis.shift, -1e-4)).sum()) + 1
         levels, vectors = levels[:count], vectors[:, :count].astype(matrix.dtype)
     else:

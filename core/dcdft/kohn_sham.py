@@ -20,10 +20,12 @@ from dcdft.plan import Plan
 from dcdft.result import Result
 from dcdft.scf.loop import DensitySolver, Iteration, Start, iterate
 from dcdft.scf.mixing import PulayMixer
+from dcdft.terms.dispersion import dispersion
+from dcdft.terms.ions import Ions
 from dcdft.terms.local import LocalTerms
 from dcdft.terms.xc import ExchangeCorrelation
 from dcdft.timing import Timer
-from dcdft.units import BOHR, FORCE, HARTREE
+from dcdft.units import BOHR, FORCE, HARTREE, STRESS
 
 _ESTIMATE_UP_TO = 4000  # electrons; the estimate for plain and lean DC takes cubic time
 _WALL_DENSITY = 2e-5  # electrons per bohr³ at an open wall; more costs over a meV
@@ -41,7 +43,13 @@ def not_converged(plan: Plan, residual: float) -> str:
 def local_terms(plan: Plan, positions: Array) -> LocalTerms:
     multigrid = plan.settings.dft.poisson == "multigrid"
     poisson: PoissonSolver = MultigridPoisson(plan.grid) if multigrid else coulomb_solver(plan.grid)
-    return LocalTerms(plan.ions_at(positions), poisson, ExchangeCorrelation(plan.refinement.fine, plan.xc), plan.refinement)
+    return LocalTerms(
+        plan.ions_at(positions), poisson, ExchangeCorrelation(plan.refinement.fine, plan.xc), plan.refinement
+    )
+
+
+def make_solver(plan: Plan, ions: Ions, comm: Communicator) -> DensitySolver:
+    return (RecombinedSolver if plan.method == "recombined" else DividedSolver)(plan, ions, comm)
 
 
 class KohnSham:
@@ -49,16 +57,17 @@ class KohnSham:
 
     def __init__(self, plan: Plan, comm: Communicator) -> None:
         self.plan, self.comm, self.timer = plan, comm, Timer()
-        self.positions = plan.system.positions
-        grid, scf = plan.grid, plan.settings.scf
+        self.first_plan, self.positions, self._stress = plan, plan.system.positions, plan.settings.dft.stress
         with self.timer("setup"), blas_threads(1):
-            self.terms = local_terms(plan, self.positions)
-            kind = RecombinedSolver if plan.method == "recombined" else DividedSolver
-            self.solver: DensitySolver = kind(plan, self.terms.ions, comm)
-            self.mixer = PulayMixer(grid, scf.mixing, scf.history, plan.method in ("plain", "lean"), comm)
+            self.terms, self.mixer = local_terms(plan, self.positions), self._make_mixer()
+            self.solver = make_solver(plan, self.terms.ions, comm)
             self.density = self.atomic_density()
         self.start = Start()
         self.last: Iteration | None = None
+
+    def _make_mixer(self) -> PulayMixer:
+        scf = self.plan.settings.scf
+        return PulayMixer(self.plan.grid, scf.mixing, scf.history, self.plan.method in ("plain", "lean"), self.comm)
 
     def atomic_density(self) -> Array:
         """The sum of free atoms, with the system's charge and starting moments, (spins, nx, ny, nz)."""
@@ -81,22 +90,45 @@ class KohnSham:
 
     def save(self) -> Iterator[tuple[str, Tree | None]]:
         """The electronic state, as pieces of a checkpoint."""
-        yield "electrons", {"positions": self.positions, "density": self.density, "residual": self.start.residual}
+        yield (
+            "electrons",
+            {
+                "positions": self.positions,
+                "cell": self.plan.system.cell,
+                "density": self.density,
+                "residual": self.start.residual,
+            },
+        )
         for name, tree in self.solver.save():
             yield f"electrons/solver/{name}", tree
 
     def load(self, saved: Mapping[str, Any]) -> None:
         """Continue from a checkpoint's `electrons` group."""
-        if not np.array_equal(saved["positions"], self.positions):
-            self.move(saved["positions"])
+        self.move(saved["positions"], saved["cell"])
         self.density, self.start = saved["density"], Start(saved["residual"])
         self.solver.load(saved["solver"])
 
-    def move(self, positions: Array) -> None:
-        """Put the atoms elsewhere. The density and orbitals stay as they are."""
+    def want_stress(self) -> None:
+        self.plan.check_stress("This calculation")
+        self._stress = True
+
+    def move(self, positions: Array, cell: Array) -> None:
+        """Put the atoms elsewhere, in a cell that may be strained. Each grid point keeps its electrons."""
+        strained = not np.array_equal(cell, self.plan.system.cell)
+        if np.array_equal(positions, self.positions) and not strained:
+            return
+        self.plan.check_clearance(positions)
         with self.timer("setup"), blas_threads(1):
             self.positions = positions.copy()
-            self.terms = replace(self.terms, ions=self.plan.ions_at(self.positions))
+            if strained:
+                volume, self.plan = self.plan.grid.volume, self.first_plan.in_cell(cell)
+                self.density = self.density * (volume / self.plan.grid.volume)
+                self.terms, self.mixer = local_terms(self.plan, self.positions), self._make_mixer()
+                if self.plan.grid.spacings.max() > 1.1 * self.plan.filter_spacing:
+                    message = "The cell has grown by over 10%, and the grid with it. Run again from the last structure."
+                    warnings.warn(message, DcdftWarning, stacklevel=2)
+            else:
+                self.terms = replace(self.terms, ions=self.plan.ions_at(self.positions))
             self.solver.move(self.terms.ions)
 
     def result(self, estimate_error: bool = True) -> Result:
@@ -105,11 +137,18 @@ class KohnSham:
         assert last is not None, "iterate first"
         with self.timer("forces"), blas_threads(1):
             state = self.terms(last.solution.density)
+            energies = last.solution.energies | state.energies
+            forces = self.terms.forces(state, self._stress) + self.solver.forces(self._stress)
             # What is left of the SCF error, to first order: Chan, Bohnen and Ho, Phys. Rev. B 47, 4771 (1993).
-            correction = self.terms.ions.forces_from("density", (state.potential - last.state.potential).mean(axis=0))
-            forces = self.terms.forces(state) + self.solver.forces() + correction
+            forces[:-3] += self.terms.ions.forces_from(
+                "density", (state.potential - last.state.potential).mean(axis=0)
+            )[:-3]
+            if (kind := plan.settings.dft.dispersion) != "none":
+                energies["dispersion"], pull = dispersion(
+                    kind, plan.xc, plan.system.symbols, self.positions, plan.grid.cell, plan.grid.periodic
+                )
+                forces += pull
         self._check_walls(state.density)
-        energies = last.solution.energies | state.energies
         states, per_spin = self.solver.states(), len(plan.channels) // plan.spins
 
         def by_spin(rows: list[Array], unit: float) -> Array:
@@ -122,7 +161,8 @@ class KohnSham:
             residual=last.residual,
             free_energy=sum(energies.values()) * HARTREE,
             energy_terms={name: value * HARTREE for name, value in energies.items()},
-            forces=forces * FORCE,
+            forces=forces[:-3] * FORCE,
+            stress=-STRESS * (forces[-3:] + forces[-3:].T) / (2 * plan.grid.volume) if self._stress else None,
             fermi_level=last.solution.fermi_level * HARTREE,
             eigenvalues=by_spin(states[0], HARTREE) if states else None,
             occupations=by_spin(states[1], 2 / plan.spins) if states else None,
@@ -141,9 +181,13 @@ class KohnSham:
             elif isinstance(solver, DividedSolver) and plan.xc != "pbe0" and plan.electrons <= _ESTIMATE_UP_TO:
                 potential, remedy = last.state.potential, 'Widen domains.buffer, or use domains.method = "recombined"'
                 error = sum(last.solution.energies.values()) + plan.grid.dot(last.solution.density, potential)
-                error -= RecombinedSolver.band_free_energy(plan, solver.ions, self.comm, solver.fragments, potential)
+                error -= RecombinedSolver.band_free_energy(
+                    solver.plan, solver.ions, self.comm, solver.fragments, potential
+                )
             else:
-                message = f"The error of {plan.method} DC is not estimated for this run. Test it with a wider domains.buffer."
+                message = (
+                    f"The error of {plan.method} DC is not estimated for this run. Test it with a wider domains.buffer."
+                )
                 warnings.warn(message, DcdftWarning, stacklevel=3)
                 return None
         error *= HARTREE / len(plan.system)

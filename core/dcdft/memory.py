@@ -10,7 +10,7 @@ from dcdft.plan import Plan, cost_model
 _PROGRAM = 0.3e9  # bytes: Python, its libraries and compiled code
 
 
-def estimate_memory(plan: Plan, ranks: int = 1, threads: int = 1, command: str = "scf") -> float:
+def estimate_memory(plan: Plan, ranks: int = 1, threads: int = 1) -> float:
     """Peak bytes on one rank."""
     grid, scf = plan.grid, plan.settings.scf
     padding = 2 ** grid.periodic.count(False)
@@ -30,8 +30,8 @@ def estimate_memory(plan: Plan, ranks: int = 1, threads: int = 1, command: str =
         scratch = max(1.3 * scratch, max(bytes_per_value) * (3 * len(points) * each * bands + 50 * bands**2))
     if plan.xc == "pbe0":
         held, scratch = 2 * held, 2 * scratch
-    if command == "md":
-        held *= 5  # past steps, for extrapolation
+    if plan.dynamics:
+        held *= 2 + plan.settings.md.extrapolation  # past steps, for extrapolation
     if plan.method == "lean":
         held += 8 * sum(points) * plan.spins * (2 * scf.history + 8) / min(ranks, len(points))
     return _PROGRAM + 8 * fields + held + scratch

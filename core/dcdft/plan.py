@@ -22,6 +22,7 @@ from dcdft.scf.bands import band_count
 from dcdft.scf.occupations import Channel, Occupier
 from dcdft.settings import Settings
 from dcdft.system import System
+from dcdft.terms.dispersion import check_dispersion
 from dcdft.terms.ions import Ions
 from dcdft.units import BOHR, HARTREE
 
@@ -44,6 +45,7 @@ class Plan:
     occupier: Occupier
     filter_spacing: float
     refinement: Refinement  # to the grid for exchange and correlation
+    dynamics: bool = False
 
     @property
     def grid(self) -> Grid:
@@ -60,7 +62,8 @@ class Plan:
     @property
     def basis_error(self) -> float:
         requested = self.settings.domains.basis_error
-        return requested / HARTREE if requested else self.accuracy.basis_error
+        # A basis that lags behind the atoms acts as friction, in proportion to what it misses.
+        return requested / HARTREE if requested else self.accuracy.basis_error / (100 if self.dynamics else 1)
 
     @property
     def exchange_cutoff(self) -> float | None:
@@ -80,14 +83,34 @@ class Plan:
         return np.promote_types(real, np.complex64) if kpoint.any() else real
 
     def ions_at(self, positions: Array) -> Ions:
-        species = {e: prepare_species(pseudo, self.filter_spacing, float(self.refinement.fine.spacings.max())) for e, pseudo in self.pseudopotentials.items()}
+        xc_spacing = self.filter_spacing * self.grid.shape[0] / self.refinement.fine.shape[0]
+        species = {
+            e: prepare_species(pseudo, self.filter_spacing, xc_spacing) for e, pseudo in self.pseudopotentials.items()
+        }
         return Ions(self.grid, positions - self.origin, [species[symbol] for symbol in self.system.symbols])
+
+    def in_cell(self, cell: Array) -> "Plan":
+        """A periodic system strained into another cell, with its grid points and its filtered pseudopotentials."""
+        grid, positions = self.grid.in_cell(cell), self.system.positions @ np.linalg.solve(self.system.cell, cell)
+        system, refinement = (
+            replace(self.system, cell=cell, positions=positions),
+            Refinement(grid, self.refinement.fine.shape),
+        )
+        return replace(self, system=system, partition=replace(self.partition, grid=grid), refinement=refinement)
+
+    def check_stress(self, key: str) -> None:
+        if not all(self.system.periodic) or self.xc == "pbe0":
+            raise InputError(
+                f"{key} needs the stress, which exists for fully periodic cells with LDA or PBE. Turn it off."
+            )
 
     def check_clearance(self, positions: Array) -> None:
         """Fail if an atom has moved so near an open wall that its charge is cut off."""
         grid = self.grid
         indices = (positions - self.origin) @ grid.to_index
-        room = np.where(grid.periodic, np.inf, np.minimum(indices, grid.shape - indices) * grid.plane_spacings).min(axis=1)
+        room = np.where(grid.periodic, np.inf, np.minimum(indices, grid.shape - indices) * grid.plane_spacings).min(
+            axis=1
+        )
         if room.min() < 0.85 * ION_CLEARANCE * self.filter_spacing:
             raise StepFailed(
                 f"Atom {room.argmin() + 1} has come within {room.min() * BOHR:.2f} Å of an open wall. "
@@ -116,13 +139,19 @@ class Plan:
     def occupied_bands(self, domain: int | None, spin: int) -> float:
         """In one domain's box, or with None in the whole system."""
         polarisation = self.starting_moments.sum() / self.electrons
-        return (self.electrons if domain is None else self._box_electrons[domain]) / 2 * (1 + (1 - 2 * spin) * polarisation)
+        return (
+            (self.electrons if domain is None else self._box_electrons[domain])
+            / 2
+            * (1 + (1 - 2 * spin) * polarisation)
+        )
 
     def starting_bands(self, domain: int | None) -> int:
         occupied = max(self.occupied_bands(domain, spin) for spin in range(self.spins))
         if self.settings.dft.bands:
             return max(self.settings.dft.bands, int(occupied) + 2)
-        return band_count(occupied, self.occupier.smearing != "none" or (domain is not None and len(self.partition) > 1))
+        return band_count(
+            occupied, self.occupier.smearing != "none" or (domain is not None and len(self.partition) > 1)
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,7 +182,7 @@ def make_plan(
         raise InputError('dft.poisson: multigrid needs a fully periodic cell. Use "fft", which is exact for open axes.')
     chosen = resolved or _resolve(settings, system, pseudos, xc)
     walls = settings.domains.boundary == "wall"
-    return Plan(
+    plan = Plan(
         settings=settings,
         system=system,
         pseudopotentials=pseudos,
@@ -166,6 +195,10 @@ def make_plan(
         filter_spacing=chosen.filter_spacing,
         refinement=Refinement(chosen.grid, chosen.xc_shape),
     )
+    if dft.stress:
+        plan.check_stress("dft.stress")
+    check_dispersion(dft.dispersion, xc)
+    return plan
 
 
 def _resolve(settings: Settings, system: System, pseudos: dict[str, Pseudopotential], xc: str) -> Resolved:
@@ -297,13 +330,15 @@ def _channels(mesh: Shape, spins: int, periodic: tuple[bool, ...], counts: Shape
 def _occupier(settings: Settings, valence: float, spins: int) -> Occupier:
     electrons, moment, dft = valence - settings.system.charge, settings.system.magnetization, settings.dft
     if not 0 < electrons <= 2 * valence:
-        raise InputError(f"system.charge = {settings.system.charge:g} leaves {electrons:g} valence electrons. Correct it.")
+        raise InputError(
+            f"system.charge = {settings.system.charge:g} leaves {electrons:g} valence electrons. Correct it."
+        )
     if moment is not None and abs(moment) > electrons:
         raise InputError(f"system.magnetization = {moment:g} is more than the {electrons:g} electrons. Lower it.")
     pools = (electrons,) if moment is None else ((electrons + moment) / 2, (electrons - moment) / 2)
     if dft.smearing == "none" and any(abs(n * spins / 2 - round(n * spins / 2)) > 1e-6 for n in pools):
         raise InputError(
-            f"{electrons:g} electrons cannot fill whole bands with dft.smearing = \"none\". "
+            f'{electrons:g} electrons cannot fill whole bands with dft.smearing = "none". '
             "Set system.magnetization (odd for an odd count), check system.charge, or use smearing."
         )
     return Occupier(dft.smearing, dft.smearing_width / HARTREE, pools)

@@ -18,6 +18,7 @@ class Result:
     fermi_level: float  # eV
     eigenvalues: Array | None = None  # (spins, k-points, bands), eV
     occupations: Array | None = None  # the same shape, electrons
+    stress: Array | None = None  # (3, 3), eV/Å³, with ASE's sign
     magnetization: float | None = None  # N_up - N_down
     dc_error: float | None = None  # estimate of what dividing space adds to the energy, eV per atom
 
@@ -32,4 +33,6 @@ class Result:
     def to_dict(self) -> Tree:
         """Plain Python values, for JSON. What does not apply is left out."""
         values = {field.name: getattr(self, field.name) for field in fields(self)} | {"gap": self.gap}
-        return {k: v.tolist() if isinstance(v, np.ndarray | np.generic) else v for k, v in values.items() if v is not None}
+        return {
+            k: v.tolist() if isinstance(v, np.ndarray | np.generic) else v for k, v in values.items() if v is not None
+        }

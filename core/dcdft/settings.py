@@ -42,6 +42,7 @@ Energy = Annotated[float, _quantity("energy")]
 PositiveEnergy = Annotated[float, Field(gt=0), _quantity("energy")]
 Time = Annotated[float, Field(gt=0), _quantity("time")]
 Temperature = Annotated[float, Field(ge=0), _quantity("temperature")]
+Pressure = Annotated[float, _quantity("pressure")]
 Duration = Annotated[float, Field(gt=0), _quantity("duration")]
 Vector = tuple[Length, Length, Length]
 Counts = tuple[PositiveInt, PositiveInt, PositiveInt]
@@ -97,6 +98,10 @@ class DftSettings(Section):
         None, "Collinear spin. Default: on if there is a `magnetization`, or the structure file has moments."
     )
     kpoints: Counts = option((1, 1, 1), "Γ-centred mesh, along periodic axes that are not divided.")
+    stress: bool = option(False, "Also compute the stress, for a fully periodic cell.")
+    dispersion: Annotated[Literal["none", "d3-bj", "d3-zero"], AnyCase] = option(
+        "none", "Grimme's D3, with Becke-Johnson or zero damping. Needs the 'd3' extra."
+    )
     bands: PositiveInt | None = option(None, "Bands to start with, per domain. Default: automatic. Grows if need be.")
     precision: Annotated[Literal["single", "double"], AnyCase] = option(
         "single", "Of the orbitals. Densities, sums and small matrices are always double."
@@ -111,7 +116,9 @@ class DftSettings(Section):
 
 class DomainSettings(Section):
     counts: Counts | None = option(None, "Domains along each axis; [1, 1, 1] is conventional DFT. Default: fastest.")
-    method: Annotated[Literal["recombined", "lean", "plain"] | None, AnyCase] = option(None, "How the domains are joined.")
+    method: Annotated[Literal["recombined", "lean", "plain"] | None, AnyCase] = option(
+        None, "How the domains are joined."
+    )
     buffer: Width | None = option(None, "Primary plus secondary buffer. Default: by `accuracy`.", "Å")
     primary_buffer: Width | None = option(
         None, "How far a domain's weight reaches beyond its core. Default: half the buffer.", "Å"
@@ -135,16 +142,22 @@ class ScfSettings(Section):
 
 
 class MdSettings(Section):
-    ensemble: Annotated[Literal["nve", "nvt"], AnyCase] = option("nve", "Constant energy, or constant temperature.")
+    ensemble: Annotated[Literal["nve", "nvt", "npt"], AnyCase] = option(
+        "nve", "Constant energy, temperature, or temperature and pressure."
+    )
     timestep: Time = option(1.0, "Length of a step.", "fs")
     steps: NonNegativeInt = option(100, "The total, also on a restart.")
-    temperature: Temperature = option(300.0, "Of the thermostat, and of the start if the structure has no velocities.", "K")
+    temperature: Temperature = option(
+        300.0, "Of the thermostat, and of the start if the structure has no velocities.", "K"
+    )
     final_temperature: Temperature | None = option(None, "The thermostat ramps linearly to this.", "K")
     ramp_time: Time | None = option(None, "How long the ramp takes. Default: the whole run.", "fs")
     thermostat: Annotated[Literal["nose-hoover", "stochastic", "langevin", "rescale"], AnyCase] = option(
-        "nose-hoover", "For nvt: a Nosé-Hoover chain, stochastic rescaling, Langevin, or periodic rescaling."
+        "nose-hoover", "For nvt and npt: a Nosé-Hoover chain, stochastic rescaling, Langevin, or periodic rescaling."
     )
     coupling_time: Time = option(50.0, "The thermostat's time constant; for `rescale`, its period.", "fs")
+    pressure: Pressure = option(0.0, "For npt. The cell keeps its shape.", "GPa")
+    barostat_time: Time = option(500.0, "For npt: the piston's time constant.", "fs")
     seed: NonNegativeInt = option(1, "For starting velocities and stochastic thermostats.")
     extrapolation: int = option(4, "Past steps from which the density and orbitals are predicted.", ge=1, le=8)
     frame_interval: PositiveInt = option(1, "Steps between frames of the trajectory.")
@@ -153,6 +166,11 @@ class MdSettings(Section):
 class RelaxSettings(Section):
     optimizer: Annotated[Literal["lbfgs", "fire"], AnyCase] = option("lbfgs", "ASE's L-BFGS or FIRE.")
     max_force: Annotated[float, Field(gt=0), _quantity("force")] = option(0.05, "Done when no atom feels more.", "eV/Å")
+    cell: Annotated[Literal["fixed", "volume", "lengths", "full"], AnyCase] = option(
+        "fixed", "What of the cell relaxes: nothing, its size, its extent along x, y and z, or all of it."
+    )
+    pressure: Pressure = option(0.0, "The outer pressure on a cell that relaxes.", "GPa")
+    max_stress: Annotated[float, Field(gt=0), _quantity("pressure")] = option(0.1, "Done when no more is left.", "GPa")
     max_step: PositiveLength = option(0.2, "Longest move of an atom in one step.", "Å")
     steps: NonNegativeInt = option(200, "The most to take, also on a restart.")
 
@@ -161,7 +179,9 @@ class LcfoSettings(Section):
     energy_cut: PositiveEnergy = option(8.163, "Fragment orbitals are kept up to this, above the Fermi level.", "eV")
     orbitals: PositiveInt | None = option(None, "Keep this many orbitals per fragment, in place of the energy cut.")
     overlap_cut: float = option(1e-3, "Smallest share on the core of a basis function.", gt=0, lt=1)
-    reach: Width | None = option(None, "b′: how far beyond its core a fragment's Hamiltonian acts. Default: the buffer.", "Å")
+    reach: Width | None = option(
+        None, "b′: how far beyond its core a fragment's Hamiltonian acts. Default: the buffer.", "Å"
+    )
     solver: Annotated[Literal["auto", "dense", "iterative"], AnyCase] = option(
         "auto", "`auto` is dense up to 10,000 basis functions. Iterative finds only the states in the window."
     )
@@ -169,7 +189,9 @@ class LcfoSettings(Section):
         None, "States to find, from the Fermi level. Default: all up to half the cut; iterative, ±1.5.", "eV"
     )
     broadening: PositiveEnergy = option(0.1, "Standard deviation of the Gaussians in the DOS.", "eV")
-    axis: int | None = option(None, "Cell vector (1, 2 or 3) along which layers stack. Default: the longest.", ge=1, le=3)
+    axis: int | None = option(
+        None, "Cell vector (1, 2 or 3) along which layers stack. Default: the longest.", ge=1, le=3
+    )
     layers: PositiveInt | None = option(None, "Layers in the local DOS. Default: one per 2 Å.", le=10_000)
     cubes: list[Annotated[str, BeforeValidator(_state_name)]] = option(
         [], 'Orbitals to write as cube files: numbers from 1, or names like "homo", "homo-1", "lumo+2".'

@@ -8,6 +8,8 @@ from dcdft.errors import suggestion
 BOHR = 0.529177210903  # Å
 HARTREE = 27.211386245988  # eV
 FORCE = HARTREE / BOHR  # eV/Å
+STRESS = HARTREE / BOHR**3  # eV/Å³
+GIGAPASCAL = 1 / 29421.015697  # hartree/bohr³
 ATOMIC_TIME = 2.4188843265857e-2  # fs
 AMU = 1822.888486209  # electron masses
 BOLTZMANN = 3.1668115634556e-6  # hartree/K
@@ -26,6 +28,7 @@ _UNITS: dict[str, dict[str, float]] = {
     "time": {"fs": 1, "ps": 1e3, "ns": 1e6, "au": ATOMIC_TIME},
     "temperature": {"k": 1, "kelvin": 1},
     "force": {"ev/å": 1, "ev/a": 1, "ev/angstrom": 1, "mev/å": 1e-3, "mev/a": 1e-3, "hartree/bohr": FORCE},
+    "pressure": {"gpa": 1, "mpa": 1e-3, "kbar": 0.1, "bar": 1e-4, "atm": 1.01325e-4},
     "duration": {"s": 1, "min": 60, "h": 3600, "d": 86400},
 }
 _QUANTITY = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[ed][-+]?\d+)?)\s*([^\d.,]*?)\s*")

@@ -9,9 +9,11 @@ import numpy as np
 from dcdft.analysis.spectra import density_of_states
 from dcdft.analysis.table import Table
 from dcdft.arrays import Array, Tree
+from dcdft.band_structure import band_structure
 from dcdft.errors import InputError
 from dcdft.io.checkpoint import open_checkpoint, usable_checkpoint
 from dcdft.kohn_sham import local_terms
+from dcdft.parallel.communicator import SERIAL
 from dcdft.plan import Plan
 from dcdft.restart import saved_plan
 from dcdft.units import BOHR, HARTREE
@@ -33,7 +35,9 @@ class SavedRun:
             results, electrons = json.loads(saved.get("results", "{}")), saved["electrons"]
             if not results.get("converged"):
                 raise InputError(f"{path}: its SCF has not converged. Finish the run with --restart first.")
-            return cls(path, saved_plan(saved["plan"]), electrons["positions"], electrons["density"], results)
+            plan = saved_plan(saved["plan"])
+            plan = plan if np.array_equal(electrons["cell"], plan.system.cell) else plan.in_cell(electrons["cell"])
+            return cls(path, plan, electrons["positions"], electrons["density"], results)
 
     def dos(self, width: float) -> Table:
         if "eigenvalues" not in self.results:
@@ -53,6 +57,12 @@ class SavedRun:
         terms = local_terms(self.plan, self.positions)
         state = terms(self.density)
         return state.electrostatic + terms.ions.potential if kind == "electrostatic" else state.potential.mean(axis=0)
+
+    def bands(self, path: str | None, points: int, count: int | None) -> Table:
+        terms, fermi_level = local_terms(self.plan, self.positions), self.results["fermi_level"]
+        return band_structure(
+            self.plan, terms.ions, terms(self.density).potential, fermi_level, path, points, count, SERIAL
+        )
 
     def planar_average(self, kind: str, field: Array, axis: int | None) -> Table:
         """Along a cell vector (0 to 2): by default an open one, or else the longest."""
@@ -82,9 +92,13 @@ def charged_gap(runs: list[SavedRun]) -> Table:
 
     for run in runs:
         if identity(run) != identity(runs[0]):
-            raise InputError(f"{run.path} and {runs[0].path} differ in atoms, functional, grid or pseudopotentials. Make them agree.")
+            raise InputError(
+                f"{run.path} and {runs[0].path} differ in atoms, functional, grid or pseudopotentials. Make them agree."
+            )
         if any(run.plan.grid.periodic):
-            raise InputError(f"{run.path}: a charged periodic cell has no vacuum level. Run with system.periodic = false.")
+            raise InputError(
+                f"{run.path}: a charged periodic cell has no vacuum level. Run with system.periodic = false."
+            )
     removal = np.diff([run.results["free_energy"] for run in runs])
     summary = {}
     if len(runs) == 3 or charges[1] > 0:

@@ -30,7 +30,9 @@ class Clock:
                 time = _value(frame, "time", number, "Give --timestep.")
                 self._step = self._step or (time - self._last if number else None)
                 if number and not (self.step > 0 and np.isclose(time - self._last, self.step, rtol=1e-3)):
-                    raise InputError(f"frame {number}: the times are not evenly spaced. Use --start, or give --timestep.")
+                    raise InputError(
+                        f"frame {number}: the times are not evenly spaced. Use --start, or give --timestep."
+                    )
                 self._last = time
             yield frame
 
@@ -55,12 +57,16 @@ def _unwrapped(frames: Iterable[Frame]) -> Iterator[tuple[Frame, Array]]:
         else:
             cell, periodic = cell_of(frame)
             move, vectors = frame.positions - last, cell[list(periodic)]
-            positions = positions + (move - np.round(move @ np.linalg.pinv(vectors)) @ vectors if any(periodic) else move)
+            positions = positions + (
+                move - np.round(move @ np.linalg.pinv(vectors)) @ vectors if any(periodic) else move
+            )
         last = frame.positions
         yield frame, positions
 
 
-def _correlate(series: Iterable[tuple[Frame, Array]], lags: int, pair: Callable[[Array, Array], Array]) -> tuple[Frame, Array]:
+def _correlate(
+    series: Iterable[tuple[Frame, Array]], lags: int, pair: Callable[[Array, Array], Array]
+) -> tuple[Frame, Array]:
     """The mean over time origins of pair(earlier (lags, atoms, 3), later (atoms, 3)), as (lags, atoms)."""
     count = 0
     for count, (frame, values) in enumerate(series, 1):  # noqa: B007 (the last frame is returned)
@@ -90,7 +96,11 @@ def mean_square_displacement(frames: Iterable[Frame], timestep: float | None, la
     times, columns = clock.step * np.arange(len(squares)), _by_element("msd", frame, squares, np.mean)
     late = slice(len(times) // 4, None)
     summary = {"diffusion" + name[3:]: 0.1 * np.polyfit(times[late], y[late], 1)[0] / 6 for name, y in columns.items()}
-    return Table({"time": times} | columns, summary, {"time": "fs"} | dict.fromkeys(columns, "Å²") | dict.fromkeys(summary, "cm²/s"))
+    return Table(
+        {"time": times} | columns,
+        summary,
+        {"time": "fs"} | dict.fromkeys(columns, "Å²") | dict.fromkeys(summary, "cm²/s"),
+    )
 
 
 def _velocity_products(frames: Iterable[Frame], clock: Clock, lags: int) -> tuple[Frame, Array]:
@@ -118,7 +128,11 @@ def velocity_autocorrelation(frames: Iterable[Frame], timestep: float | None, la
     columns = _by_element("vacf", frame, products, np.mean)
     diffusion = 0.1 * float(np.trapezoid(columns["vacf"], dx=clock.step)) / 3
     columns = {name: values / (values[0] or 1) for name, values in columns.items()}
-    return Table({"time": clock.step * np.arange(len(products))} | columns, {"diffusion": diffusion}, {"time": "fs", "diffusion": "cm²/s"})
+    return Table(
+        {"time": clock.step * np.arange(len(products))} | columns,
+        {"diffusion": diffusion},
+        {"time": "fs", "diffusion": "cm²/s"},
+    )
 
 
 def vibrational_dos(frames: Iterable[Frame], timestep: float | None, lags: int) -> Table:
@@ -131,7 +145,11 @@ def vibrational_dos(frames: Iterable[Frame], timestep: float | None, lags: int) 
     columns = {name: 2 * clock.step / _PLANCK * dct(values, 1, points) for name, values in columns.items()}
     energies = np.linspace(0, _PLANCK / (2 * clock.step), points)
     summary = {"resolution": _PLANCK / (clock.step * len(products))}
-    return Table({"energy": energies} | columns, summary, dict.fromkeys(columns, "1/meV") | {"energy": "meV", "resolution": "meV"})
+    return Table(
+        {"energy": energies} | columns,
+        summary,
+        dict.fromkeys(columns, "1/meV") | {"energy": "meV", "resolution": "meV"},
+    )
 
 
 def drift(times: Array, energies: Array, atoms: int) -> dict[str, float]:
@@ -148,12 +166,21 @@ def energy_history(frames: Iterable[Frame], timestep: float | None) -> Table:
     rows = []
     for number, frame in enumerate(frames):
         time = number * timestep if timestep else _value(frame, "time", number, "Give --timestep.")
-        potential = _value(frame, "free_energy" if "free_energy" in frame.info else "energy", number, "Use another file.")
+        potential = _value(
+            frame, "free_energy" if "free_energy" in frame.info else "energy", number, "Use another file."
+        )
         velocities = frame_velocities(frame)
         speeds = 0 * frame.masses if velocities is None else (velocities**2).sum(axis=1)
         kinetic = 0.5 * AMU * (ATOMIC_TIME / BOHR) ** 2 * HARTREE * float(frame.masses @ speeds)
         has_key = "conserved_energy" in frame.info
-        rows.append((time, potential, kinetic, _value(frame, "conserved_energy", number, "") if has_key else potential + kinetic))
+        rows.append(
+            (
+                time,
+                potential,
+                kinetic,
+                _value(frame, "conserved_energy", number, "") if has_key else potential + kinetic,
+            )
+        )
     times, *energies = np.array(rows).T
     names = "potential", "kinetic", "conserved"
     summary = {f"first_{name}": values[0] for name, values in zip(names, energies, strict=True)}

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -11,7 +12,7 @@ from dcdft.arrays import Array
 from dcdft.domains.block_matrix import BlockMatrix, Overlaps
 from dcdft.domains.folding import FoldedKinetic, Folding
 from dcdft.grids.blocks import as_real, real_type
-from dcdft.grids.kinetic import apply_term
+from dcdft.grids.kinetic import Term, apply_term, kinetic_terms, second_derivatives
 from dcdft.parallel.communicator import Communicator
 from dcdft.parallel.threads import parallel_map
 from dcdft.scf.dense import adjoint, gram
@@ -28,11 +29,16 @@ def _flat(values: Array) -> Array:
 class Basis:
     """A rank holds the functions (core points, count) of its own domains and of their neighbours, folded."""
 
-    def __init__(self, folding: Folding, kpoint: Array, dtype: DTypeLike, owners: list[int], comm: Communicator) -> None:
+    def __init__(
+        self, folding: Folding, kpoint: Array, dtype: DTypeLike, owners: list[int], comm: Communicator
+    ) -> None:
         self.patches, self.kpoint, self.dtype, self.comm = folding.patches, kpoint, np.dtype(dtype), comm
-        self.kinetic = FoldedKinetic(folding, kpoint, dtype)
+        self._folding, self._grid = folding, folding.grid
+        self.kinetic = FoldedKinetic(folding, kinetic_terms(folding.grid, kpoint), dtype)
+        # Strain and stress bring in cross terms, which reach further.
+        widest = FoldedKinetic(folding, list(second_derivatives(folding.grid, kpoint).values()), dtype)
         self.mine = [i for i, owner in enumerate(owners) if owner == comm.rank]
-        self._readers = {i: {owners[j] for j in self.neighbours(i)} - {comm.rank} for i in self.mine}
+        self._readers = {i: {owners[j] for j in self.neighbours(i, widest)} - {comm.rank} for i in self.mine}
         self.functions: dict[int, Array] = {}
         self.projectors: dict[int, Projectors] = {}
         self.sizes: list[int] = []
@@ -41,8 +47,8 @@ class Basis:
         self._overlaps: list[Overlaps] = []
         self._strengths = np.zeros(0)
 
-    def neighbours(self, i: int) -> set[int]:
-        return {zone.other for zone in self.patches[i].zones} | {link.other for link in self.kinetic.links[i]}
+    def neighbours(self, i: int, kinetic: FoldedKinetic) -> set[int]:
+        return {zone.other for zone in self.patches[i].zones} | {link.other for link in kinetic.links[i]}
 
     def each(self, function: Callable[[int], Result]) -> dict[int, Result]:
         """function(domain) for this rank's domains."""
@@ -60,7 +66,12 @@ class Basis:
         self._kinetic_blocks, self._overlaps = {}, []
 
     def move(self, ions: Ions) -> None:
-        self.projectors = self.each(lambda i: Projectors(self.patches[i].box, ions, self.kpoint, self.dtype))
+        if not np.array_equal(ions.grid.steps, self._grid.steps):
+            self._grid, self._kinetic_blocks = ions.grid, {}
+            self.kinetic = FoldedKinetic(self._folding, kinetic_terms(ions.grid, self.kpoint), self.dtype)
+        self.projectors = self.each(
+            lambda i: Projectors(self.patches[i].box.on(ions.grid), ions, self.kpoint, self.dtype)
+        )
         self._strengths, self._overlaps = np.concatenate([kind.strengths for kind in ions.species]), []
 
     def set_potential(self, potential: Array) -> None:
@@ -76,17 +87,17 @@ class Basis:
     def _shaped(self, i: int, values: Array | None = None) -> Array:
         return (self.functions[i] if values is None else values).reshape(*self.patches[i].shape, -1)
 
-    def _own_kinetic(self, i: int, values: Array) -> Array:
-        first, *others = self.kinetic.own[i]
+    def _own_kinetic(self, i: int, values: Array, kinetic: FoldedKinetic) -> Array:
+        first, *others = kinetic.own[i]
         result = apply_term(first, values)
         for term in others:
             result += apply_term(term, values)
         return result
 
-    def _kinetic_halves(self, i: int) -> dict[int, Array]:
+    def _kinetic_halves(self, kinetic: FoldedKinetic, i: int) -> dict[int, Array]:
         own = self._shaped(i)
-        halves = defaultdict(float, {i: gram(_flat(own), _flat(self._own_kinetic(i, own))) / 2})
-        for link in self.kinetic.links[i]:
+        halves = defaultdict(float, {i: gram(_flat(own), _flat(self._own_kinetic(i, own, kinetic))) / 2})
+        for link in kinetic.links[i]:
             if (link.other > i) == ((link.other + i) % 2 == 0):  # each pair once, shared evenly
                 left, right = apply_term(link.left, own), apply_term(link.right, self._shaped(link.other))
                 halves[link.other] += gram(_flat(left), _flat(right))
@@ -102,14 +113,28 @@ class Basis:
 
     def overlaps(self) -> list[Overlaps]:
         if not self._overlaps:
-            mine = self.each(lambda i: Overlaps(self.projectors[i].rows, self.projectors[i].overlaps(self.functions[i])))
+            mine = self.each(
+                lambda i: Overlaps(self.projectors[i].rows, self.projectors[i].overlaps(self.functions[i]))
+            )
             self._overlaps = self.everywhere(mine)
         return self._overlaps
 
     def matrix(self) -> BlockMatrix:
         """The Hamiltonian of the whole grid, exactly, between the basis functions."""
-        self._kinetic_blocks = self._kinetic_blocks or self.each(self._kinetic_halves)
-        return BlockMatrix(self.sizes, self.everywhere(self.each(self._halves)), self.overlaps(), self._strengths, self.comm)
+        self._kinetic_blocks = self._kinetic_blocks or self.each(partial(self._kinetic_halves, self.kinetic))
+        return BlockMatrix(
+            self.sizes, self.everywhere(self.each(self._halves)), self.overlaps(), self._strengths, self.comm
+        )
+
+    def expectation(self, term: Term, vectors: Array, weights: Array) -> float:
+        """This rank's part of Σ_n weights[n] ⟨ψ_n|term|ψ_n⟩."""
+        operator, slices = FoldedKinetic(self._folding, [term], self.dtype), self.slices
+
+        def part(i: int) -> float:
+            applied = sum(half @ vectors[slices[j]] for j, half in self._kinetic_halves(operator, i).items())
+            return 2 * float((vectors[slices[i]].conj() * applied).real.sum(axis=0) @ weights)
+
+        return sum(self.each(part).values())
 
     def projections(self, vectors: Array) -> Array:
         """⟨β|ψ⟩ for every projector of the system."""
@@ -122,7 +147,7 @@ class Basis:
     def apply_own(self, i: int, values: Array, projections: Array | None = None) -> Array:
         """H within core i, on (core points, count). `projections` are ⟨β|ψ⟩, if ψ reaches beyond the core."""
         shaped, projectors = self._shaped(i, values), self.projectors[i]
-        result = self._own_kinetic(i, shaped)
+        result = self._own_kinetic(i, shaped, self.kinetic)
         result += self._fields[i][0] * shaped
         projections = projectors.overlaps(values) if projections is None else projections
         return projectors.add_expanded(projectors.strengths[:, None] * projections, _flat(result))
@@ -151,7 +176,9 @@ class Basis:
             for zone in self.patches[i].zones:
                 if zone.offset >= (0, 0, 0):
                     here = np.ascontiguousarray(self._shaped(i)[zone.here])
-                    there = _flat(self._shaped(zone.other)[zone.there]) @ (vectors[slices[zone.other], :used] @ weighted)
+                    there = _flat(self._shaped(zone.other)[zone.there]) @ (
+                        vectors[slices[zone.other], :used] @ weighted
+                    )
                     values = np.einsum("ri,ri->r", as_real(_flat(here)), as_real(there)).reshape(here.shape[:3])
                     products.append((zone, values.astype(float) * (2 if any(zone.offset) else 1)))
             return self.patches[i].unfold_products(products)

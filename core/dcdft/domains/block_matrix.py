@@ -42,7 +42,9 @@ class BlockMatrix(Operator):
         self._strips, self._columns = [], []
         for row, overlap in zip(blocks, overlaps, strict=True):
             self._strips.append(np.hstack([*row.values(), adjoint(overlap.values)], dtype=self.dtype))
-            self._columns.append(np.concatenate([*(np.arange(starts[j], starts[j + 1]) for j in row), self.size + overlap.rows]))
+            self._columns.append(
+                np.concatenate([*(np.arange(starts[j], starts[j + 1]) for j in row), self.size + overlap.rows])
+            )
         self._bound: float | None = None
 
     def projections(self, vectors: Array) -> Array:

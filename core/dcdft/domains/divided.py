@@ -89,7 +89,7 @@ class DividedSolver(DensitySolver):
         hybrid = self.plan.xc == "pbe0"
         fresh_exchange = hybrid and self._refresh_exchange(residual)
         filling, shares, reached = self._solve_and_fill(orbital_tolerance)
-        grid, density, private, band_energy = self.plan.grid, np.zeros_like(potential), np.zeros_like(self.private), 0.0
+        grid, density, private, band_energy = self.ions.grid, np.zeros_like(potential), np.zeros_like(self.private), 0.0
         for fragment, local in zip(self.fragments, self.each(Fragment.density), strict=True):
             weighted = fragment.domain.weight * local
             fragment.domain.box.add(density[fragment.channel.spin], weighted)
@@ -103,7 +103,10 @@ class DividedSolver(DensitySolver):
             part -= _PRIVATE_SCALE * domain.box.take(density)
             error += grid.dot(abs(part - self._private_part(self.private, index)), domain.weight)
         exchange = self.comm.total(sum(fragment.exchange_energy for fragment in self.fragments))
-        energies = {"kinetic_and_nonlocal": self.comm.total(band_energy) - 2 * exchange, "entropy": filling.entropy_term}
+        energies = {
+            "kinetic_and_nonlocal": self.comm.total(band_energy) - 2 * exchange,
+            "entropy": filling.entropy_term,
+        }
         return Solution(
             density=density,
             energies=energies | ({"exact_exchange": exchange} if hybrid else {}),
@@ -138,19 +141,9 @@ class DividedSolver(DensitySolver):
             if not self.comm.total(len(pending)):
                 return filling, shares, not self.comm.total(not reached)
 
-    def forces(self) -> Array:
-        """-∂/∂R Σ f D Re⟨pψ|β⟩⟨β|ψ⟩: Eq. 23 of the 2008 paper."""
-
-        def of(fragment: Fragment) -> Array:
-            projectors, vectors = fragment.bands.hamiltonian.projectors, fragment.bands.vectors
-            partners = projectors.overlaps(vectors) * fragment.filled
-            if self._whole:
-                return 2 * projectors.forces(vectors, partners)
-            weighted = fragment.weighted()
-            weighted_partners = projectors.overlaps(weighted) * fragment.filled
-            return projectors.forces(weighted, partners) + projectors.forces(vectors, weighted_partners)
-
-        return self.comm.sum(sum(self.each(of), np.zeros_like(self.ions.positions)))
+    def forces(self, virial: bool) -> Array:
+        parts = self.each(lambda fragment: fragment.forces(self._whole, virial))
+        return self.comm.sum(sum(parts, np.zeros((len(self.ions.positions) + 3, 3))))
 
     def states(self) -> tuple[list[Array], list[Array]] | None:
         bands = [fragment.bands for fragment in self.fragments]
@@ -173,5 +166,7 @@ class DividedSolver(DensitySolver):
         for fragment in self.fragments:
             fragment.bands.load(saved[f"domain_{fragment.index}"][f"channel_{fragment.number}"])
         for index in self._mine if self._lean else []:
-            for values, excess in zip((self.private, *self._past_private), saved[f"domain_{index}"]["excess_densities"], strict=True):
+            for values, excess in zip(
+                (self.private, *self._past_private), saved[f"domain_{index}"]["excess_densities"], strict=True
+            ):
                 self._private_part(values, index)[:] = _PRIVATE_SCALE * excess

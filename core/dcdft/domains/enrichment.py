@@ -49,7 +49,7 @@ class Enrichment:
         """For ψ = states @ combinations: the step outside the basis on core i, and the energy that each gains."""
         basis, functions = self.basis, self.basis.functions[i]
         combinations = combinations.astype(basis.dtype)
-        coefficients = {j: self.vectors[self._slices[j]] @ combinations for j in basis.neighbours(i)}
+        coefficients = {j: self.vectors[self._slices[j]] @ combinations for j in basis.neighbours(i, basis.kinetic)}
         residuals = basis.apply(i, coefficients, self._projections[basis.projectors[i].rows] @ combinations)
         residuals -= functions @ (adjoint(functions) @ residuals)
         steps = basis.kinetic.inverse(i)(residuals)
@@ -101,7 +101,9 @@ class Enrichment:
             kept = max(count - idle, min(count, FEWEST_FUNCTIONS))
         # A nearly empty function may be asked to move by many times its length; replacing it is enough.
         lengths = np.sqrt(column_dots(steps, steps)) + 1e-30
-        steps *= np.append(np.minimum(_DAMPING, 3 / lengths[:count]), 1 / lengths[count:]).astype(real_type(steps.dtype))
+        steps *= np.append(np.minimum(_DAMPING, 3 / lengths[:count]), 1 / lengths[count:]).astype(
+            real_type(steps.dtype)
+        )
         moved = np.hstack([steps[:, :kept], steps[:, count : count + max(added, 0)]])
         moved[:, :kept] += functions @ natural[:, :kept].astype(functions.dtype)
         functions, transfer = orthonormalise(moved)

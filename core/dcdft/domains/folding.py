@@ -16,7 +16,7 @@ from numpy.typing import DTypeLike
 from dcdft.arrays import Array, Shape
 from dcdft.domains.partition import Partition
 from dcdft.grids.grid import Box, Grid
-from dcdft.grids.kinetic import KineticInverse, Term, kinetic_terms
+from dcdft.grids.kinetic import KineticInverse, Term
 from dcdft.grids.stencils import along_axes
 
 _PRECONDITIONER_SHIFT = 0.5  # hartree
@@ -97,7 +97,9 @@ class Patch:
         self._support = np.ix_(*(axis.support(i) for axis, i in zip(axes, place, strict=True)))
         targets = tuple(np.where(rows.any(axis=0), abs(rows).argmax(axis=0), -1) for rows in self._rows)
         # Atom-centred functions evaluated in this box come out folded.
-        self.box = Box(grid, Grid(grid.steps, self.shape, (False,) * 3), targets, tuple(r.sum(axis=0) for r in self._rows))
+        self.box = Box(
+            grid, Grid(grid.steps, self.shape, (False,) * 3), targets, tuple(r.sum(axis=0) for r in self._rows)
+        )
 
     @cached_property
     def zones(self) -> list[Zone]:
@@ -138,13 +140,13 @@ class Folding:
 
 
 class FoldedKinetic:
-    """-½∇² at one k-point: the terms within each core, and its links to the others."""
+    """A sum of separable terms, such as -½∇²: its parts within each core, and each core's links to the others."""
 
-    def __init__(self, folding: Folding, kpoint: Array, dtype: DTypeLike) -> None:
+    def __init__(self, folding: Folding, terms: list[Term], dtype: DTypeLike) -> None:
         self.own: list[list[Term]] = [[] for _ in folding.patches]
         self.links: list[list[Link]] = [[] for _ in folding.patches]
         self._dtype = dtype
-        for term in kinetic_terms(folding.grid, kpoint):
+        for term in terms:
             blocks = {axis: folding.axes[axis].blocks(matrix) for axis, matrix in term.items()}
             for index, patch in enumerate(folding.patches):
                 for choice in product(*(blocks[axis][patch.place[axis]] for axis in term)):

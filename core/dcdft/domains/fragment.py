@@ -6,7 +6,8 @@ import numpy as np
 
 from dcdft.arrays import Array
 from dcdft.domains.partition import Domain
-from dcdft.grids.blocks import real_type, weighted_squares
+from dcdft.grids.blocks import column_dots, map_blocks, real_type, weighted_squares
+from dcdft.grids.kinetic import Term, apply_term, kinetic_virial
 from dcdft.parallel.communicator import SERIAL, Communicator, assign_by_cost
 from dcdft.plan import Plan
 from dcdft.scf.bands import Bands
@@ -35,7 +36,9 @@ class Fragment:
     exchange_energy: float = 0.0  # under the domain's weight
 
     @classmethod
-    def start(cls, plan: Plan, ions: Ions, index: int, number: int, team: Communicator = SERIAL, count: int = 0) -> "Fragment":
+    def start(
+        cls, plan: Plan, ions: Ions, index: int, number: int, team: Communicator = SERIAL, count: int = 0
+    ) -> "Fragment":
         """The ranks of `team` share the work on its bands."""
         domain, channel = plan.partition.domains[index], plan.channels[number]
         hamiltonian = Hamiltonian(domain.box, ions, channel.kpoint, plan.dtype_at(channel.kpoint), team)
@@ -54,13 +57,35 @@ class Fragment:
         return vectors * self.domain.weight.astype(real_type(vectors.dtype)).reshape(-1, 1)
 
     def density(self) -> Array:
-        grid = self.domain.box.grid
+        grid = self.bands.hamiltonian.box.grid
         return weighted_squares(self.bands.vectors, self.filled / grid.dv).reshape(grid.shape)
+
+    def forces(self, whole: bool, virial: bool) -> Array:
+        """-∂/∂R Σ f D Re⟨pψ|β⟩⟨β|ψ⟩, which is Eq. 23 of Shimojo et al. (2008); and the virial. p = 1 if `whole`."""
+        hamiltonian, vectors = self.bands.hamiltonian, self.bands.vectors
+        projectors, grid, weighted = hamiltonian.projectors, hamiltonian.box.grid, vectors if whole else self.weighted()
+        forces = projectors.forces(weighted, projectors.overlaps(vectors) * self.filled, virial)
+        forces += forces if whole else projectors.forces(vectors, projectors.overlaps(weighted) * self.filled, virial)
+
+        def expectation(term: Term) -> float:
+            def of_block(block: Array, columns: slice) -> float:
+                applied = apply_term(term, block.reshape(*grid.shape, -1)).reshape(block.shape)
+                return (
+                    column_dots(weighted[:, columns], applied[:, : columns.stop - columns.start]) @ self.filled[columns]
+                )
+
+            return sum(map_blocks(of_block, vectors))
+
+        if virial:
+            forces[-3:] += kinetic_virial(grid, self.channel.kpoint, expectation)
+        return forces
 
     def update_exchange(self, plan: Plan) -> None:
         """Rebuild the exact-exchange operator from the present orbitals. E_x = ½ Σ f ⟨p ψ|V_x|ψ⟩."""
-        bands, kernel = self.bands, exchange_kernel(self.domain.box.grid, plan.exchange_cutoff)
+        bands, kernel = self.bands, exchange_kernel(self.bands.hamiltonian.box.grid, plan.exchange_cutoff)
         occupations = bands.occupations[: bands.vectors.shape[1]]
-        bands.hamiltonian.exchange = compress_exchange(kernel, bands.vectors, occupations, EXACT_EXCHANGE_SHARE[plan.xc])
+        bands.hamiltonian.exchange = compress_exchange(
+            kernel, bands.vectors, occupations, EXACT_EXCHANGE_SHARE[plan.xc]
+        )
         products = gram(self.weighted(), bands.hamiltonian.exchange) * gram(bands.vectors, bands.hamiltonian.exchange)
         self.exchange_energy = -0.5 * self.channel.weight * float(occupations @ np.sum(products, axis=1))

@@ -33,7 +33,12 @@ def top_up(solver: DividedSolver, fragment: Fragment, highest: float, count: int
             fragment.update_exchange(plan)
             rebuilds -= 1
         weights = np.where(np.arange(len(bands.occupations)) < wanted() + 1, 1.0, 0.0)
-        if bands.improve(solver.ions, _TOLERANCE * (30 if grew else 1), weights) and not grew and not rebuilds and wanted() <= needed:
+        if (
+            bands.improve(solver.ions, _TOLERANCE * (30 if grew else 1), weights)
+            and not grew
+            and not rebuilds
+            and wanted() <= needed
+        ):
             return wanted()
     raise ConvergenceError("The empty states of a domain did not converge. Lower lcfo.energy_cut.")
 
@@ -106,9 +111,14 @@ def build_lcfo(
             row[other] = weighted @ adjoint(overlap) / 2  # the mean of the two domains' estimates
         return row
 
-    rows = {f.index: (mine[f.index].shape[1], row) for f, row in zip(fragments, solver.each(halves, fragments), strict=True)}
+    rows = {
+        f.index: (mine[f.index].shape[1], row) for f, row in zip(fragments, solver.each(halves, fragments), strict=True)
+    }
     rows = {i: row for part in comm.gather_all(rows) for i, row in part.items()}
-    sizes, dtype = [rows[i][0] for i in range(len(partition))], solver.plan.dtype_at(solver.plan.channels[number].kpoint)
+    sizes, dtype = (
+        [rows[i][0] for i in range(len(partition))],
+        solver.plan.dtype_at(solver.plan.channels[number].kpoint),
+    )
     none = [Overlaps(np.zeros(0, int), np.zeros((0, size), dtype)) for size in sizes]
     matrix = BlockMatrix(sizes, [rows[i][1] for i in range(len(partition))], none, np.zeros(0), comm)
     return FragmentBasis(mine, matrix, shift, 1.3 * (float(levels.min()) - shift))

@@ -77,6 +77,8 @@ class Partition:
 
     def _step(self, axis: int, planes: Array) -> Array:
         """A cubic step from 0 to 1 across the face that lies just below plane 0."""
-        reach = min(self.primary_buffer / self.grid.plane_spacings[axis], self.buffer_planes[axis], self.grid.shape[axis] / 2)
+        reach = min(
+            self.primary_buffer / self.grid.plane_spacings[axis], self.buffer_planes[axis], self.grid.shape[axis] / 2
+        )
         t = np.clip((planes + 0.5) / (2 * max(reach, 1e-9)) + 0.5, 0, 1)
         return t * t * (3 - 2 * t)

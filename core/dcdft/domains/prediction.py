@@ -40,7 +40,9 @@ def predict_states(basis: Basis, past: Sequence[PastStep], weights: list[float],
     def predict(i: int) -> tuple[Array, Array]:
         functions = newest.functions[i]
         aligned = [step.rows[i] @ alignment for step, alignment in zip(past[1:], alignments, strict=True)]
-        inside = weights[0] * newest.rows[i] + sum(overlap @ rows for overlap, rows in zip(overlaps[i], aligned, strict=True))
+        inside = weights[0] * newest.rows[i] + sum(
+            overlap @ rows for overlap, rows in zip(overlaps[i], aligned, strict=True)
+        )
         occupations, natural = np.linalg.eigh(inside @ adjoint(inside))
         inside = adjoint(natural) @ inside
         combinations = (adjoint(inside) / (np.maximum(occupations, 0) + floor)).astype(basis.dtype)

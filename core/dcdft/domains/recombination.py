@@ -8,6 +8,7 @@ from dcdft.domains.enrichment import Enrichment, Gains, orthonormalise
 from dcdft.domains.folding import Folding
 from dcdft.domains.fragment import Fragment
 from dcdft.domains.prediction import PastStep, predict_states
+from dcdft.grids.kinetic import kinetic_virial
 from dcdft.parallel.communicator import Communicator
 from dcdft.plan import Plan
 from dcdft.scf.alignment import amplitudes
@@ -62,7 +63,9 @@ class Recombination:
             guess = self.vectors if self.vectors.size else self._atomic_guess(ions)
             self.levels, self.vectors = rayleigh_ritz(matrix, guess, count)
         floor = 3 * float(np.finfo(matrix.dtype).eps) * matrix.upper_bound()
-        targets = residual_targets(self.occupations if weights is None else weights[:count], self.levels, tolerance, floor)
+        targets = residual_targets(
+            self.occupations if weights is None else weights[:count], self.levels, tolerance, floor
+        )
         self.levels, self.vectors, reached = chebyshev(matrix, self.vectors, targets)
         return reached
 
@@ -79,7 +82,9 @@ class Recombination:
     def present(self) -> PastStep:
         basis, slices = self.basis, self.basis.slices
         scales = amplitudes(self.occupations, self.vectors)
-        return PastStep({i: basis.functions[i] for i in basis.mine}, {i: self.vectors[slices[i]] * scales for i in basis.mine})
+        return PastStep(
+            {i: basis.functions[i] for i in basis.mine}, {i: self.vectors[slices[i]] * scales for i in basis.mine}
+        )
 
     def predict(self, weights: list[float], allowance: float) -> None:
         count = max(self.basis.comm.gather_all(max((rows.shape[1] for rows in self.past[0].rows.values()), default=0)))
@@ -96,15 +101,23 @@ class Recombination:
         return gains
 
     def missing_energy(self) -> float:
-        return self.channel.weight * Enrichment(self.basis, self.vectors, self.levels, self.occupations).missing_energy()
+        return (
+            self.channel.weight * Enrichment(self.basis, self.vectors, self.levels, self.occupations).missing_energy()
+        )
 
-    def forces(self, atoms: int) -> Array:
+    def forces(self, ions: Ions, virial: bool) -> Array:
         """This rank's part. The basis does not move with the atoms, so only the projectors' slopes enter."""
         basis, slices = self.basis, self.basis.slices
         projections = (basis.projections(self.vectors) * (self.channel.weight * self.occupations)).astype(basis.dtype)
 
         def part(i: int) -> Array:
             partners = projections[basis.projectors[i].rows] @ adjoint(self.vectors[slices[i]])
-            return 2 * basis.projectors[i].forces(basis.functions[i], partners)
+            return 2 * basis.projectors[i].forces(basis.functions[i], partners, virial)
 
-        return sum(basis.each(part).values(), np.zeros((atoms, 3)))
+        forces = sum(basis.each(part).values(), np.zeros((len(ions.positions) + 3, 3)))
+        if virial:
+            weights = self.channel.weight * self.occupations
+            forces[-3:] += kinetic_virial(
+                ions.grid, basis.kpoint, lambda term: basis.expectation(term, self.vectors, weights)
+            )
+        return forces

@@ -71,14 +71,17 @@ class RecombinedSolver(DensitySolver):
         elif not self._frozen:
             self._enrich(residual)
         filling, reached = self._solve_and_fill(orbital_tolerance)
-        density, grid = np.zeros_like(potential), self.plan.grid
+        density, grid = np.zeros_like(potential), self.ions.grid
         for part in self.parts:
             weights = part.channel.weight * part.occupations / grid.dv
             part.basis.add_density(density[part.channel.spin], part.vectors, weights)
         density = self.comm.sum(density)
         return Solution(
             density=density,
-            energies={"kinetic_and_nonlocal": self._band_energy() - grid.dot(density, potential), "entropy": filling.entropy_term},
+            energies={
+                "kinetic_and_nonlocal": self._band_energy() - grid.dot(density, potential),
+                "entropy": filling.entropy_term,
+            },
             fermi_level=filling.fermi_level,
             density_of_states=filling.density_of_states,
             settled=reached and self._frozen,
@@ -113,8 +116,8 @@ class RecombinedSolver(DensitySolver):
         """How far the energy lies above that of a complete basis, estimated from the residuals on the full grid."""
         return sum(part.missing_energy() for part in self.parts)
 
-    def forces(self) -> Array:
-        return self.comm.sum(np.sum([part.forces(len(self.plan.system)) for part in self.parts], axis=0))
+    def forces(self, virial: bool) -> Array:
+        return self.comm.sum(np.sum([part.forces(self.ions, virial) for part in self.parts], axis=0))
 
     def states(self) -> tuple[list[Array], list[Array]]:
         return [part.levels for part in self.parts], [part.occupations for part in self.parts]
@@ -125,8 +128,14 @@ class RecombinedSolver(DensitySolver):
             name = f"channel_{part.number}"
             yield name, {"vectors": part.vectors, "levels": part.levels, "occupations": part.occupations}
             for i, owner in enumerate(self.owners):
-                past = {str(age): {"functions": p.functions.get(i), "rows": p.rows.get(i)} for age, p in enumerate(part.past)}
-                yield f"domain_{i}/{name}", self.comm.to_root({"functions": part.basis.functions.get(i), "past": past}, owner)
+                past = {
+                    str(age): {"functions": p.functions.get(i), "rows": p.rows.get(i)}
+                    for age, p in enumerate(part.past)
+                }
+                yield (
+                    f"domain_{i}/{name}",
+                    self.comm.to_root({"functions": part.basis.functions.get(i), "past": past}, owner),
+                )
 
     def load(self, saved: Mapping[str, Any]) -> None:
         self._frozen = saved["basis"]["frozen"]
@@ -137,7 +146,12 @@ class RecombinedSolver(DensitySolver):
             trees = {i: saved[f"domain_{i}"][name] for i in part.basis.mine}
             part.basis.set_functions({i: tree["functions"].astype(dtype) for i, tree in trees.items()})
             part.past = [
-                PastStep(*({i: t["past"][str(age)][key].astype(dtype) for i, t in trees.items()} for key in ("functions", "rows")))
+                PastStep(
+                    *(
+                        {i: t["past"][str(age)][key].astype(dtype) for i, t in trees.items()}
+                        for key in ("functions", "rows")
+                    )
+                )
                 for age in range(saved["basis"]["steps"])
             ]
 

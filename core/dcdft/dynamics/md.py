@@ -1,4 +1,8 @@
-"""Molecular dynamics by velocity Verlet, on any surface. All in atomic units."""
+"""Molecular dynamics by velocity Verlet, on any surface. All in atomic units.
+
+Constant pressure follows Martyna, Tobias and Klein, J. Chem. Phys. 101, 4177 (1994), with isotropic
+strain, and a Langevin thermostat on the piston.
+"""
 
 import json
 from collections.abc import Iterator, Mapping
@@ -8,11 +12,11 @@ from typing import Any
 import numpy as np
 
 from dcdft.arrays import Array, Tree
-from dcdft.dynamics.surface import Surface
+from dcdft.dynamics.surface import Point, Surface
 from dcdft.dynamics.thermostats import Thermostats
 from dcdft.settings import MdSettings
 from dcdft.system import System
-from dcdft.units import ATOMIC_TIME, BOLTZMANN
+from dcdft.units import ATOMIC_TIME, BOLTZMANN, GIGAPASCAL
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,30 +25,39 @@ class MdState:
 
     step: int
     time: float
-    positions: Array  # never wrapped into the cell
+    point: Point  # its positions are never wrapped into the cell
     velocities: Array
-    forces: Array
-    potential_energy: float
     kinetic_energy: float
     temperature: float  # K
-    heat: float  # taken in from the thermostat since step 0
+    heat: float  # taken in from the thermostats since step 0
+    strain_rate: float  # of the cell's lengths
+    piston_energy: float  # PV, and the piston's kinetic energy
     chain: Array
     generator: str  # the random generator's state, as JSON
 
     @property
     def total_energy(self) -> float:
-        return self.potential_energy + self.kinetic_energy
+        return self.point.energy + self.kinetic_energy
 
     @property
     def conserved_energy(self) -> float:
-        return self.total_energy - self.heat
+        return self.total_energy + self.piston_energy - self.heat
+
+    @property
+    def volume(self) -> float:
+        return abs(float(np.linalg.det(self.point.cell)))
+
+    @property
+    def pressure(self) -> float:
+        assert self.point.stress is not None
+        return 2 * self.kinetic_energy / (3 * self.volume) - float(np.trace(self.point.stress)) / 3
 
     def to_tree(self) -> Tree:
-        return dict(vars(self))
+        return vars(self) | {"point": dict(vars(self.point))}
 
     @classmethod
     def from_tree(cls, tree: Mapping[str, Any]) -> "MdState":
-        return cls(**tree)
+        return cls(**dict(tree) | {"point": Point(**tree["point"])})
 
 
 class MolecularDynamics:
@@ -52,11 +65,16 @@ class MolecularDynamics:
         self.system, self.settings, self.surface = system, settings, surface
         self.timestep = settings.timestep / ATOMIC_TIME
         # Fixed atoms and Langevin noise both take up momentum. Otherwise the centre of mass stays at rest.
-        langevin = settings.ensemble == "nvt" and settings.thermostat == "langevin"
+        langevin = settings.ensemble != "nve" and settings.thermostat == "langevin"
         self._keeps_momentum = bool(system.movable.all()) and not langevin and len(system) > 1
         degrees = int(system.movable.sum()) - 3 * self._keeps_momentum
         period, generator = settings.coupling_time / ATOMIC_TIME, np.random.default_rng(settings.seed)
         self.bath = Thermostats(system.masses[:, None], system.movable, degrees, period, generator)
+        self._npt = settings.ensemble == "npt"
+        self._pressure = settings.pressure * GIGAPASCAL * self._npt
+        self._piston_period = settings.barostat_time / ATOMIC_TIME
+        self._piston_mass = (degrees + 3) * BOLTZMANN * max(settings.temperature, 1.0) * self._piston_period**2
+        self._rate = self._heat = 0.0
 
     def target(self, time: float) -> float:
         """kT, which ramps linearly from the first temperature to the final one."""
@@ -75,36 +93,65 @@ class MolecularDynamics:
             if self._keeps_momentum:
                 velocities -= system.masses @ velocities / system.masses.sum()
             velocities = bath.rescale(velocities, self.target(0))
-        return self._state(0, 0.0, system.positions, velocities, *self.surface(system.positions), 0.0)
+        return self._state(0, 0.0, self.surface(system.positions, system.cell), velocities)
 
     def run(self, state: MdState) -> Iterator[MdState]:
         """The steps after `state`, up to md.steps."""
         bath, step = self.bath, self.timestep
         bath.chain, bath.generator.bit_generator.state = state.chain.copy(), json.loads(state.generator)
+        self._rate, self._heat = state.strain_rate * self._npt, state.heat
         kick = 0.5 * step * self.system.movable / bath.masses
         while state.step < self.settings.steps:
-            velocities, heat_before = self._thermostat(state.velocities, state.time, None)
-            velocities = velocities + kick * state.forces
-            positions = state.positions + step * velocities
-            energy, forces = self.surface(positions)
-            velocities, heat_after = self._thermostat(velocities + kick * forces, state.time + step, state.step + 1)
-            heat = state.heat + heat_before + heat_after
-            state = self._state(state.step + 1, state.time + step, positions, velocities, energy, forces, heat)
+            point, velocities = state.point, self._thermostat(state.velocities, state.time, None)
+            self._push_piston(point, velocities)
+            drag = np.exp(-0.5 * step * (1 + 3 / bath.degrees) * self._rate)
+            velocities, stretch = drag * velocities + kick * point.forces, np.exp(0.5 * step * self._rate)
+            point = self.surface(stretch * (stretch * point.positions + step * velocities), stretch**2 * point.cell)
+            velocities = drag * (velocities + kick * point.forces)
+            self._push_piston(point, velocities)
+            velocities = self._thermostat(velocities, state.time + step, state.step + 1)
+            state = self._state(state.step + 1, state.time + step, point, velocities)
             yield state
 
-    def _thermostat(self, velocities: Array, time: float, finished_step: int | None) -> tuple[Array, float]:
+    def _push_piston(self, point: Point, velocities: Array) -> None:
+        if self._npt and point.stress is not None:
+            push = 2 * (1 + 3 / self.bath.degrees) * self.bath.kinetic_energy(velocities)
+            push -= abs(np.linalg.det(point.cell)) * (np.trace(point.stress) + 3 * self._pressure)
+            self._rate += float(0.5 * self.timestep * push / self._piston_mass)
+
+    def _thermostat(self, velocities: Array, time: float, finished_step: int | None) -> Array:
+        """Half a step of it."""
         md, bath, kt = self.settings, self.bath, self.target(time)
         if md.ensemble == "nve":
-            return velocities, 0.0
+            return velocities
         if md.thermostat == "rescale":
             due = finished_step is not None and finished_step % max(1, round(md.coupling_time / md.timestep)) == 0
             new = bath.rescale(velocities, kt) if due else velocities
         else:
             act = {"nose-hoover": bath.nose_hoover, "stochastic": bath.stochastic_rescale, "langevin": bath.langevin}
             new = act[md.thermostat](velocities, kt, self.timestep / 2)
-        return new, bath.kinetic_energy(new) - bath.kinetic_energy(velocities)
+        self._heat += bath.kinetic_energy(new) - bath.kinetic_energy(velocities)
+        if self._npt:
+            decay = np.exp(-0.5 * self.timestep / self._piston_period)
+            rate = (
+                decay * self._rate + np.sqrt((1 - decay**2) * kt / self._piston_mass) * bath.generator.standard_normal()
+            )
+            self._heat, self._rate = self._heat + 0.5 * self._piston_mass * (rate**2 - self._rate**2), float(rate)
+        return new
 
-    def _state(self, step: int, time: float, positions: Array, velocities: Array, energy: float, forces: Array, heat: float) -> MdState:
+    def _state(self, step: int, time: float, point: Point, velocities: Array) -> MdState:
         bath, kinetic = self.bath, self.bath.kinetic_energy(velocities)
-        temperature, generator = 2 * kinetic / (bath.degrees * BOLTZMANN), json.dumps(bath.generator.bit_generator.state)
-        return MdState(step, time, positions, velocities, forces, energy, kinetic, temperature, heat, bath.chain.copy(), generator)
+        return MdState(
+            step=step,
+            time=time,
+            point=point,
+            velocities=velocities,
+            kinetic_energy=kinetic,
+            temperature=2 * kinetic / (bath.degrees * BOLTZMANN),
+            heat=float(self._heat),
+            strain_rate=self._rate,
+            piston_energy=0.5 * self._piston_mass * self._rate**2
+            + self._pressure * abs(float(np.linalg.det(point.cell))),
+            chain=bath.chain.copy(),
+            generator=json.dumps(bath.generator.bit_generator.state),
+        )

@@ -1,41 +1,40 @@
 """Geometry optimisation with ASE's optimisers, on any surface."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 from ase import Atoms
 from ase.calculators.calculator import Calculator
+from ase.filters import FrechetCellFilter
 from ase.optimize import FIRE, LBFGS
+from ase.stress import full_3x3_to_voigt_6_stress
 
 from dcdft.arrays import Array, Tree
-from dcdft.dynamics.surface import Surface
+from dcdft.dynamics.surface import Point, Surface
 from dcdft.settings import RelaxSettings
 from dcdft.system import System
-from dcdft.units import BOHR, FORCE, HARTREE
+from dcdft.units import BOHR, FORCE, GIGAPASCAL, HARTREE, STRESS
 
 
-@dataclass(frozen=True, eq=False)
-class Point:
-    """In atomic units."""
-
-    positions: Array
-    energy: float
-    forces: Array
+class _Diverged(Exception):
+    """The optimiser asks for other positions than the saved ones."""
 
 
 class _Callback(Calculator):
-    implemented_properties = ["energy", "free_energy", "forces"]
+    implemented_properties = ["energy", "free_energy", "forces", "stress"]
 
-    def __init__(self, function: Any) -> None:
+    def __init__(self, evaluate: Callable[[Array, Array], Point], movable: Array) -> None:
         super().__init__()
-        self._function = function
+        self._evaluate, self._movable = evaluate, movable
 
     def calculate(self, atoms: Any, properties: Any, system_changes: Any) -> None:
         super().calculate(atoms, properties, system_changes)
-        energy, forces = self._function(atoms.positions / BOHR)
-        self.results = {"energy": energy * HARTREE, "free_energy": energy * HARTREE, "forces": forces * FORCE}
+        point = self._evaluate(atoms.positions / BOHR, np.array(atoms.cell) / BOHR)
+        self.results = dict.fromkeys(["energy", "free_energy"], point.energy * HARTREE)
+        self.results["forces"] = point.forces * self._movable * FORCE
+        if point.stress is not None:
+            self.results["stress"] = full_3x3_to_voigt_6_stress(point.stress * STRESS)
 
 
 class Relaxation:
@@ -51,27 +50,47 @@ class Relaxation:
         """On any atom, along the directions that are free; eV/Å."""
         return float(np.linalg.norm(point.forces * self.system.movable, axis=1).max()) * FORCE
 
+    def largest_stress(self, point: Point) -> float:
+        """Of the components that the cell can relieve, against the outer pressure; GPa."""
+        if self.settings.cell == "fixed" or point.stress is None:
+            return 0.0
+        excess = point.stress / GIGAPASCAL + self.settings.pressure * np.eye(3)
+        free = {"volume": np.trace(excess) / 3, "lengths": np.diag(excess), "full": excess}[self.settings.cell]
+        return float(np.abs(free).max())
+
     @property
     def converged(self) -> bool:
-        return bool(self.points) and self.largest_force(self.points[-1]) < self.settings.max_force
+        return any(
+            self.largest_force(point) < self.settings.max_force
+            and self.largest_stress(point) < self.settings.max_stress
+            for point in self.points[-1:]
+        )
 
-    def _evaluate(self, positions: Array) -> tuple[float, Array]:
+    def _evaluate(self, positions: Array, cell: Array) -> Point:
         if self._next == len(self.points):
-            self.points.append(Point(positions, *self.surface(positions)))
-        elif not np.allclose(positions, self.points[self._next].positions, rtol=0, atol=1e-6):
-            raise _Diverged
+            self.points.append(self.surface(positions, self.system.cell if self.settings.cell == "fixed" else cell))
         point, self._next = self.points[self._next], self._next + 1
-        return point.energy, point.forces * self.system.movable
+        if not np.allclose(np.vstack([positions, cell]), np.vstack([point.positions, point.cell]), rtol=0, atol=1e-6):
+            raise _Diverged
+        return point
+
+    def _optimiser(self) -> Any:
+        start, settings = self.points[self._first] if self.points else self.system, self.settings
+        calculator = _Callback(self._evaluate, self.system.movable)
+        atoms = Atoms(self.system.symbols, start.positions * BOHR, cell=start.cell * BOHR, calculator=calculator)
+        if settings.cell != "fixed":
+            mask, pressure = [1, 1, 1] + [settings.cell == "full"] * 3, settings.pressure * GIGAPASCAL * STRESS
+            atoms = FrechetCellFilter(
+                atoms, mask, hydrostatic_strain=settings.cell == "volume", scalar_pressure=pressure
+            )
+        return (LBFGS if settings.optimizer == "lbfgs" else FIRE)(atoms, logfile=None, maxstep=settings.max_step)
 
     def run(self) -> Iterator[Point]:
         """Each new point, until the forces are small or relax.steps is reached."""
         while not self.converged and len(self.points) <= self.settings.steps:
             self._next, known = self._first, len(self.points)
-            start = self.points[self._first].positions if self.points else self.system.positions
-            atoms = Atoms(self.system.symbols, start * BOHR, calculator=_Callback(self._evaluate))
-            kind = LBFGS if self.settings.optimizer == "lbfgs" else FIRE
             try:
-                for _ in kind(atoms, logfile=None, maxstep=self.settings.max_step).irun(fmax=0, steps=10**9):
+                for _ in self._optimiser().irun(fmax=0, steps=10**9):
                     yield from self.points[known:]
                     known = len(self.points)
                     if self._next == known and (self.converged or known > self.settings.steps):
@@ -80,12 +99,7 @@ class Relaxation:
                 self._first = len(self.points) - 1
 
     def to_tree(self) -> Tree:
-        columns = {name: np.array([getattr(p, name) for p in self.points]) for name in ("positions", "energy", "forces")}
-        return columns | {"first": self._first}
+        return {"first": self._first, "points": {str(i): dict(vars(point)) for i, point in enumerate(self.points)}}
 
     def load(self, tree: Mapping[str, Any]) -> None:
-        self.points, self._first = list(map(Point, tree["positions"], tree["energy"].tolist(), tree["forces"])), tree["first"]
-
-
-class _Diverged(Exception):
-    pass
+        self._first, self.points = tree["first"], [Point(**tree["points"][str(i)]) for i in range(len(tree["points"]))]

@@ -44,7 +44,9 @@ class Thermostats:
             return velocities
         spread = (1 - decay) * 0.5 * kt / kinetic
         others = self.generator.chisquare(self.degrees - 1) if self.degrees > 1 else 0.0
-        return velocities * np.sqrt((np.sqrt(decay) + np.sqrt(spread) * self.generator.standard_normal()) ** 2 + spread * others)
+        return velocities * np.sqrt(
+            (np.sqrt(decay) + np.sqrt(spread) * self.generator.standard_normal()) ** 2 + spread * others
+        )
 
     def nose_hoover(self, velocities: Array, kt: float, time: float) -> Array:
         """A chain, integrated after Martyna, Tuckerman, Tobias and Klein, Mol. Phys. 87, 1117 (1996)."""
@@ -52,7 +54,9 @@ class Thermostats:
         rates, scale, twice_kinetic = self.chain, 1.0, 2 * self.kinetic_energy(velocities)
 
         def kick(link: int, duration: float) -> None:
-            excess = inertia[link - 1] * rates[link - 1] ** 2 - kt if link else twice_kinetic * scale**2 - self.degrees * kt
+            excess = (
+                inertia[link - 1] * rates[link - 1] ** 2 - kt if link else twice_kinetic * scale**2 - self.degrees * kt
+            )
             damping = np.exp(-0.5 * duration * rates[link + 1]) if link + 1 < _CHAIN_LENGTH else 1.0
             rates[link] = (rates[link] * damping + duration * excess / inertia[link]) * damping
 

@@ -44,7 +44,9 @@ def empty_like(block: Array) -> Array:
     return _aligned(block.shape, block.dtype)
 
 
-def map_blocks(function: Callable[[Array, slice], Result], vectors: Array, blocks: list[slice] | None = None) -> list[Result]:
+def map_blocks(
+    function: Callable[[Array, slice], Result], vectors: Array, blocks: list[slice] | None = None
+) -> list[Result]:
     """Call function(block, columns) on a zero-padded copy of each block of `vectors` (points, bands)."""
 
     def run(columns: slice) -> Result:
@@ -62,7 +64,9 @@ def column_blocks(count: int, width: int) -> list[slice]:
     return [slice(start, min(start + width, count)) for start in range(0, count, width)]
 
 
-def transform_blocks(function: Callable[[Array, slice], Array], vectors: Array, blocks: list[slice] | None = None) -> None:
+def transform_blocks(
+    function: Callable[[Array, slice], Array], vectors: Array, blocks: list[slice] | None = None
+) -> None:
     """Replace each block of `vectors` by function(block, columns)."""
 
     def run(block: Array, columns: slice) -> None:

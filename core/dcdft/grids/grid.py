@@ -1,6 +1,6 @@
 """A uniform grid in a cell of any shape, and boxes cut from it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -58,6 +58,10 @@ class Grid:
         off_diagonal = self.metric - np.diag(np.diag(self.metric))
         return bool(abs(off_diagonal).max() < 1e-9 * self.metric.max())
 
+    def in_cell(self, cell: Array) -> "Grid":
+        """The same points, carried along into a strained cell."""
+        return replace(self, steps=cell / np.array(self.shape)[:, None])
+
     def integrate(self, field: Array) -> float:
         return float(field.sum(dtype=float)) * self.dv
 
@@ -99,11 +103,21 @@ class Box:
             target = np.full(total, -1)
             target[(start + np.arange(length)) % total] = np.arange(length)
             targets.append(target)
-        return cls(whole, Grid(whole.steps, shape, periodic, whole.order), tuple(targets), tuple(np.ones(n) for n in whole.shape))
+        return cls(
+            whole,
+            Grid(whole.steps, shape, periodic, whole.order),
+            tuple(targets),
+            tuple(np.ones(n) for n in whole.shape),
+        )
 
     @classmethod
     def covering(cls, whole: Grid) -> "Box":
         return cls.cut(whole, (0, 0, 0), whole.shape, whole.periodic)
+
+    def on(self, whole: Grid) -> "Box":
+        """The same points of a grid that may have been strained."""
+        same = np.array_equal(whole.steps, self.whole.steps)
+        return self if same else replace(self, whole=whole, grid=replace(self.grid, steps=whole.steps))
 
     @cached_property
     def planes(self) -> list[Array]:

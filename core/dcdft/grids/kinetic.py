@@ -1,5 +1,6 @@
 """The kinetic operator -½∇² on blocks of bands, fused with a local potential, and its approximate inverse."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -16,18 +17,30 @@ from dcdft.grids.stencils import along_axes, along_axis, axis_matrix, derivative
 Term = dict[int, Array]
 
 
-def kinetic_terms(grid: Grid, kpoint: Array) -> list[Term]:
-    """-½∇² as a sum of products of matrices along the axes: first one per axis, then the cross terms."""
+def second_derivatives(grid: Grid, kpoint: Array) -> dict[tuple[int, int], Term]:
+    """-½ ∂_a ∂_b by grid index, for a ≤ b, as products of matrices along the axes. The three with a = b come first."""
 
     def matrix(axis: int, derivative: int) -> Array:
         weights = derivative_weights(derivative, grid.order // 2)
         return axis_matrix(weights, grid.shape[axis], grid.periodic[axis], kpoint[axis])
 
-    terms = [{axis: -0.5 * grid.metric[axis, axis] * matrix(axis, 2)} for axis in range(3)]
-    for a, b in (0, 1), (0, 2), (1, 2):
-        if abs(grid.metric[a, b]) > 1e-9 * grid.metric.max():
-            terms.append({a: -grid.metric[a, b] * matrix(a, 1), b: matrix(b, 1)})
-    return terms
+    terms = {(axis, axis): {axis: -0.5 * matrix(axis, 2)} for axis in range(3)}
+    return terms | {(a, b): {a: -0.5 * matrix(a, 1), b: matrix(b, 1)} for a, b in ((0, 1), (0, 2), (1, 2))}
+
+
+def kinetic_terms(grid: Grid, kpoint: Array) -> list[Term]:
+    """-½∇² = Σ g_ab (-½ ∂_a ∂_b), without the terms that vanish."""
+    terms = second_derivatives(grid, kpoint).items()
+    scaled = [(grid.metric[a, b] * (1 if a == b else 2), a, term) for (a, b), term in terms]
+    return [term | {a: factor * term[a]} for factor, a, term in scaled if abs(factor) > 2e-9 * grid.metric.max()]
+
+
+def kinetic_virial(grid: Grid, kpoint: Array, expectation: Callable[[Term], float]) -> Array:
+    """-∂T/∂ε (3, 3), given the states' expectation value of any separable term."""
+    by_index = np.zeros((3, 3))
+    for (a, b), term in second_derivatives(grid, kpoint).items():
+        by_index[a, b] = by_index[b, a] = expectation(term)
+    return 2 * grid.to_index @ by_index @ grid.to_index.T
 
 
 def apply_term(term: Term, values: Array) -> Array:

@@ -45,6 +45,15 @@ def coulomb_solver(grid: Grid) -> Convolution:
     return Convolution(grid, padded, _open_kernel(padded))
 
 
+def coulomb_strain_derivative(grid: Grid, charge: Array) -> Array:
+    """∂E/∂ε of a periodic cell's electrostatic energy, with each point keeping its charge: Σ_G E_G (2ĜĜ - 1)."""
+    phases = np.broadcast_arrays(*grid.wave_vectors(real=False))
+    vectors = (grid.to_index @ np.reshape(phases, (3, -1)))[:, 1:]
+    squares = (vectors**2).sum(axis=0)
+    energies = 2 * np.pi * grid.volume * abs(fft.fftn(charge, norm="forward").ravel()[1:]) ** 2 / squares
+    return 2 * (vectors * energies / squares) @ vectors.T - energies.sum() * np.eye(3)
+
+
 def _open_kernel(padded: Grid) -> Array:
     """1/r = erfc(ar)/r + (2/√π) ∫₀ᵃ exp(-s²r²) ds, after Genovese et al., J. Chem. Phys. 125, 074105 (2006).
 
@@ -68,7 +77,9 @@ def _open_kernel(padded: Grid) -> Array:
         spectrum = step * fft.fft(np.exp(-(np.outer(exponents, distances) ** 2))).real
         factors.append(spectrum[:, : kernel.shape[axis]])
     letters = "abcd"[: len(factors)]
-    smooth = np.einsum(",".join(f"s{letter}" for letter in letters) + "->" + letters, *factors, optimize=("greedy", 2**27))
+    smooth = np.einsum(
+        ",".join(f"s{letter}" for letter in letters) + "->" + letters, *factors, optimize=("greedy", 2**27)
+    )
     if periodic_count:
         # The potential of a charged slab or wire has no natural zero. Taking 1 from each Gaussian makes
         # its far field -2πσ|z|, or -2λ ln(ρ/bohr), with the constants below.

@@ -13,7 +13,9 @@ class Refinement:
     def __init__(self, coarse: Grid, shape: Shape) -> None:
         self.coarse = coarse
         self.fine = Grid(coarse.cell / np.array(shape)[:, None], shape, coarse.periodic)
-        self._matrices = {a: _interpolation(n, shape[a], coarse.periodic[a]) for a, n in enumerate(coarse.shape) if n != shape[a]}
+        self._matrices = {
+            a: _interpolation(n, shape[a], coarse.periodic[a]) for a, n in enumerate(coarse.shape) if n != shape[a]
+        }
 
     def up(self, fields: Array) -> Array:
         """(count, nx, ny, nz) on the fine grid."""

@@ -138,11 +138,13 @@ def superpose(grid: Grid, positions: Array, functions: list[RadialSet | None], s
 
 
 def field_forces(grid: Grid, positions: Array, functions: list[RadialSet | None], field: Array) -> Array:
-    """-∂/∂R_I ∫ field(r) f_I(|r - R_I|) dr, (atoms, 3)."""
+    """-∂/∂R_I ∫ field(r) f_I(|r - R_I|) dr, and beneath it -∂/∂ε at fixed field·dv: (atoms + 3, 3)."""
     box, flat = Box.covering(grid), field.ravel()
-    forces = np.zeros((len(positions), 3))
+    forces = np.zeros((len(positions) + 3, 3))
     for atom, function in enumerate(functions):
         if function is not None:
             sphere = Sphere.around(box, positions[atom], function)
-            forces[atom] = sphere.gradients()[:, 0] @ flat[sphere.index]
+            weighted = sphere.gradients()[:, 0] * flat[sphere.index]
+            forces[atom] = weighted.sum(axis=1)
+            forces[-3:] -= weighted @ sphere.offset
     return forces * grid.dv

@@ -8,7 +8,9 @@ from dcdft.arrays import Array
 from dcdft.io.files import replacing
 
 
-def write_cube(path: Path, title: str, symbols: tuple[str, ...], positions: Array, origin: Array, steps: Array, field: Array) -> None:
+def write_cube(
+    path: Path, title: str, symbols: tuple[str, ...], positions: Array, origin: Array, steps: Array, field: Array
+) -> None:
     """Lengths in bohr; `field` is (nx, ny, nz)."""
     rows = [(len(symbols), *origin), *((n, *step) for n, step in zip(field.shape, steps, strict=True))]
     rows += [(atomic_numbers[symbol], 0.0, *position) for symbol, position in zip(symbols, positions, strict=True)]

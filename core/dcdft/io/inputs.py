@@ -124,8 +124,10 @@ def _remedy(section: str, key: str) -> str:
 
 def _explain(problem: Any, section: str, key: str) -> str:
     if problem["type"] == "extra_forbidden":
-        return f"unknown key {section}.{key}. {_remedy(section, key)}" if key else (
-            f"unknown table [{section}]. {_remedy('', section)}"
+        return (
+            f"unknown key {section}.{key}. {_remedy(section, key)}"
+            if key
+            else (f"unknown table [{section}]. {_remedy('', section)}")
         )
     if problem["type"] == "literal_error":
         choices = re.findall("'(.*?)'", problem["ctx"]["expected"])

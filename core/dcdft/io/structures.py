@@ -43,7 +43,9 @@ def _frames(path: Path) -> Iterator[Frame]:
 
     text = read_text(path) + "\n"
     try:
-        images = ase.io.read(io.BytesIO(text.encode("ascii", "replace")) if kind == "cif" else io.StringIO(text), ":", kind)
+        images = ase.io.read(
+            io.BytesIO(text.encode("ascii", "replace")) if kind == "cif" else io.StringIO(text), ":", kind
+        )
     except Exception as error:  # ASE's readers raise whatever their parsing runs into
         raise InputError(f"{path}: not a readable {kind} file ({error!r}). Mend it, or convert it to XYZ.") from error
     for atoms in images:
@@ -67,7 +69,9 @@ def _chosen_frame(path: Path, frames: Iterator[Frame], index: int | None) -> Fra
     if index is None:
         found = list(islice(frames, 2))
         if len(found) > 1:
-            raise InputError(f"{path}: holds several frames. Choose one with system.frame: 0 is the first, -1 the last.")
+            raise InputError(
+                f"{path}: holds several frames. Choose one with system.frame: 0 is the first, -1 the last."
+            )
     else:
         found = list(islice(frames, index, index + 1) if index >= 0 else deque(frames, -index))
     if len(found) < max(1, -(index or 0)):
@@ -101,7 +105,9 @@ def system_from_frame(frame: Frame, settings: SystemSettings, source: str) -> Sy
     for entry in settings.fixed:
         first, last = (entry, entry) if isinstance(entry, int) else entry
         if not first <= last <= count:
-            raise InputError(f"system.fixed: {entry} is not within the {count} atoms of {source}, counted from 1. Correct it.")
+            raise InputError(
+                f"system.fixed: {entry} is not within the {count} atoms of {source}, counted from 1. Correct it."
+            )
         movable[first - 1 : last] = False
     return System(
         symbols=tuple(frame.symbols),

@@ -6,13 +6,14 @@ from pathlib import Path
 import numpy as np
 from ase.data import atomic_masses, atomic_numbers
 
-from dcdft.arrays import Array
+from dcdft.arrays import Array, Tree
+from dcdft.dynamics.surface import Point
 from dcdft.errors import InputError
 from dcdft.io.files import write_error
 from dcdft.io.structures import ASE_TIME
 from dcdft.io.xyz import format_frame
 from dcdft.system import System
-from dcdft.units import AMU, ATOMIC_TIME, BOHR, FORCE, HARTREE
+from dcdft.units import AMU, ATOMIC_TIME, BOHR, FORCE, HARTREE, STRESS
 
 
 class Trajectory:
@@ -29,17 +30,19 @@ class Trajectory:
         if found > length:
             os.truncate(path, length)
 
-    def append(self, positions: Array, energy: float, forces: Array, velocities: Array | None, info: dict[str, float]) -> None:
-        """Arrays and energy in atomic units; `info` as it is to be written."""
+    def append(self, point: Point, velocities: Array | None, info: Tree) -> None:
+        """Velocities in atomic units; `info` as it is to be written."""
         system, masses = self.system, self.system.masses[:, None] / AMU
-        columns = {"pos": positions * BOHR, "forces": forces * FORCE}
+        columns = {"pos": point.positions * BOHR, "forces": point.forces * FORCE}
         if velocities is not None:
             columns["velocities"] = velocities * BOHR / ATOMIC_TIME
             columns["momenta"] = columns["velocities"] * masses * ASE_TIME  # the form in which ASE reads them
         if not np.allclose(masses[:, 0], atomic_masses[[atomic_numbers[symbol] for symbol in system.symbols]]):
             columns["masses"] = masses
-        info = {"energy": energy * HARTREE, "free_energy": energy * HARTREE} | info
-        text = format_frame(system.symbols, system.cell * BOHR, system.periodic, columns, info).encode()
+        info = dict.fromkeys(["energy", "free_energy"], point.energy * HARTREE) | info
+        if point.stress is not None:
+            info["stress"] = point.stress * STRESS
+        text = format_frame(system.symbols, point.cell * BOHR, system.periodic, columns, info).encode()
         try:
             with self.path.open("ab") as file:
                 file.write(text)

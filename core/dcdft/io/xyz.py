@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from ase.data import atomic_numbers
 
-from dcdft.arrays import Array
+from dcdft.arrays import Array, Tree
 from dcdft.elements import parse_element
 from dcdft.errors import InputError
 from dcdft.io.text import parse_number, parse_numbers, read_lines
@@ -100,7 +100,11 @@ def _read_frame(path: Path, lines: Iterator[tuple[int, str]], count: int, start:
         raise
     symbols, masses = zip(*map(_element, columns.pop("species").tolist()), strict=True)
     positions = columns.pop("pos")
-    if "properties" not in info and len(rows[0][1]) > 4 and (positions[:, 0] == [atomic_numbers[s] for s in symbols]).all():
+    if (
+        "properties" not in info
+        and len(rows[0][1]) > 4
+        and (positions[:, 0] == [atomic_numbers[s] for s in symbols]).all()
+    ):
         raise _error(path, rows[0][0], "the second column looks like atomic numbers, not x. Remove that column")
     return Frame(list(symbols), positions, columns.pop("masses", np.array(masses)), cell, periodic, columns, info)
 
@@ -164,12 +168,13 @@ def _parse_columns(rows: list[list[str]], layout: dict[str, tuple[str, int, int]
 
 
 def format_frame(
-    symbols: Iterable[str], cell: Array, periodic: Iterable[bool], columns: dict[str, Array], info: dict[str, float]
+    symbols: Iterable[str], cell: Array, periodic: Iterable[bool], columns: dict[str, Array], info: Tree
 ) -> str:
     """One extended XYZ frame. `columns` holds real arrays (atoms, width), `pos` first."""
     layout = "".join(f":{name}:R:{values.shape[1]}" for name, values in columns.items())
     lattice = 'Lattice="' + " ".join(f"{value:.10g}" for value in cell.ravel()) + '" ' if cell.any() else ""
-    pairs = "".join(f" {key}={value:.15g}" for key, value in info.items())
+    words = {key: " ".join(f"{x:.15g}" for x in np.ravel(value)) for key, value in info.items()}
+    pairs = "".join(f' {key}="{text}"' if " " in text else f" {key}={text}" for key, text in words.items())
     flags = " ".join("T" if flag else "F" for flag in periodic)
     table = np.hstack(list(columns.values()))
     row = "%-2s" + " %15.9f" * table.shape[1] + "\n"

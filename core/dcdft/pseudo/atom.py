@@ -75,9 +75,13 @@ def solve_atom(pseudo: Pseudopotential) -> FreeAtom:
         rows = []
         for ell, (q, basis) in bases.items():
             levels, vectors = np.linalg.eigh(bare[ell] + (basis * potential) @ basis.T)
-            rows += [(ell, n, levels[i], vectors[:, i] @ basis, (q, vectors[:, i] ** 2)) for i, n in enumerate(shells[ell])]
+            rows += [
+                (ell, n, levels[i], vectors[:, i] @ basis, (q, vectors[:, i] ** 2)) for i, n in enumerate(shells[ell])
+            ]
         momenta, electrons, energies, orbitals, spectra = zip(*rows, strict=True)
-        atom = FreeAtom(list(momenta), np.array(electrons), np.array(energies), np.array(orbitals), screening, list(spectra))
+        atom = FreeAtom(
+            list(momenta), np.array(electrons), np.array(energies), np.array(orbitals), screening, list(spectra)
+        )
         change = 4 * np.pi * abs(atom.density - density) @ MEASURE
         if change < 2e-3 * pseudo.valence:  # only a starting guess is wanted
             break

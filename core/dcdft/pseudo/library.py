@@ -45,7 +45,9 @@ def read_pseudopotential(path: Path, element: str, functional: str = "pbe") -> P
             return entry.parameters().tabulate(f"{path}#{entry.names[0]}")
         found = reader.parse(text, str(path))
     if found.element != element:
-        raise InputError(f"{path}: this file is for {found.element}, not {element}. Correct pseudopotentials.{element}.")
+        raise InputError(
+            f"{path}: this file is for {found.element}, not {element}. Correct pseudopotentials.{element}."
+        )
     return found
 
 

@@ -58,7 +58,9 @@ def prepare_species(pseudo: Pseudopotential, spacing: float, xc_spacing: float) 
         core_density=_filtered(pseudo.core_density, xc_spacing, core_range) if pseudo.core_density.any() else None,
         projectors=projectors,
         strengths=strengths,
-        density=RadialSet.spherical(*_within(density * pseudo.valence / (4 * np.pi * density @ MEASURE), density_range)),
+        density=RadialSet.spherical(
+            *_within(density * pseudo.valence / (4 * np.pi * density @ MEASURE), density_range)
+        ),
         orbitals=RadialSet.shells(*_within(atom.orbitals * fade, orbital_range), atom.momenta),
     )
 

@@ -73,7 +73,9 @@ class Bands:
             self._mixed = False
             if not self.vectors.size:
                 box = self.hamiltonian.box
-                self.vectors = atomic_orbitals(box, ions, ions.near(box, 0.0), self.hamiltonian.kpoint, self.vectors.dtype)
+                self.vectors = atomic_orbitals(
+                    box, ions, ions.near(box, 0.0), self.hamiltonian.kpoint, self.vectors.dtype
+                )
             self.levels, self.vectors = rayleigh_ritz(self.hamiltonian, self.vectors, count)
         weights = self.occupations if weights is None else weights
         targets = residual_targets(weights, self.levels, tolerance, self.hamiltonian.kinetic.rounding_error)

@@ -12,7 +12,9 @@ from dcdft.grids.blocks import block_width, column_dots, empty_like
 from dcdft.scf.dense import adjoint, combine, gram, lowest_states, orthonormaliser, wide_type
 from dcdft.scf.operator import Operator
 
-_EDGE_MARGIN = 0.2  # of the bands' range: the filter's edge lies this far above the top band, which speeds up those near it
+_EDGE_MARGIN = (
+    0.2  # of the bands' range: the filter's edge lies this far above the top band, which speeds up those near it
+)
 _COLUMNS = 256  # of Hψ held at once
 
 
@@ -72,9 +74,7 @@ def lobpcg(operator: Operator, vectors: Array, targets: Array, max_steps: int = 
     return levels, vectors, bool(excess.max() <= 1)
 
 
-def chebyshev(
-    hamiltonian: Operator, vectors: Array, targets: Array, max_passes: int = 6
-) -> tuple[Array, Array, bool]:
+def chebyshev(hamiltonian: Operator, vectors: Array, targets: Array, max_passes: int = 6) -> tuple[Array, Array, bool]:
     """Chebyshev-filtered subspace iteration: Zhou, Saad, Tiago and Chelikowsky, J. Comput. Phys. 219, 172 (2006).
 
     The polynomial is small from the top band up to the top of the spectrum. Each block of bands

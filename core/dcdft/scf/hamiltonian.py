@@ -28,6 +28,8 @@ class Hamiltonian(Operator):
         self.move(ions)
 
     def move(self, ions: Ions) -> None:
+        if (box := self.box.on(ions.grid)) is not self.box:
+            self.box, self.kinetic = box, Kinetic(box.grid, self.kpoint, self.dtype)
         self.projectors = Projectors(self.box, ions, self.kpoint, self.dtype)
         self._bound: tuple[float, Array] | None = None
 

@@ -58,8 +58,8 @@ class DensitySolver(ABC):
         """Start from a weighted sum of the past solutions, newest first."""
 
     @abstractmethod
-    def forces(self) -> Array:
-        """The nonlocal pseudopotential's, (atoms, 3)."""
+    def forces(self, virial: bool) -> Array:
+        """Of the terms that need orbitals, (atoms + 3, 3). The last rows are -∂E/∂ε, if `virial` asks for them."""
 
     @abstractmethod
     def states(self) -> tuple[list[Array], list[Array]] | None:
@@ -119,6 +119,10 @@ def mix(mixer: PulayMixer, solver: DensitySolver, step: Iteration) -> Array:
     if solution.shifted:
         mixer.forget(keep_steps=True)
     density, solver.private = mixer(
-        density, solution.density - density, solver.private, solution.private - solver.private, solution.density_of_states
+        density,
+        solution.density - density,
+        solver.private,
+        solution.private - solver.private,
+        solution.density_of_states,
     )
     return density

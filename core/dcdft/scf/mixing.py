@@ -35,7 +35,11 @@ class Screening:
         # At long wavelengths, a metal's screening is known exactly.
         exact = 4 * np.pi * density_of_states / self.grid.volume
         k2 *= max(1.0, exact / float(k2.mean()))
-        kappa2 = 0.0 if conducts or exact > self._smallest_square else float((k2 * density).sum() / density.sum()) / (_SEMICONDUCTOR_EPSILON - 1)
+        kappa2 = (
+            0.0
+            if conducts or exact > self._smallest_square
+            else float((k2 * density).sum() / density.sum()) / (_SEMICONDUCTOR_EPSILON - 1)
+        )
         shape, total = self.grid.shape, float(k2.sum())
         forward = self._squares + kappa2
         backward = 1 / (forward + float(k2.mean()))
@@ -95,5 +99,7 @@ class PulayMixer:
                 point, error = point - weight * move, error - weight * change
         step = error[:split].reshape(density.shape)
         total = step.sum(axis=0)
-        step = step + (self._screening(total, density.sum(axis=0), density_of_states, self._conducts) - total) / len(density)
+        step = step + (self._screening(total, density.sum(axis=0), density_of_states, self._conducts) - total) / len(
+            density
+        )
         return point[:split].reshape(density.shape) + self._share * step, point[split:] + self._share * error[split:]

@@ -39,7 +39,9 @@ class Operator(ABC):
         self._transform(function, vectors, [b for b, owner in zip(blocks, owners, strict=True) if owner == team.rank])
         for columns, owner in zip(blocks, owners, strict=True):
             if team.size > 1:
-                vectors[:, columns] = team.broadcast(vectors[:, columns].copy() if owner == team.rank else vectors[:0], owner)
+                vectors[:, columns] = team.broadcast(
+                    vectors[:, columns].copy() if owner == team.rank else vectors[:0], owner
+                )
         return vectors
 
     def __call__(self, vectors: Array) -> Array:

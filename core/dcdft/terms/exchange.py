@@ -22,7 +22,10 @@ def exchange_kernel(grid: Grid, cutoff: float | None) -> Convolution:
         return coulomb_solver(grid)
     radius = cutoff or (3 * grid.volume / (4 * np.pi)) ** (1 / 3)
     padding = np.ceil(radius / grid.plane_spacings).astype(int)
-    shape = tuple(n if p else fft.next_fast_len(int(n + d), True) for n, p, d in zip(grid.shape, grid.periodic, padding, strict=True))
+    shape = tuple(
+        n if p else fft.next_fast_len(int(n + d), True)
+        for n, p, d in zip(grid.shape, grid.periodic, padding, strict=True)
+    )
     padded = Grid(grid.steps, shape, grid.periodic)
     half_phases = np.sqrt(padded.squared_wave_numbers()) * radius / 2
     return Convolution(grid, padded, 2 * np.pi * radius**2 * np.sinc(half_phases / np.pi) ** 2)

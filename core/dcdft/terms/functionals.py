@@ -116,7 +116,9 @@ def evaluate(
         for s in range(spins if pbe else 0):
             sigma[s] = 0.0
             for a in range(3):
-                raised[s, a] = metric[a, 0] * slopes[s, 0, i] + metric[a, 1] * slopes[s, 1, i] + metric[a, 2] * slopes[s, 2, i]
+                raised[s, a] = (
+                    metric[a, 0] * slopes[s, 0, i] + metric[a, 1] * slopes[s, 1, i] + metric[a, 2] * slopes[s, 2, i]
+                )
                 sigma[s] += raised[s, a] * slopes[s, a, i]
                 total_sigma += (raised[s, a] + 2 * s * raised[0, a]) * slopes[s, a, i]
         up, down = max(density[0, i], 0.0), max(density[spins - 1, i], 0.0)
@@ -128,7 +130,9 @@ def evaluate(
         for s in range(spins):
             potential[s, i], by_sigma[s], doubled = by_n + by_zeta * (1 - 2 * s - zeta), 0.0, spins * density[s, i]
             if doubled > _NEGLIGIBLE:
-                x, x_by_n, x_by_sigma = _exchange(doubled, root if spins == 1 else doubled ** (1 / 3), spins**2 * sigma[s])
+                x, x_by_n, x_by_sigma = _exchange(
+                    doubled, root if spins == 1 else doubled ** (1 / 3), spins**2 * sigma[s]
+                )
                 e += exchange_share * x / spins
                 potential[s, i] += exchange_share * x_by_n
                 by_sigma[s] = exchange_share * spins * x_by_sigma

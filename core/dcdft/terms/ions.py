@@ -19,6 +19,8 @@ class Ions:
 
     Each ion is a Gaussian charge that joins the electrons in the Poisson equation. What that
     leaves of its potential, and of its repulsion from other ions, is short-ranged.
+
+    Forces come as (atoms + 3, 3): the last three rows are the virial -∂E/∂ε.
     """
 
     def __init__(self, grid: Grid, positions: Array, species: list[Species]) -> None:
@@ -26,7 +28,7 @@ class Ions:
         self.valences = np.array([kind.valence for kind in species])
         self._width = species[0].width
         # The mean potential of a periodic cell is arbitrary. This is pw.x's choice; it matters to charged cells.
-        self._offset = 2 * np.pi * self._width**2 * self.valences.sum() / grid.volume if all(grid.periodic) else 0.0
+        self.offset = 2 * np.pi * self._width**2 * self.valences.sum() / grid.volume if all(grid.periodic) else 0.0
 
     def _functions(self, name: str) -> list[RadialSet | None]:
         return [getattr(kind, name) for kind in self.species]
@@ -37,7 +39,7 @@ class Ions:
 
     @cached_property
     def potential(self) -> Array:
-        return superpose(self.grid, self.positions, self._functions("short_range")) + self._offset
+        return superpose(self.grid, self.positions, self._functions("short_range")) + self.offset
 
     def core_density(self, grid: Grid) -> Array:
         return superpose(grid, self.positions, self._functions("core_density"))
@@ -63,12 +65,13 @@ class Ions:
     def correction_energy(self) -> float:
         """The repulsion of point ions minus that of the Gaussians, self-energies included."""
         self_energy = (self.valences**2).sum() / (2 * np.sqrt(np.pi) * self._width)
-        return float(self._pairs[2].sum() / 2 - self_energy - self._offset * self.valences.sum())
+        return float(self._pairs[2].sum() / 2 - self_energy - self.offset * self.valences.sum())
 
     def correction_forces(self) -> Array:
         first, vectors, _, slopes = self._pairs
-        forces = np.zeros_like(self.positions)
+        forces = np.zeros((len(self.positions) + 3, 3))
         np.add.at(forces, first, slopes[:, None] * vectors)
+        forces[-3:] = -0.5 * (slopes * vectors.T) @ vectors
         return forces
 
     @cached_property

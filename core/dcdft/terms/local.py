@@ -3,8 +3,10 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
 from dcdft.arrays import Array
-from dcdft.grids.poisson import PoissonSolver
+from dcdft.grids.poisson import PoissonSolver, coulomb_strain_derivative
 from dcdft.grids.refinement import Refinement
 from dcdft.terms.ions import Ions
 from dcdft.terms.xc import ExchangeCorrelation
@@ -39,17 +41,34 @@ class LocalTerms:
         xc_energy, xc_potential = self.xc(self.refinement.up(density) + self._core_density / len(density))
         potential = electrostatic + ions.potential + self.refinement.down(xc_potential)
         energies = {
-            "electrostatic": grid.dot(charge, electrostatic) / 2 + grid.dot(total, ions.potential) + ions.correction_energy,
+            "electrostatic": grid.dot(charge, electrostatic) / 2
+            + grid.dot(total, ions.potential)
+            + ions.correction_energy,
             "exchange_correlation": xc_energy,
         }
         return LocalState(density, energies, electrostatic, xc_potential, potential)
 
-    def forces(self, state: LocalState) -> Array:
-        """-∂E/∂R at fixed density, (atoms, 3)."""
+    def forces(self, state: LocalState, virial: bool) -> Array:
+        """-∂E/∂R at fixed density, (atoms + 3, 3). The last rows are -∂E/∂ε, if `virial` asks for them."""
         ions = self.ions
-        return (
+        forces = (
             ions.correction_forces()
             - ions.forces_from("ion_charge", state.electrostatic)
             + ions.forces_from("short_range", state.density.sum(axis=0))
             + ions.forces_from("core_density", state.xc.mean(axis=0), self.xc.grid)
+        )
+        if virial:
+            forces[-3:] -= self._strain_derivative(state)
+        return forces
+
+    def _strain_derivative(self, state: LocalState) -> Array:
+        """The part of ∂E/∂ε that comes from the grid itself, with each point keeping its electrons."""
+        ions, grid, fine = self.ions, self.ions.grid, self.refinement.up(state.density)
+        charge = state.density.sum(axis=0) - ions.charge
+        isotropic = state.energies["exchange_correlation"] - self.xc.grid.dot(state.xc, fine)
+        isotropic -= grid.dot(state.electrostatic, ions.charge) + ions.offset * grid.integrate(charge)
+        return (
+            isotropic * np.eye(3)
+            + coulomb_strain_derivative(grid, charge)
+            + self.xc.gradient_strain_derivative(fine + self._core_density / len(fine))
         )

@@ -119,18 +119,19 @@ class Projectors:
         transform_blocks(add, vectors)
         return vectors
 
-    def derivatives(self) -> Iterator[tuple[int, slice, Array, Array]]:
-        """Per atom: its number, its projectors' place here, their points, and ⟨∂β/∂R| as (3, projectors, points)."""
-        first = 0
-        for atom, sphere in self._spheres():
-            table = -self._bloch(sphere, sphere.gradients()).conj()
-            yield atom, slice(first, first + table.shape[1]), sphere.index, table.astype(self._dtype)
-            first += table.shape[1]
+    def forces(self, vectors: Array, partners: Array, virial: bool) -> Array:
+        """-Re Σ_n D ⟨∂β/∂R|vectors_n⟩ conj(partners[β, n]) on every atom of the system, (atoms + 3, 3).
 
-    def forces(self, vectors: Array, partners: Array) -> Array:
-        """-Re Σ_n D ⟨∂β/∂R|vectors_n⟩ conj(partners[β, n]) on every atom of the system, (atoms, 3)."""
-        forces = np.zeros_like(self._ions.positions)
-        for atom, rows, index, table in self.derivatives():
-            slopes = (table.reshape(-1, len(index)) @ vectors[index]).reshape(3, -1)
-            forces[atom] -= (slopes @ (self.strengths[rows, None] * partners[rows].conj()).astype(complex).ravel()).real
+        The last rows are the same for ∂/∂ε, if `virial` asks for them.
+        """
+        forces, first = np.zeros((len(self._ions.positions) + 3, 3)), 0
+        for atom, sphere in self._spheres():
+            rows = slice(first, first := first + len(sphere.functions))
+            coefficients = (self.strengths[rows, None] * partners[rows].conj()).astype(self._dtype)
+            # The energy is linear in each projector's values, with these slopes.
+            slopes = self._bloch(sphere, (coefficients @ vectors[sphere.index].T).conj()).real
+            by_point = np.einsum("afp,fp->ap", sphere.gradients(), slopes)
+            forces[atom] = by_point.sum(axis=1)
+            if virial:
+                forces[-3:] -= by_point @ sphere.offset + 0.5 * np.vdot(sphere.values(), slopes) * np.eye(3)
         return forces

@@ -28,6 +28,13 @@ class ExchangeCorrelation:
             potential[spin] -= index_divergence(self.grid, list(flux))
         return energy, potential
 
+    def gradient_strain_derivative(self, density: Array) -> Array:
+        """-∫ ∇n ⊗ ∂e/∂∇n: how strain changes E through the gradient alone."""
+        grid, by_index = self.grid, np.zeros((3, 3))
+        for n, flux in zip(density, self._evaluate(density)[2], strict=False):
+            by_index += np.reshape(index_gradient(grid, n), (3, -1)) @ flux.reshape(3, -1).T
+        return -grid.dv * grid.to_index @ by_index @ grid.steps
+
     def _evaluate(self, density: Array) -> tuple[float, Array, Array]:
         """E, ∂e/∂n, and ∂e/∂(∂_a n) as (spins, 3, nx, ny, nz), which is empty for LDA."""
         grid, spins, pbe = self.grid, len(density), self.name != "lda"
@@ -36,7 +43,9 @@ class ExchangeCorrelation:
         potential, share = np.empty_like(flat_density), 1 - EXACT_EXCHANGE_SHARE[self.name]
 
         def evaluate(points: slice) -> float:
-            return functionals.evaluate(flat_density, flat_slopes, grid.metric, share, potential, points.start, points.stop).sum()
+            return functionals.evaluate(
+                flat_density, flat_slopes, grid.metric, share, potential, points.start, points.stop
+            ).sum()
 
         energy = sum(parallel_map(evaluate, even_slices(grid.size))) * grid.dv
         return float(energy), potential.reshape(density.shape), slopes

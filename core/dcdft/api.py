@@ -1,0 +1,40 @@
+"""One call for one ground state."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from dcdft.errors import ConvergenceError
+from dcdft.io.inputs import read_settings, settings_from_tables
+from dcdft.io.structures import frame_from_atoms, read_system, system_from_frame
+from dcdft.kohn_sham import KohnSham, not_converged
+from dcdft.memory import estimate_memory, require_memory
+from dcdft.parallel.communicator import world
+from dcdft.plan import Plan, make_plan
+from dcdft.result import Result
+from dcdft.system import check_distances
+
+
+def plan_for(source: Any, tables: dict[str, Any]) -> Plan:
+    if isinstance(source, str | os.PathLike):
+        given = read_settings(Path(source)).model_dump(exclude_unset=True)
+        settings = settings_from_tables({name: given.get(name, {}) | tables.get(name, {}) for name in given | tables})
+        return make_plan(settings, read_system(settings.system))
+    settings = settings_from_tables(tables)
+    system = system_from_frame(frame_from_atoms(source), settings.system, "atoms")
+    check_distances(system, "atoms")
+    return make_plan(settings, system)
+
+
+def ground_state(source: Any, /, **tables: dict[str, Any]) -> Result:
+    """Run one SCF. `source` is an input file, a structure file or ASE Atoms; keywords add to the input's tables.
+
+    Raises InputError before any heavy work, and ConvergenceError in place of an unconverged result.
+    """
+    plan = plan_for(source, tables)
+    require_memory(estimate_memory(plan, world().size), plan, 1)
+    engine = KohnSham(plan, world())
+    *_, (converged, residual) = ((step.converged, step.residual) for step in engine.iterations())
+    if not converged:
+        raise ConvergenceError(not_converged(plan, residual))
+    return engine.result()

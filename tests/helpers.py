@@ -1,0 +1,106 @@
+"""Small systems, and ways to run them."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from ase import Atoms
+from ase.build import bulk
+
+from dcdft.api import plan_for
+from dcdft.kohn_sham import KohnSham
+from dcdft.parallel.communicator import SERIAL
+
+DATA = Path(__file__).parent / "data"
+EXAMPLES = Path(__file__).parents[1] / "examples"
+SOFT = dict.fromkeys(["Si", "H", "Al"], str(DATA / "soft.gth"))
+BIN = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+
+
+def rattled(atoms, amplitude=0.08, seed=1):
+    atoms.rattle(amplitude, seed)
+    return atoms
+
+
+def silicon(repeat=(1, 1, 1)):
+    atoms = bulk("Si", a=5.43, cubic=True) * repeat
+    atoms.translate(5.43 / 8)
+    return rattled(atoms)
+
+
+def chain(cells=4):
+    """A thin periodic bar with a bonded pair and a hydrogen atom or two in each cell."""
+    unit = Atoms("SiH2", [[0.7, 1, 1], [1.9, 2.1, 1.4], [2.2, 0.4, 2.3]], cell=[3.2, 3.3, 3.1], pbc=True)
+    return rattled(unit * (cells, 1, 1))
+
+
+def molecule():
+    return Atoms("SiH2", [[0, 0, 0], [1.2, 1.0, 0.1], [-1.1, 1.1, 0]])
+
+
+def merged(*tables):
+    result = {}
+    for table in tables:
+        for name, values in table.items():
+            result[name] = result.get(name, {}) | values
+    return result
+
+
+def soft(**tables):
+    return merged({"pseudopotentials": SOFT, "dft": {"smearing_width": 0.3}}, tables)
+
+
+def engine_for(atoms, **tables):
+    return KohnSham(plan_for(atoms, soft(**tables)), SERIAL)
+
+
+def converge(engine, estimate_error=False):
+    engine.mixer.forget()
+    assert list(engine.iterations())[-1].converged
+    return engine.result(estimate_error)
+
+
+def solve(atoms, **tables):
+    return converge(engine_for(atoms, **tables))
+
+
+def write_input(atoms, name="run", **tables):
+    atoms.write(f"{name}.xyz")
+    lines = []
+    for section, values in merged({"system": {"structure": f"{name}.xyz"}}, soft(**tables)).items():
+        lines += [f"[{section}]", *(f"{key} = {json.dumps(value)}" for key, value in values.items())]
+    Path(f"{name}.toml").write_text("\n".join(lines) + "\n")
+    return f"{name}.toml"
+
+
+def command(*arguments, ranks=1):
+    program = [shutil.which("dcdft", path=BIN), *map(str, arguments)]
+    if ranks == 1:
+        return program
+    pytest.importorskip("mpi4py", reason="needs the mpi or mpich extra")
+    return [shutil.which("mpiexec", path=BIN) or pytest.skip("needs mpiexec"), "-n", str(ranks), *program]
+
+
+def run(*arguments, ranks=1, status=0, **options):
+    done = subprocess.run(command(*arguments, ranks=ranks), capture_output=True, text=True, timeout=400, **options)
+    assert done.returncode == status, done.stderr
+    return done
+
+
+def run_json(*arguments, **options):
+    return json.loads(run(*arguments, "--json", **options).stdout)
+
+
+def outside_folder(variable, contents):
+    if not os.environ.get(variable):
+        pytest.skip(f"set {variable} to {contents}")
+    return Path(os.environ[variable])
+
+
+def rms(values):
+    return float(np.sqrt(np.mean(np.square(values))))
