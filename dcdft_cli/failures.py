@@ -20,7 +20,7 @@ class Shared(Exception):
 
 @contextmanager
 def together(comm: Communicator) -> Iterator[None]:
-    """A step with no communication inside, whose failure on any rank becomes the same failure on all."""
+    """A step that no rank leaves with messages pending. Its failure on any rank becomes the same failure on all."""
     failure = None
     try:
         yield

@@ -44,11 +44,15 @@ def save_ground_state(job: Job, engine: KohnSham, result: Result) -> None:
 
 def finish_ground_state(job: Job, engine: KohnSham, result: Result) -> None:
     """Write the checkpoint and the results, converged or not."""
+    failure = None
     try:
         save_ground_state(job, engine, result)
-    finally:  # the results are worth having even if the disk has no room for the orbitals
-        timings = job.timings(engine.timer.seconds)
-        report = format_result(result, job.plan.system.symbols) + "\n\n" + format_timings(timings)
-        job.finish(result.to_dict() | {"timings": timings}, report)
+    except Shared as shared:  # the results are worth having even if the disk has no room for the orbitals
+        failure = shared
+    timings = job.timings(engine.timer.seconds)
+    report = format_result(result, job.plan.system.symbols) + "\n\n" + format_timings(timings)
+    job.finish(result.to_dict() | {"timings": timings}, report)
+    if failure:
+        raise failure
     if not result.converged:
         raise Shared from ConvergenceError(not_converged(job.plan, result.residual))

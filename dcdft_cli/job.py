@@ -152,7 +152,8 @@ class Job:
 
     def save(self, pieces: Iterable[tuple[str, Tree | None]]) -> None:
         header = ("/", {"command": self.command, "plan": plan_record(self.plan)})
-        write_checkpoint(self.checkpoint, chain([header], pieces), self.comm)
+        with together(self.comm):
+            write_checkpoint(self.checkpoint, chain([header], pieces), self.comm)
         self._last_checkpoint = time.monotonic()
 
     def stop(self, number: int) -> None:

@@ -6,6 +6,7 @@ import click
 
 from dcdft import __version__
 from dcdft_cli.analyze import analyze
+from dcdft_cli.bench import bench
 from dcdft_cli.lcfo import lcfo
 from dcdft_cli.md import md
 from dcdft_cli.relax import relax
@@ -25,5 +26,5 @@ def main() -> None:
     """
 
 
-for command in scf, md, relax, lcfo, analyze:
+for command in scf, md, relax, lcfo, analyze, bench:
     main.add_command(command)

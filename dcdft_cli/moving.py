@@ -63,7 +63,7 @@ class Moving:
         if self._trajectory:
             self._trajectory.sync()
         results = json.dumps(self.results)
-        root = {"step_results": results, "results": None if self._mid_step else results}
+        root: Tree = {"step_results": results, "results": None if self._mid_step else results}
         root |= {"trajectory": {"length": self._length_before_frame}, self.job.command: self._progress()}
         with self.surface.engine.timer("checkpoint"):
             self.job.save(chain(self.surface.save(), [("/", root)]))

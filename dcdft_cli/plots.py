@@ -23,8 +23,8 @@ def _save(figure: Figure, path: Path) -> None:
         raise write_error(path, error) from error
 
 
-def plot_table(table: Table, path: Path) -> None:
-    """Every column against the first, with one panel per unit."""
+def plot_table(table: Table, path: Path, logarithmic: bool = False) -> None:
+    """Every column against the first, with one panel per unit. A logarithmic plot shows magnitudes."""
     if not table.columns:
         raise InputError("--plot: this analysis gives single numbers, and no curve. Leave out --plot.")
     x, *names = table.columns
@@ -36,7 +36,10 @@ def plot_table(table: Table, path: Path) -> None:
         figure.subplots(len(panels), sharex=True, squeeze=False)[:, 0], panels.items(), strict=True
     ):
         for name in group:
-            axes.plot(table.columns[x], table.columns[name], label=name)
+            if logarithmic:
+                axes.semilogy(table.columns[x], abs(table.columns[name]), "o-", label=name)
+            else:
+                axes.plot(table.columns[x], table.columns[name], label=name)
         axes.set_ylabel(table.label(group[0]) if len(group) == 1 else unit)
         if 1 < len(group) < 8:
             axes.legend(frameon=False)

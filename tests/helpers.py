@@ -87,7 +87,7 @@ def command(*arguments, ranks=1):
 
 
 def run(*arguments, ranks=1, status=0, **options):
-    done = subprocess.run(command(*arguments, ranks=ranks), capture_output=True, text=True, timeout=400, **options)
+    done = subprocess.run(command(*arguments, ranks=ranks), capture_output=True, text=True, timeout=150, **options)
     assert done.returncode == status, done.stderr
     return done
 

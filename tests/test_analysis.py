@@ -110,25 +110,17 @@ def test_dos_density_and_bands_of_a_checkpoint():
     assert np.allclose(read_back.positions, atoms.positions, atol=1e-5)
     assert density.mean() * atoms.get_volume() / BOHR**3 == pytest.approx(6, 1e-4)
     assert np.allclose(density.mean(axis=(0, 1)) / BOHR**3, table["density"], rtol=1e-4)
-    table = analyze("bands", "run.out", "--path", "GX", "--points", 2, "--count", 3)
+    table = analyze("bands", "run.out", "--path", "GY", "--points", 2, "--count", 3)  # Y: the middle-sized axis
     bands = np.array([table[f"band_{n}"] for n in (1, 2, 3)]).T + result["fermi_level"]
     assert np.allclose(bands, np.array(result["eigenvalues"])[0, :, :3], atol=2e-3)
 
 
 def test_bands_of_a_divided_run_equal_the_whole_ones():
-    tables = []
-    for name, counts in ("whole", [1, 1, 1]), ("divided", [3, 1, 1]):
-        run(
-            "scf",
-            write_input(chain(3), name, dft={"grid": [24, 9, 8]}, domains={"counts": counts, "basis_error": 1e-4}),
-        )
-        tables.append(
-            analyze("bands", f"{name}.out", "--path", "GY", "--points", 3, "--count", 8) if name == "divided" else None
-        )
-    sampled = solve(chain(3), dft={"grid": [24, 9, 8]})
-    assert [tables[1][f"band_{n}"][0] for n in range(1, 9)] == pytest.approx(
-        sampled.eigenvalues[0, 0, :8] - sampled.fermi_level, abs=5e-3
-    )
+    dft = {"grid": [24, 9, 8], "kpoints": [1, 2, 1]}
+    run("scf", write_input(chain(3), dft=dft, domains={"counts": [3, 1, 1], "basis_error": 1e-4}))
+    table, whole = analyze("bands", "run.out", "--path", "GY", "--points", 2, "--count", 8), solve(chain(3), dft=dft)
+    bands = np.array([table[f"band_{n}"] for n in range(1, 9)]).T
+    assert np.allclose(bands, whole.eigenvalues[0, :, :8] - whole.fermi_level, atol=5e-3)
 
 
 def test_charged_runs_give_the_gap_and_a_coulomb_tail():

@@ -104,7 +104,7 @@ def test_a_molecule_with_empty_domains(method):
     tables = {"dft": {"grid": [50, 22, 22]}}
     whole, divided = (
         solve(atoms, **tables),
-        solve(atoms, **tables, domains={"counts": [5, 2, 1], "method": method, "buffer": 3.5}),
+        solve(atoms, **tables, domains={"counts": [5, 2, 1], "method": method, "buffer": 5.0}),
     )
     assert divided.free_energy == pytest.approx(whole.free_energy, abs=0.03)
     assert np.allclose(divided.forces, whole.forces, atol=0.03)

@@ -206,7 +206,7 @@ def _resolve(settings: Settings, system: System, pseudos: dict[str, Pseudopotent
     spacing = dft.spacing / BOHR if dft.spacing else accuracy.spacing(pseudos.values())
     vacuum = settings.system.vacuum / BOHR if settings.system.vacuum else None
     cell, origin = enclose(system, vacuum, accuracy.vacuum, ION_CLEARANCE * spacing)
-    method = settings.domains.method or ("lean" if xc == "pbe0" else "recombined")
+    method: str = settings.domains.method or ("lean" if xc == "pbe0" else "recombined")
     counts = settings.domains.counts or _automatic_counts(settings, method, cost_model(system, pseudos, cell, spacing))
     method = "conventional" if counts == (1, 1, 1) else method
     if xc == "pbe0" and (method == "recombined" or dft.kpoints != (1, 1, 1)):

@@ -84,7 +84,7 @@ def _correlate(
 
 def _by_element(name: str, frame: Frame, values: Array, reduce: Callable[..., Array]) -> dict[str, Array]:
     symbols = np.array(frame.symbols)
-    elements = np.unique(symbols) if len(set(frame.symbols)) > 1 else []
+    elements = sorted(set(frame.symbols)) if len(set(frame.symbols)) > 1 else []
     return {name: reduce(values, axis=1)} | {f"{name}_{e}": reduce(values[:, symbols == e], axis=1) for e in elements}
 
 

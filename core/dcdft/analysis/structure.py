@@ -66,7 +66,7 @@ def pair_distribution(frames: Iterable[Frame], largest: float | None, width: flo
     summary = {"frames": float(count)}
     if g.any():
         # The first shell ends at the lowest point between its peak and 1.6 times that distance.
-        peak = int(np.argmax(g * (np.arange(len(g)) < 1.4 * np.argmax(g > 0.3 * g.max()) + 2)))
+        peak = int(np.argmax(g * (np.arange(len(g)) < 1.25 * np.argmax(g > 0.3 * g.max()) + 2)))
         valley = peak + int(np.argmin(g[peak : int(1.6 * peak) + 1]))
         summary |= {
             "first_peak": columns["r"][peak],

@@ -1,6 +1,5 @@
 """An orthonormal basis of domain functions for one spin and k-point, and the Kohn-Sham operator in it."""
 
-from collections import defaultdict
 from collections.abc import Callable
 from functools import partial
 from typing import TypeVar
@@ -96,12 +95,12 @@ class Basis:
 
     def _kinetic_halves(self, kinetic: FoldedKinetic, i: int) -> dict[int, Array]:
         own = self._shaped(i)
-        halves = defaultdict(float, {i: gram(_flat(own), _flat(self._own_kinetic(i, own, kinetic))) / 2})
+        halves = {i: gram(_flat(own), _flat(self._own_kinetic(i, own, kinetic))) / 2}
         for link in kinetic.links[i]:
             if (link.other > i) == ((link.other + i) % 2 == 0):  # each pair once, shared evenly
                 left, right = apply_term(link.left, own), apply_term(link.right, self._shaped(link.other))
-                halves[link.other] += gram(_flat(left), _flat(right))
-        return dict(halves)
+                halves[link.other] = halves.get(link.other, 0) + gram(_flat(left), _flat(right))
+        return halves
 
     def _halves(self, i: int) -> dict[int, Array]:
         halves = dict(self._kinetic_blocks[i])

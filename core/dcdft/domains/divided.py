@@ -93,7 +93,7 @@ class DividedSolver(DensitySolver):
         for fragment, local in zip(self.fragments, self.each(Fragment.density), strict=True):
             weighted = fragment.domain.weight * local
             fragment.domain.box.add(density[fragment.channel.spin], weighted)
-            band_energy += (fragment.filled * shares[fragment]) @ fragment.bands.levels
+            band_energy += float((fragment.filled * shares[fragment]) @ fragment.bands.levels)
             band_energy -= grid.dot(weighted, self._potential(potential, fragment))
             if self._lean:
                 self._private_part(private, fragment.index)[fragment.channel.spin] += _PRIVATE_SCALE * local

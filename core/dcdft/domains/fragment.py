@@ -68,13 +68,13 @@ class Fragment:
         forces += forces if whole else projectors.forces(vectors, projectors.overlaps(weighted) * self.filled, virial)
 
         def expectation(term: Term) -> float:
-            def of_block(block: Array, columns: slice) -> float:
+            def of_block(block: Array, columns: slice) -> Array:
                 applied = apply_term(term, block.reshape(*grid.shape, -1)).reshape(block.shape)
                 return (
                     column_dots(weighted[:, columns], applied[:, : columns.stop - columns.start]) @ self.filled[columns]
                 )
 
-            return sum(map_blocks(of_block, vectors))
+            return float(np.sum(map_blocks(of_block, vectors)))
 
         if virial:
             forces[-3:] += kinetic_virial(grid, self.channel.kpoint, expectation)

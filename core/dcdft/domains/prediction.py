@@ -31,8 +31,8 @@ def predict_states(basis: Basis, past: Sequence[PastStep], weights: list[float],
     newest = past[0]
     overlaps = basis.each(lambda i: [adjoint(newest.functions[i]) @ step.functions[i] for step in past[1:]])
     widths = basis.comm.gather_all([rows.shape[1] for step in past[1:] for rows in list(step.rows.values())[:1]])
-    alignments = []
-    for k, (step, width) in enumerate(zip(past[1:], max(widths, key=len), strict=True)):
+    widest, alignments = sorted(widths, key=len)[-1], []  # a rank may have no domain
+    for k, (step, width) in enumerate(zip(past[1:], widest, strict=True)):
         parts = (adjoint(overlaps[i][k] @ step.rows[i]) @ newest.rows[i] for i in basis.mine)
         overlap = basis.comm.sum(sum(parts, np.zeros((width, bands), wide_type(basis.dtype))))
         alignments.append((weights[k + 1] * alignment(overlap)).astype(basis.dtype))

@@ -31,7 +31,7 @@ class _Callback(Calculator):
     def calculate(self, atoms: Any, properties: Any, system_changes: Any) -> None:
         super().calculate(atoms, properties, system_changes)
         point = self._evaluate(atoms.positions / BOHR, np.array(atoms.cell) / BOHR)
-        self.results = dict.fromkeys(["energy", "free_energy"], point.energy * HARTREE)
+        self.results: Tree = dict.fromkeys(["energy", "free_energy"], point.energy * HARTREE)
         self.results["forces"] = point.forces * self._movable * FORCE
         if point.stress is not None:
             self.results["stress"] = full_3x3_to_voigt_6_stress(point.stress * STRESS)

@@ -135,8 +135,10 @@ class Box:
 
     def take(self, field: Array) -> Array:
         """The box's part of a global field (..., nx, ny, nz)."""
-        return np.ascontiguousarray(field[(..., *np.ix_(*self.planes))])
+        x, y, z = np.ix_(*self.planes)
+        return np.ascontiguousarray(field[..., x, y, z])
 
     def add(self, field: Array, part: Array) -> None:
         """Add values on the box to a global field."""
-        field[(..., *np.ix_(*self.planes))] += part
+        x, y, z = np.ix_(*self.planes)
+        field[..., x, y, z] += part

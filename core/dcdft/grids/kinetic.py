@@ -57,7 +57,7 @@ class KineticInverse:
         levels, vectors = zip(*map(np.linalg.eigh, matrices), strict=True)
         self._backward = [np.ascontiguousarray(v, dtype) for v in vectors]
         self._forward = [np.ascontiguousarray(v.conj().T) for v in self._backward]
-        self._factors = (1 / (sum(np.ix_(*levels)) + shift))[..., None].astype(real_type(dtype))
+        self._factors = np.reciprocal(sum(np.ix_(*levels)) + shift)[..., None].astype(real_type(dtype))
 
     def __call__(self, vectors: Array) -> Array:
         """Apply to (points, bands)."""

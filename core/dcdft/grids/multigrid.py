@@ -32,7 +32,7 @@ class Multigrid:
             step = float(_JACOBI_DAMPING / matrix.diagonal().max())
             self._levels.append((matrix.tocsr().astype(dtype), step, restrict.astype(dtype), prolong.astype(dtype)))
             shape, metric = coarse, metric * (coarse / shape) ** 2
-        self._coarsest = np.linalg.pinv(matrix.toarray(), 1e-10, hermitian=True).astype(dtype)
+        self._coarsest: Array = np.linalg.pinv(matrix.toarray(), 1e-10, hermitian=True).astype(dtype)
 
     def __call__(self, source: Array, level: int = 0) -> Array:
         """An approximate solution for a source (points,) or (points, columns)."""

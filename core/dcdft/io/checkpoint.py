@@ -1,6 +1,7 @@
 """The HDF5 checkpoint: a tree of groups and checksummed arrays. docs/files.md describes the layout."""
 
 import warnings
+from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,7 +12,7 @@ import numpy as np
 
 from dcdft import __version__
 from dcdft.arrays import Tree
-from dcdft.errors import DcdftWarning, InputError
+from dcdft.errors import DcdftError, DcdftWarning, InputError
 from dcdft.io.files import replacing
 from dcdft.parallel.communicator import Communicator
 
@@ -46,10 +47,17 @@ def _write(group: h5py.Group, tree: Tree) -> None:
 
 def write_checkpoint(path: Path, pieces: Iterable[tuple[str, Tree | None]], comm: Communicator) -> None:
     """Write (group name, content) pieces on rank 0, atomically, keeping the checkpoint before. Collective."""
-    if comm.rank:
-        for _ in pieces:  # producing a piece is what sends it
-            pass
-        return
+    pieces = iter(pieces)
+    try:
+        if comm.rank == 0:
+            _write_file(path, pieces)
+    except DcdftError:
+        deque(pieces, maxlen=0)  # the other ranks are still sending
+        raise
+    deque(pieces, maxlen=0)  # on the other ranks, producing a piece is what sends it
+
+
+def _write_file(path: Path, pieces: Iterator[tuple[str, Tree | None]]) -> None:
     # A Python file object turns a full disk into an ordinary OSError.
     with (
         replacing(path, previous_path(path)) as scratch,

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from dcdft.errors import DcdftError
@@ -12,7 +12,8 @@ def write_error(path: Path, error: Exception) -> DcdftError:
     number = getattr(error, "errno", None)
     cause = os.strerror(number) if number else str(error)
     return DcdftError(
-        f"{path}: cannot be written ({cause}). What was saved before is intact: make room, then continue with --restart."
+        f"{path}: cannot be written ({cause}). What was saved before is intact: "
+        "make room, then continue with --restart."
     )
 
 
@@ -30,7 +31,8 @@ def replacing(path: Path, keep_as: Path | None = None) -> Iterator[Path]:
     except (OSError, RuntimeError) as error:  # h5py reports a failed flush as RuntimeError
         raise write_error(path, error) from error
     finally:
-        scratch.unlink(missing_ok=True)
+        with suppress(OSError):
+            scratch.unlink()
 
 
 def write_text(path: Path, text: str) -> None:

@@ -28,7 +28,7 @@ def read_settings(path: Path, overrides: Iterable[str] = (), saved: Tree | None 
     tables = _parse_toml(text, path) if is_toml else saved or {"system": {"structure": path.name}}
     tables = _normalise(tables, str(path))
     _resolve_paths(tables, path.parent)
-    places = {}
+    places: dict[tuple[str, str], str] = {}
     for override in overrides:
         change = _normalise(_parse_override(override), f"--set {override}")
         _resolve_paths(change, Path())

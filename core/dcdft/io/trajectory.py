@@ -39,7 +39,7 @@ class Trajectory:
             columns["momenta"] = columns["velocities"] * masses * ASE_TIME  # the form in which ASE reads them
         if not np.allclose(masses[:, 0], atomic_masses[[atomic_numbers[symbol] for symbol in system.symbols]]):
             columns["masses"] = masses
-        info = dict.fromkeys(["energy", "free_energy"], point.energy * HARTREE) | info
+        info = {"energy": point.energy * HARTREE, "free_energy": point.energy * HARTREE, **info}
         if point.stress is not None:
             info["stress"] = point.stress * STRESS
         text = format_frame(system.symbols, point.cell * BOHR, system.periodic, columns, info).encode()

@@ -43,7 +43,8 @@ class FreeAtom:
 def valence_shells(element: str, valence: float) -> dict[int, list[float]]:
     """Electrons in each valence shell, by l: the outermost ones of the Madelung configuration."""
     remaining, filled = float(atomic_numbers[element]), {}
-    for n, ell in sorted(((n, ell) for n in range(1, 8) for ell in range(min(n, 4))), key=lambda s: (sum(s), s[0])):
+    every_shell = [(n, ell) for n in range(1, 8) for ell in range(min(n, 4))]
+    for n, ell in sorted(every_shell, key=lambda shell: (sum(shell), shell[0])):
         filled[n, ell] = min(remaining, 4 * ell + 2)
         remaining -= filled[n, ell]
     shells: dict[int, list[float]] = {}

@@ -92,8 +92,8 @@ def chebyshev(hamiltonian: Operator, vectors: Array, targets: Array, max_passes:
 
 
 def _filter(hamiltonian: Operator, vectors: Array, targets: Array, bottom: float, top_band: float) -> bool:
-    upper = hamiltonian.upper_bound()
     edge = top_band + _EDGE_MARGIN * max(top_band - bottom, 0.05)
+    upper = max(hamiltonian.upper_bound(), 2 * edge - bottom)  # the bands may fill most of a small basis
     middle, half_width = (upper + edge) / 2, (upper - edge) / 2
     missed: list[bool] = []
 
