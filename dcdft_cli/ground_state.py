@@ -6,7 +6,7 @@ from itertools import chain
 
 from dcdft.errors import ConvergenceError
 from dcdft.io.checkpoint import open_checkpoint
-from dcdft.kohn_sham import KohnSham, not_converged
+from dcdft.engine import Engine, not_converged
 from dcdft.result import Result
 from dcdft.scf.loop import Iteration
 from dcdft.units import HARTREE
@@ -21,8 +21,8 @@ def show_iteration(job: Job, step: Iteration) -> None:
     job.progress.step(line, f"SCF to {tolerance:g}", math.log(step.residual + 1e-99) / math.log(min(tolerance, 0.5)))
 
 
-def solve_ground_state(job: Job) -> tuple[KohnSham, Result]:
-    engine = KohnSham(job.plan, job.comm)
+def solve_ground_state(job: Job) -> tuple[Engine, Result]:
+    engine = Engine(job.plan, job.comm)
     if job.resume_from:
         with open_checkpoint(job.resume_from, verify=False) as saved:
             engine.load(saved["electrons"])
@@ -37,12 +37,12 @@ def solve_ground_state(job: Job) -> tuple[KohnSham, Result]:
     return engine, engine.result()
 
 
-def save_ground_state(job: Job, engine: KohnSham, result: Result) -> None:
+def save_ground_state(job: Job, engine: Engine, result: Result) -> None:
     with engine.timer("checkpoint"):
         job.save(chain(engine.save(), [("/", {"results": json.dumps(result.to_dict())})]))
 
 
-def finish_ground_state(job: Job, engine: KohnSham, result: Result) -> None:
+def finish_ground_state(job: Job, engine: Engine, result: Result) -> None:
     """Write the checkpoint and the results, converged or not."""
     failure = None
     try:

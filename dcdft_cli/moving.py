@@ -12,7 +12,7 @@ from dcdft.dynamics.surface import Point
 from dcdft.errors import InputError, StepFailed
 from dcdft.io.checkpoint import open_checkpoint
 from dcdft.io.trajectory import Trajectory
-from dcdft.kohn_sham import KohnSham
+from dcdft.engine import Engine
 from dcdft.plan import Plan
 from dcdft.scf.loop import Iteration
 from dcdft_cli.failures import Shared, together
@@ -30,7 +30,7 @@ class Moving:
 
     def __init__(self, job: Job, history: int, progress: Callable[[], Tree]) -> None:
         self.job, self._progress = job, progress
-        self.surface = BornOppenheimer(KohnSham(job.plan, job.comm), history, self._on_iteration)
+        self.surface = BornOppenheimer(Engine(job.plan, job.comm), history, self._on_iteration)
         self.results: Tree = {}  # of the last finished step's SCF
         self._trajectory: Trajectory | None = None
         self._length_before_frame, self._mid_step = 0, False

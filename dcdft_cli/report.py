@@ -22,6 +22,7 @@ def describe_plan(plan: Plan, ranks: int, threads: int, memory: float) -> Tree:
         "periodic": list(grid.periodic),
         "cell": (grid.cell * BOHR).tolist(),
         "xc": plan.xc,
+        "kinetic": dft.kinetic if plan.method == "orbital-free" else None,
         "accuracy": dft.accuracy,
         "smearing": dft.smearing,
         "smearing_width": plan.occupier.width * HARTREE,
@@ -60,6 +61,8 @@ def format_plan(plan: Tree) -> str:
     method, domains = plan["method"], int(np.prod(plan["counts"]))
     if domains > 1:
         method += f", {_by(plan['counts'])} domains of {_by(plan['domain_grid'])} points, buffer {plan['buffer']:.2f} A"
+    if method == "orbital-free":
+        smearing = plan["kinetic"]
     fewest, most = plan["bands"]
     idle = f" ({plan['ranks'] - domains} without a domain)" if plan["ranks"] > domains > 1 else ""
     rows = {
@@ -74,6 +77,8 @@ def format_plan(plan: Tree) -> str:
         "ranks x threads": f"{plan['ranks']} x {plan['threads']}{idle}",
         "estimated memory": f"{plan['memory_per_rank'] / 1e9:.1f} GB per rank",
     }
+    if method == "orbital-free":
+        rows |= {"method": method, "bands": ""}
     return f"dcdft {__version__}\n{table(rows)}"
 
 

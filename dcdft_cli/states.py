@@ -17,7 +17,7 @@ from dcdft.io.checkpoint import is_checkpoint, open_checkpoint, usable_checkpoin
 from dcdft.io.cube import write_cube
 from dcdft.io.files import write_text
 from dcdft.io.inputs import read_settings
-from dcdft.kohn_sham import KohnSham
+from dcdft.engine import Engine
 from dcdft.plan import Plan
 from dcdft.restart import continued_plan, saved_plan, saved_settings
 from dcdft.units import BOHR, HARTREE
@@ -166,7 +166,7 @@ def _write_spectra(
     return ratios
 
 
-def _write_cubes(job: Job, engine: KohnSham, states: States, occupations: Array, channel: int | None) -> None:
+def _write_cubes(job: Job, engine: Engine, states: States, occupations: Array, channel: int | None) -> None:
     plan, homo = engine.plan, int((occupations >= 0.499).sum()) - 1
     for name in plan.settings.lcfo.cubes:
         named = re.fullmatch(r"(homo|lumo)(.*)", name)

@@ -13,7 +13,7 @@ from ase import Atoms
 from ase.build import bulk
 
 from dcdft.api import plan_for
-from dcdft.kohn_sham import KohnSham
+from dcdft.engine import Engine
 from dcdft.parallel.communicator import SERIAL
 
 DATA = Path(__file__).parent / "data"
@@ -56,7 +56,7 @@ def soft(**tables):
 
 
 def engine_for(atoms, **tables):
-    return KohnSham(plan_for(atoms, soft(**tables)), SERIAL)
+    return Engine(plan_for(atoms, soft(**tables)), SERIAL)
 
 
 def converge(engine, estimate_error=False):

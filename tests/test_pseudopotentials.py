@@ -107,7 +107,7 @@ REFUSED = {
     "for Si, not Al": upf_2(element="Si"),
     "never closed": upf_2()[:60000],
     "cut short": psp8()[:60000],
-    "not a UPF, psp8 or CP2K": "<html>404</html>",
+    "not a UPF, psp8, recpot or CP2K": "<html>404</html>",
 }
 
 

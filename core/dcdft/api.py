@@ -7,7 +7,7 @@ from typing import Any
 from dcdft.errors import ConvergenceError
 from dcdft.io.inputs import read_settings, settings_from_tables
 from dcdft.io.structures import frame_from_atoms, read_system, system_from_frame
-from dcdft.kohn_sham import KohnSham, not_converged
+from dcdft.engine import Engine, not_converged
 from dcdft.memory import estimate_memory, require_memory
 from dcdft.parallel.communicator import world
 from dcdft.plan import Plan, make_plan
@@ -33,7 +33,7 @@ def ground_state(source: Any, /, **tables: dict[str, Any]) -> Result:
     """
     plan = plan_for(source, tables)
     require_memory(estimate_memory(plan, world().size), plan, 1)
-    engine = KohnSham(plan, world())
+    engine = Engine(plan, world())
     *_, (converged, residual) = ((step.converged, step.residual) for step in engine.iterations())
     if not converged:
         raise ConvergenceError(not_converged(plan, residual))

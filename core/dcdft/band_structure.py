@@ -8,7 +8,7 @@ from ase.cell import Cell
 from dcdft.analysis.table import Table
 from dcdft.arrays import Array
 from dcdft.errors import ConvergenceError, InputError
-from dcdft.kohn_sham import make_solver
+from dcdft.engine import make_solver
 from dcdft.parallel.communicator import Communicator
 from dcdft.plan import Plan, recombined_overlap
 from dcdft.scf.occupations import Channel, Occupier
@@ -41,8 +41,10 @@ def band_structure(
 ) -> Table:  # fmt: skip
     """Energies from the Fermi level (eV) along a path of ASE's special points, in the undivided periodic directions."""
     free = [periodic and n == 1 for periodic, n in zip(plan.grid.periodic, plan.partition.counts, strict=True)]
-    if plan.xc == "pbe0" or not any(free):
-        raise InputError("A band structure needs LDA or PBE, and a periodic axis that is not divided into domains.")
+    if plan.xc == "pbe0" or plan.method == "orbital-free" or not any(free):
+        raise InputError(
+            "A band structure needs Kohn-Sham LDA or PBE, and a periodic axis that is not divided into domains."
+        )
     cell = Cell(plan.grid.cell * BOHR)
     try:
         route = cell.bandpath(path, points, pbc=free)

@@ -10,7 +10,7 @@ import numpy as np
 from dcdft.arrays import Array, Tree
 from dcdft.dynamics.surface import Point
 from dcdft.errors import StepNotConverged
-from dcdft.kohn_sham import KohnSham, not_converged
+from dcdft.engine import Engine, not_converged
 from dcdft.parallel.threads import blas_threads
 from dcdft.result import Result
 from dcdft.scf.loop import Iteration, Start, mix
@@ -35,7 +35,7 @@ class BornOppenheimer:
     """With `history` over 1, successive positions must be equal time steps of one trajectory."""
 
     def __init__(
-        self, engine: KohnSham, history: int, on_iteration: Callable[[Iteration], None] = lambda _: None
+        self, engine: Engine, history: int, on_iteration: Callable[[Iteration], None] = lambda _: None
     ) -> None:
         self.engine, self._on_iteration = engine, on_iteration
         # What bonding adds to the free atoms' density, times the volume; it is smooth in time. Newest first.

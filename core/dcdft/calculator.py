@@ -11,7 +11,7 @@ from dcdft.born_oppenheimer import BornOppenheimer
 from dcdft.errors import StepFailed
 from dcdft.io.inputs import settings_from_tables
 from dcdft.io.structures import frame_from_atoms, system_from_frame
-from dcdft.kohn_sham import KohnSham
+from dcdft.engine import Engine
 from dcdft.memory import estimate_memory, require_memory
 from dcdft.parallel.communicator import world
 from dcdft.plan import make_plan
@@ -56,7 +56,7 @@ class Calculator(ase_calculator.Calculator):
         if self._surface is None or not self._can_continue(self._surface.engine, system):
             plan = make_plan(settings, system)
             require_memory(estimate_memory(plan, world().size), plan, 1)
-            self._surface = BornOppenheimer(KohnSham(plan, world()), history=1)
+            self._surface = BornOppenheimer(Engine(plan, world()), history=1)
         if "stress" in properties:
             self._surface.engine.want_stress()
         self._surface(system.positions, system.cell)
@@ -68,7 +68,7 @@ class Calculator(ase_calculator.Calculator):
             self.results["stress"] = full_3x3_to_voigt_6_stress(result.stress)
 
     @staticmethod
-    def _can_continue(engine: KohnSham, system: System) -> bool:
+    def _can_continue(engine: Engine, system: System) -> bool:
         first = engine.first_plan.system
         if (first.symbols, first.periodic) != (system.symbols, system.periodic) or (
             first.moments != system.moments

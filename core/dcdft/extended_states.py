@@ -13,7 +13,7 @@ from dcdft.domains.recombination import Recombination
 from dcdft.domains.recombined import RecombinedSolver
 from dcdft.errors import InputError
 from dcdft.grids.stencils import along_axes
-from dcdft.kohn_sham import KohnSham
+from dcdft.engine import Engine
 from dcdft.parallel.communicator import Communicator
 from dcdft.plan import Plan
 from dcdft.scf.dense import eigh
@@ -38,6 +38,8 @@ class States:
 
 def check_lcfo_settings(plan: Plan) -> None:
     lcfo = plan.settings.lcfo
+    if plan.method == "orbital-free":
+        raise InputError('An orbital-free run has no states. Use dft.method = "kohn-sham".')
     if lcfo.reach is not None and lcfo.reach / BOHR > plan.partition.buffer + 1e-6 and plan.method in ("lean", "plain"):
         raise InputError(f"lcfo.reach (b′) cannot exceed the buffer of {plan.partition.buffer * BOHR:.3f} Å. Lower it.")
     if lcfo.window and not lcfo.window[0] < lcfo.window[1] < lcfo.energy_cut:
@@ -49,7 +51,7 @@ def check_lcfo_settings(plan: Plan) -> None:
         )
 
 
-def extended_states(engine: KohnSham) -> list[States]:
+def extended_states(engine: Engine) -> list[States]:
     """One entry per channel, after the engine's SCF. Collective."""
     assert engine.last is not None, "iterate first"
     solver, settings, fermi = engine.solver, engine.plan.settings.lcfo, engine.last.solution.fermi_level

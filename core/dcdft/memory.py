@@ -16,6 +16,8 @@ def estimate_memory(plan: Plan, ranks: int = 1, threads: int = 1) -> float:
     padding = 2 ** grid.periodic.count(False)
     fields = grid.size * (plan.spins * (2 * scf.history + 14) + 8 + 3 * padding)
     fields += plan.refinement.fine.size * plan.spins * (5 if plan.xc == "lda" else 10)
+    if plan.method == "orbital-free":
+        return _PROGRAM + 8 * (fields + 14 * padding * grid.size)
     bytes_per_value = [plan.dtype_at(channel.kpoint).itemsize for channel in plan.channels]
     points = [domain.box.grid.size for domain in plan.partition.domains]
     orbitals = [size * plan.starting_bands(i) for i, size in enumerate(points)]

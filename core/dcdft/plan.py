@@ -15,7 +15,7 @@ from dcdft.errors import DcdftWarning, InputError, StepFailed
 from dcdft.grids.enclosure import enclose
 from dcdft.grids.grid import Grid
 from dcdft.grids.refinement import Refinement
-from dcdft.pseudo.library import load_pseudopotentials
+from dcdft.pseudo.library import load_local_pseudopotentials, load_pseudopotentials
 from dcdft.pseudo.model import Pseudopotential
 from dcdft.pseudo.species import ION_CLEARANCE, prepare_species
 from dcdft.scf.bands import band_count
@@ -71,6 +71,12 @@ class Plan:
         return requested / BOHR if requested else self.partition.buffer or None
 
     @property
+    def reference_density(self) -> float:
+        requested = self.settings.dft.reference_density
+        mean = self.electrons / self.grid.volume if all(self.grid.periodic) else 0.183 * BOHR**3
+        return requested * BOHR**3 if requested else mean
+
+    @property
     def spins(self) -> int:
         return self.channels[-1].spin + 1
 
@@ -99,9 +105,9 @@ class Plan:
         return replace(self, system=system, partition=replace(self.partition, grid=grid), refinement=refinement)
 
     def check_stress(self, key: str) -> None:
-        if not all(self.system.periodic) or self.xc == "pbe0":
+        if not all(self.system.periodic) or self.xc == "pbe0" or self.method == "orbital-free":
             raise InputError(
-                f"{key} needs the stress, which exists for fully periodic cells with LDA or PBE. Turn it off."
+                f"{key} needs the stress, which exists for periodic Kohn-Sham LDA and PBE alone. Turn it off."
             )
 
     def check_clearance(self, positions: Array) -> None:
@@ -175,9 +181,12 @@ def make_plan(
     resolved: Resolved | None = None,
 ) -> Plan:
     dft = settings.dft
-    pseudos = pseudopotentials or load_pseudopotentials(system.elements, settings.pseudopotentials, dft.xc)
+    load = load_local_pseudopotentials if dft.method == "orbital-free" else load_pseudopotentials
+    pseudos = pseudopotentials or load(system.elements, settings.pseudopotentials, dft.xc)
     xc, spins = _functional(dft.xc, pseudos), _spins(settings, system)
     occupier = _occupier(settings, sum(pseudos[symbol].valence for symbol in system.symbols), spins)
+    if dft.method == "orbital-free":
+        _check_orbital_free(settings, xc, spins)
     if dft.poisson == "multigrid" and not all(system.periodic):
         raise InputError('dft.poisson: multigrid needs a fully periodic cell. Use "fft", which is exact for open axes.')
     chosen = resolved or _resolve(settings, system, pseudos, xc)
@@ -208,7 +217,8 @@ def _resolve(settings: Settings, system: System, pseudos: dict[str, Pseudopotent
     cell, origin = enclose(system, vacuum, accuracy.vacuum, ION_CLEARANCE * spacing)
     method: str = settings.domains.method or ("lean" if xc == "pbe0" else "recombined")
     counts = settings.domains.counts or _automatic_counts(settings, method, cost_model(system, pseudos, cell, spacing))
-    method = "conventional" if counts == (1, 1, 1) else method
+    if counts == (1, 1, 1):
+        method = "orbital-free" if dft.method == "orbital-free" else "conventional"
     if xc == "pbe0" and (method == "recombined" or dft.kpoints != (1, 1, 1)):
         raise InputError('PBE0 works at Γ only, with one domain or with domains.method = "lean" or "plain". Use those.')
     grid = _grid(cell, system.periodic, spacing, dft.grid, counts)
@@ -231,7 +241,7 @@ def cost_model(system: System, pseudos: dict[str, Pseudopotential], cell: Array,
 def _automatic_counts(settings: Settings, method: str, model: CostModel) -> Shape:
     """Plain and lean DC are far less accurate than `accuracy` promises, so they divide only if named."""
     named = settings.domains.method is not None
-    if method != "recombined" and not named:
+    if (method != "recombined" and not named) or settings.dft.method == "orbital-free":
         return 1, 1, 1
     divisible = tuple(n == 1 for n in settings.dft.kpoints)
     return model.best_counts(method, _buffers(settings, method)[0], divisible, must_divide=named)
@@ -240,6 +250,18 @@ def _automatic_counts(settings: Settings, method: str, model: CostModel) -> Shap
 def recombined_overlap(buffer: float) -> float:
     """How far a recombined domain's functions reach beyond its core, by default."""
     return min(0.75 * buffer, _RECOMBINED_OVERLAP)
+
+
+def _check_orbital_free(settings: Settings, xc: str, spins: int) -> None:
+    unusable = {
+        "PBE0": xc == "pbe0",
+        "spin": spins == 2,
+        "k-points": settings.dft.kpoints != (1, 1, 1),
+        "domains": settings.domains.counts not in (None, (1, 1, 1)) or settings.domains.method is not None,
+    }
+    for name, used in unusable.items():
+        if used:
+            raise InputError(f'dft.method = "orbital-free" does not work with {name}. Take that out of the input.')
 
 
 def _functional(requested: str | None, pseudos: dict[str, Pseudopotential]) -> str:
@@ -286,7 +308,7 @@ def _check_spacing(spacing: float, pseudos: dict[str, Pseudopotential]) -> None:
 
 def _buffers(settings: Settings, method: str) -> tuple[float, float]:
     """The whole buffer, and its primary part."""
-    if method == "conventional":
+    if method in ("conventional", "orbital-free"):
         return 0.0, 0.0
     domains = settings.domains
     default = _RECOMBINED_BUFFER if method == "recombined" else ACCURACIES[settings.dft.accuracy].buffer

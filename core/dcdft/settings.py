@@ -80,7 +80,16 @@ class SystemSettings(Section):
 
 
 class DftSettings(Section):
-    method: Annotated[Literal["kohn-sham"], AnyCase] = option("kohn-sham", "The electronic theory.")
+    method: Annotated[Literal["kohn-sham", "orbital-free"], AnyCase] = option("kohn-sham", "The electronic theory.")
+    kinetic: Annotated[Literal["wgc98", "wgc99", "wang-teter", "tf-vw"], AnyCase] = option(
+        "wgc98", "Orbital-free: the kinetic energy functional."
+    )
+    reference_density: float | None = option(
+        None,
+        "Orbital-free: the kernel's density. Default: the mean; with open axes, bulk aluminium's 0.183.",
+        "1/Å³",
+        gt=0,
+    )
     xc: Annotated[Literal["lda", "pbe", "pbe0"] | None, AnyCase] = option(
         None, "Exchange and correlation. Default: the pseudopotentials', else pbe."
     )

@@ -10,7 +10,7 @@ from dcdft.arrays import Tree
 from dcdft.errors import ConvergenceError, InputError
 from dcdft.io.inputs import settings_from_tables
 from dcdft.io.structures import read_system
-from dcdft.kohn_sham import KohnSham, not_converged
+from dcdft.engine import Engine, not_converged
 from dcdft.parallel.communicator import Communicator
 from dcdft.plan import Plan, make_plan
 from dcdft.result import Result
@@ -32,7 +32,7 @@ def buffer_study(
         return make_plan(settings_from_tables(tables | {"domains": domains}), system, first.pseudopotentials)
 
     def timed(plan: Plan, name: str) -> tuple[Result, float]:
-        start, engine = time.perf_counter(), KohnSham(plan, comm)
+        start, engine = time.perf_counter(), Engine(plan, comm)
         for step in engine.iterations():
             converged, residual = step.converged, step.residual
         if not converged:

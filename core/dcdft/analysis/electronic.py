@@ -12,7 +12,7 @@ from dcdft.arrays import Array, Tree
 from dcdft.band_structure import band_structure
 from dcdft.errors import InputError
 from dcdft.io.checkpoint import open_checkpoint, usable_checkpoint
-from dcdft.kohn_sham import local_terms
+from dcdft.engine import local_terms
 from dcdft.parallel.communicator import SERIAL
 from dcdft.plan import Plan
 from dcdft.restart import saved_plan
@@ -41,7 +41,7 @@ class SavedRun:
 
     def dos(self, width: float) -> Table:
         if "eigenvalues" not in self.results:
-            raise InputError(f"{self.path}: {self.plan.method} DC has no states of the whole system. Use 'dcdft lcfo'.")
+            raise InputError(f"{self.path}: this run has no states of the whole system. After DC, use 'dcdft lcfo'.")
         levels = [np.array(row) - self.results["fermi_level"] for spin in self.results["eigenvalues"] for row in spin]
         channels = self.plan.channels
         table = density_of_states(levels, [c.weight for c in channels], [c.spin for c in channels], width)

@@ -33,15 +33,19 @@ class Convolution:
         return np.ascontiguousarray(fft.irfft(spectrum, pz, -1, workers=workers)[..., :nz])
 
 
+def padded_grid(grid: Grid) -> Grid:
+    """Doubled along open axes, which keeps the images of a cyclic convolution out of reach."""
+    shape = tuple(n if p else fft.next_fast_len(2 * n, True) for n, p in zip(grid.shape, grid.periodic, strict=True))
+    return Grid(grid.steps, shape, grid.periodic)
+
+
 def coulomb_solver(grid: Grid) -> Convolution:
     """The exact electrostatics of a crystal, slab, wire or isolated system. Open axes must be perpendicular."""
     if all(grid.periodic):
         squares = grid.squared_wave_numbers()
         squares[0, 0, 0] = np.inf
         return Convolution(grid, grid, 4 * np.pi / squares)
-    # Doubling an open axis keeps the images of the cyclic convolution out of reach.
-    shape = tuple(n if p else fft.next_fast_len(2 * n, True) for n, p in zip(grid.shape, grid.periodic, strict=True))
-    padded = Grid(grid.steps, shape, grid.periodic)
+    padded = padded_grid(grid)
     return Convolution(grid, padded, _open_kernel(padded))
 
 

@@ -1,13 +1,15 @@
 """Finds each element's pseudopotential: a named file, a file in a folder, or the built-in table."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from types import ModuleType
 
+from dcdft.elements import parse_element
 from dcdft.errors import InputError, suggestion
 from dcdft.io.text import read_text
-from dcdft.pseudo import gth, psp8, upf
+from dcdft.pseudo import gth, psp8, recpot, upf
 from dcdft.pseudo.model import WHERE_TO_GET, Pseudopotential, UnsupportedKind
 
 _LARGEST_FILE = 50e6  # bytes; anything larger in a folder is not a pseudopotential
@@ -39,6 +41,8 @@ def read_pseudopotential(path: Path, element: str, functional: str = "pbe") -> P
         path = path.with_name(file_name)
     text = read_text(path)
     with _reading(path):
+        if recpot.is_recpot(text):
+            return recpot.parse(text, element, str(path))
         reader = _format(text)
         if reader is None:
             entry = _choose_entry(path, list(gth.entries(text)), element, functional, name)
@@ -53,7 +57,7 @@ def read_pseudopotential(path: Path, element: str, functional: str = "pbe") -> P
 
 def _choose_entry(path: Path, entries: list[gth.Entry], element: str, functional: str, name: str) -> gth.Entry:
     if not entries:
-        raise InputError(f"{path}: not a UPF, psp8 or CP2K GTH file. {WHERE_TO_GET}")
+        raise InputError(f"{path}: not a UPF, psp8, recpot or CP2K GTH file. {WHERE_TO_GET}")
     matches = [entry for entry in entries if entry.element == element]
     names = [entry.names[0] for entry in matches]
     if not matches:
@@ -81,6 +85,8 @@ def _files_by_element(directory: Path) -> dict[str, list[Path]]:
         if path.is_file() and path.stat().st_size < _LARGEST_FILE:
             with suppress(InputError, ValueError, KeyError, IndexError):
                 text = read_text(path)
+                if recpot.is_recpot(text):  # it names no element, so go by the file's name
+                    found.setdefault(parse_element(re.split(r"[^A-Za-z]", path.name)[0])[0], []).append(path)
                 reader = _format(text)
                 for element in {reader.element_of(text)} if reader else {e.element for e in gth.entries(text)}:
                     found.setdefault(element, []).append(path)
@@ -120,4 +126,20 @@ def load_pseudopotentials(elements: list[str], table: dict[str, str], xc: str | 
         if entry is None:
             raise InputError(f"The built-in table ends at Rn. Name a file in pseudopotentials.{element}.")
         found[element] = entry
+    return {element: found[element] for element in elements}
+
+
+def load_local_pseudopotentials(
+    elements: list[str], table: dict[str, str], xc: str | None
+) -> dict[str, Pseudopotential]:
+    """For orbital-free DFT, which has no use for projectors."""
+    named = [element for element in elements if element in table or "directory" in table]
+    found = {"Al": recpot.goodwin_needs_heine()} | load_pseudopotentials(named, table, xc)
+    for element in elements:
+        if element not in found or len(found[element].momenta):
+            cause = f"{found[element].origin} has projectors" if element in found else "only Al is built in"
+            raise InputError(
+                f"Orbital-free DFT needs a local pseudopotential for {element}, but {cause}. "
+                f"Name a recpot or local-only UPF file in pseudopotentials.{element}."
+            )
     return {element: found[element] for element in elements}

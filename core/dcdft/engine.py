@@ -1,4 +1,4 @@
-"""A Kohn-Sham calculation: positions in, energy and forces out."""
+"""A DFT calculation: positions in, energy and forces out."""
 
 import warnings
 from collections.abc import Iterator, Mapping
@@ -14,6 +14,7 @@ from dcdft.domains.recombined import RecombinedSolver
 from dcdft.errors import DcdftWarning
 from dcdft.grids.multigrid import MultigridPoisson
 from dcdft.grids.poisson import PoissonSolver, coulomb_solver
+from dcdft.orbital_free.ground_state import NoOrbitals, minimise_density
 from dcdft.parallel.communicator import Communicator
 from dcdft.parallel.threads import blas_threads
 from dcdft.plan import Plan
@@ -49,10 +50,12 @@ def local_terms(plan: Plan, positions: Array) -> LocalTerms:
 
 
 def make_solver(plan: Plan, ions: Ions, comm: Communicator) -> DensitySolver:
+    if plan.method == "orbital-free":
+        return NoOrbitals(len(plan.system))
     return (RecombinedSolver if plan.method == "recombined" else DividedSolver)(plan, ions, comm)
 
 
-class KohnSham:
+class Engine:
     """Holds the density and orbitals from one solve to the next. Every method is collective over ranks."""
 
     def __init__(self, plan: Plan, comm: Communicator) -> None:
@@ -82,7 +85,10 @@ class KohnSham:
     def iterations(self) -> Iterator[Iteration]:
         """Run the SCF from the present density, up to scf.max_iterations."""
         plan = self.plan
-        steps = iterate(self.terms, self.solver, self.mixer, self.density, plan.tolerance, self.start, self.timer)
+        if plan.method == "orbital-free":
+            steps = minimise_density(plan, self.terms, self.density, self.timer)
+        else:
+            steps = iterate(self.terms, self.solver, self.mixer, self.density, plan.tolerance, self.start, self.timer)
         with blas_threads(1):
             for self.last in islice(steps, plan.settings.scf.max_iterations):
                 self.density, self.start = self.last.state.density, Start(self.last.residual)

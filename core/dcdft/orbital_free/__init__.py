@@ -1,0 +1,1 @@
+"""Orbital-free DFT: the kinetic energy as a functional of the density alone."""

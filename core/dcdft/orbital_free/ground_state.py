@@ -1,0 +1,71 @@
+"""What takes the place of the SCF loop and of the orbitals in an orbital-free calculation."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from dcdft.arrays import Array, Tree
+from dcdft.orbital_free.kinetic import KineticFunctional
+from dcdft.orbital_free.minimiser import minimise, uniform_gas_preconditioner
+from dcdft.plan import Plan
+from dcdft.scf.loop import DensitySolver, Iteration, Solution
+from dcdft.terms.ions import Ions
+from dcdft.terms.local import LocalState, LocalTerms
+from dcdft.timing import Timer
+
+
+def minimise_density(plan: Plan, terms: LocalTerms, density: Array, timer: Timer) -> Iterator[Iteration]:
+    """Yield one record per step, until one is converged."""
+    grid = terms.ions.grid
+    kinetic = KineticFunctional(grid, plan.settings.dft.kinetic, plan.reference_density)
+
+    def evaluate(root: Array) -> tuple[float, Array, tuple[float, LocalState]]:
+        with timer("potential"):
+            state = terms(root[None] ** 2)
+        with timer("kinetic"):
+            energy, slope = kinetic(root)
+        return energy + sum(state.energies.values()), slope + 2 * root * state.potential[0], (energy, state)
+
+    start = np.maximum(density[0], 1e-8)
+    start *= plan.electrons / grid.integrate(start)
+    precondition = uniform_gas_preconditioner(grid, plan.reference_density, all(grid.periodic))
+    steps = minimise(evaluate, np.sqrt(start), precondition, grid)
+    for number, (_, potential, residual, (energy, state)) in enumerate(steps, 1):
+        solution = Solution(state.density, {"kinetic": energy}, potential, 0.0, True)
+        yield Iteration(
+            number, energy + sum(state.energies.values()), residual, residual < plan.tolerance, state, solution
+        )
+        if residual < plan.tolerance:
+            return
+
+
+class NoOrbitals(DensitySolver):
+    """Stands where the orbitals would: there are none to move, predict or save, and they exert no force."""
+
+    def __init__(self, atoms: int) -> None:
+        self._atoms = atoms
+
+    def solve(self, potential: Array, orbital_tolerance: float, residual: float) -> Solution:
+        raise TypeError("an orbital-free density comes from minimise_density")
+
+    def move(self, ions: Ions) -> None:
+        pass
+
+    def remember(self, steps: int) -> None:
+        pass
+
+    def predict(self, weights: list[float]) -> None:
+        pass
+
+    def forces(self, virial: bool) -> Array:
+        return np.zeros((self._atoms + 3, 3))
+
+    def states(self) -> None:
+        return None
+
+    def save(self) -> Iterator[tuple[str, Tree | None]]:
+        yield "none", {}
+
+    def load(self, saved: Mapping[str, Any]) -> None:
+        pass
