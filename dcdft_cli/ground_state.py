@@ -4,9 +4,9 @@ import json
 import math
 from itertools import chain
 
+from dcdft.engine import Engine, not_converged
 from dcdft.errors import ConvergenceError
 from dcdft.io.checkpoint import open_checkpoint
-from dcdft.engine import Engine, not_converged
 from dcdft.result import Result
 from dcdft.scf.loop import Iteration
 from dcdft.units import HARTREE

@@ -14,20 +14,22 @@ from typing import Any
 
 from dcdft import __version__
 from dcdft.arrays import Tree
+from dcdft.embedding.regions import plan_from_input
 from dcdft.errors import InputError
 from dcdft.io.checkpoint import is_checkpoint, open_checkpoint, previous_path, usable_checkpoint, write_checkpoint
 from dcdft.io.files import write_text
 from dcdft.io.inputs import read_settings
-from dcdft.io.structures import read_system
 from dcdft.io.text import STANDARD_INPUT
 from dcdft.memory import estimate_memory, require_memory
 from dcdft.parallel.communicator import Communicator
 from dcdft.parallel.threads import blas_threads, thread_count
-from dcdft.plan import Plan, make_plan
+from dcdft.plan import Plan
 from dcdft.restart import continued_plan, plan_record
+from dcdft.settings import Settings
 from dcdft_cli.failures import reporting_failures, together
 from dcdft_cli.options import Options
 from dcdft_cli.progress import Progress
+from dcdft_cli.regions import describe_regions
 from dcdft_cli.report import describe_plan, format_plan
 
 _OUTPUTS = ("results.json", "report.txt", "checkpoint.h5", "checkpoint.previous.h5", "trajectory.xyz", "relaxed.xyz")
@@ -43,6 +45,7 @@ class Job:
         self.resume_from: Path | None = None
         self.progress = Progress(comm.rank == 0)
         self.plan: Plan
+        self._settings: Settings | None = None
         self.summary: Tree = {}
 
     @property
@@ -74,13 +77,20 @@ class Job:
                 self._claim_folder()
         self.progress.say(format_plan(self.summary))
 
+    def settings(self) -> Settings:
+        """The input, read once."""
+        self._settings = self._settings or read_settings(self.options.input, self.options.overrides)
+        return self._settings
+
     def fresh_plan(self) -> Plan:
         if is_checkpoint(self.options.input):
             raise InputError(
                 f"{self.options.input}: a checkpoint is not an input. Give the input file, with --restart."
             )
-        settings = read_settings(self.options.input, self.options.overrides)
-        return make_plan(settings, read_system(settings.system))
+        plan = plan_from_input(self.settings())
+        if plan.embedding and self.command == "scf":
+            raise InputError(f"{self.options.input} has an [embed] table. Run it with 'dcdft embed'.")
+        return plan
 
     def resumed(self, plan: Plan) -> Plan:
         """The plan of the output folder's checkpoint, if it is of the same calculation."""
@@ -169,6 +179,8 @@ class Job:
         """Write results.json and report.txt, and print one of them."""
         results = results | {"plan": self.summary, "warnings": self._warnings, "dcdft_version": __version__}
         report = "\n\n".join([format_plan(self.summary), report, *(f"warning: {w}" for w in self._warnings)])
+        if self.plan.embedding and "forces" in results:
+            results, report = describe_regions(self.plan, results, report, self.folder if self.comm.rank == 0 else None)
         self.progress.close()
         try:
             with together(self.comm):

@@ -7,6 +7,8 @@ import click
 from dcdft import __version__
 from dcdft_cli.analyze import analyze
 from dcdft_cli.bench import bench
+from dcdft_cli.embed import embed
+from dcdft_cli.fit import fit
 from dcdft_cli.lcfo import lcfo
 from dcdft_cli.md import md
 from dcdft_cli.relax import relax
@@ -26,5 +28,5 @@ def main() -> None:
     """
 
 
-for command in scf, md, relax, lcfo, analyze, bench:
+for command in scf, md, relax, lcfo, embed, fit, analyze, bench:
     main.add_command(command)

@@ -76,7 +76,7 @@ class _Run:
         if self.settings.ensemble == "npt":
             moving.surface.engine.want_stress()
         moving.resume(self._load)
-        dynamics = MolecularDynamics(self.job.plan.system, self.settings, moving.surface)
+        dynamics = MolecularDynamics(self.job.plan.whole, self.settings, moving.surface)
         with moving.saving_on_failure(partial(self._finish, False)):
             clock = time.monotonic()
             if self.state:
@@ -143,5 +143,5 @@ class _Run:
                 "first step": f"{series['scf_iterations'][0]} iterations, {series['step_seconds'][0]:.2f} s",
                 "mean later step": f"{np.mean(series['scf_iterations'][later]):.1f} iterations, {np.mean(series['step_seconds'][later]):.2f} s",
             }
-            parts = [parts[0] + "\n" + table(rows), format_forces(job.plan.system.symbols, np.array(results["forces"]))]
+            parts = [parts[0] + "\n" + table(rows), format_forces(job.plan.whole.symbols, np.array(results["forces"]))]
         job.finish(results, "\n\n".join([*parts, format_timings(timings)]))

@@ -9,10 +9,11 @@ from typing import Any
 from dcdft.arrays import Array, Tree
 from dcdft.born_oppenheimer import BornOppenheimer
 from dcdft.dynamics.surface import Point
+from dcdft.embedding.coupled import Coupled
+from dcdft.engine import Engine
 from dcdft.errors import InputError, StepFailed
 from dcdft.io.checkpoint import open_checkpoint
 from dcdft.io.trajectory import Trajectory
-from dcdft.engine import Engine
 from dcdft.plan import Plan
 from dcdft.scf.loop import Iteration
 from dcdft_cli.failures import Shared, together
@@ -21,7 +22,7 @@ from dcdft_cli.job import Job
 
 
 def require_movable(plan: Plan) -> None:
-    if not plan.system.movable.any():
+    if not plan.whole.movable.any():
         raise InputError("Every atom is fixed, so nothing can move. Correct system.fixed, or the file's move_mask.")
 
 
@@ -30,16 +31,20 @@ class Moving:
 
     def __init__(self, job: Job, history: int, progress: Callable[[], Tree]) -> None:
         self.job, self._progress = job, progress
-        self.surface = BornOppenheimer(Engine(job.plan, job.comm), history, self._on_iteration)
+        self.surface = (Coupled if job.plan.embedding else BornOppenheimer)(
+            Engine(job.plan, job.comm), history, self._on_iteration
+        )
         self.results: Tree = {}  # of the last finished step's SCF
         self._trajectory: Trajectory | None = None
         self._length_before_frame, self._mid_step = 0, False
+        if job.resume_from:
+            with open_checkpoint(job.resume_from, verify=False) as saved:
+                self.surface.load(saved)
 
     def resume(self, load: Callable[[Mapping[str, Any]], None]) -> None:
         job = self.job
         if job.resume_from:
             with open_checkpoint(job.resume_from, verify=False) as saved:
-                self.surface.load(saved)
                 self._length_before_frame, self.results = (
                     saved["trajectory"]["length"],
                     json.loads(saved["step_results"]),
@@ -47,7 +52,7 @@ class Moving:
                 load(saved[job.command])
         with together(job.comm):
             if job.comm.rank == 0:
-                self._trajectory = Trajectory(job.folder / "trajectory.xyz", job.plan.system, self._length_before_frame)
+                self._trajectory = Trajectory(job.folder / "trajectory.xyz", job.plan.whole, self._length_before_frame)
         job.catch_signals()
 
     def _on_iteration(self, step: Iteration) -> None:
@@ -78,6 +83,8 @@ class Moving:
         self.results, self._mid_step = self.surface.result.to_dict(), False
         if last and step and (error := self.surface.engine.dc_error()) is not None:
             self.results["dc_error"] = error
+        if isinstance(self.surface, Coupled):
+            self.results["matching"] = self.surface.summary()
         self._length_before_frame = self._trajectory.length if self._trajectory else 0
         (signal, due), every = self.job.poll(), self.job.plan.settings.run.checkpoint_steps
         if signal or due or last or step == 0 or (every and step % every == 0):

@@ -4,12 +4,15 @@ from functools import partial
 
 import numpy as np
 
+from dcdft.arrays import Array
 from dcdft.dynamics.relax import Relaxation
+from dcdft.dynamics.surface import Point
+from dcdft.embedding.coupled import Coupled
 from dcdft.errors import ConvergenceError
 from dcdft.io.files import write_text
 from dcdft.io.xyz import format_frame
 from dcdft.plan import Plan
-from dcdft.units import BOHR, HARTREE
+from dcdft.units import BOHR, FORCE, HARTREE
 from dcdft_cli.failures import Shared
 from dcdft_cli.job import Job
 from dcdft_cli.moving import Moving, require_movable
@@ -27,8 +30,18 @@ def run_relax(job: Job) -> None:
     job.prepare(read_plan)
     settings = job.plan.settings.relax
     moving = Moving(job, 1, lambda: relaxation.to_tree())
-    # Every rank runs the optimiser; rank 0's positions settle any difference in rounding.
-    relaxation: Relaxation = Relaxation(job.plan.system, settings, lambda *x: moving.surface(*job.comm.broadcast(x)))
+    surface, nested = moving.surface, np.zeros_like(job.plan.whole.movable)
+
+    def evaluate(positions: Array, cell: Array) -> Point:
+        if isinstance(surface, Coupled):
+            start = np.where(nested, relaxation.points[-1].positions, positions) if relaxation.points else positions
+            positions = surface.relax_classical(start, nested, 0.05 * settings.max_force / FORCE)
+        # Every rank runs the optimiser; rank 0's positions settle any difference in rounding.
+        return surface(*job.comm.broadcast((positions, cell)))
+
+    if isinstance(surface, Coupled):
+        nested = job.plan.whole.movable & surface.purely_classical()[:, None]
+    relaxation: Relaxation = Relaxation(job.plan.whole, settings, evaluate, nested)
     if settings.cell != "fixed":
         moving.surface.engine.want_stress()
     moving.resume(relaxation.load)
@@ -53,7 +66,7 @@ def run_relax(job: Job) -> None:
 
 
 def _finish(job: Job, moving: Moving, relaxation: Relaxation) -> None:
-    system, points, timings = job.plan.system, relaxation.points, job.timings(moving.surface.engine.timer.seconds)
+    system, points, timings = job.plan.whole, relaxation.points, job.timings(moving.surface.engine.timer.seconds)
     results = moving.results | {"converged": relaxation.converged, "timings": timings}
     parts = ["Relaxation " + ("converged" if relaxation.converged else "NOT CONVERGED")]
     if points:

@@ -22,6 +22,8 @@ def describe_plan(plan: Plan, ranks: int, threads: int, memory: float) -> Tree:
         "periodic": list(grid.periodic),
         "cell": (grid.cell * BOHR).tolist(),
         "xc": plan.xc,
+        "classical_atoms": len(plan.whole) - len(plan.system),
+        "coupling": plan.settings.embed.coupling if plan.embedding else None,
         "kinetic": dft.kinetic if plan.method == "orbital-free" else None,
         "accuracy": dft.accuracy,
         "smearing": dft.smearing,
@@ -67,6 +69,7 @@ def format_plan(plan: Tree) -> str:
     idle = f" ({plan['ranks'] - domains} without a domain)" if plan["ranks"] > domains > 1 else ""
     rows = {
         "system": f"{plan['formula']}, {_SHAPES[sum(plan['periodic'])]}, {plan['electrons']:g} electrons",
+        "embedded in": f"{plan['classical_atoms']} atoms, {plan['coupling']} coupling" if plan["coupling"] else "",
         "theory": f"{plan['xc'].upper()}, {smearing}{', spin' * (plan['spins'] - 1)}, {plan['accuracy']} accuracy",
         **{f"pseudopotential {element}": origin for element, origin in plan["pseudopotentials"].items()},
         "grid": f"{_by(plan['grid'])}, spacing {max(plan['spacing']):.3f} A, order {plan['order']}"

@@ -9,6 +9,7 @@ import numpy as np
 from dcdft.analysis.spectra import broadened, density_of_states, localisation
 from dcdft.analysis.table import Table
 from dcdft.arrays import Array
+from dcdft.engine import Engine
 from dcdft.errors import DcdftWarning, InputError
 from dcdft.extended_states import States, check_lcfo_settings, extended_states
 from dcdft.grids.blocks import column_blocks
@@ -17,7 +18,6 @@ from dcdft.io.checkpoint import is_checkpoint, open_checkpoint, usable_checkpoin
 from dcdft.io.cube import write_cube
 from dcdft.io.files import write_text
 from dcdft.io.inputs import read_settings
-from dcdft.engine import Engine
 from dcdft.plan import Plan
 from dcdft.restart import continued_plan, saved_plan, saved_settings
 from dcdft.units import BOHR, HARTREE

@@ -4,10 +4,11 @@ import os
 from pathlib import Path
 from typing import Any
 
-from dcdft.errors import ConvergenceError
+from dcdft.embedding.regions import plan_embedding, plan_from_input
+from dcdft.engine import Engine, solve
+from dcdft.errors import InputError
 from dcdft.io.inputs import read_settings, settings_from_tables
-from dcdft.io.structures import frame_from_atoms, read_system, system_from_frame
-from dcdft.engine import Engine, not_converged
+from dcdft.io.structures import frame_from_atoms, system_from_frame
 from dcdft.memory import estimate_memory, require_memory
 from dcdft.parallel.communicator import world
 from dcdft.plan import Plan, make_plan
@@ -19,11 +20,11 @@ def plan_for(source: Any, tables: dict[str, Any]) -> Plan:
     if isinstance(source, str | os.PathLike):
         given = read_settings(Path(source)).model_dump(exclude_unset=True)
         settings = settings_from_tables({name: given.get(name, {}) | tables.get(name, {}) for name in given | tables})
-        return make_plan(settings, read_system(settings.system))
+        return plan_from_input(settings)
     settings = settings_from_tables(tables)
-    system = system_from_frame(frame_from_atoms(source), settings.system, "atoms")
+    system = system_from_frame(frame := frame_from_atoms(source), settings.system, "atoms")
     check_distances(system, "atoms")
-    return make_plan(settings, system)
+    return plan_embedding(settings, system, frame) if "embed" in tables else make_plan(settings, system)
 
 
 def ground_state(source: Any, /, **tables: dict[str, Any]) -> Result:
@@ -32,9 +33,7 @@ def ground_state(source: Any, /, **tables: dict[str, Any]) -> Result:
     Raises InputError before any heavy work, and ConvergenceError in place of an unconverged result.
     """
     plan = plan_for(source, tables)
+    if plan.embedding:
+        raise InputError("An input with [embed] runs through `dcdft embed`.")
     require_memory(estimate_memory(plan, world().size), plan, 1)
-    engine = Engine(plan, world())
-    *_, (converged, residual) = ((step.converged, step.residual) for step in engine.iterations())
-    if not converged:
-        raise ConvergenceError(not_converged(plan, residual))
-    return engine.result()
+    return solve(Engine(plan, world()))

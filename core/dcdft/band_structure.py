@@ -7,8 +7,8 @@ from ase.cell import Cell
 
 from dcdft.analysis.table import Table
 from dcdft.arrays import Array
-from dcdft.errors import ConvergenceError, InputError
 from dcdft.engine import make_solver
+from dcdft.errors import ConvergenceError, InputError
 from dcdft.parallel.communicator import Communicator
 from dcdft.plan import Plan, recombined_overlap
 from dcdft.scf.occupations import Channel, Occupier

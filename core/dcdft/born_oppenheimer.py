@@ -9,8 +9,8 @@ import numpy as np
 
 from dcdft.arrays import Array, Tree
 from dcdft.dynamics.surface import Point
-from dcdft.errors import StepNotConverged
 from dcdft.engine import Engine, not_converged
+from dcdft.errors import StepNotConverged
 from dcdft.parallel.threads import blas_threads
 from dcdft.result import Result
 from dcdft.scf.loop import Iteration, Start, mix

@@ -8,14 +8,15 @@ from ase.stress import full_3x3_to_voigt_6_stress
 
 from dcdft.arrays import Array
 from dcdft.born_oppenheimer import BornOppenheimer
-from dcdft.errors import StepFailed
+from dcdft.engine import Engine
+from dcdft.errors import InputError, StepFailed
 from dcdft.io.inputs import settings_from_tables
 from dcdft.io.structures import frame_from_atoms, system_from_frame
-from dcdft.engine import Engine
 from dcdft.memory import estimate_memory, require_memory
 from dcdft.parallel.communicator import world
 from dcdft.plan import make_plan
 from dcdft.result import Result
+from dcdft.settings import EmbedSettings
 from dcdft.system import System, check_distances
 
 _LARGEST_STRAIN = 0.05  # beyond this, the grid is chosen anew
@@ -39,7 +40,8 @@ class Calculator(ase_calculator.Calculator):
         self.set(**tables)
 
     def set(self, **tables: Any) -> dict[str, Any]:
-        settings_from_tables(dict(self.parameters) | tables, "Calculator")
+        if settings_from_tables(dict(self.parameters) | tables, "Calculator").embed != EmbedSettings():
+            raise InputError("An input with [embed] runs through `dcdft embed`.")
         changed = super().set(**tables)
         if changed:
             self._surface = None

@@ -11,7 +11,7 @@ import numpy as np
 from dcdft.arrays import Array, Tree
 from dcdft.domains.divided import DividedSolver
 from dcdft.domains.recombined import RecombinedSolver
-from dcdft.errors import DcdftWarning
+from dcdft.errors import ConvergenceError, DcdftWarning
 from dcdft.grids.multigrid import MultigridPoisson
 from dcdft.grids.poisson import PoissonSolver, coulomb_solver
 from dcdft.orbital_free.ground_state import NoOrbitals, minimise_density
@@ -154,7 +154,8 @@ class Engine:
                     kind, plan.xc, plan.system.symbols, self.positions, plan.grid.cell, plan.grid.periodic
                 )
                 forces += pull
-        self._check_walls(state.density)
+        if not self.terms.surroundings:
+            self._check_walls(state.density)
         states, per_spin = self.solver.states(), len(plan.channels) // plan.spins
 
         def by_spin(rows: list[Array], unit: float) -> Array:
@@ -217,3 +218,12 @@ class Engine:
                 )
                 warnings.warn(message, DcdftWarning, stacklevel=3)
                 return
+
+
+def solve(engine: Engine, estimate_error: bool = True) -> Result:
+    """Iterate to the end. Raises in place of an unconverged result."""
+    for step in engine.iterations():
+        converged, residual = step.converged, step.residual
+    if not converged:
+        raise ConvergenceError(not_converged(engine.plan, residual))
+    return engine.result(estimate_error)

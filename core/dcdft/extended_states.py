@@ -11,9 +11,9 @@ from dcdft.domains.lcfo import build_lcfo, top_up
 from dcdft.domains.partition import Partition
 from dcdft.domains.recombination import Recombination
 from dcdft.domains.recombined import RecombinedSolver
+from dcdft.engine import Engine
 from dcdft.errors import InputError
 from dcdft.grids.stencils import along_axes
-from dcdft.engine import Engine
 from dcdft.parallel.communicator import Communicator
 from dcdft.plan import Plan
 from dcdft.scf.dense import eigh

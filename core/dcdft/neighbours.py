@@ -24,6 +24,12 @@ def periodic_images(
     return wrapped, np.concatenate(images), np.concatenate(atoms)
 
 
+def shortest_images(vectors: Array, cell: Array, periodic: tuple[bool, ...]) -> Array:
+    """Each vector (n, 3), moved by whole periods to within half a cell of zero."""
+    periods = cell[list(periodic)]
+    return vectors - np.round(vectors @ np.linalg.pinv(periods)) @ periods if any(periodic) else vectors
+
+
 def neighbour_pairs(
     positions: Array, cell: Array, periodic: tuple[bool, ...], cutoff: float
 ) -> tuple[Array, Array, Array]:

@@ -11,11 +11,12 @@ from dcdft.accuracy import ACCURACIES, Accuracy
 from dcdft.arrays import Array, Shape
 from dcdft.domains.cost import CostModel
 from dcdft.domains.partition import Partition
+from dcdft.embedding.eam import EamTables
 from dcdft.errors import DcdftWarning, InputError, StepFailed
 from dcdft.grids.enclosure import enclose
 from dcdft.grids.grid import Grid
 from dcdft.grids.refinement import Refinement
-from dcdft.pseudo.library import load_local_pseudopotentials, load_pseudopotentials
+from dcdft.pseudo.library import pseudopotentials_for
 from dcdft.pseudo.model import Pseudopotential
 from dcdft.pseudo.species import ION_CLEARANCE, prepare_species
 from dcdft.scf.bands import band_count
@@ -33,6 +34,16 @@ _RECOMBINED_BUFFER, _RECOMBINED_OVERLAP = 3.6, 2.2
 
 
 @dataclass(frozen=True, eq=False)
+class Embedding:
+    """The classical metal around a plan's system."""
+
+    whole: System
+    indices: Array  # of the quantum atoms
+    tables: EamTables
+    host: Pseudopotential  # of the classical region's main element
+
+
+@dataclass(frozen=True, eq=False)
 class Plan:
     settings: Settings
     system: System
@@ -46,6 +57,12 @@ class Plan:
     filter_spacing: float
     refinement: Refinement  # to the grid for exchange and correlation
     dynamics: bool = False
+    embedding: Embedding | None = None
+
+    @property
+    def whole(self) -> System:
+        """All atoms, classical ones included."""
+        return self.embedding.whole if self.embedding else self.system
 
     @property
     def grid(self) -> Grid:
@@ -181,8 +198,7 @@ def make_plan(
     resolved: Resolved | None = None,
 ) -> Plan:
     dft = settings.dft
-    load = load_local_pseudopotentials if dft.method == "orbital-free" else load_pseudopotentials
-    pseudos = pseudopotentials or load(system.elements, settings.pseudopotentials, dft.xc)
+    pseudos = pseudopotentials or pseudopotentials_for(system.elements, settings)
     xc, spins = _functional(dft.xc, pseudos), _spins(settings, system)
     occupier = _occupier(settings, sum(pseudos[symbol].valence for symbol in system.symbols), spins)
     if dft.method == "orbital-free":

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from dcdft.arrays import Tree
+from dcdft.embedding.eam import EamTables
 from dcdft.errors import InputError
 from dcdft.grids.grid import Grid
-from dcdft.plan import Plan, Resolved, make_plan
+from dcdft.plan import Embedding, Plan, Resolved, make_plan
 from dcdft.pseudo.model import Pseudopotential
 from dcdft.settings import Settings
 from dcdft.system import System
@@ -20,7 +21,15 @@ from dcdft.units import BOHR
 def plan_record(plan: Plan) -> Tree:
     """The input, and the choices made from it, so that no later default can change a saved run."""
     grid, partition = plan.grid, plan.partition
+    parts = plan.embedding
     return {
+        "embedding": parts
+        and {
+            "whole": parts.whole.to_tree(),
+            "indices": parts.indices,
+            "tables": parts.tables.to_tree(),
+            "host": parts.host.to_tree(),
+        },
         "input": plan.settings.model_dump_json(),
         "system": plan.system.to_tree(),
         "pseudopotentials": {element: pseudo.to_tree() for element, pseudo in plan.pseudopotentials.items()},
@@ -50,7 +59,9 @@ def saved_system(record: Mapping[str, Any]) -> System:
 def saved_plan(record: Mapping[str, Any], settings: Settings | None = None) -> Plan:
     """The plan that a checkpoint was written with, from the checkpoint alone."""
     system, choices = saved_system(record), record["choices"]
-    pseudos = {element: Pseudopotential(**record["pseudopotentials"][element]) for element in system.elements}
+    pseudos = {
+        element: Pseudopotential(**record["pseudopotentials"][element]) for element in record["pseudopotentials"]
+    }
     resolved = Resolved(
         grid=Grid(choices["steps"], tuple(choices["shape"].tolist()), system.periodic, choices["order"]),
         origin=choices["origin"],
@@ -61,7 +72,12 @@ def saved_plan(record: Mapping[str, Any], settings: Settings | None = None) -> P
         buffer=choices["buffer"],
         primary_buffer=choices["primary_buffer"],
     )
-    return make_plan(settings or saved_settings(record), system, pseudos, resolved)
+    plan = make_plan(settings or saved_settings(record), system, pseudos, resolved)
+    if "embedding" not in record:
+        return plan
+    parts = record["embedding"]
+    whole, tables = System.from_tree(dict(parts["whole"])), EamTables.from_tree(parts["tables"])
+    return replace(plan, embedding=Embedding(whole, parts["indices"], tables, Pseudopotential(**parts["host"])))
 
 
 # Options that only steer a run, or that only say where its atoms came from.
@@ -69,15 +85,18 @@ _FREE_KEYS = {
     "system": {"structure", "frame", "units", "cell", "periodic", "fixed"},
     "dft": {"bands", "precision", "poisson", "stress"},
     "domains": set(),
+    "embed": {"task", "potential"},
 }
 
 
 def continued_plan(record: Mapping[str, Any], new: Plan, source: str) -> Plan:
     """The saved plan, under the new input's settings. Refuses an input for anything else, naming the difference."""
     old = saved_plan(record)
-    difference = _system_difference(old.system, new.system)
+    difference = _system_difference(old.whole, new.whole)
+    if old.embedding and new.embedding and not np.array_equal(old.embedding.tables.pairs, new.embedding.tables.pairs):
+        difference = difference or "the classical potential has changed"
     for element, pseudo in old.pseudopotentials.items():
-        if not difference and pseudo.fingerprint() != new.pseudopotentials[element].fingerprint():
+        if not difference and pseudo.fingerprint() != new.pseudopotentials.get(element, pseudo).fingerprint():
             difference = f"the pseudopotential for {element} was {pseudo.origin}, and is now a different one"
     for section, free in _FREE_KEYS.items():
         before, after = (getattr(plan.settings, section).model_dump() for plan in (old, new))

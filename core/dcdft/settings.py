@@ -207,6 +207,30 @@ class LcfoSettings(Section):
     )
 
 
+class EmbedSettings(Section):
+    task: Annotated[Literal["forces", "relax", "md"], AnyCase] = option("forces", "What `dcdft embed` does.")
+    coupling: Annotated[Literal["classical", "periodic", "quantum"], AnyCase] = option(
+        "classical", "How the regions interact."
+    )
+    box: tuple[Vector, Vector] | None = option(None, "The quantum region, by its lowest and highest corner.", "Å")
+    centre: Vector | None = option(None, "Or as a sphere: its centre,", "Å")
+    radius: PositiveLength | None = option(None, "and its radius.", "Å")
+    atoms: list[PositiveInt | tuple[PositiveInt, PositiveInt]] = option([], "Or by number, as in `system.fixed`.")
+    column: str | None = option(None, "Or by a column of the XYZ file that holds 1 or T.")
+    potential: str | None = option(None, "A LAMMPS eam, eam/alloy or eam/fs file. Default: built in, for aluminium.")
+    rescale: bool = option(True, "Scale the EAM to the quantum method's lattice constant and bulk modulus.")
+    lattice_constant: PositiveLength | None = option(None, "To scale to. Default: computed.", "Å")
+    bulk_modulus: Annotated[float, Field(gt=0), _quantity("pressure")] | None = option(
+        None, "To scale to. Default: computed.", "GPa"
+    )
+    atomic_density: Annotated[Literal["gas", "crystal"], AnyCase] = option(
+        "crystal", "Quantum coupling: of a classical atom."
+    )
+    confining_box: tuple[Vector, Vector] | None = option(
+        None, "Corners of the quantum electrons' box. Default: `system.vacuum`, or about 3.5, around the region.", "Å"
+    )
+
+
 class RunSettings(Section):
     checkpoint_interval: Duration = option(600.0, "Wall time between checkpoints.", "s")
     checkpoint_steps: PositiveInt | None = option(None, "Also write one every so many steps of md or relax.")
@@ -223,4 +247,5 @@ class Settings(Section):
     md: MdSettings = MdSettings()
     relax: RelaxSettings = RelaxSettings()
     lcfo: LcfoSettings = LcfoSettings()
+    embed: EmbedSettings = EmbedSettings()
     run: RunSettings = RunSettings()

@@ -2,6 +2,7 @@
 
 import warnings
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 
 import numpy as np
@@ -43,6 +44,17 @@ class System:
     @classmethod
     def from_tree(cls, tree: Tree) -> "System":
         return cls(**tree | {"symbols": tuple(tree["symbols"].split()), "periodic": tuple(tree["periodic"].tolist())})
+
+
+def numbered_atoms(entries: Sequence[int | tuple[int, int]], count: int, key: str) -> Array:
+    """Marks the atoms in a list of numbers and [first, last] ranges, counted from 1."""
+    marks = np.zeros(count, bool)
+    for entry in entries:
+        first, last = (entry, entry) if isinstance(entry, int) else entry
+        if not first <= last <= count:
+            raise InputError(f"{key}: {entry} is not within the {count} atoms, counted from 1. Correct it.")
+        marks[first - 1 : last] = True
+    return marks
 
 
 def _bond_ratios(system: System) -> tuple[Array, Array, Array]:

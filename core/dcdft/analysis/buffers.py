@@ -7,10 +7,10 @@ import numpy as np
 
 from dcdft.analysis.table import Table
 from dcdft.arrays import Tree
-from dcdft.errors import ConvergenceError, InputError
+from dcdft.engine import Engine, solve
+from dcdft.errors import InputError
 from dcdft.io.inputs import settings_from_tables
 from dcdft.io.structures import read_system
-from dcdft.engine import Engine, not_converged
 from dcdft.parallel.communicator import Communicator
 from dcdft.plan import Plan, make_plan
 from dcdft.result import Result
@@ -32,12 +32,8 @@ def buffer_study(
         return make_plan(settings_from_tables(tables | {"domains": domains}), system, first.pseudopotentials)
 
     def timed(plan: Plan, name: str) -> tuple[Result, float]:
-        start, engine = time.perf_counter(), Engine(plan, comm)
-        for step in engine.iterations():
-            converged, residual = step.converged, step.residual
-        if not converged:
-            raise ConvergenceError(f"{name}: {not_converged(plan, residual)}")
-        result, seconds = engine.result(estimate_error=False), time.perf_counter() - start
+        start = time.perf_counter()
+        result, seconds = solve(Engine(plan, comm), estimate_error=False), time.perf_counter() - start
         say(f"{name}: {result.iterations} iterations, {seconds:.1f} s")
         return result, seconds
 

@@ -10,9 +10,9 @@ from dcdft.analysis.spectra import density_of_states
 from dcdft.analysis.table import Table
 from dcdft.arrays import Array, Tree
 from dcdft.band_structure import band_structure
+from dcdft.engine import local_terms
 from dcdft.errors import InputError
 from dcdft.io.checkpoint import open_checkpoint, usable_checkpoint
-from dcdft.engine import local_terms
 from dcdft.parallel.communicator import SERIAL
 from dcdft.plan import Plan
 from dcdft.restart import saved_plan
@@ -54,6 +54,8 @@ class SavedRun:
             if kind == "magnetization" and len(self.density) == 1:
                 raise InputError(f"{self.path}: this run has no spin. Leave out --spin.")
             return self.density.sum(axis=0) if kind == "density" else self.density[0] - self.density[1]
+        if self.plan.embedding and self.plan.settings.embed.coupling == "quantum":
+            raise InputError(f"{self.path}: the potential of a quantum coupling is not kept. Plot the density instead.")
         terms = local_terms(self.plan, self.positions)
         state = terms(self.density)
         return state.electrostatic + terms.ions.potential if kind == "electrostatic" else state.potential.mean(axis=0)

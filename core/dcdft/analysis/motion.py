@@ -12,6 +12,7 @@ from dcdft.errors import InputError
 from dcdft.io.structures import frame_velocities
 from dcdft.io.text import parse_number
 from dcdft.io.xyz import Frame
+from dcdft.neighbours import shortest_images
 from dcdft.units import AMU, ATOMIC_TIME, BOHR, HARTREE
 
 _BUFFER_VALUES = 30_000_000
@@ -55,11 +56,7 @@ def _unwrapped(frames: Iterable[Frame]) -> Iterator[tuple[Frame, Array]]:
         if last is None:
             positions = frame.positions
         else:
-            cell, periodic = cell_of(frame)
-            move, vectors = frame.positions - last, cell[list(periodic)]
-            positions = positions + (
-                move - np.round(move @ np.linalg.pinv(vectors)) @ vectors if any(periodic) else move
-            )
+            positions = positions + shortest_images(frame.positions - last, *cell_of(frame))
         last = frame.positions
         yield frame, positions
 

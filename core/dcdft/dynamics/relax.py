@@ -40,7 +40,9 @@ class _Callback(Calculator):
 class Relaxation:
     """A restart feeds the saved points to a new optimiser, which rebuilds its state whatever ASE keeps inside."""
 
-    def __init__(self, system: System, settings: RelaxSettings, surface: Surface) -> None:
+    def __init__(self, system: System, settings: RelaxSettings, surface: Surface, nested: Array | None = None) -> None:
+        """`nested` marks the coordinates that the surface relaxes by itself, (atoms, 3)."""
+        self._driven = system.movable if nested is None else system.movable & ~nested
         self.system, self.settings, self.surface = system, settings, surface
         self.points: list[Point] = []
         self._first = 0  # the point at which the present optimiser started
@@ -70,13 +72,13 @@ class Relaxation:
         if self._next == len(self.points):
             self.points.append(self.surface(positions, self.system.cell if self.settings.cell == "fixed" else cell))
         point, self._next = self.points[self._next], self._next + 1
-        if not np.allclose(np.vstack([positions, cell]), np.vstack([point.positions, point.cell]), rtol=0, atol=1e-6):
+        if not np.allclose(np.vstack([(positions - point.positions) * self._driven, cell - point.cell]), 0, atol=1e-6):
             raise _Diverged
         return point
 
     def _optimiser(self) -> Any:
         start, settings = self.points[self._first] if self.points else self.system, self.settings
-        calculator = _Callback(self._evaluate, self.system.movable)
+        calculator = _Callback(self._evaluate, self._driven)
         atoms = Atoms(self.system.symbols, start.positions * BOHR, cell=start.cell * BOHR, calculator=calculator)
         if settings.cell != "fixed":
             mask, pressure = [1, 1, 1] + [settings.cell == "full"] * 3, settings.pressure * GIGAPASCAL * STRESS

@@ -15,7 +15,7 @@ from dcdft.io.text import STANDARD_INPUT, read_text
 from dcdft.settings import Settings
 
 _PATH_TABLES = ("pseudopotentials",)
-_PATH_KEYS = (("system", "structure"),)
+_PATH_KEYS = (("system", "structure"), ("embed", "potential"))
 
 
 def read_settings(path: Path, overrides: Iterable[str] = (), saved: Tree | None = None) -> Settings:

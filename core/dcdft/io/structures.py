@@ -15,7 +15,7 @@ from dcdft.errors import InputError
 from dcdft.io.text import read_text
 from dcdft.io.xyz import Frame, read_frames
 from dcdft.settings import SystemSettings
-from dcdft.system import System, check_distances, check_units
+from dcdft.system import System, check_distances, check_units, numbered_atoms
 from dcdft.units import AMU, ATOMIC_TIME, BOHR, HARTREE
 
 _ASE_FORMATS = {r".*\.cif": "cif", r".*(poscar|contcar).*|.*\.vasp": "vasp", r".*\.(in|pwi)": "espresso-in"}
@@ -24,12 +24,20 @@ ASE_TIME = ATOMIC_TIME * np.sqrt(AMU * HARTREE) / BOHR  # fs
 
 
 def read_system(settings: SystemSettings) -> System:
+    return system_from_file(read_frame(settings), settings)
+
+
+def read_frame(settings: SystemSettings) -> Frame:
     path = Path(settings.structure or "")
-    frame = _chosen_frame(path, _frames(path), settings.frame)
-    system = system_from_frame(frame, settings, str(path))
+    return _chosen_frame(path, _frames(path), settings.frame)
+
+
+def system_from_file(frame: Frame, settings: SystemSettings) -> System:
+    """With the checks that only a file needs."""
+    system = system_from_frame(frame, settings, str(settings.structure))
     if settings.units is None:
-        check_units(system, str(path))
-    check_distances(system, str(path))
+        check_units(system, str(settings.structure))
+    check_distances(system, str(settings.structure))
     return system
 
 
@@ -102,13 +110,7 @@ def system_from_frame(frame: Frame, settings: SystemSettings, source: str) -> Sy
     if moments.ndim > 1:
         raise InputError(f"{source}: the moments are vectors, but spin is collinear. Give one number per atom.")
     movable = np.ones((count, 3), bool) & frame.columns.get("move_mask", np.ones(count)).astype(bool).reshape(count, -1)
-    for entry in settings.fixed:
-        first, last = (entry, entry) if isinstance(entry, int) else entry
-        if not first <= last <= count:
-            raise InputError(
-                f"system.fixed: {entry} is not within the {count} atoms of {source}, counted from 1. Correct it."
-            )
-        movable[first - 1 : last] = False
+    movable[numbered_atoms(settings.fixed, count, "system.fixed")] = False
     return System(
         symbols=tuple(frame.symbols),
         positions=frame.positions @ cell if settings.units == "fractional" else frame.positions * unit,

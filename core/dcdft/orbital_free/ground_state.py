@@ -14,22 +14,33 @@ from dcdft.terms.ions import Ions
 from dcdft.terms.local import LocalState, LocalTerms
 from dcdft.timing import Timer
 
+_SOFTEST = 0.15
+
 
 def minimise_density(plan: Plan, terms: LocalTerms, density: Array, timer: Timer) -> Iterator[Iteration]:
     """Yield one record per step, until one is converged."""
     grid = terms.ions.grid
-    kinetic = KineticFunctional(grid, plan.settings.dft.kinetic, plan.reference_density)
+    # The surroundings, if any, hold all kinetic energy.
+    kinetic = None if terms.surroundings else KineticFunctional(grid, plan.settings.dft.kinetic, plan.reference_density)
 
     def evaluate(root: Array) -> tuple[float, Array, tuple[float, LocalState]]:
         with timer("potential"):
             state = terms(root[None] ** 2)
         with timer("kinetic"):
-            energy, slope = kinetic(root)
+            energy, slope = kinetic(root) if kinetic else (0.0, 0.0)
         return energy + sum(state.energies.values()), slope + 2 * root * state.potential[0], (energy, state)
 
     start = np.maximum(density[0], 1e-8)
     start *= plan.electrons / grid.integrate(start)
-    precondition = uniform_gas_preconditioner(grid, plan.reference_density, all(grid.periodic))
+    uniform = uniform_gas_preconditioner(grid, plan.reference_density, all(grid.periodic) or kinetic is None)
+
+    def precondition(slope: Array, root: Array) -> Array:
+        if not terms.surroundings:
+            return uniform(slope)
+        # Where the surroundings' density dominates, φ moves the total density little, and so can take longer steps.
+        scale = 1 / np.sqrt(root**2 / (root**2 + terms.surroundings.background) + _SOFTEST)
+        return scale * uniform(scale * slope)
+
     steps = minimise(evaluate, np.sqrt(start), precondition, grid)
     for number, (_, potential, residual, (energy, state)) in enumerate(steps, 1):
         solution = Solution(state.density, {"kinetic": energy}, potential, 0.0, True)

@@ -16,7 +16,7 @@ from dcdft.grids.grid import Grid
 from dcdft.grids.poisson import padded_grid
 from dcdft.parallel.threads import free_threads
 
-_THOMAS_FERMI = 0.3 * (3 * np.pi**2) ** (2 / 3)
+THOMAS_FERMI = 0.3 * (3 * np.pi**2) ** (2 / 3)
 _WGC = (5 + np.sqrt(5)) / 6, (5 - np.sqrt(5)) / 6
 _EXPONENTS = {"wang-teter": (5 / 6, 5 / 6), "wgc98": _WGC, "wgc99": _WGC}
 _GAMMA = 2.7
@@ -79,7 +79,7 @@ class KineticFunctional:
     def __call__(self, root: Array) -> tuple[float, Array]:
         """T and δT/δφ, for ρ = φ²."""
         density, size = root * root, np.maximum(abs(root), 1e-30)
-        local, curvature = _THOMAS_FERMI * np.cbrt(density) ** 2, self._backward(self._squares * self._forward(root))
+        local, curvature = THOMAS_FERMI * np.cbrt(density) ** 2, self._backward(self._squares * self._forward(root))
         energy, slope = (
             self.grid.dot(local, density) + self.grid.dot(root, curvature) / 2,
             10 / 3 * local * root + curvature,
@@ -93,7 +93,7 @@ class KineticFunctional:
         for side, (exponent, power) in enumerate(zip(exponents, powers, strict=True)):
             for i in orders:
                 felt = self._backward(sum(k * spectra[1 - side][b] for (a, b), k in self._kernels.items() if a == i))
-                felt *= _THOMAS_FERMI * power
+                felt *= THOMAS_FERMI * power
                 factor = theta**i if i else 1.0
                 energy += self.grid.integrate(felt * factor) / 2
                 slope += felt * (2 * exponent * factor * np.sign(root) / size)

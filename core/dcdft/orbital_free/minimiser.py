@@ -31,7 +31,7 @@ def uniform_gas_preconditioner(grid: Grid, density: float, filled: bool) -> Call
 def minimise(
     evaluate: Callable[[Array], tuple[float, Array, Extra]],
     root: Array,
-    precondition: Callable[[Array], Array],
+    precondition: Callable[[Array, Array], Array],
     grid: Grid,
 ) -> Iterator[tuple[Array, float, float, Extra]]:
     """Yields φ, the chemical potential, ∫|Δρ| per electron of the next step, and what `evaluate` adds to E and δE/δφ."""
@@ -50,7 +50,7 @@ def minimise(
         for move, change, curvature in reversed(steps):
             shares.append(np.vdot(move, direction) / curvature)
             direction = direction - shares[-1] * change
-        direction = precondition(direction)
+        direction = precondition(direction, root)
         for (move, change, curvature), share in zip(steps, reversed(shares), strict=True):
             direction += (share - np.vdot(change, direction) / curvature) * move
         direction -= root * (grid.dot(root, direction) / electrons)

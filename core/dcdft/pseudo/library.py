@@ -11,6 +11,7 @@ from dcdft.errors import InputError, suggestion
 from dcdft.io.text import read_text
 from dcdft.pseudo import gth, psp8, recpot, upf
 from dcdft.pseudo.model import WHERE_TO_GET, Pseudopotential, UnsupportedKind
+from dcdft.settings import Settings
 
 _LARGEST_FILE = 50e6  # bytes; anything larger in a folder is not a pseudopotential
 
@@ -143,3 +144,8 @@ def load_local_pseudopotentials(
                 f"Name a recpot or local-only UPF file in pseudopotentials.{element}."
             )
     return {element: found[element] for element in elements}
+
+
+def pseudopotentials_for(elements: list[str], settings: Settings) -> dict[str, Pseudopotential]:
+    load = load_local_pseudopotentials if settings.dft.method == "orbital-free" else load_pseudopotentials
+    return load(elements, settings.pseudopotentials, settings.dft.xc)

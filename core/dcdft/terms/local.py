@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
@@ -23,12 +24,24 @@ class LocalState:
     potential: Array  # (spins, nx, ny, nz): the whole local Kohn-Sham potential
 
 
+class Surroundings(Protocol):
+    """Frozen matter around the electrons."""
+
+    @property
+    def background(self) -> Array:
+        """Its own electron density on the grid."""
+
+    def __call__(self, density: Array, /) -> tuple[float, Array]:
+        """The interaction energy with a total density, and its potential."""
+
+
 @dataclass(frozen=True, eq=False)
 class LocalTerms:
     ions: Ions
     poisson: PoissonSolver
     xc: ExchangeCorrelation
     refinement: Refinement  # to the grid of `xc`
+    surroundings: Surroundings | None = None
 
     @cached_property
     def _core_density(self) -> Array:
@@ -46,6 +59,9 @@ class LocalTerms:
             + ions.correction_energy,
             "exchange_correlation": xc_energy,
         }
+        if self.surroundings:
+            energies["interaction"], outer = self.surroundings(total)
+            potential += outer
         return LocalState(density, energies, electrostatic, xc_potential, potential)
 
     def forces(self, state: LocalState, virial: bool) -> Array:

@@ -1,0 +1,52 @@
+"""dcdft fit"""
+
+from pathlib import Path
+
+import click
+
+
+@click.command()
+@click.argument("element")
+@click.argument("output", type=click.Path(dir_okay=False, path_type=Path))
+@click.option(
+    "--set", "overrides", multiple=True, metavar="SECTION.KEY=VALUE", help="A [dft] or [pseudopotentials] option."
+)
+@click.option("--repeat", type=click.IntRange(2, 6), default=3, show_default=True, help="Cubic cells along each edge.")
+def fit(element: str, output: Path, overrides: tuple[str, ...], repeat: int) -> None:
+    """Force-match an EAM for an fcc or bcc ELEMENT to a quantum method, and write it to OUTPUT as eam/alloy.
+
+    The method is orbital-free DFT, unless --set says otherwise.
+    """
+    from ase.data import atomic_numbers
+
+    from dcdft.elements import parse_element
+    from dcdft.embedding.crystal import Host, host_state
+    from dcdft.embedding.fitting import fit_eam
+    from dcdft.errors import InputError
+    from dcdft.io.eam import format_eam
+    from dcdft.io.files import write_text
+    from dcdft.io.inputs import read_settings
+    from dcdft.pseudo.library import pseudopotentials_for
+    from dcdft_cli.failures import reporting_failures
+    from dcdft_cli.progress import Progress
+
+    with reporting_failures() as (comm, _):
+        try:
+            symbol, mass = parse_element(element)
+        except ValueError as error:
+            raise InputError(f"{error}. Give a symbol such as Al.") from None
+        if output.exists() or not output.parent.is_dir():
+            raise InputError(f"{output}: exists already, or its folder does not. Choose another name.")
+        host_state(symbol)
+        settings = read_settings(Path(symbol), ["dft.method=orbital-free", *overrides])
+        pseudo, dft = pseudopotentials_for([symbol], settings)[symbol], settings.dft
+        found = fit_eam(Host(pseudo, settings, comm), repeat, Progress(comm.rank == 0).say)
+        comments = [
+            f"{symbol}, force-matched by dcdft fit to {dft.method} DFT"
+            + f" ({dft.kinetic})" * (dft.method == "orbital-free"),
+            f"Pseudopotential: {Path(pseudo.origin).name}. Valid for the warm, strained crystal and its vacancy.",
+            f"Force error on held-back configurations: {found.force_error:.4f} eV/A rms, of {found.force_size:.4f}.",
+        ]
+        if comm.rank == 0:
+            write_text(output, format_eam(found.tables, comments, atomic_numbers[symbol], mass, found.lattice_constant))
+            print("\n".join(comments))
