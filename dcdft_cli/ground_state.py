@@ -17,7 +17,10 @@ from dcdft_cli.report import format_result, format_timings
 
 def show_iteration(job: Job, step: Iteration) -> None:
     tolerance = job.plan.tolerance
-    line = f"scf {step.number:3d}  energy {step.free_energy * HARTREE:17.6f} eV  residual {step.residual:8.2e}  {job.elapsed:7.1f} s"
+    line = (
+        f"scf {step.number:3d}  energy {step.free_energy * HARTREE:17.6f} eV  "
+        f"residual {step.residual:8.2e}  {job.elapsed:7.1f} s"
+    )
     job.progress.step(line, f"SCF to {tolerance:g}", math.log(step.residual + 1e-99) / math.log(min(tolerance, 0.5)))
 
 

@@ -139,9 +139,14 @@ class _Run:
                 "steps": f"{state.step}, {series['times'][-1]:g} fs, {self.settings.ensemble}",
                 "mean temperature": f"{np.mean(series['temperatures']):.1f} K",
                 "last free energy": f"{series['potential_energies'][-1]:.6f} eV",
-                "conserved energy drift": f"{found['drift']:.4f} meV/atom/ps, scatter {found['fluctuation']:.4f} meV/atom",
+                "conserved energy drift": (
+                    f"{found['drift']:.4f} meV/atom/ps, scatter {found['fluctuation']:.4f} meV/atom"
+                ),
                 "first step": f"{series['scf_iterations'][0]} iterations, {series['step_seconds'][0]:.2f} s",
-                "mean later step": f"{np.mean(series['scf_iterations'][later]):.1f} iterations, {np.mean(series['step_seconds'][later]):.2f} s",
+                "mean later step": (
+                    f"{np.mean(series['scf_iterations'][later]):.1f} iterations, "
+                    f"{np.mean(series['step_seconds'][later]):.2f} s"
+                ),
             }
             parts = [parts[0] + "\n" + table(rows), format_forces(job.plan.whole.symbols, np.array(results["forces"]))]
         job.finish(results, "\n\n".join([*parts, format_timings(timings)]))

@@ -57,8 +57,10 @@ def test_every_file_of_lammps_gives_lammps_energy_and_forces():
         atoms.write("data", "lammps-data", specorder=elements)
         style = "eam" + path.name.split(".eam")[1].replace(".", "/")
         script = (
-            f"units metal\nread_data data\nmass * 1\npair_style {style}\npair_coeff * * {path} {' '.join(elements) * (style != 'eam')}\n"
-            "dump 1 all custom 1 forces fx fy fz\ndump_modify 1 sort id format float %.10g\nrun 0\nprint $(pe) file energy\n"
+            f"units metal\nread_data data\nmass * 1\npair_style {style}\n"
+            f"pair_coeff * * {path} {' '.join(elements) * (style != 'eam')}\n"
+            "dump 1 all custom 1 forces fx fy fz\ndump_modify 1 sort id format float %.10g\n"
+            "run 0\nprint $(pe) file energy\n"
         )
         subprocess.run([program], input=script, text=True, check=True, capture_output=True)
         energy, forces = eam_of(path, atoms)

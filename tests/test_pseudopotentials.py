@@ -39,8 +39,10 @@ def upf_2(points=1001, **changes):
     )
     return (
         f'<UPF version="2.0.1"><PP_INFO>&input a<b / R&D</PP_INFO>\n<PP_HEADER {attributes} comment="a > b"/>'
-        f"<PP_R>{numbers(RADII[:points])}</PP_R><PP_RAB>1</PP_RAB><PP_LOCAL>{numbers(2 * SOURCE.local[:points])}</PP_LOCAL>"
-        f"{betas}<PP_DIJ>{numbers(2 * np.diag(STRENGTHS))}</PP_DIJ><PP_NLCC>{numbers(SOURCE.core_density[:points])}</PP_NLCC></UPF>"
+        f"<PP_R>{numbers(RADII[:points])}</PP_R><PP_RAB>1</PP_RAB><PP_LOCAL>"
+        f"{numbers(2 * SOURCE.local[:points])}</PP_LOCAL>"
+        f"{betas}<PP_DIJ>{numbers(2 * np.diag(STRENGTHS))}</PP_DIJ><PP_NLCC>"
+        f"{numbers(SOURCE.core_density[:points])}</PP_NLCC></UPF>"
     )
 
 
@@ -51,7 +53,8 @@ def upf_1():
     )
     coupling = "\n".join(f"{i} {i} {2 * value}" for i, value in enumerate(STRENGTHS, 1))
     return (
-        "<PP_HEADER>\n0 Version\nAl Element\nNC Norm\nT Core\nSLA PW PBE PBE PBE Exchange-Correlation\n3.0 Z\n</PP_HEADER>"
+        "<PP_HEADER>\n0 Version\nAl Element\nNC Norm\nT Core\n"
+        "SLA PW PBE PBE PBE Exchange-Correlation\n3.0 Z\n</PP_HEADER>"
         f"<PP_R>{numbers(RADII)}</PP_R><PP_NLCC>{numbers(SOURCE.core_density)}</PP_NLCC>"
         f"<PP_LOCAL>{numbers(2 * SOURCE.local)}</PP_LOCAL>{betas}<PP_DIJ>\n4 nonzero\n{coupling}\n</PP_DIJ>"
     )

@@ -11,7 +11,8 @@ from dcdft.io.inputs import read_settings, settings_from_tables
 from dcdft.io.structures import frame_from_atoms, system_from_frame
 from dcdft.memory import estimate_memory, require_memory
 from dcdft.parallel.communicator import world
-from dcdft.plan import Plan, make_plan
+from dcdft.plan import Plan
+from dcdft.planning import make_plan
 from dcdft.result import Result
 from dcdft.system import check_distances
 

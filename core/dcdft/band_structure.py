@@ -10,7 +10,8 @@ from dcdft.arrays import Array
 from dcdft.engine import make_solver
 from dcdft.errors import ConvergenceError, InputError
 from dcdft.parallel.communicator import Communicator
-from dcdft.plan import Plan, recombined_overlap
+from dcdft.plan import Plan
+from dcdft.planning import recombined_overlap
 from dcdft.scf.occupations import Channel, Occupier
 from dcdft.terms.ions import Ions
 from dcdft.units import BOHR, HARTREE

@@ -14,7 +14,7 @@ from dcdft.io.inputs import settings_from_tables
 from dcdft.io.structures import frame_from_atoms, system_from_frame
 from dcdft.memory import estimate_memory, require_memory
 from dcdft.parallel.communicator import world
-from dcdft.plan import make_plan
+from dcdft.planning import make_plan
 from dcdft.result import Result
 from dcdft.settings import EmbedSettings
 from dcdft.system import System, check_distances

@@ -34,10 +34,11 @@ _WALL_DENSITY = 2e-5  # electrons per bohr³ at an open wall; more costs over a 
 
 def not_converged(plan: Plan, residual: float) -> str:
     """What went wrong, and what to try."""
-    remedy = "use smearing" if plan.occupier.smearing == "none" else "widen dft.smearing_width"
+    smearing = "use smearing" if plan.occupier.smearing == "none" else "widen dft.smearing_width"
+    remedies = "" if plan.method == "orbital-free" else f", {smearing}, or lower scf.mixing"
     return (
-        f"The SCF did not converge in {plan.settings.scf.max_iterations} iterations: the residual is {residual:.1e}, and "
-        f"the tolerance {plan.tolerance:g}. Continue with --restart, raise scf.max_iterations, {remedy}, or lower scf.mixing."
+        f"The SCF did not converge in {plan.settings.scf.max_iterations} iterations: the residual is {residual:.1e}, "
+        f"and the tolerance {plan.tolerance:g}. Continue with --restart, or raise scf.max_iterations{remedies}."
     )
 
 
@@ -145,10 +146,10 @@ class Engine:
             state = self.terms(last.solution.density)
             energies = last.solution.energies | state.energies
             forces = self.terms.forces(state, self._stress) + self.solver.forces(self._stress)
-            # What is left of the SCF error, to first order: Chan, Bohnen and Ho, Phys. Rev. B 47, 4771 (1993).
-            forces[:-3] += self.terms.ions.forces_from(
-                "density", (state.potential - last.state.potential).mean(axis=0)
-            )[:-3]
+            if last.solution.density is not last.state.density:
+                # What is left of the SCF error, to first order: Chan, Bohnen and Ho, Phys. Rev. B 47, 4771 (1993).
+                change = (state.potential - last.state.potential).mean(axis=0)
+                forces[:-3] += self.terms.ions.forces_from("density", change)[:-3]
             if (kind := plan.settings.dft.dispersion) != "none":
                 energies["dispersion"], pull = dispersion(
                     kind, plan.xc, plan.system.symbols, self.positions, plan.grid.cell, plan.grid.periodic
@@ -201,7 +202,8 @@ class Engine:
         if abs(error) > plan.accuracy.dc_error * HARTREE:
             message = (
                 f"Dividing the system adds an error of about {1e3 * error:.0f} meV/atom, more than the "
-                f"{1e3 * plan.accuracy.dc_error * HARTREE:.0f} that {plan.settings.dft.accuracy} accuracy promises. {remedy}."
+                f"{1e3 * plan.accuracy.dc_error * HARTREE:.0f} that "
+                f"{plan.settings.dft.accuracy} accuracy promises. {remedy}."
             )
             warnings.warn(message, DcdftWarning, stacklevel=3)
         return error

@@ -5,7 +5,8 @@ from contextlib import suppress
 from pathlib import Path
 
 from dcdft.errors import InputError
-from dcdft.plan import Plan, cost_model
+from dcdft.plan import Plan
+from dcdft.planning import cost_model
 
 _PROGRAM = 0.3e9  # bytes: Python, its libraries and compiled code
 

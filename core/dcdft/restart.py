@@ -11,7 +11,8 @@ from dcdft.arrays import Tree
 from dcdft.embedding.eam import EamTables
 from dcdft.errors import InputError
 from dcdft.grids.grid import Grid
-from dcdft.plan import Embedding, Plan, Resolved, make_plan
+from dcdft.plan import Embedding, Plan
+from dcdft.planning import Resolved, make_plan
 from dcdft.pseudo.model import Pseudopotential
 from dcdft.settings import Settings
 from dcdft.system import System

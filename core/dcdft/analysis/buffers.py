@@ -12,7 +12,8 @@ from dcdft.errors import InputError
 from dcdft.io.inputs import settings_from_tables
 from dcdft.io.structures import read_system
 from dcdft.parallel.communicator import Communicator
-from dcdft.plan import Plan, make_plan
+from dcdft.plan import Plan
+from dcdft.planning import make_plan
 from dcdft.result import Result
 from dcdft.settings import Settings
 

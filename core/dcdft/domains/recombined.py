@@ -14,7 +14,8 @@ from dcdft.domains.fragment import Fragment, domain_owners
 from dcdft.domains.prediction import PastStep
 from dcdft.domains.recombination import Recombination
 from dcdft.parallel.communicator import Communicator
-from dcdft.plan import Plan, recombined_overlap
+from dcdft.plan import Plan
+from dcdft.planning import recombined_overlap
 from dcdft.scf.bands import TOP_OCCUPATION, band_count
 from dcdft.scf.loop import DensitySolver, Solution
 from dcdft.scf.occupations import Filling

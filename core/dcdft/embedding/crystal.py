@@ -16,7 +16,7 @@ from dcdft.errors import DcdftError, InputError
 from dcdft.io.inputs import settings_from_tables
 from dcdft.io.structures import frame_from_atoms, system_from_frame
 from dcdft.parallel.communicator import Communicator
-from dcdft.plan import make_plan
+from dcdft.planning import make_plan
 from dcdft.pseudo.atom import solve_atom
 from dcdft.pseudo.bessel import MEASURE, bessel
 from dcdft.pseudo.model import Pseudopotential

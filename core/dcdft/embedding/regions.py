@@ -15,7 +15,8 @@ from dcdft.io.eam import read_eam
 from dcdft.io.structures import read_frame, system_from_file
 from dcdft.io.xyz import Frame
 from dcdft.neighbours import shortest_images
-from dcdft.plan import Embedding, Plan, make_plan
+from dcdft.plan import Embedding, Plan
+from dcdft.planning import make_plan
 from dcdft.pseudo.library import load_local_pseudopotentials, pseudopotentials_for
 from dcdft.pseudo.species import ION_CLEARANCE
 from dcdft.settings import EmbedSettings, Settings
@@ -40,15 +41,11 @@ def _select(embed: EmbedSettings, system: System, frame: Frame) -> tuple[Array, 
     if embed.atoms:
         chosen = numbered_atoms(embed.atoms, len(system), "embed.atoms")
     elif embed.column:
-        if np.ndim(values := frame.columns.get(embed.column.lower())) != 1:
-            raise InputError(
-                f"embed.column: the structure has no one-value column '{embed.column}'. {suggestion(embed.column, frame.columns)}"
-            )
-        chosen = (
-            np.isin(values, ["1", "I", "T", "qm", "QM"])
-            if np.asarray(values).dtype.kind == "U"
-            else np.asarray(values) == 1
-        )
+        values = frame.columns.get(embed.column.lower())
+        if values is None or values.ndim != 1:
+            remedy = suggestion(embed.column, frame.columns) if frame.columns else "Add one, with 1 for quantum atoms."
+            raise InputError(f"embed.column: the structure has no column '{embed.column}' of single values. {remedy}")
+        chosen = np.isin(values, ["1", "T"]) if values.dtype.kind == "U" else values == 1
     centre = np.mean(embed.box, axis=0) if embed.box else embed.centre
     middle = system.positions[chosen.argmax()] if centre is None else np.array(centre) / BOHR
     offsets = shortest_images(system.positions - middle, system.cell, system.periodic)
@@ -73,13 +70,15 @@ def plan_embedding(settings: Settings, whole: System, frame: Frame) -> Plan:
     tables = read_eam(source)
     if unknown := set(outer) - set(tables.elements):
         raise InputError(
-            f"{embed.potential or 'The built-in potential'} has no {' or '.join(sorted(unknown))}, which the classical region holds. "
+            f"{embed.potential or 'The built-in potential'} has no {' or '.join(sorted(unknown))}, "
+            "which the classical region holds. "
             "Name a file that has it in embed.potential, or move those atoms into the quantum region."
         )
     quantum = embed.coupling == "quantum"
     if quantum and (len(outer) > 1 or dft.xc == "pbe0" or settings.system.charge):
         raise InputError(
-            'embed.coupling = "quantum" needs one element in the classical region, LDA or PBE, and no charge. Use "classical".'
+            'embed.coupling = "quantum" needs one element in the classical region, '
+            'LDA or PBE, and no charge. Use "classical".'
         )
     if dft.stress or settings.relax.cell != "fixed" or settings.md.ensemble == "npt":
         raise InputError("An embedded system has no stress. Keep the cell fixed.")
@@ -120,5 +119,6 @@ def _check_confinement(positions: Array, lengths: Array, indices: Array, clearan
     if room.min() < clearance:
         place = "outside" if room.min() < 0 else f"only {room.min() * BOHR:.2f} Å inside"
         raise InputError(
-            f"Quantum atom {indices[room.argmin()] + 1} lies {place} embed.confining_box. Leave 3 Å or more around the region."
+            f"Quantum atom {indices[room.argmin()] + 1} lies {place} embed.confining_box. "
+            "Leave 3 Å or more around the region."
         )

@@ -34,7 +34,8 @@ def enclose(system: System, vacuum: float | None, default_vacuum: float, clearan
         if room < max(clearance, 2 / BOHR):
             raise InputError(
                 f"Too little vacuum along open axis {axis + 1}: {room * BOHR:.2f} Å on each side of the atoms. "
-                f"Set system.vacuum to {max(default_vacuum, 1.1 * clearance) * BOHR:.1f} or more, or make the axis periodic."
+                f"Set system.vacuum to {max(default_vacuum, 1.1 * clearance) * BOHR:.1f} or more, "
+                "or make the axis periodic."
             )
         if rebuilt or min(low, length - high) < max(0.85 * room, 1.1 * clearance):
             origin += (low - room) * direction

@@ -1,5 +1,6 @@
 """Atom-centred functions on the grid points inside their spheres, at a fixed cost per atom."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +9,7 @@ from numba import njit
 from dcdft.arrays import Array
 from dcdft.grids.grid import Box, Grid
 from dcdft.grids.radial import MAX_ANGULAR_MOMENTUM, MONOMIALS, RadialSet
+from dcdft.parallel.threads import even_slices, parallel_map
 
 
 @njit(cache=True, nogil=True)
@@ -127,24 +129,45 @@ class Sphere:
         return _evaluate(self.offset, self.weight, table.step, table.splines, table.radial, table.angular, slopes)
 
 
+@njit(cache=True, nogil=True)
+def scatter_add(target: Array, index: Array, values: Array) -> None:
+    """target[index] += values, where an index may repeat."""
+    for n in range(len(index)):
+        target[index[n]] += values[n]
+
+
+def _spheres(
+    grid: Grid, positions: Array, functions: list[RadialSet | None], atoms: slice
+) -> Iterator[tuple[int, Sphere]]:
+    box = Box.covering(grid)
+    for atom in range(len(functions))[atoms]:
+        if (function := functions[atom]) is not None:
+            yield atom, Sphere.around(box, positions[atom], function)
+
+
 def superpose(grid: Grid, positions: Array, functions: list[RadialSet | None], scales: Array | None = None) -> Array:
     """Σ_I scales[I] f_I(|r - R_I|) on the grid, for one spherical function (or None) per atom."""
-    box, field = Box.covering(grid), np.zeros(grid.size)
-    for atom, function in enumerate(functions):
-        if function is not None:
-            sphere = Sphere.around(box, positions[atom], function)
-            np.add.at(field, sphere.index, sphere.values()[0] * (1.0 if scales is None else scales[atom]))
-    return field.reshape(grid.shape)
+
+    def part(atoms: slice) -> Array:
+        field = np.zeros(grid.size)
+        for atom, sphere in _spheres(grid, positions, functions, atoms):
+            scatter_add(field, sphere.index, sphere.values()[0] * (1.0 if scales is None else scales[atom]))
+        return field
+
+    first, *rest = parallel_map(part, even_slices(len(functions)))
+    return sum(rest, first).reshape(grid.shape)
 
 
 def field_forces(grid: Grid, positions: Array, functions: list[RadialSet | None], field: Array) -> Array:
     """-∂/∂R_I ∫ field(r) f_I(|r - R_I|) dr, and beneath it -∂/∂ε at fixed field·dv: (atoms + 3, 3)."""
-    box, flat = Box.covering(grid), field.ravel()
-    forces = np.zeros((len(positions) + 3, 3))
-    for atom, function in enumerate(functions):
-        if function is not None:
-            sphere = Sphere.around(box, positions[atom], function)
-            weighted = sphere.gradients()[:, 0] * flat[sphere.index]
+    flat = field.ravel()
+
+    def part(atoms: slice) -> Array:
+        forces = np.zeros((len(positions) + 3, 3))
+        for atom, sphere in _spheres(grid, positions, functions, atoms):
+            weighted = sphere.gradients()[:, 0] * flat.take(sphere.index)
             forces[atom] = weighted.sum(axis=1)
             forces[-3:] -= weighted @ sphere.offset
-    return forces * grid.dv
+        return forces
+
+    return np.sum(parallel_map(part, even_slices(len(functions))), axis=0) * grid.dv

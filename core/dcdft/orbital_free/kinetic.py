@@ -92,7 +92,8 @@ class KineticFunctional:
         spectra = [[self._forward(power * theta**i if i else power) for i in orders] for power in powers]
         for side, (exponent, power) in enumerate(zip(exponents, powers, strict=True)):
             for i in orders:
-                felt = self._backward(sum(k * spectra[1 - side][b] for (a, b), k in self._kernels.items() if a == i))
+                first, *rest = (k * spectra[1 - side][b] for (a, b), k in self._kernels.items() if a == i)
+                felt = self._backward(sum(rest, first))
                 felt *= THOMAS_FERMI * power
                 factor = theta**i if i else 1.0
                 energy += self.grid.integrate(felt * factor) / 2

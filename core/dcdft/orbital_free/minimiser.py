@@ -34,7 +34,7 @@ def minimise(
     precondition: Callable[[Array, Array], Array],
     grid: Grid,
 ) -> Iterator[tuple[Array, float, float, Extra]]:
-    """Yields φ, the chemical potential, ∫|Δρ| per electron of the next step, and what `evaluate` adds to E and δE/δφ."""
+    """`evaluate` gives E, δE/δφ and an extra. Yields φ, μ, the next step's ∫|Δρ| per electron, and the extra."""
     electrons = grid.dot(root, root)
     steps: deque[tuple[Array, Array, float]] = deque(maxlen=8)
 

@@ -121,7 +121,8 @@ def world() -> Communicator:
     if comm.size != launched:
         raise InputError(
             f"The launcher started {launched} processes, but MPI sees {comm.size}: this mpiexec belongs to another "
-            "MPI library than mpi4py uses. Use the mpiexec of that library (with the 'mpich' extra, the one beside dcdft)."
+            "MPI library than mpi4py uses. Use the mpiexec of that library (with the 'mpich' extra, "
+            "the one beside dcdft)."
         )
     return comm
 

@@ -8,7 +8,7 @@ import numpy as np
 from dcdft.arrays import Array, Tree
 from dcdft.grids.blocks import block_width
 from dcdft.grids.grid import Box
-from dcdft.grids.spheres import Sphere
+from dcdft.grids.spheres import Sphere, scatter_add
 from dcdft.scf.alignment import alignment, amplitudes
 from dcdft.scf.dense import combine, gram
 from dcdft.scf.eigensolvers import chebyshev, lobpcg, rayleigh_ritz
@@ -48,7 +48,7 @@ def atomic_orbitals(box: Box, ions: Ions, atoms: Array, kpoint: Array, dtype: np
     for atom in atoms:
         sphere = Sphere.around(box, ions.positions[atom], ions.species[atom].orbitals)
         for function in (sphere.values() * (sphere.phases(kpoint) if kpoint.any() else 1)).astype(dtype):
-            np.add.at(vectors[:, first], sphere.index, function)
+            scatter_add(vectors[:, first], sphere.index, function)
             first += 1
     return vectors
 

@@ -36,7 +36,7 @@ def gram(left: Array, right: Array) -> Array:
 
 
 def combine(vectors: Array, coefficients: Array, overwrite: bool = False, rows: slice = slice(None)) -> Array:
-    """vectors @ coefficients, in the given rows. With `overwrite`, a result of the same shape takes the place of `vectors`."""
+    """vectors @ coefficients, in `rows`. With `overwrite`, a result of the same shape replaces `vectors`."""
     coefficients = np.ascontiguousarray(coefficients, vectors.dtype)
     in_place = overwrite and coefficients.shape[0] == coefficients.shape[1]
     out = vectors if in_place else np.empty((len(vectors), coefficients.shape[1]), vectors.dtype)

@@ -66,7 +66,7 @@ class PulayMixer:
     """Pulay, Chem. Phys. Lett. 73, 393 (1980), on the density and on each rank's private values together."""
 
     def __init__(self, grid: Grid, share: float, history: int, conducts: bool, comm: Communicator) -> None:
-        """`conducts` says that charge moves freely whatever the gap, as it does between domains with one Fermi level."""
+        """`conducts` says that charge moves freely whatever the gap, as between domains with one Fermi level."""
         self._conducts = conducts
         self._screening, self._share, self._comm = Screening(grid), share, comm
         self._steps: deque[tuple[Array, Array]] = deque(maxlen=history)

@@ -1,0 +1,236 @@
+"""The one builder: turns settings and a system into every choice that a calculation needs, with no heavy work."""
+
+import warnings
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+
+from dcdft.accuracy import ACCURACIES
+from dcdft.arrays import Array, Shape
+from dcdft.domains.cost import CostModel
+from dcdft.domains.partition import Partition
+from dcdft.errors import DcdftWarning, InputError
+from dcdft.grids.enclosure import enclose
+from dcdft.grids.grid import Grid
+from dcdft.grids.refinement import Refinement
+from dcdft.plan import Plan
+from dcdft.pseudo.library import pseudopotentials_for
+from dcdft.pseudo.model import Pseudopotential
+from dcdft.pseudo.species import ION_CLEARANCE
+from dcdft.scf.occupations import Channel, Occupier
+from dcdft.settings import Settings
+from dcdft.system import System
+from dcdft.terms.dispersion import check_dispersion
+from dcdft.units import BOHR, HARTREE
+
+MAX_GRID_POINTS = 2**31 - 1
+_SMALLEST_CORE = 4  # planes
+# In bohr, at every accuracy: enrichment makes up for the buffer, and accuracy sets the size of the basis.
+_RECOMBINED_BUFFER, _RECOMBINED_OVERLAP = 3.6, 2.2
+
+
+@dataclass(frozen=True, eq=False)
+class Resolved:
+    """The choices that defaults and cost models make. A checkpoint keeps them."""
+
+    grid: Grid
+    origin: Array
+    xc_shape: Shape
+    filter_spacing: float
+    method: str
+    counts: Shape
+    buffer: float
+    primary_buffer: float
+
+
+def make_plan(
+    settings: Settings,
+    system: System,
+    pseudopotentials: dict[str, Pseudopotential] | None = None,
+    resolved: Resolved | None = None,
+) -> Plan:
+    dft = settings.dft
+    pseudos = pseudopotentials or pseudopotentials_for(system.elements, settings)
+    xc, spins = _functional(dft.xc, pseudos), _spins(settings, system)
+    occupier = _occupier(settings, sum(pseudos[symbol].valence for symbol in system.symbols), spins)
+    if dft.method == "orbital-free":
+        _check_orbital_free(settings, xc, spins)
+    if dft.poisson == "multigrid" and not all(system.periodic):
+        raise InputError('dft.poisson: multigrid needs a fully periodic cell. Use "fft", which is exact for open axes.')
+    chosen = resolved or _resolve(settings, system, pseudos, xc)
+    walls = settings.domains.boundary == "wall"
+    plan = Plan(
+        settings=settings,
+        system=system,
+        pseudopotentials=pseudos,
+        xc=xc,
+        origin=chosen.origin,
+        partition=Partition(chosen.grid, chosen.counts, chosen.buffer, chosen.primary_buffer, walls),
+        method=chosen.method,
+        channels=_channels(dft.kpoints, spins, system.periodic, chosen.counts),
+        occupier=occupier,
+        filter_spacing=chosen.filter_spacing,
+        refinement=Refinement(chosen.grid, chosen.xc_shape),
+    )
+    if dft.stress:
+        plan.check_stress("dft.stress")
+    check_dispersion(dft.dispersion, xc)
+    return plan
+
+
+def _resolve(settings: Settings, system: System, pseudos: dict[str, Pseudopotential], xc: str) -> Resolved:
+    dft, accuracy = settings.dft, ACCURACIES[settings.dft.accuracy]
+    spacing = dft.spacing / BOHR if dft.spacing else accuracy.spacing(pseudos.values())
+    vacuum = settings.system.vacuum / BOHR if settings.system.vacuum else None
+    cell, origin = enclose(system, vacuum, accuracy.vacuum, ION_CLEARANCE * spacing)
+    method: str = settings.domains.method or ("lean" if xc == "pbe0" else "recombined")
+    counts = settings.domains.counts or _automatic_counts(settings, method, cost_model(system, pseudos, cell, spacing))
+    if counts == (1, 1, 1):
+        method = "orbital-free" if dft.method == "orbital-free" else "conventional"
+    if xc == "pbe0" and (method == "recombined" or dft.kpoints != (1, 1, 1)):
+        raise InputError('PBE0 works at Γ only, with one domain or with domains.method = "lean" or "plain". Use those.')
+    grid = _grid(cell, system.periodic, spacing, dft.grid, counts)
+    spacing = float(grid.spacings.max())
+    if dft.spacing or dft.grid:
+        _check_spacing(spacing, pseudos)
+    grid = replace(grid, order=dft.order or accuracy.order(pseudos.values(), grid))
+    # Twice as fine, or not at all: interpolating by other ratios does not conserve charge.
+    factor = 2 if spacing > accuracy.xc_spacing(pseudos.values(), gradients=xc != "lda") else 1
+    xc_shape = tuple(factor * n for n in grid.shape)
+    return Resolved(grid, origin, xc_shape, spacing, method, counts, *_buffers(settings, method))
+
+
+def cost_model(system: System, pseudos: dict[str, Pseudopotential], cell: Array, spacing: float) -> CostModel:
+    electrons = sum(pseudos[symbol].valence for symbol in system.symbols)
+    projectors = sum(float((2 * pseudos[symbol].momenta + 1).sum()) for symbol in system.symbols)
+    return CostModel(1 / np.linalg.norm(np.linalg.inv(cell), axis=0), spacing, 0.55 * electrons, projectors)
+
+
+def _automatic_counts(settings: Settings, method: str, model: CostModel) -> Shape:
+    """Plain and lean DC are far less accurate than `accuracy` promises, so they divide only if named."""
+    named = settings.domains.method is not None
+    if (method != "recombined" and not named) or settings.dft.method == "orbital-free":
+        return 1, 1, 1
+    divisible = tuple(n == 1 for n in settings.dft.kpoints)
+    return model.best_counts(method, _buffers(settings, method)[0], divisible, must_divide=named)
+
+
+def recombined_overlap(buffer: float) -> float:
+    """How far a recombined domain's functions reach beyond its core, by default."""
+    return min(0.75 * buffer, _RECOMBINED_OVERLAP)
+
+
+def _check_orbital_free(settings: Settings, xc: str, spins: int) -> None:
+    unusable = {
+        "PBE0": xc == "pbe0",
+        "spin": spins == 2,
+        "k-points": settings.dft.kpoints != (1, 1, 1),
+        "domains": settings.domains.counts not in (None, (1, 1, 1)) or settings.domains.method is not None,
+    }
+    for name, used in unusable.items():
+        if used:
+            raise InputError(f'dft.method = "orbital-free" does not work with {name}. Take that out of the input.')
+
+
+def _functional(requested: str | None, pseudos: dict[str, Pseudopotential]) -> str:
+    named = {pseudo.functional for pseudo in pseudos.values()}
+    xc = requested or ("lda" if named - {""} == {"lda"} else "pbe")
+    for pseudo in pseudos.values():
+        if pseudo.functional not in ("", xc.removesuffix("0")):
+            message = f"{pseudo.origin} was made for the functional '{pseudo.functional}', but this run uses '{xc}'."
+            warnings.warn(message, DcdftWarning, stacklevel=3)
+    return xc
+
+
+def _grid(cell: Array, periodic: tuple[bool, ...], spacing: float, shape: Shape | None, counts: Shape) -> Grid:
+    """Point counts are multiples of the domain counts, so that all cores are alike."""
+    lengths = np.linalg.norm(cell, axis=1)
+    points = np.array(shape, float) if shape else np.ceil(lengths / spacing / counts - 1e-6) * counts
+    if points.prod() > MAX_GRID_POINTS:
+        raise InputError(
+            f"The grid would have {' × '.join(f'{n:.0f}' for n in points)} points, over the limit of 2³¹. "
+            "Check the cell, its units, dft.spacing and domains.counts."
+        )
+    if (points < _SMALLEST_CORE * np.array(counts)).any():
+        raise InputError(
+            f"domains.counts = {list(counts)} on a grid of {points.astype(int).tolist()} leaves a core under "
+            f"{_SMALLEST_CORE} points thick. Use fewer domains, or a finer grid."
+        )
+    return Grid(cell / points[:, None], tuple(points.astype(int).tolist()), periodic)
+
+
+def _check_spacing(spacing: float, pseudos: dict[str, Pseudopotential]) -> None:
+    for pseudo in pseudos.values():
+        coarsest = ACCURACIES["low"].spacing([pseudo])
+        message = (
+            f"A grid spacing of {spacing * BOHR:.3f} Å is too coarse for "
+            f"{pseudo.element} ({pseudo.origin}), which needs "
+            f"{coarsest * BOHR:.3f} Å even at low accuracy. Lower dft.spacing, or leave it out."
+        )
+        if spacing > 1.5 * coarsest:
+            raise InputError(message)
+        if spacing > 1.02 * coarsest:
+            warnings.warn(message, DcdftWarning, stacklevel=3)
+    if spacing < 0.06:
+        raise InputError(f"A grid spacing of {spacing * BOHR:.4f} Å is finer than any pseudopotential needs. Raise it.")
+
+
+def _buffers(settings: Settings, method: str) -> tuple[float, float]:
+    """The whole buffer, and its primary part."""
+    if method in ("conventional", "orbital-free"):
+        return 0.0, 0.0
+    domains = settings.domains
+    default = _RECOMBINED_BUFFER if method == "recombined" else ACCURACIES[settings.dft.accuracy].buffer
+    buffer = default if domains.buffer is None else domains.buffer / BOHR
+    primary = recombined_overlap(buffer) if method == "recombined" else buffer / 2
+    primary = primary if domains.primary_buffer is None else domains.primary_buffer / BOHR
+    if primary > buffer + 1e-9:
+        raise InputError("domains.primary_buffer is wider than domains.buffer, which includes it. Lower it.")
+    if buffer < 2.0:
+        raise InputError(
+            f"domains.buffer = {buffer * BOHR:.2f} Å is narrower than a pseudopotential's projectors. "
+            "Use 2 Å or more, or leave it out."
+        )
+    return buffer, primary if domains.weights == "cubic" or method == "recombined" else 0.0
+
+
+def _spins(settings: Settings, system: System) -> int:
+    fixed = settings.system.magnetization is not None
+    if fixed and settings.dft.spin is False:
+        raise InputError("system.magnetization needs spin, but dft.spin is false. Remove one of them.")
+    return 2 if (settings.dft.spin if settings.dft.spin is not None else fixed or system.moments.any()) else 1
+
+
+def _channels(mesh: Shape, spins: int, periodic: tuple[bool, ...], counts: Shape) -> list[Channel]:
+    """A Γ-centred mesh, with each pair k, -k merged."""
+    for axis in range(3):
+        if mesh[axis] > 1 and (counts[axis] > 1 or not periodic[axis]):
+            kind = "divided into domains" if periodic[axis] else "not periodic"
+            raise InputError(f"dft.kpoints: axis {axis + 1} is {kind}, so it takes one k-point. Set that entry to 1.")
+    if np.prod(mesh, dtype=float) > 1e5:
+        raise InputError(f"dft.kpoints = {list(mesh)} is over the limit of 100,000 k-points. Use a coarser mesh.")
+    multiplicity: dict[Shape, int] = {}
+    for point in product(*map(range, mesh)):
+        key = min(point, tuple(-i % n for i, n in zip(point, mesh, strict=True)))
+        multiplicity[key] = multiplicity.get(key, 0) + 1
+    unit = 2 / spins / float(np.prod(mesh))
+    kpoints = [(0.5 - (0.5 - np.divide(point, mesh)) % 1, count) for point, count in multiplicity.items()]
+    return [Channel(spin, kpoint, count * unit) for spin in range(spins) for kpoint, count in kpoints]
+
+
+def _occupier(settings: Settings, valence: float, spins: int) -> Occupier:
+    electrons, moment, dft = valence - settings.system.charge, settings.system.magnetization, settings.dft
+    if not 0 < electrons <= 2 * valence:
+        raise InputError(
+            f"system.charge = {settings.system.charge:g} leaves {electrons:g} valence electrons. Correct it."
+        )
+    if moment is not None and abs(moment) > electrons:
+        raise InputError(f"system.magnetization = {moment:g} is more than the {electrons:g} electrons. Lower it.")
+    pools = (electrons,) if moment is None else ((electrons + moment) / 2, (electrons - moment) / 2)
+    if dft.smearing == "none" and any(abs(n * spins / 2 - round(n * spins / 2)) > 1e-6 for n in pools):
+        raise InputError(
+            f'{electrons:g} electrons cannot fill whole bands with dft.smearing = "none". '
+            "Set system.magnetization (odd for an odd count), check system.charge, or use smearing."
+        )
+    return Occupier(dft.smearing, dft.smearing_width / HARTREE, pools)
