@@ -165,5 +165,5 @@ def test_files_of_every_released_format_continue(folder):
     fresh = run_json(job, "case/run.toml", "-o", "fresh", *more, status=status)
     resumed = run_json(job, "case/run.toml", "-o", "case/saved", "--restart", *more, status=status)
     assert resumed["free_energy"] == pytest.approx(fresh["free_energy"], abs=5e-3)
-    if job != "scf":
+    if job in ("md", "relax"):
         assert_same_trajectory("fresh", "case/saved", 2e-3)

@@ -16,6 +16,7 @@ class Accuracy:
     """In atomic units."""
 
     grid_energy: float  # per atom: what the grid may cost the free atom
+    grid_bias: float  # per atom, from the stencil and from the filter, each: both tend to lower the energy
     grid_force: float  # the spurious force that the grid may exert on it
     scf_tolerance: float
     vacuum: float
@@ -27,8 +28,8 @@ class Accuracy:
         """The coarsest that serves every element."""
         spacings = []
         for needs in map(resolution_of, pseudos):
-            candidates = SPACINGS[needs.spacing(self.grid_energy, self.grid_force) >= SPACINGS][::-1]
-            good = (h for h in candidates if needs.stencil_error(h, _ORDERS[-1]) <= self.grid_energy / 2)
+            candidates = SPACINGS[needs.spacing(self.grid_energy, self.grid_bias, self.grid_force) >= SPACINGS][::-1]
+            good = (h for h in candidates if needs.stencil_error(h, _ORDERS[-1]) <= self.grid_bias)
             spacings.append(float(next(good, SPACINGS[0])))
         return min(spacings)
 
@@ -37,7 +38,7 @@ class Accuracy:
         if not grid.orthogonal:
             return 48  # cross terms converge slowly, and skewed grids use dense matrices, so order is free
         needs, spacing = list(map(resolution_of, pseudos)), float(grid.spacings.max())
-        good = (n for n in _ORDERS if all(each.stencil_error(spacing, n) <= self.grid_energy / 2 for each in needs))
+        good = (n for n in _ORDERS if all(each.stencil_error(spacing, n) <= self.grid_bias for each in needs))
         return next(good, _ORDERS[-1])
 
     def xc_spacing(self, pseudos: Iterable[Pseudopotential], gradients: bool) -> float:
@@ -46,7 +47,7 @@ class Accuracy:
 
 _MEV, _MEV_PER_ANGSTROM = 1e-3 / HARTREE, 1e-3 / FORCE
 ACCURACIES = {
-    "low": Accuracy(60 * _MEV, 100 * _MEV_PER_ANGSTROM, 5e-4, 4.0 / BOHR, 4.0, 25 * _MEV, 50 * _MEV),
-    "normal": Accuracy(15 * _MEV, 15 * _MEV_PER_ANGSTROM, 1e-4, 4.5 / BOHR, 6.0, 6 * _MEV, 15 * _MEV),
-    "high": Accuracy(3 * _MEV, 7 * _MEV_PER_ANGSTROM, 1e-5, 5.5 / BOHR, 8.0, 3 * _MEV, 10 * _MEV),
+    "low": Accuracy(60 * _MEV, 30 * _MEV, 100 * _MEV_PER_ANGSTROM, 5e-4, 4.0 / BOHR, 4.0, 25 * _MEV, 50 * _MEV),
+    "normal": Accuracy(15 * _MEV, 7.5 * _MEV, 15 * _MEV_PER_ANGSTROM, 1e-4, 4.5 / BOHR, 6.0, 6 * _MEV, 15 * _MEV),
+    "high": Accuracy(3 * _MEV, 0.6 * _MEV, 7 * _MEV_PER_ANGSTROM, 1e-5, 5.5 / BOHR, 8.0, 3 * _MEV, 10 * _MEV),
 }

@@ -1,9 +1,9 @@
 """How fine a grid a pseudopotential needs, predicted from the Fourier decay of its free atom.
 
-A grid of spacing h errs in four ways. It drops the orbitals' components above π/h. Finite differences
-underestimate the kinetic energy of those just below. And it integrates the potential energy, and the
-exchange-correlation energy, with an error equal to their densities' Fourier component at 2π/h. That
-error depends on where the atom sits between grid points, so it is a spurious force.
+A grid of spacing h errs in five ways. It drops the orbitals' components above π/h, and the potential's.
+Finite differences underestimate the kinetic energy of those just below. And it integrates the potential
+energy, and the exchange-correlation energy, with an error equal to their densities' Fourier component
+at 2π/h. That error depends on where the atom sits between grid points, so it is a spurious force.
 """
 
 from functools import cache, cached_property
@@ -24,6 +24,7 @@ SPACINGS = np.geomspace(0.1, 0.8, 106)
 _STEP = 0.15
 _WAVE_NUMBERS = np.arange(_STEP / 2, 42, _STEP)
 _NEAR = slice(0, 500)  # the radii that hold everything sharp
+_FADE = erf((RADII[-1] - 2.5 - RADII).clip(0))  # the potential's far part is smooth, but the mesh's end is not
 _TAPER = np.exp(-((RADII[_NEAR] / 3.4) ** 8))
 
 
@@ -51,9 +52,10 @@ class Resolution:
     def __init__(self, pseudo: Pseudopotential) -> None:
         self._pseudo, self._atom = pseudo, solve_atom(pseudo)
 
-    def spacing(self, energy: float, force: float) -> float:
-        """The coarsest spacing that keeps the lost energy and the spurious force within these."""
-        return float(min(_coarsest(self._lost_energy, energy), _coarsest(self._potential_force, force)))
+    def spacing(self, energy: float, bias: float, force: float) -> float:
+        """The coarsest spacing that keeps the lost energy, the filter's bias and the spurious force within these."""
+        errors = self._lost_energy, self._filter_bias, self._potential_force
+        return min(map(_coarsest, errors, (energy, bias, force)))
 
     def xc_spacing(self, gradients: bool, force: float) -> float:
         """The coarsest spacing for exchange and correlation."""
@@ -77,10 +79,22 @@ class Resolution:
         return np.array([self._atom.kinetic_energy_beyond(np.pi / spacing) for spacing in SPACINGS])
 
     @cached_property
+    def _filter_bias(self) -> Array:
+        """The energy of the density in the part of the potential that the grid cannot hold."""
+        pseudo, atom = self._pseudo, self._atom
+        xc, bias = functionals.spherical(atom.density + pseudo.core_density)[1], np.zeros(len(SPACINGS))
+        transform = _bessel_table(0) * MEASURE
+        weights = 8 * _STEP * _WAVE_NUMBERS**2 * (transform @ atom.density)
+        # The exchange-correlation potential loses more than the window says, on its way from the finer grid.
+        for potential, narrowing in (pseudo.local + atom.screening - xc, 1.0), (xc, 1.15):
+            lost = 1 - window(narrowing * np.outer(SPACINGS, _WAVE_NUMBERS) / np.pi)
+            bias += abs(lost @ (weights * (transform @ (potential * _FADE))))
+        return bias
+
+    @cached_property
     def _potential_force(self) -> Array:
-        pseudo, atom, r = self._pseudo, self._atom, np.maximum(RADII, 1e-9)
-        # The smooth long-ranged part has no Fourier transform on this mesh, and needs no filter.
-        total = (pseudo.local + atom.screening) * erf((RADII[-1] - 2.5 - r).clip(0))
+        pseudo, atom = self._pseudo, self._atom
+        total = (pseudo.local + atom.screening) * _FADE
         potential, energy = _windowed(total, 0), np.zeros((len(SPACINGS), _NEAR.stop))
         for ell, electrons, orbital in zip(atom.momenta, atom.electrons, atom.orbitals, strict=True):
             projectors = pseudo.projectors * (pseudo.momenta == ell)[:, None]
