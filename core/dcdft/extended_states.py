@@ -38,8 +38,8 @@ class States:
 
 def check_lcfo_settings(plan: Plan) -> None:
     lcfo = plan.settings.lcfo
-    if plan.method == "orbital-free":
-        raise InputError('An orbital-free run has no states. Use dft.method = "kohn-sham".')
+    if plan.method == "orbital-free" or plan.embedding:
+        raise InputError("An orbital-free or embedded run has no states of the whole system. Use a Kohn-Sham run.")
     if lcfo.reach is not None and lcfo.reach / BOHR > plan.partition.buffer + 1e-6 and plan.method in ("lean", "plain"):
         raise InputError(f"lcfo.reach (b′) cannot exceed the buffer of {plan.partition.buffer * BOHR:.3f} Å. Lower it.")
     if lcfo.window and not lcfo.window[0] < lcfo.window[1] < lcfo.energy_cut:

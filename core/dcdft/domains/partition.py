@@ -66,7 +66,9 @@ class Partition:
             start = low - (total - (high - low)) // 2
             stop = start + total
         # A box that spans the cell has no artificial face, and keeps the cell's own condition.
-        wraps = periodic if stop - start == total else not self.walls
+        # One that ends at an open wall has no buffer there, so its other face must not wrap onto it.
+        at_wall = not periodic and (start == 0 or stop == total)
+        wraps = periodic if stop - start == total else not (self.walls or at_wall)
         planes = np.arange(start, stop)
         profile = np.zeros(len(planes))
         for image in (-total, 0, total) if periodic else (0,):

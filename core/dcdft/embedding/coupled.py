@@ -8,6 +8,7 @@ quantum:   E = E_cl[II] + min over ρ_I of E_DFT[I] + E_OF[I + II] - E_OF[I] - E
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -92,7 +93,13 @@ class Coupled(BornOppenheimer):
         half = plan.grid.cell.sum(axis=0) / 2
         local = shortest_images(positions[self.outer] - plan.origin - half, whole.cell, whole.periodic) + half
         near = self._window.near(local)
-        return self.outer[near], local[near]
+        # In a small cell, the window sees some atoms from both sides.
+        shifts = (
+            np.array(list(product(*((-1, 0, 1) if periodic else (0,) for periodic in whole.periodic)))) @ whole.cell
+        )
+        images = (local[near] + shifts[:, None]).reshape(-1, 3)
+        seen = self._window.near(images)
+        return np.tile(self.outer[near], len(shifts))[seen], images[seen]
 
     def __call__(self, positions: Array, cell: Array) -> Point:
         engine, inner, forces = self.engine, positions[self.inner] + self._images, np.zeros_like(positions)
@@ -110,7 +117,8 @@ class Coupled(BornOppenheimer):
         assert self.result is not None and engine.last is not None
         if self._quantum:
             with engine.timer("forces"):
-                forces[np.append(self.inner, near)] += surroundings.forces(engine.last.solution.density.sum(axis=0))
+                pull = surroundings.forces(engine.last.solution.density.sum(axis=0))
+                np.add.at(forces, np.append(self.inner, near), pull)
         total, terms = (
             point.energy + energy - twice,
             self.result.energy_terms | {"classical": (energy - twice) * HARTREE},

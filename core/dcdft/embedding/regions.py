@@ -106,6 +106,11 @@ def plan_embedding(settings: Settings, whole: System, frame: Frame) -> Plan:
         plan = replace(plan, origin=corner)
     if corners and embed.coupling != "periodic":
         _check_confinement(positions - corner, np.diag(cell), indices, ION_CLEARANCE * plan.filter_spacing)
+    periods = np.linalg.norm(whole.cell[list(whole.periodic)], axis=1)
+    if quantum and (periods < np.linalg.norm(plan.grid.cell, axis=1)[list(whole.periodic)] + 4 / BOHR).any():
+        raise InputError(
+            "The confining box comes within 4 Å of its periodic image. Use a larger cell or a smaller region."
+        )
     local = (
         pseudos[host]
         if not len(pseudos[host].momenta) or not quantum

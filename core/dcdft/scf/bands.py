@@ -15,7 +15,7 @@ from dcdft.scf.eigensolvers import chebyshev, lobpcg, rayleigh_ritz
 from dcdft.scf.hamiltonian import Hamiltonian
 from dcdft.terms.ions import Ions
 
-_CHEBYSHEV_FROM = 12  # bands; for fewer, LOBPCG's dense algebra is cheap and its preconditioner wins
+_CHEBYSHEV_FROM = 12  # bands; fewer would not fill a block, and LOBPCG's dense algebra is then cheap
 _EMPTY_WEIGHT = 1e-3  # how much an empty band's error counts
 TOP_OCCUPATION = 2e-5  # a fuller top band calls for more bands
 
