@@ -1,6 +1,10 @@
+import os
+
 import pytest
 from hypothesis import settings
 
+# The tests run side by side, and are too small to gain from threads.
+os.environ["OMP_NUM_THREADS"] = "1"
 settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=None, database=None)
 settings.load_profile("seeded")
 

@@ -1,3 +1,5 @@
+import os
+
 import numpy as np
 import pytest
 from ase import Atoms
@@ -130,6 +132,14 @@ def test_one_two_and_three_ranks_agree(domains):
         assert other["plan"]["ranks"] == ranks
         assert other["free_energy"] == pytest.approx(first["free_energy"], abs=2e-4)
         assert np.allclose(other["forces"], first["forces"], atol=1e-3)
+
+
+@pytest.mark.parametrize("counts", [[1, 1, 1], [4, 1, 1]])
+def test_threads_change_nothing(counts):
+    path = write_input(chain(4), domains={"counts": counts}, scf={"tolerance": 3e-6}, dft={"bands": 40})
+    one, three = (run_json("scf", path, "-o", n, env=os.environ | {"OMP_NUM_THREADS": n}) for n in "13")
+    assert three["plan"]["threads"] == 3
+    assert np.allclose(three["forces"], one["forces"], atol=1e-3)
 
 
 def test_small_systems_stay_whole_and_long_ones_are_cut_across():
