@@ -113,7 +113,7 @@ class Plan:
     def check_stress(self, key: str) -> None:
         if not all(self.system.periodic) or self.xc == "pbe0" or self.method == "orbital-free":
             raise InputError(
-                f"{key} needs the stress, which exists for periodic Kohn-Sham LDA and PBE alone. Turn it off."
+                f"{key} needs the stress, which needs a fully periodic cell and Kohn-Sham LDA or PBE. Turn it off."
             )
 
     def check_clearance(self, positions: Array) -> None:
