@@ -2,13 +2,17 @@
 
 import json
 import math
+from dataclasses import fields
 from itertools import chain
 
+from dcdft.arrays import Tree
 from dcdft.engine import Engine, not_converged
 from dcdft.errors import ConvergenceError
 from dcdft.io.checkpoint import open_checkpoint
+from dcdft.memory import peak_memory
 from dcdft.result import Result
 from dcdft.scf.loop import Iteration
+from dcdft.timing import Cost
 from dcdft.units import HARTREE
 from dcdft_cli.failures import Shared
 from dcdft_cli.job import Job
@@ -45,6 +49,13 @@ def save_ground_state(job: Job, engine: Engine, result: Result) -> None:
         job.save(chain(engine.save(), [("/", {"results": json.dumps(result.to_dict())})]))
 
 
+def _resources(engine: Engine) -> Tree:
+    """Peak memory by rank, and the other costs by rank and iteration."""
+    mine: Tree = {field.name: [getattr(cost, field.name) for cost in engine.costs] for field in fields(Cost)}
+    ranks = engine.comm.gather_all(mine | {"peak_memory": peak_memory()})
+    return {name: [rank[name] for rank in ranks] for name in ranks[0]}
+
+
 def finish_ground_state(job: Job, engine: Engine, result: Result) -> None:
     """Write the checkpoint and the results, converged or not."""
     failure = None
@@ -54,7 +65,7 @@ def finish_ground_state(job: Job, engine: Engine, result: Result) -> None:
         failure = shared
     timings = job.timings(engine.timer.seconds)
     report = format_result(result, job.plan.system.symbols) + "\n\n" + format_timings(timings)
-    job.finish(result.to_dict() | {"timings": timings}, report)
+    job.finish(result.to_dict() | {"timings": timings, "resources": _resources(engine)}, report)
     if failure:
         raise failure
     if not result.converged:

@@ -80,9 +80,8 @@ class Moving:
     def finished(self, step: int, last: bool, write_frame: Callable[[], None]) -> None:
         """Record a step. The checkpoint comes first, so a trajectory never exists without one."""
         assert self.surface.result is not None
-        self.results, self._mid_step = self.surface.result.to_dict(), False
-        if last and step and (error := self.surface.engine.dc_error()) is not None:
-            self.results["dc_error"] = error
+        result = self.surface.engine.completed(self.surface.result) if last and step else self.surface.result
+        self.results, self._mid_step = result.to_dict(), False
         if isinstance(self.surface, Coupled):
             self.results["matching"] = self.surface.summary()
         self._length_before_frame = self._trajectory.length if self._trajectory else 0

@@ -35,12 +35,14 @@ def describe_plan(plan: Plan, ranks: int, threads: int, memory: float) -> Tree:
         "grid": list(grid.shape),
         "spacing": (grid.spacings * BOHR).tolist(),
         "order": grid.order,
-        "xc_grid": list(plan.refinement.fine.shape),
+        "xc_grid": list(plan.xc_shape),
         "method": plan.method,
         "counts": list(partition.counts),
         "chosen_automatically": plan.settings.domains.counts is None,
         "buffer": partition.buffer * BOHR,
         "primary_buffer": partition.primary_buffer * BOHR,
+        "tiles": list(plan.tiles),
+        "tile_buffer": plan.tile_buffer * BOHR if len(plan.tiling) > 1 else None,
         "domain_grid": np.max([domain.box.grid.shape for domain in partition.domains], axis=0).tolist(),
         "bands": [min(bands), max(bands)],
         "tolerance": plan.tolerance,
@@ -66,7 +68,6 @@ def format_plan(plan: Tree) -> str:
     if method == "orbital-free":
         smearing = plan["kinetic"]
     fewest, most = plan["bands"]
-    idle = f" ({plan['ranks'] - domains} without a domain)" if plan["ranks"] > domains > 1 else ""
     rows = {
         "system": f"{plan['formula']}, {_SHAPES[sum(plan['periodic'])]}, {plan['electrons']:g} electrons",
         "embedded in": f"{plan['classical_atoms']} atoms, {plan['coupling']} coupling" if plan["coupling"] else "",
@@ -76,8 +77,9 @@ def format_plan(plan: Tree) -> str:
         + (", doubled for xc" if plan["xc_grid"] != plan["grid"] else ""),
         "k-points": f"{len(plan['kpoints'])}" if len(plan["kpoints"]) > 1 else "",
         "method": method + (" (chosen automatically)" if plan["chosen_automatically"] else ""),
+        "tiles": f"{_by(plan['tiles'])}, buffer {plan['tile_buffer']:.2f} A" if plan["tile_buffer"] else "",
         "bands": (f"{most}" if fewest == most else f"{fewest} to {most}") + (" per domain" if domains > 1 else ""),
-        "ranks x threads": f"{plan['ranks']} x {plan['threads']}{idle}",
+        "ranks x threads": f"{plan['ranks']} x {plan['threads']}",
         "estimated memory": f"{plan['memory_per_rank'] / 1e9:.1f} GB per rank",
     }
     if method == "orbital-free":

@@ -59,10 +59,10 @@ def engine_for(atoms, **tables):
     return Engine(plan_for(atoms, soft(**tables)), SERIAL)
 
 
-def converge(engine, estimate_error=False):
+def converge(engine, thorough=False):
     engine.mixer.forget()
     assert list(engine.iterations())[-1].converged
-    return engine.result(estimate_error)
+    return engine.result(thorough)
 
 
 def solve(atoms, **tables):
@@ -78,12 +78,15 @@ def write_input(atoms, name="run", **tables):
     return f"{name}.toml"
 
 
-def command(*arguments, ranks=1):
-    program = [shutil.which("dcdft", path=BIN), *map(str, arguments)]
+def launcher(ranks):
     if ranks == 1:
-        return program
+        return []
     pytest.importorskip("mpi4py", reason="needs the mpi or mpich extra")
-    return [shutil.which("mpiexec", path=BIN) or pytest.skip("needs mpiexec"), "-n", str(ranks), *program]
+    return [shutil.which("mpiexec", path=BIN) or pytest.skip("needs mpiexec"), "-n", str(ranks)]
+
+
+def command(*arguments, ranks=1):
+    return [*launcher(ranks), shutil.which("dcdft", path=BIN), *map(str, arguments)]
 
 
 def run(*arguments, ranks=1, status=0, **options):

@@ -1,5 +1,3 @@
-import os
-
 import numpy as np
 import pytest
 from ase import Atoms
@@ -11,8 +9,7 @@ from dcdft.api import plan_for
 from dcdft.domains.folding import FoldedAxis
 from dcdft.domains.partition import Partition
 from dcdft.grids.grid import Grid
-from dcdft.parallel.communicator import assign_by_cost
-from helpers import chain, converge, engine_for, molecule, rms, run_json, silicon, soft, solve, write_input
+from helpers import chain, converge, engine_for, molecule, rms, silicon, soft, solve
 
 
 @st.composite
@@ -31,8 +28,8 @@ def test_weights_sum_to_one_and_cores_tile_the_grid(partition):
         core = np.zeros(domain.box.grid.shape)
         core[domain.core] = 1
         assert domain.weight.min() > -1e-12
-        domain.box.add(weights, domain.weight)
-        domain.box.add(cores, core)
+        weights[np.ix_(*domain.box.planes)] += domain.weight
+        cores[np.ix_(*domain.box.planes)] += core
     assert np.allclose(weights, 1)
     assert (cores == 1).all()
 
@@ -40,16 +37,9 @@ def test_weights_sum_to_one_and_cores_tile_the_grid(partition):
 @given(partitions())
 def test_folding_is_orthogonal_and_stays_within_the_buffer(partition):
     axis = FoldedAxis(partition, 0)
-    assert np.allclose(axis.matrix @ axis.matrix.T, np.eye(partition.grid.shape[0]))
+    assert np.allclose((axis.matrix @ axis.matrix.T).toarray(), np.eye(partition.grid.shape[0]))
     for domain in partition.domains:
         assert set(axis.support(domain.place[0])) <= set(domain.box.planes[0])
-
-
-@given(st.lists(st.floats(0, 100), min_size=1, max_size=50), st.integers(1, 9))
-def test_ranks_get_near_equal_costs(costs, ranks):
-    loads = np.bincount(assign_by_cost(costs, ranks), costs, ranks)
-    assert len(loads) == ranks
-    assert loads.max() <= sum(costs) / ranks + max(costs) + 1e-6
 
 
 @pytest.mark.parametrize(
@@ -83,7 +73,7 @@ def test_the_error_falls_with_the_buffer_and_is_estimated(bar, domains):
     atoms, tables, whole = bar
     engine = engine_for(atoms, **tables, domains={"counts": [6, 1, 1], "buffer": 1.6} | domains)
     with pytest.warns(dcdft.DcdftWarning, match="promises"):
-        narrow = converge(engine, estimate_error=True)
+        narrow = converge(engine, thorough=True)
     wide = solve(atoms, **tables, domains={"counts": [6, 1, 1], "buffer": 6.4} | domains)
     assert rms(wide.forces - whole.forces) < 0.5 * rms(narrow.forces - whole.forces)
     assert 0.5 < narrow.dc_error * len(atoms) / (narrow.free_energy - whole.free_energy) < 2
@@ -120,26 +110,6 @@ def test_no_jump_when_an_atom_crosses_a_face(domains):
         atoms.positions[2, 0] = x
         energies.append(solve(atoms, dft={"grid": [32, 9, 8]}, domains={"counts": [4, 1, 1]} | domains).free_energy)
     assert abs(np.diff(energies, 4)).max() < 3e-3
-
-
-@pytest.mark.parametrize(
-    "domains", [{"method": "lean", "counts": [4, 1, 1]}, {"counts": [2, 1, 1]}, {"counts": [1, 1, 1]}]
-)
-def test_one_two_and_three_ranks_agree(domains):
-    path = write_input(chain(4), domains=domains, scf={"tolerance": 3e-6}, dft={"bands": 40})
-    first, *others = (run_json("scf", path, "-o", ranks, ranks=ranks) for ranks in (1, 2, 3))
-    for ranks, other in enumerate(others, 2):
-        assert other["plan"]["ranks"] == ranks
-        assert other["free_energy"] == pytest.approx(first["free_energy"], abs=2e-4)
-        assert np.allclose(other["forces"], first["forces"], atol=1e-3)
-
-
-@pytest.mark.parametrize("counts", [[1, 1, 1], [4, 1, 1]])
-def test_threads_change_nothing(counts):
-    path = write_input(chain(4), domains={"counts": counts}, scf={"tolerance": 3e-6}, dft={"bands": 40})
-    one, three = (run_json("scf", path, "-o", n, env=os.environ | {"OMP_NUM_THREADS": n}) for n in "13")
-    assert three["plan"]["threads"] == 3
-    assert np.allclose(three["forces"], one["forces"], atol=1e-3)
 
 
 def test_small_systems_stay_whole_and_long_ones_are_cut_across():

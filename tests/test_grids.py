@@ -4,7 +4,7 @@ from scipy.special import erf, k0, sph_harm_y
 
 from dcdft.grids.blocks import empty_block
 from dcdft.grids.grid import Box, Grid
-from dcdft.grids.kinetic import Kinetic, apply_term, kinetic_terms
+from dcdft.grids.kinetic import Kinetic, apply_term, dense_term, kinetic_terms
 from dcdft.grids.multigrid import MultigridPoisson
 from dcdft.grids.poisson import coulomb_solver
 from dcdft.grids.radial import MONOMIALS, RadialSet, solid_harmonics
@@ -25,7 +25,7 @@ def test_a_plane_wave_has_its_kinetic_energy(steps):
     grid, k = Grid(steps, (12, 9, 10), (True,) * 3, 24), np.array([0.25, -0.1, 0.4])
     vector = 2 * np.pi * np.linalg.inv(grid.cell) @ (k + [1, 0, -1])
     wave = np.exp(1j * points(grid) @ vector)[..., None]
-    applied = sum(apply_term(term, wave) for term in kinetic_terms(grid, k))
+    applied = sum(apply_term(dense_term(term), wave) for term in kinetic_terms(grid, k))
     assert np.allclose(applied, vector @ vector / 2 * wave, atol=1e-7)
 
 
@@ -37,7 +37,7 @@ def test_the_compiled_stencil_equals_the_matrices(periodic, shape, order):
     block, out = empty_block(grid.size, float), empty_block(grid.size, float)
     block[:], out[:] = RANDOM.random((2, *block.shape))
     values = block.reshape(*shape, -1)
-    applied = sum(apply_term(term, values) for term in kinetic_terms(grid, np.zeros(3)))
+    applied = sum(apply_term(dense_term(term), values) for term in kinetic_terms(grid, np.zeros(3)))
     expected = 2 * (applied + (potential[..., None] - 0.3) * values).reshape(block.shape) - out
     kinetic.apply(block, out, kinetic.diagonal(potential), 2.0, 0.3, -1.0)
     assert np.allclose(out, expected, atol=1e-11)

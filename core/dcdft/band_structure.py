@@ -22,6 +22,7 @@ def levels_at(plan: Plan, ions: Ions, potential: Array, kpoint: Array, count: in
     # Filling exactly the wanted bands makes every solver treat them all as important.
     plan = replace(
         plan,
+        tiles=(1, 1, 1),
         channels=[Channel(0, kpoint, 2.0)],
         occupier=Occupier("none", 1.0, (2.0 * count,)),
         method="conventional" if len(plan.partition) == 1 else "recombined",

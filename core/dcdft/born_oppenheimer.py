@@ -11,6 +11,7 @@ from dcdft.arrays import Array, Tree
 from dcdft.dynamics.surface import Point
 from dcdft.engine import Engine, not_converged
 from dcdft.errors import StepNotConverged
+from dcdft.io.fields import field_pieces
 from dcdft.parallel.threads import blas_threads
 from dcdft.result import Result
 from dcdft.scf.loop import Iteration, Start, mix
@@ -63,7 +64,7 @@ class BornOppenheimer:
             self._on_iteration(step)
         if not step.converged:
             raise StepNotConverged(not_converged(engine.plan, step.residual))
-        self.result = engine.result(estimate_error=not self._bonding)
+        self.result = engine.result(thorough=not self._bonding)
         self._first_residual = min(residuals[0], 1e-2)
         with engine.timer("extrapolation"), blas_threads(1):
             # Not the output density: at long wavelengths its error is ε(q) times larger.
@@ -75,9 +76,12 @@ class BornOppenheimer:
     def save(self) -> Iterator[tuple[str, Tree | None]]:
         """Valid at any moment: after a step that was cut short, it restarts that step."""
         yield from self.engine.save()
-        yield "extrapolation", {"bonding_densities": np.array(self._bonding), "first_residual": self._first_residual}
+        past = np.reshape(self._bonding, (len(self._bonding), *self.engine.density.shape))
+        yield from field_pieces("extrapolation", "bonding_densities", past, self.engine.grid)
+        yield "extrapolation", {"first_residual": self._first_residual}
 
     def load(self, saved: Mapping[str, Any]) -> None:
         self.engine.load(saved["electrons"])
-        self._bonding.extend(saved["extrapolation"]["bonding_densities"][: self._bonding.maxlen])
+        past = saved["extrapolation"].block("bonding_densities", self.engine.grid.block)
+        self._bonding.extend(past[: self._bonding.maxlen])
         self._first_residual = saved["extrapolation"]["first_residual"]

@@ -94,7 +94,11 @@ class Calculator(ase_calculator.Calculator):
         return self._finished().fermi_level
 
     def get_eigenvalues(self, kpt: int = 0, spin: int = 0) -> Array:
-        eigenvalues = self._finished().eigenvalues
-        if eigenvalues is None:
-            raise ase_calculator.PropertyNotPresent("Plain and lean DC have no states of the whole system.")
-        return eigenvalues[spin, kpt]
+        result = self._finished()
+        if result.eigenvalues is None and self._surface:
+            self.result = result = self._surface.engine.with_levels(result)
+        if result.eigenvalues is None:
+            raise ase_calculator.PropertyNotPresent(
+                "Plain and lean DC, and large runs in tiles, have no states of the whole system."
+            )
+        return result.eigenvalues[spin, kpt]

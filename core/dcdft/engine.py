@@ -1,10 +1,10 @@
 """A DFT calculation: positions in, energy and forces out."""
 
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
+from contextlib import nullcontext
 from dataclasses import replace
 from itertools import islice
-from typing import Any
 
 import numpy as np
 
@@ -12,10 +12,15 @@ from dcdft.arrays import Array, Tree
 from dcdft.domains.divided import DividedSolver
 from dcdft.domains.recombined import RecombinedSolver
 from dcdft.errors import ConvergenceError, DcdftWarning
+from dcdft.grids.grid import Grid
 from dcdft.grids.multigrid import MultigridPoisson
 from dcdft.grids.poisson import PoissonSolver, coulomb_solver
+from dcdft.grids.refinement import Refinement
+from dcdft.io.checkpoint import Saved
+from dcdft.io.fields import field_pieces
 from dcdft.orbital_free.ground_state import NoOrbitals, minimise_density
 from dcdft.parallel.communicator import Communicator
+from dcdft.parallel.mesh import ALONE, Mesh
 from dcdft.parallel.threads import blas_threads
 from dcdft.plan import Plan
 from dcdft.result import Result
@@ -25,7 +30,7 @@ from dcdft.terms.dispersion import dispersion
 from dcdft.terms.ions import Ions
 from dcdft.terms.local import LocalTerms
 from dcdft.terms.xc import ExchangeCorrelation
-from dcdft.timing import Timer
+from dcdft.timing import Cost, Timer
 from dcdft.units import BOHR, FORCE, HARTREE, STRESS
 
 _ESTIMATE_UP_TO = 4000  # electrons; the estimate for plain and lean DC takes cubic time
@@ -42,12 +47,11 @@ def not_converged(plan: Plan, residual: float) -> str:
     )
 
 
-def local_terms(plan: Plan, positions: Array) -> LocalTerms:
-    multigrid = plan.settings.dft.poisson == "multigrid"
-    poisson: PoissonSolver = MultigridPoisson(plan.grid) if multigrid else coulomb_solver(plan.grid)
-    return LocalTerms(
-        plan.ions_at(positions), poisson, ExchangeCorrelation(plan.refinement.fine, plan.xc), plan.refinement
-    )
+def local_terms(plan: Plan, positions: Array, mesh: Mesh = ALONE) -> LocalTerms:
+    ions, multigrid = plan.ions_at(positions, mesh), plan.settings.dft.poisson == "multigrid"
+    poisson: PoissonSolver = MultigridPoisson(ions.grid) if multigrid else coulomb_solver(ions.grid)
+    refinement = Refinement(ions.grid, plan.xc_shape)
+    return LocalTerms(ions, poisson, ExchangeCorrelation(refinement.fine, plan.xc), refinement)
 
 
 def make_solver(plan: Plan, ions: Ions, comm: Communicator) -> DensitySolver:
@@ -62,22 +66,29 @@ class Engine:
     def __init__(self, plan: Plan, comm: Communicator) -> None:
         self.plan, self.comm, self.timer = plan, comm, Timer()
         self.first_plan, self.positions, self._stress = plan, plan.system.positions, plan.settings.dft.stress
+        self._mesh = Mesh.for_shape(comm, plan.grid.shape) if plan.spreads_fields else ALONE
         with self.timer("setup"), blas_threads(1):
-            self.terms, self.mixer = local_terms(plan, self.positions), self._make_mixer()
+            self._make_terms()
             self.solver = make_solver(plan, self.terms.ions, comm)
             self.density = self.atomic_density()
         self.start = Start()
         self.last: Iteration | None = None
+        self.costs: list[Cost] = []  # of each iteration of the last SCF
 
-    def _make_mixer(self) -> PulayMixer:
-        scf = self.plan.settings.scf
-        return PulayMixer(self.plan.grid, scf.mixing, scf.history, self.plan.method in ("plain", "lean"), self.comm)
+    @property
+    def grid(self) -> Grid:
+        """The plan's, as the ranks share it."""
+        return self.terms.ions.grid
+
+    def _make_terms(self) -> None:
+        scf, self.terms = self.plan.settings.scf, local_terms(self.plan, self.positions, self._mesh)
+        self.mixer = PulayMixer(self.grid, scf.mixing, scf.history, self.plan.method in ("plain", "lean"), self.comm)
 
     def atomic_density(self) -> Array:
         """The sum of free atoms, with the system's charge and starting moments, (spins, nx, ny, nz)."""
         ions, plan = self.terms.ions, self.plan
         total = ions.atomic_density()
-        scale = plan.electrons / plan.grid.integrate(total)
+        scale = plan.electrons / self.grid.integrate(total)
         if plan.spins == 1:
             return scale * total[None]
         moment = ions.atomic_density(plan.starting_moments / ions.valences)
@@ -90,29 +101,25 @@ class Engine:
             steps = minimise_density(plan, self.terms, self.density, self.timer)
         else:
             steps = iterate(self.terms, self.solver, self.mixer, self.density, plan.tolerance, self.start, self.timer)
+        self.costs, before = [], Cost.so_far()
         with blas_threads(1):
             for self.last in islice(steps, plan.settings.scf.max_iterations):
+                self.costs.append(Cost.so_far() - before)
                 self.density, self.start = self.last.state.density, Start(self.last.residual)
                 yield self.last
+                before = Cost.so_far()
 
     def save(self) -> Iterator[tuple[str, Tree | None]]:
         """The electronic state, as pieces of a checkpoint."""
-        yield (
-            "electrons",
-            {
-                "positions": self.positions,
-                "cell": self.plan.system.cell,
-                "density": self.density,
-                "residual": self.start.residual,
-            },
-        )
+        yield "electrons", {"positions": self.positions, "cell": self.plan.system.cell, "residual": self.start.residual}
+        yield from field_pieces("electrons", "density", self.density, self.grid)
         for name, tree in self.solver.save():
             yield f"electrons/solver/{name}", tree
 
-    def load(self, saved: Mapping[str, Any]) -> None:
+    def load(self, saved: Saved) -> None:
         """Continue from a checkpoint's `electrons` group."""
         self.move(saved["positions"], saved["cell"])
-        self.density, self.start = saved["density"], Start(saved["residual"])
+        self.density, self.start = saved.block("density", self.grid.block), Start(saved["residual"])
         self.solver.load(saved["solver"])
 
     def want_stress(self) -> None:
@@ -130,16 +137,16 @@ class Engine:
             if strained:
                 volume, self.plan = self.plan.grid.volume, self.first_plan.in_cell(cell)
                 self.density = self.density * (volume / self.plan.grid.volume)
-                self.terms, self.mixer = local_terms(self.plan, self.positions), self._make_mixer()
+                self._make_terms()
                 if self.plan.grid.spacings.max() > 1.1 * self.plan.filter_spacing:
                     message = "The cell has grown by over 10%, and the grid with it. Run again from the last structure."
                     warnings.warn(message, DcdftWarning, stacklevel=2)
             else:
-                self.terms = replace(self.terms, ions=self.plan.ions_at(self.positions))
+                self.terms = replace(self.terms, ions=self.plan.ions_at(self.positions, self._mesh))
             self.solver.move(self.terms.ions)
 
-    def result(self, estimate_error: bool = True) -> Result:
-        """Energy and forces of the last iteration's output density."""
+    def result(self, thorough: bool = True) -> Result:
+        """Energy and forces of the last iteration's output density; if `thorough`, `completed`."""
         last, plan = self.last, self.plan
         assert last is not None, "iterate first"
         with self.timer("forces"), blas_threads(1):
@@ -149,7 +156,7 @@ class Engine:
             if last.solution.density is not last.state.density:
                 # What is left of the SCF error, to first order: Chan, Bohnen and Ho, Phys. Rev. B 47, 4771 (1993).
                 change = (state.potential - last.state.potential).mean(axis=0)
-                forces[:-3] += self.terms.ions.forces_from("density", change)[:-3]
+                forces[:-3] += self._mesh.comm.sum(self.terms.ions.forces_from("density", change))[:-3]
             if (kind := plan.settings.dft.dispersion) != "none":
                 energies["dispersion"], pull = dispersion(
                     kind, plan.xc, plan.system.symbols, self.positions, plan.grid.cell, plan.grid.periodic
@@ -157,13 +164,8 @@ class Engine:
                 forces += pull
         if not self.terms.surroundings:
             self._check_walls(state.density)
-        states, per_spin = self.solver.states(), len(plan.channels) // plan.spins
-
-        def by_spin(rows: list[Array], unit: float) -> Array:
-            count = min(map(len, rows))
-            return np.array([row[:count] * unit for row in rows]).reshape(plan.spins, per_spin, count)
-
-        return Result(
+        moment = self.grid.integrate(state.density[0] - state.density[1]) if plan.spins == 2 else None
+        result = Result(
             converged=last.converged,
             iterations=last.number,
             residual=last.residual,
@@ -172,11 +174,26 @@ class Engine:
             forces=forces[:-3] * FORCE,
             stress=-STRESS * (forces[-3:] + forces[-3:].T) / (2 * plan.grid.volume) if self._stress else None,
             fermi_level=last.solution.fermi_level * HARTREE,
-            eigenvalues=by_spin(states[0], HARTREE) if states else None,
-            occupations=by_spin(states[1], 2 / plan.spins) if states else None,
-            magnetization=plan.grid.integrate(state.density[0] - state.density[1]) if plan.spins == 2 else None,
-            dc_error=self.dc_error() if estimate_error else None,
+            magnetization=moment,
         )
+        return self.completed(result) if thorough else self.with_levels(result, thorough=False)
+
+    def completed(self, result: Result) -> Result:
+        """With the parts that are too dear for every step of a trajectory."""
+        return replace(self.with_levels(result), dc_error=self.dc_error())
+
+    def with_levels(self, result: Result, thorough: bool = True) -> Result:
+        spins = self.plan.spins
+        with self.timer("levels") if thorough and len(self.plan.tiling) > 1 else nullcontext():
+            states = self.solver.states(thorough)
+
+        def by_spin(rows: list[Array], unit: float) -> Array:
+            count = min(map(len, rows))
+            return np.array([row[:count] * unit for row in rows]).reshape(spins, -1, count)
+
+        if states is None:
+            return result
+        return replace(result, eigenvalues=by_spin(states[0], HARTREE), occupations=by_spin(states[1], 2 / spins))
 
     def dc_error(self) -> float | None:
         """The energy per atom, in eV, minus that of conventional DFT on the same grid. Warns if it is too large."""
@@ -185,23 +202,25 @@ class Engine:
             return None
         with self.timer("error estimate"), blas_threads(1):
             if isinstance(solver, RecombinedSolver):
-                error, remedy = solver.missing_energy(), "Lower domains.basis_error"
+                missing, cut_off = solver.missing_energy(), solver.tile_error()
+                error = missing + cut_off
+                size = missing + abs(cut_off)  # the two may cancel in the energy, but not in the forces
+                remedy = "Lower domains.basis_error" if missing > abs(cut_off) else "Widen domains.tile_buffer"
             elif isinstance(solver, DividedSolver) and plan.xc != "pbe0" and plan.electrons <= _ESTIMATE_UP_TO:
                 potential, remedy = last.state.potential, 'Widen domains.buffer, or use domains.method = "recombined"'
-                error = sum(last.solution.energies.values()) + plan.grid.dot(last.solution.density, potential)
-                error -= RecombinedSolver.band_free_energy(
-                    solver.plan, solver.ions, self.comm, solver.fragments, potential
-                )
+                error = sum(last.solution.energies.values()) + self.grid.dot(last.solution.density, potential)
+                error -= RecombinedSolver.band_free_energy(solver, potential)
+                size = abs(error)
             else:
                 message = (
                     f"The error of {plan.method} DC is not estimated for this run. Test it with a wider domains.buffer."
                 )
                 warnings.warn(message, DcdftWarning, stacklevel=3)
                 return None
-        error *= HARTREE / len(plan.system)
-        if abs(error) > plan.accuracy.dc_error * HARTREE:
+        error, size = (value * HARTREE / len(plan.system) for value in (error, size))
+        if size > plan.accuracy.dc_error * HARTREE:
             message = (
-                f"Dividing the system adds an error of about {1e3 * error:.0f} meV/atom, more than the "
+                f"Dividing the system adds an error of about {1e3 * size:.0f} meV/atom, more than the "
                 f"{1e3 * plan.accuracy.dc_error * HARTREE:.0f} that "
                 f"{plan.settings.dft.accuracy} accuracy promises. {remedy}."
             )
@@ -209,11 +228,12 @@ class Engine:
         return error
 
     def _check_walls(self, density: Array) -> None:
-        grid, total = self.plan.grid, density.sum(axis=0)
+        grid, total = self.grid, density.sum(axis=0)
         for axis in np.flatnonzero(np.logical_not(grid.periodic)):
             # Orbitals vanish at the wall, so look one bohr inside it.
-            depth = round(1 / grid.spacings[axis]) - 1
-            if (found := total.take([depth, -1 - depth], axis).max()) > _WALL_DENSITY:
+            depth, planes = round(1 / grid.spacings[axis]) - 1, np.arange(grid.shape[axis])[grid.block[axis]]
+            inside = total.compress((planes == depth) | (planes == grid.shape[axis] - 1 - depth), axis)
+            if (found := grid.mesh.comm.largest(inside.max(initial=0))) > _WALL_DENSITY:
                 message = (
                     f"The density reaches the wall of open axis {axis + 1} ({found / BOHR**3:.0e} electrons/Å³), "
                     "which raises the energy. Increase system.vacuum."
@@ -222,10 +242,10 @@ class Engine:
                 return
 
 
-def solve(engine: Engine, estimate_error: bool = True) -> Result:
+def solve(engine: Engine, thorough: bool = True) -> Result:
     """Iterate to the end. Raises in place of an unconverged result."""
     for step in engine.iterations():
         converged, residual = step.converged, step.residual
     if not converged:
         raise ConvergenceError(not_converged(engine.plan, residual))
-    return engine.result(estimate_error)
+    return engine.result(thorough)

@@ -2,25 +2,30 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from dcdft.arrays import Array
+from dcdft.domains.block_matrix import BlockMatrix, Halves, dense_matrix, row_slices
 from dcdft.domains.divided import DividedSolver
 from dcdft.domains.lcfo import build_lcfo, top_up
-from dcdft.domains.partition import Partition
-from dcdft.domains.recombination import Recombination
 from dcdft.domains.recombined import RecombinedSolver
+from dcdft.domains.states import BasisStates
+from dcdft.domains.tiled import TiledRecombination
+from dcdft.domains.whole import WholeRecombination
 from dcdft.engine import Engine
 from dcdft.errors import InputError
-from dcdft.grids.stencils import along_axes
+from dcdft.grids.axis_operator import AxisOperator
 from dcdft.parallel.communicator import Communicator
+from dcdft.parallel.mesh import ALONE
 from dcdft.plan import Plan
-from dcdft.scf.dense import eigh
+from dcdft.scf.dense import eigh, wide_type
 from dcdft.scf.occupations import Channel
 from dcdft.scf.window import states_in_window
 from dcdft.units import BOHR, HARTREE
 
+_MOST_ENRICHMENTS = 12
 _DENSE_UP_TO = 10_000  # basis functions
 _DEFAULT_WINDOW = 1.5 / HARTREE  # to each side of the Fermi level, for the iterative solver
 
@@ -58,7 +63,12 @@ def extended_states(engine: Engine) -> list[States]:
     low, high = np.array(settings.window or (-np.inf, settings.energy_cut / 2)) / HARTREE + fermi
     with engine.timer("extended states"):
         if isinstance(solver, RecombinedSolver):
-            return [_recombined(solver, part, high) for part in solver.parts]
+            whole = [_recombined(solver, part, high) for part in solver.parts if isinstance(part, WholeRecombination)]
+            return whole or [
+                _from_tiles(solver, part, fermi, low, high)
+                for part in solver.parts
+                if isinstance(part, TiledRecombination)
+            ]
         assert isinstance(solver, DividedSolver)
         if len(engine.plan.partition) == 1:
             return [_conventional(solver, number, high) for number in range(len(engine.plan.channels))]
@@ -78,37 +88,61 @@ def _conventional(solver: DividedSolver, number: int, high: float) -> States:
     )
 
 
-def _on_cores(
-    partition: Partition, comm: Communicator, functions: dict[int, Array], rows: list[slice], vectors: Array
-) -> Array:
-    """Σ functions × coefficients, core by core, on the global grid."""
-    values = np.zeros((*partition.grid.shape, vectors.shape[1]), vectors.dtype)
-    for i, basis in functions.items():
-        core = tuple(slice(*partition.faces(axis)[j : j + 2]) for axis, j in enumerate(partition.domains[i].place))
-        values[core] = (basis @ vectors[rows[i]]).reshape(values[core].shape)
-    return comm.sum(values)
-
-
-def _recombined(solver: RecombinedSolver, part: Recombination, high: float) -> States:
-    """The SCF's basis serves the occupied states. Enrich it for the empty ones too."""
-    for _ in range(12):
-        count = int((part.levels < high).sum()) + 1
-        grew = count + max(3, count // 12) > len(part.levels) and part.grow(int(1.25 * count) + 4)
-        weights = np.where(np.arange(len(part.levels)) < count + count // 25, 1.0, 0.0)
-        gains = part.enrich(solver.allowance, False, weights)
-        part.solve(solver.ions, 1e-3, np.pad(weights, (0, len(part.occupations) - len(weights))))
-        if not grew and not gains.added and gains.step < 0.2 * solver.allowance * count:
-            break
-    count, basis = int((part.levels < high).sum()) + 1, part.basis
-    vectors, unfolding = part.vectors[:, :count], [axis.matrix.T.astype(basis.dtype) for axis in solver.folding.axes]
+def _orbitals(
+    solver: DividedSolver | RecombinedSolver, functions: dict[int, Array], rows: dict[int, slice], vectors: Array
+) -> Callable[[slice], Array]:
+    """Σ functions × coefficients, core by core, on the global grid. A recombined basis is unfolded."""
+    partition = solver.plan.partition
 
     def orbitals(states: slice) -> Array:
-        mine = {i: basis.functions[i] for i in basis.mine}
-        return along_axes(
-            unfolding, _on_cores(solver.plan.partition, solver.comm, mine, basis.slices, vectors[:, states])
-        )
+        values = np.zeros((vectors[:, states].shape[1], *partition.grid.shape), vectors.dtype)
+        for i in solver.division.owned:
+            place = enumerate(partition.domains[i].place)
+            core = values[:, *(slice(*partition.faces(axis)[j : j + 2]) for axis, j in place)]
+            core[:] = (functions[i] @ vectors[rows[i], states]).T.reshape(core.shape)
+        values = solver.comm.sum(values)
+        for number, axis in enumerate(solver.folding.axes if isinstance(solver, RecombinedSolver) else []):
+            values = AxisOperator(axis.matrix.T, ALONE, number)(values)
+        return np.moveaxis(values, 0, -1)
 
-    return States(part.channel, part.levels[:count], True, sum(basis.sizes), orbitals)
+    return orbitals
+
+
+def _recombined(solver: RecombinedSolver, part: WholeRecombination, high: float) -> States:
+    """The SCF's basis serves the occupied states. Enrich it for the empty ones too."""
+    states = part.states
+    for _ in range(_MOST_ENRICHMENTS):
+        count = int((states.levels < high).sum()) + 1
+        grew = count + max(3, count // 12) > len(states.levels) and part.grow(int(1.25 * count) + 4)
+        weights = _below(high, states)
+        gains = part.enrich(solver.allowance, False, partial(_below, high))
+        part.solve(solver.ions, 1e-3, np.pad(weights, (0, len(states.occupations) - len(weights))))
+        if not grew and not gains.added and gains.step < 0.2 * solver.allowance * count:
+            break
+    count = int((states.levels < high).sum()) + 1
+    rows = row_slices({i: len(values) for i, values in states.rows.items()})
+    orbitals = _orbitals(solver, part.basis.functions, rows, part.vectors[:, :count])
+    return States(part.channel, states.levels[:count], True, part.basis.size, orbitals)
+
+
+def _below(high: float, states: BasisStates) -> Array:
+    count = int((states.levels < high).sum()) + 1
+    return 1.0 * (np.arange(len(states.levels)) < count + count // 25)
+
+
+def _from_tiles(solver: RecombinedSolver, part: TiledRecombination, fermi: float, low: float, high: float) -> States:
+    """Enrich the basis for the empty states tile by tile, then solve it whole."""
+    window = _window(solver.plan, fermi, low, high)
+    part.highest = window[1] if _window_only(solver.plan, part.basis.size) else high
+    for _ in range(_MOST_ENRICHMENTS):
+        part.solve(solver.ions, 0.0)
+        gains = part.enrich(solver.allowance, False, partial(_below, part.highest))
+        if not gains.added and gains.step < 0.1 * solver.allowance * solver.plan.electrons:
+            break
+    halves = solver.whole_matrix(part)
+    levels, vectors, complete = _solve(solver.plan, solver.comm, halves, None, window, high)
+    rows = row_slices({i: len(row[i]) for i, row in halves.items()})
+    return States(part.channel, levels, complete, len(vectors), _orbitals(solver, part.basis.functions, rows, vectors))
 
 
 def _from_fragments(solver: DividedSolver, number: int, fermi: float, low: float, high: float) -> States:
@@ -117,22 +151,37 @@ def _from_fragments(solver: DividedSolver, number: int, fermi: float, low: float
     basis = build_lcfo(
         solver, number, fermi + settings.energy_cut / HARTREE, settings.orbitals, settings.overlap_cut, reach
     )
-    matrix = basis.matrix
-    dense = settings.solver == "dense" or (settings.solver == "auto" and matrix.size <= _DENSE_UP_TO)
-    if dense:
-        levels, vectors = solver.comm.broadcast(
-            eigh(matrix.dense()) if solver.comm.rank == 0 else (np.zeros(0), np.zeros(0))
-        )
-        count = int((levels < min(high - basis.shift, -1e-4)).sum()) + 1
-        levels, vectors = levels[:count], vectors[:, :count].astype(matrix.dtype)
-    else:
-        if settings.window is None:
-            low, high = fermi - _DEFAULT_WINDOW, min(high, fermi + _DEFAULT_WINDOW)
-        # The functions that the cut left without an energy pile up at the shift: stay clear of them.
-        window = low - basis.shift, min(high - basis.shift, -2e-3)
-        levels, vectors = states_in_window(matrix, matrix.size, matrix.dtype, basis.bottom, window, 1e-4)
+    # The functions that the cut left without an energy pile up at the shift: stay clear of them.
+    first, last = (edge - basis.shift for edge in _window(plan, fermi, low, high))
+    levels, vectors, complete = _solve(
+        plan, solver.comm, basis.halves, basis.bottom, (first, min(last, -2e-3)), min(high - basis.shift, -1e-4)
+    )
+    rows = row_slices({i: len(row[i]) for i, row in basis.halves.items()})
+    orbitals = _orbitals(solver, basis.functions, rows, vectors)
+    return States(plan.channels[number], levels + basis.shift, complete, len(vectors), orbitals)
 
-    def orbitals(states: slice) -> Array:
-        return _on_cores(plan.partition, solver.comm, basis.functions, matrix.slices, vectors[:, states])
 
-    return States(plan.channels[number], levels + basis.shift, dense, matrix.size, orbitals)
+def _window_only(plan: Plan, size: int) -> bool:
+    solver = plan.settings.lcfo.solver
+    return solver == "iterative" or (solver == "auto" and size > _DENSE_UP_TO)
+
+
+def _window(plan: Plan, fermi: float, low: float, high: float) -> tuple[float, float]:
+    return (low, high) if plan.settings.lcfo.window else (fermi - _DEFAULT_WINDOW, min(high, fermi + _DEFAULT_WINDOW))
+
+
+def _solve(
+    plan: Plan, comm: Communicator, halves: Halves, bottom: float | None, window: tuple[float, float], high: float
+) -> tuple[Array, Array, bool]:
+    """Levels and vectors: all up to `high` and one more, or those in the window. And whether it was the first."""
+    if _window_only(plan, sum(len(row[i]) for i, row in halves.items())):
+        matrix = BlockMatrix(halves, comm)
+        bottom = matrix.lower_bound() if bottom is None else bottom
+        return *states_in_window(matrix, matrix.size, matrix.dtype, bottom, window, 1e-4), False
+    levels = vectors = np.zeros(0)
+    if comm.rank == 0:
+        dense = dense_matrix(halves, dict.fromkeys(halves))[0]
+        levels, vectors = eigh(dense.astype(wide_type(dense.dtype)))
+        count = int((levels < high).sum()) + 1
+        levels, vectors = levels[:count], vectors[:, :count].astype(dense.dtype)
+    return *comm.broadcast((levels, vectors)), True

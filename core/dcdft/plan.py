@@ -6,12 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from dcdft.accuracy import ACCURACIES, Accuracy
-from dcdft.arrays import Array
+from dcdft.arrays import Array, Shape
 from dcdft.domains.partition import Partition
+from dcdft.domains.tiling import Tiling
 from dcdft.embedding.eam import EamTables
 from dcdft.errors import InputError, StepFailed
 from dcdft.grids.grid import Grid
-from dcdft.grids.refinement import Refinement
+from dcdft.parallel.mesh import ALONE, Mesh
 from dcdft.pseudo.model import Pseudopotential
 from dcdft.pseudo.species import ION_CLEARANCE, prepare_species
 from dcdft.scf.bands import band_count
@@ -44,7 +45,9 @@ class Plan:
     channels: list[Channel]
     occupier: Occupier
     filter_spacing: float
-    refinement: Refinement  # to the grid for exchange and correlation
+    xc_shape: Shape  # of the grid for exchange and correlation
+    tiles: Shape = (1, 1, 1)
+    tile_buffer: float = 0.0
     dynamics: bool = False
     embedding: Embedding | None = None
 
@@ -56,6 +59,19 @@ class Plan:
     @property
     def grid(self) -> Grid:
         return self.partition.grid
+
+    @property
+    def xc_grid(self) -> Grid:
+        return self.grid.with_shape(self.xc_shape)
+
+    @property
+    def tiling(self) -> Tiling:
+        return Tiling(self.partition, self.tiles, self.tile_buffer)
+
+    @property
+    def spreads_fields(self) -> bool:
+        """Whether ranks share out the grid. Orbital-free functionals and couplings work on the whole of it."""
+        return self.method != "orbital-free" and self.embedding is None
 
     @property
     def accuracy(self) -> Accuracy:
@@ -94,21 +110,20 @@ class Plan:
         real = np.dtype(np.float32 if self.settings.dft.precision == "single" else np.float64)
         return np.promote_types(real, np.complex64) if kpoint.any() else real
 
-    def ions_at(self, positions: Array) -> Ions:
-        xc_spacing = self.filter_spacing * self.grid.shape[0] / self.refinement.fine.shape[0]
+    def ions_at(self, positions: Array, mesh: Mesh = ALONE) -> Ions:
+        xc_spacing = self.filter_spacing * self.grid.shape[0] / self.xc_shape[0]
         species = {
             e: prepare_species(pseudo, self.filter_spacing, xc_spacing) for e, pseudo in self.pseudopotentials.items()
         }
-        return Ions(self.grid, positions - self.origin, [species[symbol] for symbol in self.system.symbols])
+        return Ions(
+            replace(self.grid, mesh=mesh), positions - self.origin, [species[symbol] for symbol in self.system.symbols]
+        )
 
     def in_cell(self, cell: Array) -> "Plan":
         """A periodic system strained into another cell, with its grid points and its filtered pseudopotentials."""
         grid, positions = self.grid.in_cell(cell), self.system.positions @ np.linalg.solve(self.system.cell, cell)
-        system, refinement = (
-            replace(self.system, cell=cell, positions=positions),
-            Refinement(grid, self.refinement.fine.shape),
-        )
-        return replace(self, system=system, partition=replace(self.partition, grid=grid), refinement=refinement)
+        system = replace(self.system, cell=cell, positions=positions)
+        return replace(self, system=system, partition=replace(self.partition, grid=grid))
 
     def check_stress(self, key: str) -> None:
         if not all(self.system.periodic) or self.xc == "pbe0" or self.method == "orbital-free":
@@ -156,6 +171,11 @@ class Plan:
             / 2
             * (1 + (1 - 2 * spin) * polarisation)
         )
+
+    def domain_cost(self, domain: int) -> float:
+        """In any unit: applying H to the bands, and the dense algebra between them."""
+        bands = self.starting_bands(domain)
+        return self.partition.domains[domain].box.grid.size * bands * (1 + bands / 1000)
 
     def starting_bands(self, domain: int | None) -> int:
         occupied = max(self.occupied_bands(domain, spin) for spin in range(self.spins))

@@ -8,12 +8,11 @@ import numpy as np
 
 from dcdft.accuracy import ACCURACIES
 from dcdft.arrays import Array, Shape
-from dcdft.domains.cost import CostModel
+from dcdft.domains.cost import UNDIVIDED, CostModel
 from dcdft.domains.partition import Partition
 from dcdft.errors import DcdftWarning, InputError
 from dcdft.grids.enclosure import enclose
 from dcdft.grids.grid import Grid
-from dcdft.grids.refinement import Refinement
 from dcdft.plan import Plan
 from dcdft.pseudo.library import pseudopotentials_for
 from dcdft.pseudo.model import Pseudopotential
@@ -26,6 +25,7 @@ from dcdft.units import BOHR, HARTREE
 
 MAX_GRID_POINTS = 2**31 - 1
 _SMALLEST_CORE = 4  # planes
+_NARROWEST_TILE_BUFFER = 3 / BOHR
 # In bohr, at every accuracy: enrichment makes up for the buffer, and accuracy sets the size of the basis.
 _RECOMBINED_BUFFER, _RECOMBINED_OVERLAP = 3.6, 2.2
 
@@ -42,6 +42,8 @@ class Resolved:
     counts: Shape
     buffer: float
     primary_buffer: float
+    tiles: Shape
+    tile_buffer: float
 
 
 def make_plan(
@@ -71,7 +73,9 @@ def make_plan(
         channels=_channels(dft.kpoints, spins, system.periodic, chosen.counts),
         occupier=occupier,
         filter_spacing=chosen.filter_spacing,
-        refinement=Refinement(chosen.grid, chosen.xc_shape),
+        xc_shape=chosen.xc_shape,
+        tiles=chosen.tiles,
+        tile_buffer=chosen.tile_buffer,
     )
     if dft.stress:
         plan.check_stress("dft.stress")
@@ -85,7 +89,9 @@ def _resolve(settings: Settings, system: System, pseudos: dict[str, Pseudopotent
     vacuum = settings.system.vacuum / BOHR if settings.system.vacuum else None
     cell, origin = enclose(system, vacuum, accuracy.vacuum, ION_CLEARANCE * spacing)
     method: str = settings.domains.method or ("lean" if xc == "pbe0" else "recombined")
-    counts = settings.domains.counts or _automatic_counts(settings, method, cost_model(system, pseudos, cell, spacing))
+    tile_buffer = settings.domains.tile_buffer / BOHR if settings.domains.tile_buffer else accuracy.tile_buffer
+    model = cost_model(system, pseudos, cell, spacing, tile_buffer)
+    counts = settings.domains.counts or _automatic_counts(settings, method, model)
     if counts == (1, 1, 1):
         method = "orbital-free" if dft.method == "orbital-free" else "conventional"
     if xc == "pbe0" and (method == "recombined" or dft.kpoints != (1, 1, 1)):
@@ -98,13 +104,15 @@ def _resolve(settings: Settings, system: System, pseudos: dict[str, Pseudopotent
     # Twice as fine, or not at all: interpolating by other ratios does not conserve charge.
     factor = 2 if spacing > accuracy.xc_spacing(pseudos.values(), gradients=xc != "lda") else 1
     xc_shape = tuple(factor * n for n in grid.shape)
-    return Resolved(grid, origin, xc_shape, spacing, method, counts, *_buffers(settings, method))
+    tiles = _tiles(settings, method, counts, model)
+    return Resolved(grid, origin, xc_shape, spacing, method, counts, *_buffers(settings, method), tiles, tile_buffer)
 
 
-def cost_model(system: System, pseudos: dict[str, Pseudopotential], cell: Array, spacing: float) -> CostModel:
+def cost_model(
+    system: System, pseudos: dict[str, Pseudopotential], cell: Array, spacing: float, tile_buffer: float
+) -> CostModel:
     electrons = sum(pseudos[symbol].valence for symbol in system.symbols)
-    projectors = sum(float((2 * pseudos[symbol].momenta + 1).sum()) for symbol in system.symbols)
-    return CostModel(1 / np.linalg.norm(np.linalg.inv(cell), axis=0), spacing, 0.55 * electrons, projectors)
+    return CostModel(1 / np.linalg.norm(np.linalg.inv(cell), axis=0), spacing, 0.55 * electrons, tile_buffer)
 
 
 def _automatic_counts(settings: Settings, method: str, model: CostModel) -> Shape:
@@ -114,6 +122,24 @@ def _automatic_counts(settings: Settings, method: str, model: CostModel) -> Shap
         return 1, 1, 1
     divisible = tuple(n == 1 for n in settings.dft.kpoints)
     return model.best_counts(method, _buffers(settings, method)[0], divisible, must_divide=named)
+
+
+def _tiles(settings: Settings, method: str, counts: Shape, model: CostModel) -> Shape:
+    tiles = settings.domains.tiles
+    if method != "recombined":
+        if tiles not in (None, UNDIVIDED) and method != "conventional":
+            raise InputError(f'domains.tiles is for recombined DC, not for "{method}". Take it out of the input.')
+        return UNDIVIDED
+    if tiles and any(np.greater(tiles, counts)):
+        raise InputError(
+            f"domains.tiles = {list(tiles)} cannot be made of {list(counts)} domains. Lower it, or set domains.counts."
+        )
+    if model.tile_buffer < _NARROWEST_TILE_BUFFER:
+        raise InputError(
+            f"domains.tile_buffer = {model.tile_buffer * BOHR:.2f} Å would cut through bonds and projectors. "
+            f"Use {_NARROWEST_TILE_BUFFER * BOHR:.0f} Å or more, or leave it out."
+        )
+    return tiles or model.best_tiles(counts)
 
 
 def recombined_overlap(buffer: float) -> float:

@@ -39,12 +39,14 @@ def plan_record(plan: Plan) -> Tree:
             "shape": np.array(grid.shape),
             "order": grid.order,
             "origin": plan.origin,
-            "xc_shape": np.array(plan.refinement.fine.shape),
+            "xc_shape": np.array(plan.xc_shape),
             "filter_spacing": plan.filter_spacing,
             "method": plan.method,
             "counts": np.array(partition.counts),
             "buffer": partition.buffer,
             "primary_buffer": partition.primary_buffer,
+            "tiles": np.array(plan.tiles),
+            "tile_buffer": plan.tile_buffer,
         },
     }
 
@@ -72,6 +74,8 @@ def saved_plan(record: Mapping[str, Any], settings: Settings | None = None) -> P
         counts=tuple(choices["counts"].tolist()),
         buffer=choices["buffer"],
         primary_buffer=choices["primary_buffer"],
+        tiles=tuple(choices["tiles"].tolist()) if "tiles" in choices else (1, 1, 1),  # format 1 has none
+        tile_buffer=choices.get("tile_buffer", 0.0),
     )
     plan = make_plan(settings or saved_settings(record), system, pseudos, resolved)
     if "embedding" not in record:

@@ -138,6 +138,11 @@ class DomainSettings(Section):
     basis_error: PositiveEnergy | None = option(
         None, "Recombined: the basis grows until it misses less than this per atom. Default: by `accuracy`.", "eV"
     )
+    tiles: Counts | None = option(
+        None,
+        "Recombined: groups of domains along each axis, solved apart in O(N); [1, 1, 1] is exact. Default: fastest.",
+    )
+    tile_buffer: PositiveLength | None = option(None, "How far a tile sees. Default: by `accuracy`.", "Å")
 
 
 class ScfSettings(Section):

@@ -1,8 +1,29 @@
-"""Wall-clock time per part of a calculation."""
+"""What the parts of a calculation cost."""
 
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import astuple, dataclass
+
+from dcdft.parallel.communicator import Communicator
+
+
+@dataclass(frozen=True)
+class Cost:
+    """To one rank."""
+
+    seconds: float
+    communication_seconds: float
+    bytes_sent: int
+    messages: int
+
+    @classmethod
+    def so_far(cls) -> "Cost":
+        traffic = Communicator.traffic
+        return cls(time.perf_counter(), traffic.seconds, traffic.bytes, traffic.messages)
+
+    def __sub__(self, other: "Cost") -> "Cost":
+        return Cost(*(mine - theirs for mine, theirs in zip(astuple(self), astuple(other), strict=True)))
 
 
 class Timer:

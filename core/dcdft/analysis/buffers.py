@@ -34,7 +34,7 @@ def buffer_study(
 
     def timed(plan: Plan, name: str) -> tuple[Result, float]:
         start = time.perf_counter()
-        result, seconds = solve(Engine(plan, comm), estimate_error=False), time.perf_counter() - start
+        result, seconds = solve(Engine(plan, comm), thorough=False), time.perf_counter() - start
         say(f"{name}: {result.iterations} iterations, {seconds:.1f} s")
         return result, seconds
 

@@ -1,64 +1,63 @@
-"""The Hamiltonian in a basis of domain functions: dense blocks between neighbours, plus the projectors' low rank."""
+"""A Hamiltonian in a basis of domain functions: dense blocks between domains that are near each other."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
 from dcdft.arrays import Array
 from dcdft.parallel.communicator import Communicator
 from dcdft.parallel.threads import parallel_map
-from dcdft.scf.dense import adjoint, wide_type
-from dcdft.scf.operator import Operator, lanczos_top
+from dcdft.scf.dense import adjoint
+from dcdft.scf.operator import Operator, lanczos_bounds
+
+# The block (α, β) of a Hermitian matrix is halves[α][β] + halves[β][α]†. Each domain has its own, halves[α][α].
+Halves = dict[int, dict[int, Array]]
 
 
-@dataclass(frozen=True, eq=False)
-class Overlaps:
-    """⟨β|φ⟩ between one domain's functions and the projectors that reach it."""
+def row_slices(sizes: dict[int, int]) -> dict[int, slice]:
+    """Each domain's rows in a vector of coefficients."""
+    starts = np.cumsum([0, *sizes.values()]).tolist()
+    return dict(zip(sizes, map(slice, starts, starts[1:]), strict=True))
 
-    rows: Array  # the projectors' numbers in the whole system
-    values: Array  # (projectors, functions)
+
+def dense_matrix(halves: Halves, subspaces: dict[int, Array | None]) -> tuple[Array, dict[int, slice]]:
+    """The matrix between some domains, and their rows in it. A domain's subspace (functions, kept) may be None: all."""
+    own = {i: halves[i][i] for i in subspaces}
+    slices = row_slices({i: (own[i] if kept is None else kept).shape[1] for i, kept in subspaces.items()})
+    size = max(part.stop for part in slices.values())
+    matrix = np.zeros((size, size), next(iter(own.values())).dtype)
+    for i, left in subspaces.items():
+        for j, block in halves[i].items():
+            if j in subspaces:
+                block = block if left is None else adjoint(left) @ block
+                block = block if subspaces[j] is None else block @ subspaces[j]
+                matrix[slices[i], slices[j]] += block
+                matrix[slices[j], slices[i]] += adjoint(block)
+    return matrix, slices
 
 
 class BlockMatrix(Operator):
-    """H = blocks + B† D B. Every rank holds the matrix, and works on its share of the bands."""
+    """Every rank holds the matrix, and works on its share of the bands."""
 
     width = 64  # enough for BLAS to run near its peak
 
-    def __init__(
-        self, sizes: list[int], halves: list[dict[int, Array]], overlaps: list[Overlaps], strengths: Array,
-        comm: Communicator,
-    ) -> None:  # fmt: skip
-        """The block (α, β) is halves[α][β] + halves[β][α]†."""
-        self.dtype, self.team, self._overlaps = overlaps[0].values.dtype, comm, overlaps
-        self._strengths = strengths.astype(np.zeros(0, self.dtype).real.dtype)[:, None]
-        starts = np.cumsum([0, *sizes])
-        self.size, self.slices = int(starts[-1]), list(map(slice, starts, starts[1:]))
-        blocks = [dict(row) for row in halves]
-        for i, row in enumerate(halves):
+    def __init__(self, halves: Halves, comm: Communicator) -> None:
+        self.dtype, self.team = halves[0][0].dtype, comm
+        self.slices = row_slices({i: len(row[i]) for i, row in halves.items()})
+        self.size = self.slices[len(halves) - 1].stop
+        blocks = {i: dict(row) for i, row in halves.items()}
+        for i, row in halves.items():
             for j, block in row.items():
                 blocks[j][i] = blocks[j].get(i, 0) + adjoint(block)
-        # One product per domain: its blocks side by side, and its projectors after them.
-        self._strips, self._columns = [], []
-        for row, overlap in zip(blocks, overlaps, strict=True):
-            self._strips.append(np.hstack([*row.values(), adjoint(overlap.values)], dtype=self.dtype))
-            self._columns.append(
-                np.concatenate([*(np.arange(starts[j], starts[j + 1]) for j in row), self.size + overlap.rows])
-            )
+        # One product per domain, with its blocks side by side.
+        self._strips = [np.hstack(list(row.values()), dtype=self.dtype) for row in blocks.values()]
+        self._columns = [np.r_[tuple(self.slices[j] for j in row)] for row in blocks.values()]
         self._bound: float | None = None
-
-    def projections(self, vectors: Array) -> Array:
-        """⟨β|ψ⟩ for every projector of the system."""
-        result = np.zeros((len(self._strengths), vectors.shape[1]), self.dtype)
-        for rows, overlap in zip(self.slices, self._overlaps, strict=True):
-            result[overlap.rows] += overlap.values @ vectors[rows]
-        return result
 
     def step(self, block: Array, out: Array, scale: float = 1.0, shift: float = 0.0, keep: float = 0.0) -> Array:
         """out ← scale (H - shift) block + keep · out."""
-        extended = np.vstack([block, self._strengths * self.projections(block)])
-        for rows, strip, columns in zip(self.slices, self._strips, self._columns, strict=True):
-            result = scale * (strip @ extended[columns] - shift * block[rows])
+        for rows, strip, columns in zip(self.slices.values(), self._strips, self._columns, strict=True):
+            result = scale * (strip @ block[columns] - shift * block[rows])
             out[rows] = result + keep * out[rows] if keep else result
         return out
 
@@ -68,15 +67,13 @@ class BlockMatrix(Operator):
 
         parallel_map(update, blocks[::-1])
 
-    def dense(self) -> Array:
-        """The blocks as one matrix, in double precision, without the projectors."""
-        matrix = np.zeros((self.size, self.size), wide_type(self.dtype))
-        for rows, strip, columns in zip(self.slices, self._strips, self._columns, strict=True):
-            matrix[rows, columns[columns < self.size]] = strip[:, columns < self.size]
-        return matrix
-
     def upper_bound(self) -> float:
         if self._bound is None:
-            start = np.random.default_rng(0).standard_normal((self.size, 1)).astype(self.dtype)
-            self._bound = lanczos_top(self, start, 14)
+            self._bound = lanczos_bounds(self, self._noise(), 14)[1]
         return self._bound
+
+    def lower_bound(self) -> float:
+        return lanczos_bounds(self, self._noise(), min(40, self.size))[0]
+
+    def _noise(self) -> Array:
+        return np.random.default_rng(0).standard_normal((self.size, 1)).astype(self.dtype)

@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 
 from dcdft.arrays import Array, Tree
-from dcdft.domains.fragment import Fragment, domain_owners
+from dcdft.domains.division import Division
+from dcdft.domains.fragment import Fragment
 from dcdft.grids.blocks import column_dots
-from dcdft.parallel.communicator import SERIAL, Communicator
+from dcdft.grids.region import Region
+from dcdft.parallel.communicator import Communicator
 from dcdft.parallel.threads import parallel_map
 from dcdft.plan import Plan
 from dcdft.scf.bands import TOP_OCCUPATION
@@ -28,17 +30,15 @@ class DividedSolver(DensitySolver):
     """Solves each domain in the global potential, fills all to one Fermi level, and sums p_α ρ_α."""
 
     def __init__(self, plan: Plan, ions: Ions, comm: Communicator) -> None:
-        self.plan, self.ions = plan, ions
-        domains = plan.partition.domains
+        self.plan, self.ions, self.comm, self.division = plan, ions, comm, Division(plan, comm)
+        domains, owned, self._team = plan.partition.domains, self.division.owned, self.division.team
         self._whole, self._lean = len(domains) == 1, plan.method == "lean"
-        # Ranks take a share of the domains; or, if there is only one, a share of its bands.
-        self.comm, self._team = (SERIAL, comm) if self._whole else (comm, SERIAL)
-        self.owners = domain_owners(plan, self.comm.size)
-        self._mine = [i for i, owner in enumerate(self.owners) if owner == self.comm.rank]
-        jobs = [(i, number) for i in self._mine for number in range(len(plan.channels))]
+        self._region = Region(ions.grid, [domains[i].box.planes for i in owned], comm)
+        jobs = [(i, number) for i in self.division.mine for number in range(len(plan.channels))]
         self.fragments = parallel_map(lambda job: Fragment.start(plan, ions, job[0], job[1], self._team), jobs)
-        ends = np.cumsum([0] + [plan.spins * domains[i].box.grid.size * self._lean for i in self._mine])
-        self._private_slices = dict(zip(self._mine, map(slice, ends, ends[1:]), strict=True))
+        self._owned = self.fragments if owned else []
+        ends = np.cumsum([0] + [plan.spins * domains[i].box.grid.size * self._lean for i in owned])
+        self._private_slices = dict(zip(owned, map(slice, ends, ends[1:]), strict=True))
         self.private = np.zeros(ends[-1])
         self._past_private: list[Array] = []
         self._exchange_due_at, self._exchange_is_new = np.inf, False
@@ -66,8 +66,8 @@ class DividedSolver(DensitySolver):
         return values[self._private_slices[index]].reshape(self.plan.spins, *shape)
 
     def _potential(self, potential: Array, fragment: Fragment) -> Array:
-        """The global potential in the domain, plus v_bc = (ρ_α - ρ)/ξ."""
-        local = fragment.domain.box.take(potential[fragment.channel.spin])
+        """The region's potential in the domain, plus v_bc = (ρ_α - ρ)/ξ."""
+        local = potential[fragment.channel.spin][self._region.index(fragment.domain.box.planes)]
         if self._lean:
             excess = self._private_part(self.private, fragment.index)[fragment.channel.spin] / _PRIVATE_SCALE
             local += self.plan.spins * excess / self.plan.settings.domains.xi
@@ -84,25 +84,30 @@ class DividedSolver(DensitySolver):
         return self._exchange_is_new
 
     def solve(self, potential: Array, orbital_tolerance: float, residual: float) -> Solution:
+        region, dv = self._region, self.ions.grid.dv
+        potential = region.fetch(potential)
         for fragment in self.fragments:
-            fragment.bands.hamiltonian.set_potential(self._potential(potential, fragment))
+            local = self._potential(potential, fragment) if self._owned else np.zeros(0)
+            fragment.bands.hamiltonian.set_potential(self._team.broadcast(local))
         hybrid = self.plan.xc == "pbe0"
         fresh_exchange = hybrid and self._refresh_exchange(residual)
         filling, shares, reached = self._solve_and_fill(orbital_tolerance)
-        grid, density, private, band_energy = self.ions.grid, np.zeros_like(potential), np.zeros_like(self.private), 0.0
-        for fragment, local in zip(self.fragments, self.each(Fragment.density), strict=True):
+        density, private, band_energy = region.zeros(self.plan.spins), np.zeros_like(self.private), 0.0
+        for fragment, local in zip(self._owned, self.each(Fragment.density), strict=False):
             weighted = fragment.domain.weight * local
-            fragment.domain.box.add(density[fragment.channel.spin], weighted)
+            density[fragment.channel.spin][region.index(fragment.domain.box.planes)] += weighted
             band_energy += float((fragment.filled * shares[fragment]) @ fragment.bands.levels)
-            band_energy -= grid.dot(weighted, self._potential(potential, fragment))
+            band_energy -= dv * np.vdot(weighted, self._potential(potential, fragment))
             if self._lean:
                 self._private_part(private, fragment.index)[fragment.channel.spin] += _PRIVATE_SCALE * local
-        density, error = self.comm.sum(density), 0.0
-        for index in self._mine if self._lean else []:
-            domain, part = self.plan.partition.domains[index], self._private_part(private, index)
-            part -= _PRIVATE_SCALE * domain.box.take(density)
-            error += grid.dot(abs(part - self._private_part(self.private, index)), domain.weight)
-        exchange = self.comm.total(sum(fragment.exchange_energy for fragment in self.fragments))
+        density, error = region.collect(density), 0.0
+        if self._lean:
+            joined = region.fetch(density)
+            for index in self.division.owned:
+                domain, part = self.plan.partition.domains[index], self._private_part(private, index)
+                part -= _PRIVATE_SCALE * joined[region.index(domain.box.planes)]
+                error += dv * (abs(part - self._private_part(self.private, index)) * domain.weight).sum()
+        exchange = self.comm.total(sum(fragment.exchange_energy for fragment in self._owned))
         energies = {
             "kinetic_and_nonlocal": self.comm.total(band_energy) - 2 * exchange,
             "entropy": filling.entropy_term,
@@ -130,12 +135,13 @@ class DividedSolver(DensitySolver):
         pending, reached = self.fragments, True
         while True:
             reached &= all(self.each(improve, pending))
-            rows = [(f.bands.levels, f.channel.weight * shares[f], f.channel.spin) for f in self.fragments]
-            gathered = self.comm.gather_all(rows)
-            levels, capacities, spins = zip(*(row for part in gathered for row in part), strict=True)
-            filling = self.plan.occupier(list(levels), list(capacities), list(spins))
-            first = sum(map(len, gathered[: self.comm.rank]))
-            for fragment, occupations in zip(self.fragments, filling.occupations[first:], strict=False):
+            filling = self.plan.occupier(
+                [fragment.bands.levels for fragment in self._owned],
+                [fragment.channel.weight * shares[fragment] for fragment in self._owned],
+                [fragment.channel.spin for fragment in self._owned],
+                self.comm,
+            )
+            for fragment, occupations in zip(self.fragments, self._team.broadcast(filling.occupations), strict=True):
                 fragment.bands.occupations = occupations
             pending = [f for f in self.fragments if f.bands.occupations[-1] > TOP_OCCUPATION and f.bands.grow()]
             if not self.comm.total(len(pending)):
@@ -143,15 +149,18 @@ class DividedSolver(DensitySolver):
 
     def forces(self, virial: bool) -> Array:
         parts = self.each(lambda fragment: fragment.forces(self._whole, virial))
-        return self.comm.sum(sum(parts, np.zeros((len(self.ions.positions) + 3, 3))))
+        forces = np.zeros((len(self.ions.positions) + 3, 3))
+        for fragment, part in zip(self.fragments, parts, strict=True):
+            fragment.bands.hamiltonian.projectors.add_forces(forces, part)
+        return self.comm.sum(forces)
 
-    def states(self) -> tuple[list[Array], list[Array]] | None:
+    def states(self, thorough: bool = True) -> tuple[list[Array], list[Array]] | None:
         bands = [fragment.bands for fragment in self.fragments]
         return ([b.levels for b in bands], [b.occupations for b in bands]) if self._whole else None
 
     def save(self) -> Iterator[tuple[str, Tree | None]]:
         fragments = {(f.index, f.number): f for f in self.fragments}
-        for index, owner in enumerate(self.owners):
+        for index, owner in enumerate(self.division.owners):
             tree: Tree | None = None
             if owner == self.comm.rank:
                 tree = {f"channel_{n}": fragments[index, n].bands.to_tree() for n in range(len(self.plan.channels))}
@@ -165,7 +174,7 @@ class DividedSolver(DensitySolver):
         self._past_private = [np.zeros_like(self.private) for _ in range(saved["history"]["steps"])]
         for fragment in self.fragments:
             fragment.bands.load(saved[f"domain_{fragment.index}"][f"channel_{fragment.number}"])
-        for index in self._mine if self._lean else []:
+        for index in self.division.owned if self._lean else []:
             for values, excess in zip(
                 (self.private, *self._past_private), saved[f"domain_{index}"]["excess_densities"], strict=True
             ):

@@ -7,14 +7,17 @@ moves every function against its preconditioned residual. At the fixed point the
 so there are no Pulay forces.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from dcdft.arrays import Array
-from dcdft.domains.basis import Basis
+from dcdft.domains.basis import Basis, Coefficients
+from dcdft.domains.division import Halo
+from dcdft.domains.states import BasisStates
 from dcdft.grids.blocks import column_dots, real_type
-from dcdft.scf.dense import adjoint, gram, orthonormaliser
+from dcdft.scf.dense import adjoint, gram, orthonormaliser, wide_type
 
 _PROBES = 32
 _GROWTH = 0.25  # the error falls by a factor e for this share of further functions
@@ -29,16 +32,25 @@ class Gains:
 
 
 class Enrichment:
-    """For states with coefficients `vectors` (functions, bands), in the basis's present potential."""
+    """For states in the basis's present potential. weigh(states) says how much each of them matters."""
 
-    def __init__(self, basis: Basis, vectors: Array, levels: Array, weights: Array, seed: int = 0) -> None:
-        self.basis, self.vectors, self.levels, self.weights = basis, vectors, levels, weights
-        self._slices, self._projections = basis.slices, basis.projections(vectors)
-        self._mean_level = float(weights @ levels / max(weights.sum(), 1e-30))
-        # Random sums of the states, Σ_n √w_n ξ_n ψ_n. Taking ξ from noise on the grid makes them independent of phases.
-        noise = basis.each(lambda i: adjoint(vectors[self._slices[i]]) @ self._noise(i, seed))
-        total = basis.comm.sum(sum(noise.values(), np.zeros((len(weights), _PROBES), vectors.dtype)))
-        self._probes = np.sqrt(weights)[:, None] * total
+    def __init__(
+        self, basis: Basis, groups: list[BasisStates], weigh: Callable[[BasisStates], Array], halo: Halo, seed: int = 0
+    ) -> None:
+        self.basis, self._division = basis, basis.division
+        basis.fetch_overlaps()
+        noise = halo(self._division.each(lambda i: self._noise(i, seed)))
+        self._states: dict[int, tuple[BasisStates, Array, Array]] = {}
+        sums = np.zeros(2)
+        for states in groups:
+            weights = weigh(states)
+            # Random sums of the states, Σ_n √w_n ξ_n ψ_n. With ξ from noise on the grid, phases do not matter.
+            probes = np.sqrt(weights)[:, None] * sum(adjoint(rows) @ noise[j] for j, rows in states.rows.items())
+            self._states |= dict.fromkeys(states.domains, (states, weights, probes))
+            counted = weights * states.shares(states.domains if self._division.owned else [])
+            sums += counted.sum(), counted @ states.levels
+        weight, energy = self._division.comm.sum(sums)
+        self._mean_weight, self._mean_level = weight / len(self._division.owners), energy / max(weight, 1e-30)
 
     def _noise(self, i: int, seed: int) -> Array:
         functions = self.basis.functions[i]
@@ -47,10 +59,17 @@ class Enrichment:
 
     def _corrections(self, i: int, combinations: Array, levels: Array) -> tuple[Array, Array]:
         """For ψ = states @ combinations: the step outside the basis on core i, and the energy that each gains."""
+        team = self._division.team
+        if team.size == 1:
+            return self._own_corrections(i, combinations, levels)
+        mine = team.share(len(levels))
+        part = self._own_corrections(i, combinations[:, mine], levels[mine]) if mine.stop > mine.start else None
+        steps, gains = zip(*filter(None, team.gather_all(part)), strict=True)
+        return np.hstack(steps), np.hstack(gains)
+
+    def _own_corrections(self, i: int, combinations: Array, levels: Array) -> tuple[Array, Array]:
         basis, functions = self.basis, self.basis.functions[i]
-        combinations = combinations.astype(basis.dtype)
-        coefficients = {j: self.vectors[self._slices[j]] @ combinations for j in basis.neighbours(i, basis.kinetic)}
-        residuals = basis.apply(i, coefficients, self._projections[basis.projectors[i].rows] @ combinations)
+        residuals = basis.apply(i, self._states[i][0].combined(combinations.astype(basis.dtype), basis.coupled(i)))
         residuals -= functions @ (adjoint(functions) @ residuals)
         steps = basis.kinetic.inverse(i)(residuals)
         steps -= functions @ (adjoint(functions) @ steps)
@@ -63,31 +82,32 @@ class Enrichment:
     def missing_energy(self) -> float:
         """Second-order estimate, Σ_n w_n ⟨r_n|(H - ε)⁻¹|r_n⟩, from the residuals on the full grid."""
         levels = np.full(_PROBES, self._mean_level)
-        gains = self.basis.each(lambda i: self._corrections(i, self._probes, levels)[1].mean())
-        return self.basis.comm.total(sum(gains.values()))
+        return self._division.total(
+            self._division.each(lambda i: self._corrections(i, self._states[i][2], levels)[1].mean())
+        )
 
-    def step(self, allowance: float, shrink: bool = True) -> tuple[Array, Gains]:
+    def step(self, allowance: float, shrink: bool = True) -> tuple[Coefficients, Gains]:
         """Update the basis, and return the improved states' coefficients in it.
 
         `allowance` is the energy that may be missing per unit of weight. A domain that misses more than
         its share takes in the residuals of the random sums; one that misses less sheds idle functions.
         """
-        results = self.basis.each(lambda i: self._step(i, allowance, shrink))
+        results = self._division.each(lambda i: self._step(i, allowance, shrink))
         self.basis.set_functions({i: result[0] for i, result in results.items()})
-        vectors = np.vstack(self.basis.everywhere({i: result[1] for i, result in results.items()}))
-        step, added = self.basis.comm.sum(sum((result[2] for result in results.values()), np.zeros(2)))
-        return vectors, Gains(float(step), int(added))
+        step, added = self._division.comm.sum(sum((results[i][2] for i in self._division.owned), np.zeros(2)))
+        return {i: result[1] for i, result in results.items()}, Gains(float(step), int(added))
 
     def _step(self, i: int, allowance: float, shrink: bool) -> tuple[Array, Array, Array]:
-        functions, rows = self.basis.functions[i], self.vectors[self._slices[i]]
-        rows = rows.astype(np.promote_types(rows.dtype, float))
-        occupations, natural = np.linalg.eigh((rows * self.weights) @ adjoint(rows))
+        functions, (states, weights, probes) = self.basis.functions[i], self._states[i]
+        rows = states.rows[i].astype(wide_type(functions.dtype))
+        # A team must agree on every sign and phase.
+        occupations, natural = self._division.team.broadcast(tuple(np.linalg.eigh((rows * weights) @ adjoint(rows))))
         occupations, natural = np.maximum(occupations[::-1], 0), natural[:, ::-1]
         # Mostly by content, but a little for every domain, so that vacuum is not asked to be perfect.
-        share = allowance * (0.9 * occupations.sum() + 0.1 * self.weights.sum() / len(self._slices))
+        share = allowance * (0.9 * occupations.sum() + 0.1 * self._mean_weight)
         rows, floored = adjoint(natural) @ rows, occupations + 1e-6 * share
-        combinations = np.hstack([adjoint(rows * self.weights) / floored, self._probes])
-        levels = np.append(abs(rows) ** 2 @ (self.weights * self.levels) / floored, np.full(_PROBES, self._mean_level))
+        combinations = np.hstack([adjoint(rows * weights) / floored, probes])
+        levels = np.append(abs(rows) ** 2 @ (weights * states.levels) / floored, np.full(_PROBES, self._mean_level))
         steps, gains = self._corrections(i, combinations, levels)
         count = len(occupations)
         gain, missing = float(gains[:count] @ floored), float(gains[count:].mean())

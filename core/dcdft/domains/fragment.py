@@ -6,9 +6,9 @@ import numpy as np
 
 from dcdft.arrays import Array
 from dcdft.domains.partition import Domain
-from dcdft.grids.blocks import column_dots, map_blocks, real_type, weighted_squares
-from dcdft.grids.kinetic import Term, apply_term, kinetic_virial
-from dcdft.parallel.communicator import SERIAL, Communicator, assign_by_cost
+from dcdft.grids.blocks import column_blocks, column_dots, map_blocks, real_type, weighted_squares
+from dcdft.grids.kinetic import Term, apply_term, dense_term, kinetic_virial
+from dcdft.parallel.communicator import SERIAL, Communicator
 from dcdft.plan import Plan
 from dcdft.scf.bands import Bands
 from dcdft.scf.dense import gram
@@ -17,11 +17,6 @@ from dcdft.scf.occupations import Channel
 from dcdft.terms.exchange import compress_exchange, exchange_kernel
 from dcdft.terms.ions import Ions
 from dcdft.terms.xc import EXACT_EXCHANGE_SHARE
-
-
-def domain_owners(plan: Plan, ranks: int) -> list[int]:
-    domains = plan.partition.domains
-    return assign_by_cost([float(d.box.grid.size * plan.starting_bands(i)) for i, d in enumerate(domains)], ranks)
 
 
 @dataclass(eq=False)
@@ -57,25 +52,39 @@ class Fragment:
         return vectors * self.domain.weight.astype(real_type(vectors.dtype)).reshape(-1, 1)
 
     def density(self) -> Array:
-        grid = self.bands.hamiltonian.box.grid
-        return weighted_squares(self.bands.vectors, self.filled / grid.dv).reshape(grid.shape)
+        grid, team = self.bands.hamiltonian.box.grid, self.bands.hamiltonian.team
+        density, rows = np.empty(grid.size), team.share(grid.size)
+        density[rows] = weighted_squares(self.bands.vectors[rows], self.filled / grid.dv)
+        team.join_rows(density)
+        return density.reshape(grid.shape)
 
     def forces(self, whole: bool, virial: bool) -> Array:
-        """-∂/∂R Σ f D Re⟨pψ|β⟩⟨β|ψ⟩, which is Eq. 23 of Shimojo et al. (2008); and the virial. p = 1 if `whole`."""
+        """-∂/∂R Σ f D Re⟨pψ|β⟩⟨β|ψ⟩, which is Eq. 23 of Shimojo et al. (2008); and the virial. p = 1 if `whole`.
+
+        This is one rank's part, for the atoms near the box, as Projectors.forces gives it.
+        """
         hamiltonian, vectors = self.bands.hamiltonian, self.bands.vectors
         projectors, grid, weighted = hamiltonian.projectors, hamiltonian.box.grid, vectors if whole else self.weighted()
-        forces = projectors.forces(weighted, projectors.overlaps(vectors) * self.filled, virial)
-        forces += forces if whole else projectors.forces(vectors, projectors.overlaps(weighted) * self.filled, virial)
+        team = hamiltonian.team
+
+        def half(moved: Array, fixed: Array) -> Array:
+            mine = projectors.overlaps(fixed[:, bands]) * self.filled[bands] if bands.stop > bands.start else None
+            return projectors.forces(
+                moved, np.hstack([p for p in team.gather_all(mine) if p is not None]), virial, team
+            )
 
         def expectation(term: Term) -> float:
             def of_block(block: Array, columns: slice) -> Array:
-                applied = apply_term(term, block.reshape(*grid.shape, -1)).reshape(block.shape)
-                return (
-                    column_dots(weighted[:, columns], applied[:, : columns.stop - columns.start]) @ self.filled[columns]
-                )
+                applied = apply_term(dense, block.reshape(*grid.shape, -1)).reshape(block.shape)
+                dots = column_dots(weighted[:, columns], applied[:, : columns.stop - columns.start])
+                return dots @ self.filled[columns]
 
-            return float(np.sum(map_blocks(of_block, vectors)))
+            dense, blocks = dense_term(term), column_blocks(vectors.shape[1], hamiltonian.width)
+            return float(np.sum(map_blocks(of_block, vectors, blocks[team.rank :: team.size])))
 
+        bands = team.share(vectors.shape[1])
+        forces = half(weighted, vectors)
+        forces += forces if whole else half(vectors, weighted)
         if virial:
             forces[-3:] += kinetic_virial(grid, self.channel.kpoint, expectation)
         return forces

@@ -7,8 +7,9 @@ from itertools import product
 import numpy as np
 
 from dcdft.arrays import Array
-from dcdft.domains.block_matrix import BlockMatrix, Overlaps
+from dcdft.domains.block_matrix import Halves
 from dcdft.domains.divided import DividedSolver
+from dcdft.domains.division import Halo
 from dcdft.domains.fragment import Fragment
 from dcdft.domains.partition import Domain, Partition
 from dcdft.errors import ConvergenceError
@@ -48,7 +49,7 @@ class FragmentBasis:
     """Orthonormal functions (core points, count) on this rank's cores, and H - shift between those of all cores."""
 
     functions: dict[int, Array]
-    matrix: BlockMatrix
+    halves: Halves
     shift: float
     bottom: float  # below the matrix's spectrum
 
@@ -68,7 +69,7 @@ def _cores_in_reach(partition: Partition, domain: Domain, reach: float) -> Itera
         axes.append([(j, target[faces[j] + there], there) for j, there in shared if len(there)])
     for choice in product(*axes):
         place, here, there = zip(*choice, strict=True)
-        yield int(np.ravel_multi_index(place, partition.counts)), np.ix_(*here), np.ix_(*there)
+        yield partition.index(place), np.ix_(*here), np.ix_(*there)
 
 
 def build_lcfo(
@@ -79,7 +80,7 @@ def build_lcfo(
     ⟨λ^β|H|λ^α⟩ = Σ_j (ε_j^α - shift) ⟨λ^β|P^α φ_j^α⟩⟨φ_j^α|λ^α⟩ (Eq. 12). With the shift at the
     cut, the orbitals left out count as lying there, and not at an arbitrary zero of energy.
     """
-    partition, comm = solver.plan.partition, solver.comm
+    partition, comm, division = solver.plan.partition, solver.comm, solver.division
     fragments = [fragment for fragment in solver.fragments if fragment.number == number]
     counts = dict(zip(fragments, solver.each(lambda f: top_up(solver, f, highest, count), fragments), strict=True))
     kept = [f.bands.levels[: counts[f]] for f in fragments]
@@ -95,9 +96,7 @@ def build_lcfo(
 
     mine = {f.index: functions for f, functions in zip(fragments, solver.each(core_basis, fragments), strict=True)}
     reached = {f.index: list(_cores_in_reach(partition, f.domain, reach)) for f in fragments}
-    requests = comm.gather_all({other for cores in reached.values() for other, _, _ in cores})
-    received = comm.exchange([{i: mine[i] for i in wanted & set(mine)} for wanted in requests])
-    functions = {i: values for part in received for i, values in part.items()}
+    functions = Halo(division, (other for cores in reached.values() for other, _, _ in cores))(mine)
 
     def halves(fragment: Fragment) -> dict[int, Array]:
         vectors, used = fragment.bands.vectors, counts[fragment]
@@ -108,17 +107,10 @@ def build_lcfo(
             core = [part.stop - part.start for part in partition.domains[other].core]
             theirs = functions[other].reshape(*core, -1)[there]
             overlap = gram(theirs.reshape(-1, theirs.shape[-1]), shaped[here].reshape(-1, vectors.shape[1]))[:, :used]
-            row[other] = weighted @ adjoint(overlap) / 2  # the mean of the two domains' estimates
+            # The mean of the two domains' estimates.
+            row[other] = (weighted @ adjoint(overlap) / 2).astype(vectors.dtype)
         return row
 
-    rows = {
-        f.index: (mine[f.index].shape[1], row) for f, row in zip(fragments, solver.each(halves, fragments), strict=True)
-    }
-    rows = {i: row for part in comm.gather_all(rows) for i, row in part.items()}
-    sizes, dtype = (
-        [rows[i][0] for i in range(len(partition))],
-        solver.plan.dtype_at(solver.plan.channels[number].kpoint),
-    )
-    none = [Overlaps(np.zeros(0, int), np.zeros((0, size), dtype)) for size in sizes]
-    matrix = BlockMatrix(sizes, [rows[i][1] for i in range(len(partition))], none, np.zeros(0), comm)
-    return FragmentBasis(mine, matrix, shift, 1.3 * (float(levels.min()) - shift))
+    rows = {f.index: row for f, row in zip(fragments, solver.each(halves, fragments), strict=True)}
+    owned, everywhere = {i: mine[i] for i in division.owned}, Halo(division, range(len(partition)))
+    return FragmentBasis(owned, everywhere(rows), shift, 1.3 * (float(levels.min()) - shift))

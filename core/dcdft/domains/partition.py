@@ -36,6 +36,9 @@ class Partition:
     def __len__(self) -> int:
         return int(np.prod(self.counts))
 
+    def index(self, place: Shape) -> int:
+        return (place[0] * self.counts[1] + place[1]) * self.counts[2] + place[2]
+
     def faces(self, axis: int) -> Array:
         """The first plane of each core, and the end of the last."""
         return np.arange(self.counts[axis] + 1) * self.grid.shape[axis] // self.counts[axis]

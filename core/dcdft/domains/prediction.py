@@ -1,16 +1,17 @@
 """Carries a recombined basis, and the states in it, along a trajectory."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from dcdft.arrays import Array
-from dcdft.domains.basis import Basis
+from dcdft.domains.basis import Basis, Coefficients
+from dcdft.domains.division import Division
 from dcdft.domains.enrichment import orthonormalise
 from dcdft.grids.blocks import column_dots, real_type
 from dcdft.scf.alignment import alignment
-from dcdft.scf.dense import adjoint, wide_type
+from dcdft.scf.dense import adjoint, gram
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,25 +22,44 @@ class PastStep:
     rows: dict[int, Array]
 
 
-def predict_states(basis: Basis, past: Sequence[PastStep], weights: list[float], bands: int, floor: float) -> Array:
+# From past and newest coefficients in one basis to each domain's rotation of the past ones.
+Aligner = Callable[[Division, Coefficients, Coefficients], dict[int, Array]]
+
+
+def align_together(division: Division, past: Coefficients, newest: Coefficients) -> dict[int, Array]:
+    """For states of the whole system."""
+    total = sum(gram(past[i], newest[i]) for i in division.owned)
+    zeros = division.comm.broadcast(np.zeros_like(total), division.owners[0])  # a rank may own no domain
+    return dict.fromkeys(past, alignment(division.comm.sum(zeros + total)))
+
+
+def align_each(division: Division, past: Coefficients, newest: Coefficients) -> dict[int, Array]:
+    factors = {i: np.linalg.svd(gram(past[i], newest[i]), full_matrices=False) for i in past}
+    return {i: left @ right for i, (left, _, right) in factors.items()}
+
+
+def predict_states(
+    basis: Basis, past: Sequence[PastStep], weights: list[float], align: Aligner, floor: float
+) -> Coefficients:
     """Set the basis to one that carries Ψ = Σ_k w_k Ψ_k U_k, with each Ψ_k rotated onto Ψ_0. Returns Ψ's coefficients.
 
     It is the states that are smooth in time, not the basis. So Ψ is split into its part inside the newest
     basis and the rest, and each natural orbital takes on the rest of the states that it carries.
     Occupations below `floor` count as noise.
     """
-    newest = past[0]
-    overlaps = basis.each(lambda i: [adjoint(newest.functions[i]) @ step.functions[i] for step in past[1:]])
-    widths = basis.comm.gather_all([rows.shape[1] for step in past[1:] for rows in list(step.rows.values())[:1]])
-    widest, alignments = sorted(widths, key=len)[-1], []  # a rank may have no domain
-    for k, (step, width) in enumerate(zip(past[1:], widest, strict=True)):
-        parts = (adjoint(overlaps[i][k] @ step.rows[i]) @ newest.rows[i] for i in basis.mine)
-        overlap = basis.comm.sum(sum(parts, np.zeros((width, bands), wide_type(basis.dtype))))
-        alignments.append((weights[k + 1] * alignment(overlap)).astype(basis.dtype))
+    division, newest, past = basis.division, past[0], past[: len(weights)]
+    overlaps = division.each(lambda i: [adjoint(newest.functions[i]) @ step.functions[i] for step in past[1:]])
+    alignments = [
+        align(division, {i: overlaps[i][k] @ step.rows[i] for i in division.mine}, newest.rows)
+        for k, step in enumerate(past[1:])
+    ]
 
     def predict(i: int) -> tuple[Array, Array]:
         functions = newest.functions[i]
-        aligned = [step.rows[i] @ alignment for step, alignment in zip(past[1:], alignments, strict=True)]
+        aligned = [
+            step.rows[i] @ (weight * rotations[i]).astype(basis.dtype)
+            for step, weight, rotations in zip(past[1:], weights[1:], alignments, strict=True)
+        ]
         inside = weights[0] * newest.rows[i] + sum(
             overlap @ rows for overlap, rows in zip(overlaps[i], aligned, strict=True)
         )
@@ -54,6 +74,6 @@ def predict_states(basis: Basis, past: Sequence[PastStep], weights: list[float],
         functions, transfer = orthonormalise(functions @ natural.astype(basis.dtype) + change)
         return functions, (transfer @ inside).astype(basis.dtype)
 
-    results = basis.each(predict)
+    results = division.each(predict)
     basis.set_functions({i: functions for i, (functions, _) in results.items()})
-    return np.vstack(basis.everywhere({i: rows for i, (_, rows) in results.items()}))
+    return {i: rows for i, (_, rows) in results.items()}

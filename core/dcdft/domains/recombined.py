@@ -8,38 +8,59 @@ from typing import Any
 import numpy as np
 
 from dcdft.arrays import Array, Tree
+from dcdft.domains.block_matrix import Halves, dense_matrix
+from dcdft.domains.divided import DividedSolver
+from dcdft.domains.division import Division, Halo
 from dcdft.domains.enrichment import FEWEST_FUNCTIONS
 from dcdft.domains.folding import Folding
-from dcdft.domains.fragment import Fragment, domain_owners
+from dcdft.domains.fragment import Fragment
 from dcdft.domains.prediction import PastStep
 from dcdft.domains.recombination import Recombination
+from dcdft.domains.tiled import TiledRecombination
+from dcdft.domains.whole import WholeRecombination
+from dcdft.grids.region import Region
 from dcdft.parallel.communicator import Communicator
+from dcdft.parallel.threads import blas_threads, free_threads
 from dcdft.plan import Plan
 from dcdft.planning import recombined_overlap
-from dcdft.scf.bands import TOP_OCCUPATION, band_count
+from dcdft.scf.bands import band_count
+from dcdft.scf.lapack import lowest_eigenstates
 from dcdft.scf.loop import DensitySolver, Solution
 from dcdft.scf.occupations import Filling
 from dcdft.terms.ions import Ions
+from dcdft.units import HARTREE
 
 _DOMAIN_TOLERANCE = 0.15  # residual norm of the domain orbitals: enrichment does the rest more cheaply
 _SETTLED_GAIN = 0.02  # of the allowed basis error
 _MOST_ENRICHMENTS = 30
+_TILE_SMEARING = 0.03 / HARTREE  # in place of none: a buffer's edge has states in any gap, which would flip
+_LEVELS_UP_TO = 8000  # basis functions; finding all levels after a tiled run takes cubic time
 
 
 class RecombinedSolver(DensitySolver):
     """Each SCF step enriches the basis once, until that gains little more; the basis is then held fixed."""
 
     def __init__(self, plan: Plan, ions: Ions, comm: Communicator) -> None:
-        self.plan, self.comm, self.owners = plan, comm, domain_owners(plan, comm.size)
-        self.folding = Folding(plan.partition)
-        self.parts = [Recombination(plan, n, self.folding, self.owners, comm) for n in range(len(plan.channels))]
+        self.plan, self.ions, self.comm, self.division = plan, ions, comm, Division(plan, comm)
+        self.folding, self.tiled = Folding(plan.partition), len(plan.tiling) > 1
+        self._region = Region(ions.grid, [plan.partition.domains[i].box.planes for i in self.division.mine], comm)
+        kind = TiledRecombination if self.tiled else WholeRecombination
+        self.parts: list[Recombination] = [
+            kind(plan, number, self.folding, self.division, ions) for number in range(len(plan.channels))
+        ]
+        self._occupier = plan.occupier
+        if self.tiled and plan.occupier.smearing == "none":
+            self._occupier = replace(plan.occupier, smearing="fermi-dirac", width=_TILE_SMEARING)
         self.allowance = plan.basis_error * len(plan.system) / plan.electrons
-        self.move(ions)
-        self._shrink = True
+        self._enrichments, self._frozen, self._shrink = 0, False, True
+
+    def _thaw(self) -> None:
+        # Along a trajectory, a dropped function would be a jump in the energy.
+        self._enrichments, self._frozen, self._shrink = 0, False, False
 
     def move(self, ions: Ions) -> None:
-        self.ions, self._enrichments, self._frozen = ions, 0, False
-        self._shrink = False  # along a trajectory, a dropped function would be a jump in the energy
+        self.ions = ions
+        self._thaw()
         for part in self.parts:
             part.basis.move(ions)
 
@@ -48,35 +69,37 @@ class RecombinedSolver(DensitySolver):
             part.past = [part.present(), *part.past][:steps]
 
     def predict(self, weights: list[float]) -> None:
-        self._enrichments, self._frozen, self._shrink = 0, False, False
+        self._thaw()
         for part in self.parts:
             part.predict(weights, self.allowance)
 
-    def set_potential(self, potential: Array) -> None:
+    def _set_potential(self, potential: Array) -> Array:
+        """Returns it on this rank's region."""
+        potential = self._region.fetch(potential)
         for part in self.parts:
-            part.basis.set_potential(potential[part.channel.spin])
+            part.basis.set_potential(self._region, potential[part.channel.spin])
+        return potential
 
     def _starting_functions(self, part: Recombination, potential: Array, index: int) -> Array:
         count = max(band_count(1.3 * self.plan.occupied_bands(index, part.channel.spin), True), FEWEST_FUNCTIONS)
-        fragment = Fragment.start(self.plan, self.ions, index, part.number, count=count)
-        fragment.bands.hamiltonian.set_potential(fragment.domain.box.take(potential[part.channel.spin]))
+        fragment = Fragment.start(self.plan, self.ions, index, part.number, self.division.team, count)
+        local = potential[part.channel.spin][self._region.index(fragment.domain.box.planes)]
+        fragment.bands.hamiltonian.set_potential(local)
         fragment.bands.improve(self.ions, _DOMAIN_TOLERANCE, np.ones(len(fragment.bands.occupations)))
         return part.functions_from(fragment)
 
     def solve(self, potential: Array, orbital_tolerance: float, residual: float) -> Solution:
-        self.set_potential(potential)
-        was_frozen = self._frozen
-        if not self.parts[0].basis.sizes:
+        local, was_frozen, region, grid = self._set_potential(potential), self._frozen, self._region, self.ions.grid
+        if not self.parts[0].basis.size:
             for part in self.parts:
-                part.basis.set_functions(part.basis.each(partial(self._starting_functions, part, potential)))
-        elif not self._frozen:
+                part.basis.set_functions(self.division.each(partial(self._starting_functions, part, local)))
+        elif not self._frozen and self.parts[0].has_states:
             self._enrich(residual)
-        filling, reached = self._solve_and_fill(orbital_tolerance)
-        density, grid = np.zeros_like(potential), self.ions.grid
+        filling, reached = self.solve_and_fill(orbital_tolerance)
+        density = region.zeros(len(potential))
         for part in self.parts:
-            weights = part.channel.weight * part.occupations / grid.dv
-            part.basis.add_density(density[part.channel.spin], part.vectors, weights)
-        density = self.comm.sum(density)
+            part.add_density(region, density[part.channel.spin], grid.dv)
+        density = region.collect(density)
         return Solution(
             density=density,
             energies={
@@ -90,7 +113,7 @@ class RecombinedSolver(DensitySolver):
         )
 
     def _band_energy(self) -> float:
-        return float(sum(part.channel.weight * part.occupations @ part.levels for part in self.parts))
+        return sum(part.band_energy() for part in self.parts)
 
     def _enrich(self, residual: float) -> None:
         gains = [part.enrich(self.allowance, self._shrink) for part in self.parts]
@@ -100,35 +123,64 @@ class RecombinedSolver(DensitySolver):
         # A basis that is cut off short shows in the error estimate.
         self._frozen = (settled and residual < 0.01) or self._enrichments >= _MOST_ENRICHMENTS
 
-    def _solve_and_fill(self, tolerance: float) -> tuple[Filling, bool]:
+    def solve_and_fill(self, tolerance: float) -> tuple[Filling, bool]:
         pending, reached = self.parts, True
         while pending:
             for part in pending:
                 reached &= part.solve(self.ions, tolerance)
-            levels = [part.levels for part in self.parts]
-            capacities = [np.full(len(part.levels), part.channel.weight) for part in self.parts]
-            filling = self.plan.occupier(levels, capacities, [part.channel.spin for part in self.parts])
-            for part, occupations in zip(self.parts, filling.occupations, strict=True):
-                part.occupations = occupations
-            pending = [part for part in self.parts if part.occupations[-1] > TOP_OCCUPATION and part.grow()]
-        return filling, reached
+            levels = [states.levels for part in self.parts for states in part.groups]
+            capacities = [part.channel.weight * shares for part in self.parts for shares in part.shares()]
+            spins = [part.channel.spin for part in self.parts for _ in part.groups]
+            self._filling = self._occupier(levels, capacities, spins, self.comm)
+            occupations = iter(self._filling.occupations)
+            pending = [part for part in self.parts if part.fill([next(occupations) for _ in part.groups])]
+        return self._filling, reached
 
     def missing_energy(self) -> float:
         """How far the energy lies above that of a complete basis, estimated from the residuals on the full grid."""
         return sum(part.missing_energy() for part in self.parts)
 
+    def tile_error(self) -> float:
+        """How far solving tile by tile raises the energy, estimated from a few tiles with a wider buffer."""
+        levels = self._filling.fermi_levels
+        return sum(
+            part.buffer_error(self._occupier, levels[part.channel.spin % len(levels)])
+            for part in self.parts
+            if isinstance(part, TiledRecombination) and np.isfinite(levels[part.channel.spin % len(levels)])
+        )
+
     def forces(self, virial: bool) -> Array:
         return self.comm.sum(np.sum([part.forces(self.ions, virial) for part in self.parts], axis=0))
 
-    def states(self) -> tuple[list[Array], list[Array]]:
-        return [part.levels for part in self.parts], [part.occupations for part in self.parts]
+    def whole_matrix(self, part: Recombination, everywhere: bool = True) -> Halves:
+        """On every rank, or on the first alone."""
+        wanted = range(len(self.plan.partition)) if everywhere or self.comm.rank == 0 else []
+        return Halo(self.division, wanted)(part.basis.halves())
+
+    def states(self, thorough: bool = True) -> tuple[list[Array], list[Array]] | None:
+        if not self.tiled:
+            return [part.groups[0].levels for part in self.parts], [part.groups[0].occupations for part in self.parts]
+        if not thorough or max(part.basis.size for part in self.parts) > _LEVELS_UP_TO:
+            return None
+        levels = []
+        for part in self.parts:
+            halves = self.whole_matrix(part, everywhere=False)
+            with blas_threads(free_threads()):
+                found = (
+                    lowest_eigenstates(dense_matrix(halves, dict.fromkeys(halves))[0], 0)[0] if halves else np.zeros(0)
+                )
+            levels.append(self.comm.broadcast(found))
+        capacities = [np.full(len(row), part.channel.weight) for row, part in zip(levels, self.parts, strict=True)]
+        occupations = self.plan.occupier(levels, capacities, [part.channel.spin for part in self.parts]).occupations
+        count = max(self.plan.starting_bands(None), *(int((row > 1e-6).sum()) + 1 for row in occupations))
+        return [row[:count] for row in levels], [row[:count] for row in occupations]
 
     def save(self) -> Iterator[tuple[str, Tree | None]]:
         yield "basis", {"frozen": self._frozen, "steps": len(self.parts[0].past)}
         for part in self.parts:
             name = f"channel_{part.number}"
-            yield name, {"vectors": part.vectors, "levels": part.levels, "occupations": part.occupations}
-            for i, owner in enumerate(self.owners):
+            yield name, part.to_tree()
+            for i, owner in enumerate(self.division.owners):
                 past = {
                     str(age): {"functions": p.functions.get(i), "rows": p.rows.get(i)}
                     for age, p in enumerate(part.past)
@@ -142,10 +194,9 @@ class RecombinedSolver(DensitySolver):
         self._frozen = saved["basis"]["frozen"]
         for part in self.parts:
             name, dtype = f"channel_{part.number}", part.basis.dtype
-            part.vectors, part.levels = saved[name]["vectors"].astype(dtype), saved[name]["levels"]
-            part.occupations = saved[name]["occupations"]
-            trees = {i: saved[f"domain_{i}"][name] for i in part.basis.mine}
+            trees = {i: saved[f"domain_{i}"][name] for i in self.division.mine}
             part.basis.set_functions({i: tree["functions"].astype(dtype) for i, tree in trees.items()})
+            part.load(saved[name])
             part.past = [
                 PastStep(
                     *(
@@ -157,16 +208,16 @@ class RecombinedSolver(DensitySolver):
             ]
 
     @classmethod
-    def band_free_energy(
-        cls, plan: Plan, ions: Ions, comm: Communicator, fragments: list[Fragment], potential: Array
-    ) -> float:
+    def band_free_energy(cls, divided: DividedSolver, potential: Array) -> float:
         """Σ fε - TS of the undivided system in a potential, estimated from the orbitals of plain or lean DC."""
+        plan = divided.plan
         partition = replace(plan.partition, primary_buffer=recombined_overlap(plan.partition.buffer))
-        solver = cls(replace(plan, partition=partition), ions, comm)
-        solver.set_potential(potential)
+        solver = cls(replace(plan, partition=partition), divided.ions, divided.comm)
+        solver._set_potential(potential)
         for part in solver.parts:
-            part.basis.set_functions({f.index: part.functions_from(f) for f in fragments if f.number == part.number})
-        solver._solve_and_fill(3e-3)
+            fragments = [fragment for fragment in divided.fragments if fragment.number == part.number]
+            part.basis.set_functions({fragment.index: part.functions_from(fragment) for fragment in fragments})
+        solver.solve_and_fill(3e-3)
         solver._enrich(1.0)
-        filling = solver._solve_and_fill(1e-3)[0]
+        filling = solver.solve_and_fill(1e-3)[0]
         return solver._band_energy() + filling.entropy_term - solver.missing_energy()

@@ -9,6 +9,7 @@ from numba import njit
 from scipy.interpolate import CubicHermiteSpline
 
 from dcdft.arrays import Array, Tree
+from dcdft.compiling import kernel
 from dcdft.neighbours import neighbour_pairs
 
 _SKIN = 1.0  # bohr beyond the cutoff that the neighbour list covers
@@ -64,7 +65,7 @@ def _lookup(spline: Array, x: float) -> tuple[float, float]:
     return ((a * t + b) * t + c) * t + spline[n, 3] + slope * (x - inside), slope
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@kernel(error_model="numpy")
 def _energy_and_forces(
     positions: Array, kinds: Array, first: Array, second: Array, shifts: Array,
     embedding: Array, densities: Array, pairs: Array, meshes: tuple[float, float, float, float],

@@ -4,10 +4,10 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import numpy as np
-from numba import njit
 from numpy.typing import DTypeLike
 
 from dcdft.arrays import Array
+from dcdft.compiling import kernel
 from dcdft.grids.lanes import LANES
 from dcdft.parallel.threads import parallel_map
 
@@ -75,7 +75,7 @@ def transform_blocks(
     map_blocks(run, vectors, blocks)
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@kernel(fastmath=True)
 def _column_dots(first: Array, second: Array) -> Array:
     total = np.zeros(first.shape[1])
     for row in range(first.shape[0]):
@@ -90,7 +90,7 @@ def column_dots(first: Array, second: Array) -> Array:
     return dots.reshape(-1, 2).sum(axis=1) if first.dtype.kind == "c" else dots
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@kernel(fastmath=True)
 def _weighted_squares(vectors: Array, weights: Array) -> Array:
     result = np.empty(vectors.shape[0])
     for row in range(vectors.shape[0]):

@@ -1,21 +1,26 @@
 """A uniform grid in a cell of any shape, and boxes cut from it."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from dcdft.arrays import Array, Shape
+from dcdft.parallel.mesh import ALONE, Mesh
 
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """Point (i, j, k) lies at (i, j, k) @ steps. Beyond an axis that is not periodic, functions vanish."""
+    """Point (i, j, k) lies at (i, j, k) @ steps. Beyond an axis that is not periodic, functions vanish.
+
+    Each rank of `mesh` holds one block of every field, and whatever takes a whole field is collective over them.
+    """
 
     steps: Array  # (3, 3) bohr, one row per axis
     shape: Shape
     periodic: tuple[bool, ...]
     order: int = 12  # of the kinetic operator's finite differences
+    mesh: Mesh = ALONE
 
     @cached_property
     def cell(self) -> Array:
@@ -24,6 +29,14 @@ class Grid:
     @cached_property
     def size(self) -> int:
         return int(np.prod(self.shape))
+
+    @cached_property
+    def block(self) -> tuple[slice, ...]:
+        return self.mesh.block(self.shape)
+
+    @property
+    def block_shape(self) -> Shape:
+        return tuple(part.stop - part.start for part in self.block)
 
     @cached_property
     def dv(self) -> float:
@@ -62,25 +75,43 @@ class Grid:
         """The same points, carried along into a strained cell."""
         return replace(self, steps=cell / np.array(self.shape)[:, None])
 
+    def with_shape(self, shape: Shape) -> "Grid":
+        """Another number of points in the same cell."""
+        return replace(self, steps=self.cell / np.array(shape)[:, None], shape=shape)
+
     def integrate(self, field: Array) -> float:
-        return float(field.sum(dtype=float)) * self.dv
+        return self.mesh.comm.total(field.sum(dtype=float)) * self.dv
 
     def dot(self, first: Array, second: Array) -> float:
         return self.integrate(first * second)
 
-    def wave_vectors(self, real: bool = True) -> list[Array]:
-        """Phase per grid step along each axis, shaped to broadcast over a (real) FFT's output."""
-        last = np.fft.rfftfreq if real else np.fft.fftfreq
-        phases = [np.fft.fftfreq(self.shape[0]), np.fft.fftfreq(self.shape[1]), last(self.shape[2])]
-        return list(np.ix_(*(2 * np.pi * phase for phase in phases)))
+    def mean(self, field: Array) -> float:
+        return self.integrate(field) / self.volume
 
-    def squared_wave_numbers(self) -> Array:
-        """|G|² on a real FFT's output."""
-        phases = self.wave_vectors()
+    def wave_vectors(self) -> list[Array]:
+        """Phase per grid step along each axis, shaped to broadcast over this rank's block of a real FFT's output."""
+        phases = [np.fft.fftfreq(self.shape[0]), np.fft.fftfreq(self.shape[1]), np.fft.rfftfreq(self.shape[2])]
+        block = self.mesh.block(tuple(map(len, phases)))
+        return list(np.ix_(*(2 * np.pi * phase[part] for phase, part in zip(phases, block, strict=True))))
+
+    def squared_wave_numbers(self, phases: list[Array] | None = None) -> Array:
+        """|G|², by default for `wave_vectors`."""
+        phases = phases or self.wave_vectors()
         # The Nyquist frequency has no sign, so it takes no part in cross terms.
         signed = [np.where(np.isclose(abs(phase), np.pi), 0, phase) for phase in phases]
         squares = sum(self.metric[a, a] * phases[a] ** 2 for a in range(3))
         return squares + sum(2 * self.metric[a, b] * signed[a] * signed[b] for a in range(3) for b in range(a))
+
+
+# These are cached so that the boxes in a row share them.
+@lru_cache(maxsize=4096)
+def _targets(start: int, length: int, total: int) -> Array:
+    target = np.full(total, -1)
+    target[(start + np.arange(length)) % total] = np.arange(length)
+    return target
+
+
+_ones = lru_cache(maxsize=32)(np.ones)
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,21 +129,13 @@ class Box:
 
     @classmethod
     def cut(cls, whole: Grid, starts: Shape, shape: Shape, periodic: tuple[bool, ...]) -> "Box":
-        targets = []
-        for start, length, total in zip(starts, shape, whole.shape, strict=True):
-            target = np.full(total, -1)
-            target[(start + np.arange(length)) % total] = np.arange(length)
-            targets.append(target)
-        return cls(
-            whole,
-            Grid(whole.steps, shape, periodic, whole.order),
-            tuple(targets),
-            tuple(np.ones(n) for n in whole.shape),
-        )
+        targets = tuple(map(_targets, starts, shape, whole.shape))
+        return cls(whole, Grid(whole.steps, shape, periodic, whole.order), targets, tuple(map(_ones, whole.shape)))
 
     @classmethod
     def covering(cls, whole: Grid) -> "Box":
-        return cls.cut(whole, (0, 0, 0), whole.shape, whole.periodic)
+        """This rank's block."""
+        return cls.cut(whole, tuple(part.start for part in whole.block), whole.block_shape, whole.periodic)
 
     def on(self, whole: Grid) -> "Box":
         """The same points of a grid that may have been strained."""
@@ -132,13 +155,3 @@ class Box:
         firsts = np.array([np.argmax(mask & ~np.roll(mask, 1)) for mask in seen])
         counts = np.array([mask.sum() for mask in seen])
         return firsts + (counts - 1) / 2, counts / 2
-
-    def take(self, field: Array) -> Array:
-        """The box's part of a global field (..., nx, ny, nz)."""
-        x, y, z = np.ix_(*self.planes)
-        return np.ascontiguousarray(field[..., x, y, z])
-
-    def add(self, field: Array, part: Array) -> None:
-        """Add values on the box to a global field."""
-        x, y, z = np.ix_(*self.planes)
-        field[..., x, y, z] += part

@@ -2,25 +2,27 @@
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numba import njit
 from numpy.typing import DTypeLike
 
 from dcdft.arrays import Array
+from dcdft.compiling import kernel
 from dcdft.grids.blocks import empty_block, real_type
 from dcdft.grids.grid import Grid
 from dcdft.grids.lanes import add, load, multiply_add, store, zeros
 from dcdft.grids.stencils import along_axes, along_axis, axis_matrix, derivative_weights, padded_planes
 
-# One term of a separable operator: a matrix for each axis it acts on.
-Term = dict[int, Array]
+# One term of a separable operator: a matrix, dense or sparse, for each axis it acts on.
+Term = dict[int, Any]
 
 
 def second_derivatives(grid: Grid, kpoint: Array) -> dict[tuple[int, int], Term]:
-    """-½ ∂_a ∂_b by grid index, for a ≤ b, as products of matrices along the axes. The three with a = b come first."""
+    """-½ ∂_a ∂_b by grid index, for a ≤ b, as products of sparse matrices by axis. Those with a = b come first."""
 
-    def matrix(axis: int, derivative: int) -> Array:
+    def matrix(axis: int, derivative: int) -> Any:
         weights = derivative_weights(derivative, grid.order // 2)
         return axis_matrix(weights, grid.shape[axis], grid.periodic[axis], kpoint[axis])
 
@@ -43,8 +45,12 @@ def kinetic_virial(grid: Grid, kpoint: Array, expectation: Callable[[Term], floa
     return 2 * grid.to_index @ by_index @ grid.to_index.T
 
 
+def dense_term(term: Term) -> Term:
+    return {axis: matrix.toarray() for axis, matrix in term.items()}
+
+
 def apply_term(term: Term, values: Array) -> Array:
-    """One separable term on (nx, ny, nz, bands)."""
+    """One dense separable term on (nx, ny, nz, bands)."""
     for axis, matrix in term.items():
         values = along_axis(matrix.astype(values.dtype), values, axis)
     return values
@@ -94,10 +100,10 @@ def _add_line(
             store(out, row + 3 * stride, multiply_add(scale, d, load(out, row + 3 * stride)))
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _stencil(
     source: Array, out: Array, line: Array, diagonal: Array, scale: float, shift: float, keep: float,
-    planes: tuple[Array, Array, Array], weights: Array,
+    planes: tuple[Array, ...], weights: Array,
 ) -> None:  # fmt: skip
     nx, ny, nz = diagonal.shape
     along_x, along_y, along_z = weights[0], weights[1], weights[2]
@@ -123,7 +129,7 @@ class Kinetic:
 
     def __init__(self, grid: Grid, kpoint: Array, dtype: DTypeLike) -> None:
         self.grid, self.dtype = grid, np.dtype(dtype)
-        self._terms = kinetic_terms(grid, kpoint)
+        self._kpoint = kpoint
         self._compiled = grid.orthogonal and not kpoint.any()
         reach = grid.order // 2
         weights = np.outer(-0.5 * np.diag(grid.metric), derivative_weights(2, reach))
@@ -132,9 +138,13 @@ class Kinetic:
         self._centre = -2 * float(self._weights.sum(dtype=float)) if self._compiled else 0.0
         self._planes = tuple(padded_planes(grid.shape[axis], grid.periodic[axis], reach) for axis in range(3))
 
+    @cached_property
+    def _terms(self) -> list[Term]:
+        return list(map(dense_term, kinetic_terms(self.grid, self._kpoint)))
+
     def diagonal(self, potential: Array) -> Array:
         """A potential (nx, ny, nz) in the form that `apply` takes."""
-        return (potential + self._centre).astype(real_type(self.dtype))
+        return np.ascontiguousarray(potential + self._centre, real_type(self.dtype))
 
     def apply(self, block: Array, out: Array, diagonal: Array, scale: float, shift: float, keep: float) -> None:
         """out ← scale (T + v - shift) block + keep · out."""

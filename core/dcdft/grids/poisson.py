@@ -1,6 +1,8 @@
 """Coulomb potentials by FFT, for any mix of periodic and open axes."""
 
-from typing import Protocol
+from dataclasses import replace
+from functools import partial
+from typing import Any, Protocol
 
 import numpy as np
 from scipy import fft
@@ -15,6 +17,22 @@ class PoissonSolver(Protocol):
         """v with ∇²v = -4π charge. In a periodic cell its mean is zero, as with a neutralising background."""
 
 
+def spectrum_of(field: Array, padded: Grid) -> Array:
+    """The real FFT of fields (..., nx, ny, nz) on a grid that may be larger, in blocks like the fields.
+
+    Axis by axis, so that lines which are all padding are never transformed.
+    """
+    for axis, transform in (2, fft.rfft), (1, fft.fft), (0, fft.fft):
+        forward = partial(_transform, transform, padded.shape[axis], None, axis < 2)
+        field = padded.mesh.along_lines(forward, field, axis)
+    return field
+
+
+def _transform(transform: Any, length: int, kept: int | None, scratch: bool, values: Array, axis: int) -> Array:
+    values = transform(values, length, axis, overwrite_x=scratch, workers=free_threads())
+    return values[(slice(None),) * axis + (slice(kept),)]
+
+
 class Convolution:
     """Convolves fields (..., nx, ny, nz) with a kernel given on the real FFT of a grid that may be larger."""
 
@@ -22,40 +40,41 @@ class Convolution:
         self.grid, self.padded, self.kernel = grid, padded, kernel
 
     def __call__(self, field: Array) -> Array:
-        # Axis by axis, so that lines which are all padding are never transformed.
-        (px, py, pz), (nx, ny, nz), workers = self.padded.shape, self.grid.shape, free_threads()
-        spectrum = fft.rfft(field, pz, -1, workers=workers)
-        spectrum = fft.fft(spectrum, py, -2, overwrite_x=True, workers=workers)
-        spectrum = fft.fft(spectrum, px, -3, overwrite_x=True, workers=workers)
-        spectrum *= self.kernel
-        spectrum = fft.ifft(spectrum, axis=-3, overwrite_x=True, workers=workers)[..., :nx, :, :]
-        spectrum = fft.ifft(spectrum, axis=-2, overwrite_x=True, workers=workers)[..., :ny, :]
-        return np.ascontiguousarray(fft.irfft(spectrum, pz, -1, workers=workers)[..., :nz])
+        values = spectrum_of(field, self.padded)
+        values *= self.kernel
+        for axis, transform in enumerate((fft.ifft, fft.ifft, fft.irfft)):
+            backward = partial(_transform, transform, self.padded.shape[axis], self.grid.shape[axis], True)
+            values = self.grid.mesh.along_lines(backward, values, axis)
+        return np.ascontiguousarray(values)
 
 
 def padded_grid(grid: Grid) -> Grid:
     """Doubled along open axes, which keeps the images of a cyclic convolution out of reach."""
     shape = tuple(n if p else fft.next_fast_len(2 * n, True) for n, p in zip(grid.shape, grid.periodic, strict=True))
-    return Grid(grid.steps, shape, grid.periodic)
+    return replace(grid, shape=shape)
+
+
+def _inverse_squares(grid: Grid) -> Array:
+    """1/|G|², and zero at G = 0."""
+    squares = grid.squared_wave_numbers()
+    return 1 / np.where(squares > 0, squares, np.inf)
 
 
 def coulomb_solver(grid: Grid) -> Convolution:
     """The exact electrostatics of a crystal, slab, wire or isolated system. Open axes must be perpendicular."""
     if all(grid.periodic):
-        squares = grid.squared_wave_numbers()
-        squares[0, 0, 0] = np.inf
-        return Convolution(grid, grid, 4 * np.pi / squares)
+        return Convolution(grid, grid, 4 * np.pi * _inverse_squares(grid))
     padded = padded_grid(grid)
     return Convolution(grid, padded, _open_kernel(padded))
 
 
 def coulomb_strain_derivative(grid: Grid, charge: Array) -> Array:
     """∂E/∂ε of a periodic cell's electrostatic energy, with each point keeping its charge: Σ_G E_G (2ĜĜ - 1)."""
-    phases = np.broadcast_arrays(*grid.wave_vectors(real=False))
-    vectors = (grid.to_index @ np.reshape(phases, (3, -1)))[:, 1:]
-    squares = (vectors**2).sum(axis=0)
-    energies = 2 * np.pi * grid.volume * abs(fft.fftn(charge, norm="forward").ravel()[1:]) ** 2 / squares
-    return 2 * (vectors * energies / squares) @ vectors.T - energies.sum() * np.eye(3)
+    phases, inverse = np.broadcast_arrays(*grid.wave_vectors()), _inverse_squares(grid).ravel()
+    vectors = grid.to_index @ np.reshape(phases, (3, inverse.size))
+    mirrored = np.where(np.isclose(np.sin(phases[2]), 0), 1, 2)  # a real FFT leaves out -G
+    energies = 2 * np.pi * grid.dv / grid.size * (mirrored * abs(spectrum_of(charge, grid)) ** 2).ravel() * inverse
+    return grid.mesh.comm.sum(2 * (vectors * energies * inverse) @ vectors.T - energies.sum() * np.eye(3))
 
 
 def _open_kernel(padded: Grid) -> Array:
@@ -66,31 +85,32 @@ def _open_kernel(padded: Grid) -> Array:
     """
     open_axes = [axis for axis in range(3) if not padded.periodic[axis]]
     split = 0.35 / padded.spacings[open_axes].max()  # erf(ar)/r then has nothing left at the Nyquist frequency
-    squares = padded.squared_wave_numbers()
-    kernel = -4 * np.pi * np.expm1(-squares / (4 * split**2)) / np.where(squares > 0, squares, 1)
-    kernel[0, 0, 0] = np.pi / split**2
+    squares, phases = padded.squared_wave_numbers(), padded.wave_vectors()
+    kernel = -4 * np.pi * np.expm1(-squares / (4 * split**2)) * _inverse_squares(padded)
+    kernel[squares == 0] = np.pi / split**2
 
     exponents, weights = _exponent_quadrature(split, float(np.linalg.norm(padded.cell, axis=1).max()))
     periodic_count = 3 - len(open_axes)
     weights = weights * 2 / np.sqrt(np.pi) * (np.sqrt(np.pi) / exponents) ** periodic_count
-    in_plane = squares[tuple(slice(None) if periodic else 0 for periodic in padded.periodic)]
+    in_plane = padded.squared_wave_numbers([np.zeros(()) if a in open_axes else phases[a] for a in range(3)])
     factors = [weights[:, None] * np.exp(-np.outer(0.25 / exponents**2, np.ravel(in_plane)))]
     for axis in open_axes:
         length, step = padded.shape[axis], padded.spacings[axis]
         distances = step * np.fft.fftfreq(length, 1 / length)
         spectrum = step * fft.fft(np.exp(-(np.outer(exponents, distances) ** 2))).real
-        factors.append(spectrum[:, : kernel.shape[axis]])
+        factors.append(spectrum[:, np.rint(phases[axis].ravel() * length / (2 * np.pi)).astype(int)])
     letters = "abcd"[: len(factors)]
     smooth = np.einsum(
         ",".join(f"s{letter}" for letter in letters) + "->" + letters, *factors, optimize=("greedy", 2**27)
     )
+    order = [axis for axis in range(3) if padded.periodic[axis]] + open_axes
+    kernel += smooth.reshape([kernel.shape[axis] for axis in order]).transpose(np.argsort(order))
     if periodic_count:
         # The potential of a charged slab or wire has no natural zero. Taking 1 from each Gaussian makes
         # its far field -2πσ|z|, or -2λ ln(ρ/bohr), with the constants below.
         constant = 2 * np.sqrt(np.pi) / split if periodic_count == 2 else -2 * np.log(split) - np.euler_gamma
-        smooth.flat[0] -= (weights.sum() + constant) * np.prod(np.linalg.norm(padded.cell[open_axes], axis=1))
-    order = [axis for axis in range(3) if padded.periodic[axis]] + open_axes
-    return kernel + smooth.reshape([kernel.shape[axis] for axis in order]).transpose(np.argsort(order))
+        kernel[squares == 0] -= (weights.sum() + constant) * np.prod(np.linalg.norm(padded.cell[open_axes], axis=1))
+    return kernel
 
 
 def _exponent_quadrature(largest: float, length: float) -> tuple[Array, Array]:

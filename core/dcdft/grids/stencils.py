@@ -1,13 +1,15 @@
 """Central finite differences: weights, matrices along one axis, gradient and divergence."""
 
-from functools import cache
+from functools import cache, lru_cache
 from math import factorial
 
 import numpy as np
-from numba import njit
+from scipy import sparse
 
 from dcdft.arrays import Array
+from dcdft.grids.axis_operator import AxisOperator
 from dcdft.grids.grid import Grid
+from dcdft.parallel.mesh import Mesh
 from dcdft.parallel.threads import parallel_map
 
 FIELD_REACH = 12  # points to each side: densities are twice as rough as orbitals, and there are few of them
@@ -24,15 +26,12 @@ def derivative_weights(derivative: int, reach: int) -> Array:
     return np.concatenate([right[::-1], [-2 * right.sum()], right])
 
 
-def axis_matrix(weights: Array, length: int, periodic: bool, twist: float = 0.0) -> Array:
+def axis_matrix(weights: Array, length: int, periodic: bool, twist: float = 0.0) -> sparse.csr_array:
     """A stencil as a (length, length) matrix, for functions with f(i + length) = exp(2πi·twist) f(i)."""
-    matrix = np.zeros((length, length), complex if twist else float)
-    rows = np.arange(length)
-    for offset, weight in enumerate(weights, -(len(weights) // 2)):
-        cells, columns = np.divmod(rows + offset, length)
-        phases = np.exp(2j * np.pi * twist * cells) if twist else 1.0
-        matrix[rows, columns] += weight * phases * (periodic | (cells == 0))
-    return matrix
+    rows = np.arange(length).repeat(len(weights))
+    cells, columns = np.divmod(rows + np.tile(np.arange(len(weights)) - len(weights) // 2, length), length)
+    values = np.tile(weights, length) * (periodic | (cells == 0)) * (np.exp(2j * np.pi * twist * cells) if twist else 1)
+    return sparse.csr_array((values, (rows, columns)), (length, length))
 
 
 def along_axis(matrix: Array, values: Array, axis: int) -> Array:
@@ -57,37 +56,29 @@ def padded_planes(length: int, periodic: bool, reach: int) -> Array:
     return planes % length if periodic else np.where((planes >= 0) & (planes < length), planes, -1)
 
 
-@njit(cache=True, nogil=True, fastmath=True)
-def _correlate(field: Array, axis: int, weights: Array, planes: Array) -> Array:
-    nx, ny, nz = field.shape
-    out, line = np.zeros_like(field), np.empty(len(planes))
-    for x in range(nx):
-        for y in range(ny):
-            row = out[x, y]
-            for i in range(len(planes) if axis == 2 else 0):
-                line[i] = field[x, y, planes[i]] if planes[i] >= 0 else 0.0
-            for k, weight in enumerate(weights):
-                other = 0 if axis == 2 else planes[k + (y if axis else x)]
-                if other >= 0 and weight:
-                    source = line[k:] if axis == 2 else field[x, other] if axis else field[other, y]
-                    for z in range(nz):
-                        row[z] += weight * source[z]
-    return out
+@lru_cache(maxsize=32)
+def _derivative(mesh: Mesh, axis: int, length: int, periodic: bool, derivative: int) -> AxisOperator:
+    return AxisOperator(axis_matrix(derivative_weights(derivative, FIELD_REACH), length, periodic), mesh, axis)
 
 
 def index_derivative(grid: Grid, field: Array, axis: int, derivative: int = 1) -> Array:
     """Derivative of a field (nx, ny, nz) by the grid index along one axis."""
-    planes = padded_planes(grid.shape[axis], grid.periodic[axis], FIELD_REACH)
-    return _correlate(np.ascontiguousarray(field), axis, derivative_weights(derivative, FIELD_REACH), planes)
+    return _derivative(grid.mesh, axis, grid.shape[axis], grid.periodic[axis], derivative)(field)
+
+
+def _along_each_axis(grid: Grid, fields: list[Array]) -> list[Array]:
+    """Ranks must call MPI from one thread, in one order."""
+    each = parallel_map if grid.mesh.comm.size == 1 else map
+    return list(each(lambda axis: index_derivative(grid, fields[axis], axis), range(3)))
 
 
 def index_gradient(grid: Grid, field: Array) -> list[Array]:
-    return parallel_map(lambda axis: index_derivative(grid, field, axis), range(3))
+    return _along_each_axis(grid, [field] * 3)
 
 
 def index_divergence(grid: Grid, components: list[Array]) -> Array:
     """Exactly minus the transpose of `index_gradient`."""
-    x, y, z = parallel_map(lambda axis: index_derivative(grid, components[axis], axis), range(3))
+    x, y, z = _along_each_axis(grid, components)
     return x + y + z
 
 

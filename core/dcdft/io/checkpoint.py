@@ -11,13 +11,15 @@ import h5py
 import numpy as np
 
 from dcdft import __version__
-from dcdft.arrays import Tree
+from dcdft.arrays import Array, Tree
 from dcdft.errors import DcdftError, DcdftWarning, InputError
+from dcdft.io.fields import FieldBlock
 from dcdft.io.files import replacing
 from dcdft.parallel.communicator import Communicator
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _CHUNK_BYTES = 2**22
+_FIELD_CHUNK = 48  # points along each axis
 
 
 class DamagedCheckpoint(InputError):
@@ -36,6 +38,12 @@ def _write(group: h5py.Group, tree: Tree) -> None:
     for name, value in tree.items():
         if isinstance(value, dict):
             _write(group.require_group(name), value)
+        elif isinstance(value, FieldBlock):
+            chunks = (1,) * (len(value.shape) - 3) + tuple(min(n, _FIELD_CHUNK) for n in value.shape[-3:])
+            layout = {"chunks": chunks, "fletcher32": True} if all(value.shape) else {}
+            field = group.require_dataset(name, value.shape, value.values.dtype, **layout)
+            if value.values.size:
+                field[..., *value.block] = value.values
         elif isinstance(value, np.ndarray) and value.ndim and value.size:
             rows = min(len(value), max(1, _CHUNK_BYTES // value[0].nbytes))
             group.create_dataset(name, data=value, chunks=(rows, *value.shape[1:]), fletcher32=True)
@@ -81,6 +89,11 @@ class Saved(Mapping[str, Any]):
             return value.item() if isinstance(value, np.generic) else value
         item = self._group[name]
         return Saved(item) if isinstance(item, h5py.Group) else item[()]
+
+    def block(self, name: str, block: tuple[slice, ...]) -> Array:
+        """Part of the last three axes of some fields, without reading the rest."""
+        item = self._group[name]
+        return item[..., *block] if item.size else item[()]
 
     def __contains__(self, name: object) -> bool:
         return name in self._group.attrs or name in self._group

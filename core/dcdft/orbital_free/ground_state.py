@@ -72,7 +72,7 @@ class NoOrbitals(DensitySolver):
     def forces(self, virial: bool) -> Array:
         return np.zeros((self._atoms + 3, 3))
 
-    def states(self) -> None:
+    def states(self, thorough: bool = True) -> None:
         return None
 
     def save(self) -> Iterator[tuple[str, Tree | None]]:

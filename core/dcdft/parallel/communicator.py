@@ -1,6 +1,9 @@
 """The one communicator object. Its serial form needs no MPI library."""
 
 import os
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cache
 from typing import Any, TypeVar
 
 import numpy as np
@@ -25,11 +28,21 @@ def launched_rank() -> int:
     return _launcher_variable("OMPI_COMM_WORLD_RANK", "PMI_RANK", "SLURM_PROCID") if launched_ranks() > 1 else 0
 
 
+@dataclass
+class Traffic:
+    """What this process has handed to MPI so far. A collective call counts as one message."""
+
+    bytes: int = 0
+    messages: int = 0
+    seconds: float = 0.0  # waiting for slower ranks included
+
+
 class Communicator:
     """A single process. Every method is collective: all ranks must call it."""
 
     rank = 0
     size = 1
+    traffic = Traffic()  # shared by all communicators
 
     def sum(self, array: Array) -> Array:
         """The elementwise sum over ranks. May overwrite its argument."""
@@ -38,9 +51,13 @@ class Communicator:
     def total(self, number: float) -> float:
         return float(self.sum(np.array([number], float))[0])
 
-    def share(self, length: int) -> slice:
-        """This rank's part of range(length). Not collective."""
-        return slice(length * self.rank // self.size, length * (self.rank + 1) // self.size)
+    def largest(self, number: float) -> float:
+        return float(number)
+
+    def share(self, length: int, rank: int | None = None) -> slice:
+        """A rank's part of range(length); by default this one's. Not collective."""
+        rank = self.rank if rank is None else rank
+        return slice(length * rank // self.size, length * (rank + 1) // self.size)
 
     def join_rows(self, array: Array) -> None:
         """Fill in the rows of a contiguous array that lie outside this rank's `share`."""
@@ -52,13 +69,21 @@ class Communicator:
         """The value of rank `source`."""
         return value
 
-    def exchange(self, outgoing: list[Value]) -> list[Value]:
-        """Send item r to rank r; item r of the result came from rank r."""
+    def swap(self, outgoing: dict[int, Value], sources: Iterable[int]) -> dict[int, Value]:
+        """Send a value to each of some ranks, and get one from each of `sources`. Only those ranks take part."""
+        return {source: outgoing[source] for source in sources}
+
+    def deliver(self, outgoing: dict[int, Value]) -> dict[int, Value]:
+        """`swap`, for ranks that do not know who has something for them. Its cost grows with their number."""
         return outgoing
 
     def to_root(self, value: Any, source: int) -> Any:
         """The value of rank `source`, on rank 0. Other ranks get None."""
-        return value
+        return self.swap({0: value} if self.rank == source else {}, [source] if self.rank == 0 else []).get(source)
+
+    def split(self, groups: tuple[int, ...]) -> "Communicator":
+        """The ranks whose entry in `groups` equals this one's."""
+        return self
 
     def abort(self, status: int) -> None:
         """End every other rank too, after an error that only this one may have seen."""
@@ -67,57 +92,20 @@ class Communicator:
 SERIAL = Communicator()
 
 
-class MpiCommunicator(Communicator):
-    def __init__(self) -> None:
-        from mpi4py import MPI
-        from mpi4py.util import pkl5
-
-        # pkl5 sends arrays without copies, and lifts the 2 GB limit on a message.
-        self._comm: Any = pkl5.Intracomm(MPI.COMM_WORLD)
-        self._in_place = MPI.IN_PLACE
-        self.rank, self.size = self._comm.rank, self._comm.size
-
-    def sum(self, array: Array) -> Array:
-        array = np.ascontiguousarray(array)
-        self._comm.Allreduce(self._in_place, array)
-        return array
-
-    def join_rows(self, array: Array) -> None:
-        for rank in range(self.size):
-            self._comm.Bcast(array[len(array) * rank // self.size : len(array) * (rank + 1) // self.size], rank)
-
-    def gather_all(self, value: Value) -> list[Value]:
-        return self._comm.allgather(value)
-
-    def broadcast(self, value: Value, source: int = 0) -> Value:
-        return self._comm.bcast(value, source)
-
-    def exchange(self, outgoing: list[Value]) -> list[Value]:
-        return self._comm.alltoall(outgoing)
-
-    def to_root(self, value: Any, source: int) -> Any:
-        if source != 0 and self.rank == source:
-            self._comm.send(value, 0)
-        if self.rank != 0:
-            return None
-        return value if source == 0 else self._comm.recv(source=source)
-
-    def abort(self, status: int) -> None:
-        self._comm.Abort(status)
-
-
+@cache
 def world() -> Communicator:
     """All ranks under mpiexec, and the serial communicator otherwise."""
     launched = launched_ranks()
     if launched == 1:
         return SERIAL
     try:
-        comm = MpiCommunicator()
+        from dcdft.parallel.mpi import MpiCommunicator
     except (ImportError, RuntimeError) as error:
         raise InputError(
             f"Started on {launched} ranks, but mpi4py cannot load ({str(error).splitlines()[0]}). "
             "Install dcdft with the 'mpi' extra (your own MPI) or 'mpich' (MPI included), or run without mpiexec."
         ) from error
+    comm = MpiCommunicator()
     if comm.size != launched:
         raise InputError(
             f"The launcher started {launched} processes, but MPI sees {comm.size}: this mpiexec belongs to another "
@@ -125,10 +113,3 @@ def world() -> Communicator:
             "the one beside dcdft)."
         )
     return comm
-
-
-def assign_by_cost(costs: list[float], ranks: int) -> list[int]:
-    """The owner of each job: consecutive runs of near-equal cost, so that neighbours share a rank."""
-    cost = np.asarray(costs, float) + 1e-9
-    middles = (np.cumsum(cost) - cost / 2) / cost.sum()
-    return [int(middle * ranks) for middle in middles]

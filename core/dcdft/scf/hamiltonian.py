@@ -11,7 +11,7 @@ from dcdft.grids.grid import Box
 from dcdft.grids.kinetic import Kinetic
 from dcdft.parallel.communicator import Communicator
 from dcdft.scf.dense import adjoint
-from dcdft.scf.operator import Operator, lanczos_top
+from dcdft.scf.operator import Operator, lanczos_bounds
 from dcdft.terms.ions import Ions
 from dcdft.terms.projectors import Projectors
 
@@ -57,6 +57,6 @@ class Hamiltonian(Operator):
             start[:] = np.random.default_rng(0).random(start.shape, np.float32)
             # Alternating signs start near the top of the spectrum.
             start *= ((-1) ** sum(np.ix_(*map(np.arange, self.box.grid.shape)))).reshape(-1, 1).astype(np.float32)
-            self._bound = lanczos_top(self, start, 10), self._diagonal
+            self._bound = lanczos_bounds(self, start, 10)[1], self._diagonal
         top, diagonal = self._bound
         return top + max(float((self._diagonal - diagonal).max()), 0.0)

@@ -36,7 +36,10 @@ class Solution:
 
 
 class DensitySolver(ABC):
-    """Finds the density of non-interacting electrons in a potential. Every method is collective over ranks."""
+    """Finds the density of non-interacting electrons in a potential.
+
+    Fields are this rank's block of the ions' grid, and every method is collective over ranks.
+    """
 
     # This rank's further unknowns, in units of density. The loop mixes them along with the density.
     private: Array = np.zeros(0)
@@ -62,8 +65,8 @@ class DensitySolver(ABC):
         """Of the terms that need orbitals, (atoms + 3, 3). The last rows are -∂E/∂ε, if `virial` asks for them."""
 
     @abstractmethod
-    def states(self) -> tuple[list[Array], list[Array]] | None:
-        """Levels and occupations of each channel, if states of the whole system exist."""
+    def states(self, thorough: bool = True) -> tuple[list[Array], list[Array]] | None:
+        """Levels and occupations of each channel, if the whole system has them; unless `thorough`, only if at hand."""
 
     @abstractmethod
     def save(self) -> Iterator[tuple[str, Tree | None]]:

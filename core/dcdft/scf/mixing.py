@@ -3,11 +3,11 @@
 from collections import deque
 
 import numpy as np
-from scipy import fft
-from scipy.sparse.linalg import LinearOperator, cg
 
 from dcdft.arrays import Array
+from dcdft.grids.conjugate_gradients import conjugate_gradients
 from dcdft.grids.grid import Grid
+from dcdft.grids.poisson import Convolution
 from dcdft.parallel.communicator import Communicator
 
 _SEMICONDUCTOR_EPSILON = 10.0
@@ -26,40 +26,35 @@ class Screening:
     def __init__(self, grid: Grid) -> None:
         self.grid = grid
         self._squares = grid.squared_wave_numbers().astype(np.float32)
-        self._smallest_square = float(np.partition(self._squares.ravel(), 1)[1])
+        self._smallest_square = -grid.mesh.comm.largest(-self._squares[self._squares > 0].min(initial=np.inf))
 
     def __call__(self, residual: Array, density: Array, density_of_states: float, conducts: bool) -> Array:
-        density = np.maximum(density, 0).astype(np.float32)
+        grid, density = self.grid, np.maximum(density, 0).astype(np.float32)
         # Thomas-Fermi screening outlives the density in a tail, where real electrons have a gap.
         k2 = _SCREENING_SHARE * 4 / np.pi * np.cbrt(3 * np.pi**2 * density) * density / (density + 1e-3)
         # At long wavelengths, a metal's screening is known exactly.
-        exact = 4 * np.pi * density_of_states / self.grid.volume
-        k2 *= max(1.0, exact / float(k2.mean()))
-        kappa2 = (
-            0.0
-            if conducts or exact > self._smallest_square
-            else float((k2 * density).sum() / density.sum()) / (_SEMICONDUCTOR_EPSILON - 1)
-        )
-        shape, total = self.grid.shape, float(k2.sum())
-        forward = self._squares + kappa2
-        backward = 1 / (forward + float(k2.mean()))
+        exact = 4 * np.pi * density_of_states / grid.volume
+        k2 *= max(1.0, exact / grid.mean(k2))
+        insulates = not conducts and exact <= self._smallest_square
+        kappa2 = insulates * grid.dot(k2, density) / grid.integrate(density) / (_SEMICONDUCTOR_EPSILON - 1)
+        total = grid.integrate(k2)
+        mean = total / grid.volume
+        uniform_inverse = Convolution(grid, grid, 1 / (self._squares + kappa2 + mean))
 
         def response(u: Array) -> Array:
-            return k2 * (u - float((k2 * u).sum()) / total)
+            return k2 * (u - grid.dot(k2, u) / total)
 
-        def filtered(u: Array, factors: Array) -> Array:
-            return fft.irfftn(fft.rfftn(u.reshape(shape)) * factors, shape).ravel()
+        def precondition(source: Array) -> tuple[Array, Array]:
+            u = uniform_inverse(source)
+            return u, source - mean * u + response(u)
 
-        size = (self.grid.size, self.grid.size)
-        operator = LinearOperator(size, lambda u: filtered(u, forward) + response(u.reshape(shape)).ravel(), dtype="f")
-        inverse = LinearOperator(size, lambda u: filtered(u, backward), dtype="f")
-        scale = float(abs(residual).max()) or 1.0
-        source = ((residual - residual.mean()) / scale).astype(np.float32).ravel()
+        scale = grid.mesh.comm.largest(abs(residual).max(initial=0)) or 1.0
+        source = ((residual - grid.mean(residual)) / scale).astype(np.float32)
         # The slowest modes decide stability and need a small residual, as they are screened the most.
         tolerance = min(0.01, 0.1 * (self._smallest_square + kappa2))
-        u = cg(operator, source, rtol=tolerance, maxiter=60, M=inverse)[0].reshape(shape)
+        u = conjugate_gradients(grid, precondition, source, tolerance**2 * grid.dot(source, source), 60)[0]
         step = residual - scale * response(u)
-        return step + k2 * ((residual.sum() - step.sum()) / total)
+        return step + k2 * (grid.integrate(residual - step) / total)
 
 
 class PulayMixer:
@@ -68,6 +63,7 @@ class PulayMixer:
     def __init__(self, grid: Grid, share: float, history: int, conducts: bool, comm: Communicator) -> None:
         """`conducts` says that charge moves freely whatever the gap, as between domains with one Fermi level."""
         self._conducts = conducts
+        self._copy = comm.rank > 0 and grid.mesh.comm.size == 1  # of a density that is not spread over the ranks
         self._screening, self._share, self._comm = Screening(grid), share, comm
         self._steps: deque[tuple[Array, Array]] = deque(maxlen=history)
         self._last: tuple[Array, Array] | None = None
@@ -89,8 +85,7 @@ class PulayMixer:
         self._last = point, error
         if self._steps:
             rows = [change for _, change in self._steps] + [error]
-            # Every rank holds the density, but only its own private values.
-            start = 0 if self._comm.rank == 0 else split
+            start = split if self._copy else 0
             products = self._comm.sum(np.array([[a[start:] @ b[start:] for b in rows] for a in rows[:-1]]))
             scale = 1 / np.sqrt(products.diagonal() + 1e-300)
             matrix = products[:, :-1] * scale * scale[:, None]

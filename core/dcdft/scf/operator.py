@@ -48,8 +48,8 @@ class Operator(ABC):
         return self.transform(lambda block, _: self.step(block, empty_like(block)), vectors.copy())
 
 
-def lanczos_top(operator: Operator, start: Array, steps: int) -> float:
-    """An upper bound on the spectrum. The columns of the block `start` serve as one long vector."""
+def lanczos_bounds(operator: Operator, start: Array, steps: int) -> tuple[float, float]:
+    """Just below and just above the spectrum. The columns of the block `start` serve as one long vector."""
     current, previous = start, empty_like(start)
     current /= float(np.sqrt(column_dots(current, current).sum()))
     matrix, norm = np.zeros((steps + 1, steps + 1)), 0.0
@@ -61,4 +61,5 @@ def lanczos_top(operator: Operator, start: Array, steps: int) -> float:
         previous /= norm
         current, previous = previous, current
     levels, vectors = np.linalg.eigh(matrix[:steps, :steps])
-    return float(levels[-1] + norm * abs(vectors[-1, -1]) + 0.03 * (levels[-1] - levels[0]))
+    margins = norm * abs(vectors[-1]) + 0.03 * (levels[-1] - levels[0])
+    return float(levels[0] - margins[0]), float(levels[-1] + margins[-1])

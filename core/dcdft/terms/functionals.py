@@ -6,9 +6,9 @@ Perdew and Wang, Phys. Rev. B 45, 13244 (1992).
 """
 
 import numpy as np
-from numba import njit
 
 from dcdft.arrays import Array
+from dcdft.compiling import kernel
 
 _NEGLIGIBLE = 1e-10  # electrons per bohr³
 _SLATER = -0.75 * (3 / np.pi) ** (1 / 3)
@@ -19,7 +19,7 @@ _MU, _GAMMA = _BETA * np.pi**2 / 3, (1 - np.log(2)) / np.pi**2
 _SPIN_NORM = 2 ** (4 / 3) - 2
 _SPIN_CURVATURE = 8 / (9 * _SPIN_NORM)
 
-_compiled = njit(cache=True, nogil=True, error_model="numpy")
+_compiled = kernel(error_model="numpy")
 
 
 @_compiled

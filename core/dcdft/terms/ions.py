@@ -9,7 +9,7 @@ from scipy.special import erfc
 from dcdft.arrays import Array
 from dcdft.grids.grid import Box, Grid
 from dcdft.grids.radial import RadialSet
-from dcdft.grids.spheres import field_forces, superpose
+from dcdft.grids.spheres import atoms_near_block, field_forces, superpose
 from dcdft.neighbours import neighbour_pairs
 from dcdft.pseudo.species import Species
 
@@ -20,7 +20,8 @@ class Ions:
     Each ion is a Gaussian charge that joins the electrons in the Poisson equation. What that
     leaves of its potential, and of its repulsion from other ions, is short-ranged.
 
-    Forces come as (atoms + 3, 3): the last three rows are the virial -∂E/∂ε.
+    A rank works on the atoms near its block of the grid. Forces come as its part of (atoms + 3, 3),
+    where the last three rows are the virial -∂E/∂ε.
     """
 
     def __init__(self, grid: Grid, positions: Array, species: list[Species]) -> None:
@@ -29,6 +30,15 @@ class Ions:
         self._width = species[0].width
         # The mean potential of a periodic cell is arbitrary. This is pw.x's choice; it matters to charged cells.
         self.offset = 2 * np.pi * self._width**2 * self.valences.sum() / grid.volume if all(grid.periodic) else 0.0
+
+    @cached_property
+    def projector_rows(self) -> Array:
+        """The number of each atom's first projector among those of the whole system."""
+        return np.cumsum([0] + [len(kind.strengths) for kind in self.species])
+
+    @cached_property
+    def projector_reach(self) -> float:
+        return max(float(kind.projectors.cutoff) for kind in set(self.species))
 
     def _functions(self, name: str) -> list[RadialSet | None]:
         return [getattr(kind, name) for kind in self.species]
@@ -54,8 +64,14 @@ class Ions:
 
     @cached_property
     def _pairs(self) -> tuple[Array, Array, Array, Array]:
-        """For each ordered pair: its first atom, vector, energy Z Z' erfc(r/2σ)/r, and dE/dr over r."""
-        first, second, vectors = neighbour_pairs(self.positions, self.grid.cell, self.grid.periodic, 9 * self._width)
+        """For each ordered pair that starts in this block: first atom, vector, Z Z' erfc(r/2σ)/r, and dE/dr over r."""
+        grid, cutoff = self.grid, 9 * self._width
+        near = atoms_near_block(grid, self.positions, 1.01 * cutoff)
+        first, second, vectors = neighbour_pairs(self.positions[near], grid.cell, grid.periodic, cutoff)
+        planes = np.floor(self.positions[near] @ grid.to_index).astype(int) % grid.shape
+        at_home = np.all([(p >= b.start) & (p < b.stop) for p, b in zip(planes.T, grid.block, strict=True)], axis=0)
+        kept = at_home[first]
+        first, second, vectors = near[first[kept]], near[second[kept]], vectors[kept]
         r = np.linalg.norm(vectors, axis=1)
         x, charges = r / (2 * self._width), self.valences[first] * self.valences[second]
         energies = charges * erfc(x) / r
@@ -65,7 +81,8 @@ class Ions:
     def correction_energy(self) -> float:
         """The repulsion of point ions minus that of the Gaussians, self-energies included."""
         self_energy = (self.valences**2).sum() / (2 * np.sqrt(np.pi) * self._width)
-        return float(self._pairs[2].sum() / 2 - self_energy - self.offset * self.valences.sum())
+        repulsion = self.grid.mesh.comm.total(self._pairs[2].sum()) / 2
+        return float(repulsion - self_energy - self.offset * self.valences.sum())
 
     def correction_forces(self) -> Array:
         first, vectors, _, slopes = self._pairs

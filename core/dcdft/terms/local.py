@@ -67,7 +67,7 @@ class LocalTerms:
     def forces(self, state: LocalState, virial: bool) -> Array:
         """-∂E/∂R at fixed density, (atoms + 3, 3). The last rows are -∂E/∂ε, if `virial` asks for them."""
         ions = self.ions
-        forces = (
+        forces = ions.grid.mesh.comm.sum(
             ions.correction_forces()
             - ions.forces_from("ion_charge", state.electrostatic)
             + ions.forces_from("short_range", state.density.sum(axis=0))

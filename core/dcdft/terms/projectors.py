@@ -3,20 +3,21 @@
 from collections.abc import Iterator
 
 import numpy as np
-from numba import njit
 from numpy.typing import DTypeLike
 
 from dcdft.arrays import Array
+from dcdft.compiling import kernel
 from dcdft.grids.blocks import as_real, block_width, map_blocks, real_type, transform_blocks
 from dcdft.grids.grid import Box
 from dcdft.grids.lanes import load, multiply_add, store, zeros
 from dcdft.grids.spheres import Sphere
+from dcdft.parallel.communicator import SERIAL, Communicator
 from dcdft.terms.ions import Ions
 
 _GROUP = 6  # projectors handled at once: their sums just fill AVX2's sixteen registers
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _project(block: Array, out: Array, starts: Array, index: Array, values: Array) -> None:
     for group in range(len(starts) - 1):
         a = b = c = d = e = f = zeros(block)
@@ -32,7 +33,7 @@ def _project(block: Array, out: Array, starts: Array, index: Array, values: Arra
             store(out, _GROUP * group + offset, total)
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _expand(coefficients: Array, out: Array, starts: Array, index: Array, values: Array) -> None:
     for group in range(len(starts) - 1):
         first = _GROUP * group
@@ -57,10 +58,10 @@ class Projectors:
     def __init__(self, box: Box, ions: Ions, kpoint: Array, dtype: DTypeLike) -> None:
         self._box, self._ions, self._kpoint, self._dtype = box, ions, kpoint, np.dtype(dtype)
         self._complex = self._dtype.kind == "c"
-        first_rows = np.cumsum([0] + [len(kind.strengths) for kind in ions.species])
+        self._atoms = ions.near(box, ions.projector_reach)
         index, values = [np.zeros(0, np.int32)], [np.zeros((0, _GROUP), real_type(dtype))]
         slots, strengths, rows = [np.zeros(0, int)], [np.zeros(0)], [np.zeros(0, int)]
-        for atom, sphere in self._spheres():
+        for _, atom, sphere in self._spheres():
             table = self._bloch(sphere, sphere.values())
             if self._complex:
                 table = np.stack([table.real, table.imag], axis=1).reshape(-1, table.shape[1])
@@ -70,18 +71,18 @@ class Projectors:
                 values[-1][:, : len(table) - start] = table[start : start + _GROUP].T
                 index.append(sphere.index)
             strengths.append(ions.species[atom].strengths)
-            rows.append(np.arange(first_rows[atom], first_rows[atom + 1]))
+            rows.append(np.arange(*ions.projector_rows[atom : atom + 2]))
         self._tables = np.cumsum([len(part) for part in index]), np.concatenate(index), np.concatenate(values)
         self._slots, self._slot_count = np.concatenate(slots), _GROUP * (len(index) - 1)
         self.strengths = np.concatenate(strengths).astype(real_type(dtype))
         self.rows = np.concatenate(rows)  # each projector's number among those of the whole system
 
-    def _spheres(self) -> Iterator[tuple[int, Sphere]]:
-        ions = self._ions
-        for atom in ions.near(self._box, max(kind.projectors.cutoff for kind in set(ions.species))):
-            sphere = Sphere.around(self._box, ions.positions[atom], ions.species[atom].projectors)
+    def _spheres(self) -> Iterator[tuple[int, int, Sphere]]:
+        """With each atom's number among those near the box, and in the system."""
+        for number, atom in enumerate(self._atoms.tolist()):
+            sphere = Sphere.around(self._box, self._ions.positions[atom], self._ions.species[atom].projectors)
             if len(sphere.index) and len(sphere.functions):
-                yield int(atom), sphere
+                yield number, atom, sphere
 
     def _bloch(self, sphere: Sphere, table: Array) -> Array:
         table = table * np.sqrt(self._box.grid.dv)
@@ -119,19 +120,25 @@ class Projectors:
         transform_blocks(add, vectors)
         return vectors
 
-    def forces(self, vectors: Array, partners: Array, virial: bool) -> Array:
-        """-Re Σ_n D ⟨∂β/∂R|vectors_n⟩ conj(partners[β, n]) on every atom of the system, (atoms + 3, 3).
+    def forces(self, vectors: Array, partners: Array, virial: bool, team: Communicator = SERIAL) -> Array:
+        """-Re Σ_n D ⟨∂β/∂R|vectors_n⟩ conj(partners[β, n]) on the atoms near the box, (those atoms + 3, 3).
 
-        The last rows are the same for ∂/∂ε, if `virial` asks for them.
+        The last rows are the same for ∂/∂ε, if `virial` asks for them. Each rank of `team` gives a part.
         """
-        forces, first = np.zeros((len(self._ions.positions) + 3, 3)), 0
-        for atom, sphere in self._spheres():
+        forces, first = np.zeros((len(self._atoms) + 3, 3)), 0
+        for number, _, sphere in self._spheres():
             rows = slice(first, first := first + len(sphere.functions))
-            coefficients = (self.strengths[rows, None] * partners[rows].conj()).astype(self._dtype)
-            # The energy is linear in each projector's values, with these slopes.
-            slopes = self._bloch(sphere, (coefficients @ vectors[sphere.index].T).conj()).real
-            by_point = np.einsum("afp,fp->ap", sphere.gradients(), slopes)
-            forces[atom] = by_point.sum(axis=1)
-            if virial:
-                forces[-3:] -= by_point @ sphere.offset + 0.5 * np.vdot(sphere.values(), slopes) * np.eye(3)
+            if number % team.size == team.rank:
+                coefficients = (self.strengths[rows, None] * partners[rows].conj()).astype(self._dtype)
+                # The energy is linear in each projector's values, with these slopes.
+                slopes = self._bloch(sphere, (coefficients @ vectors[sphere.index].T).conj()).real
+                by_point = np.einsum("afp,fp->ap", sphere.gradients(), slopes)
+                forces[number] = by_point.sum(axis=1)
+                if virial:
+                    forces[-3:] -= by_point @ sphere.offset + 0.5 * np.vdot(sphere.values(), slopes) * np.eye(3)
         return forces
+
+    def add_forces(self, total: Array, part: Array) -> None:
+        """Add what `forces` gave to the whole system's (atoms + 3, 3)."""
+        total[self._atoms] += part[:-3]
+        total[-3:] += part[-3:]

@@ -32,14 +32,14 @@ class ExchangeCorrelation:
         """-∫ ∇n ⊗ ∂e/∂∇n: how strain changes E through the gradient alone."""
         grid, by_index = self.grid, np.zeros((3, 3))
         for n, flux in zip(density, self._evaluate(density)[2], strict=False):
-            by_index += np.reshape(index_gradient(grid, n), (3, -1)) @ flux.reshape(3, -1).T
-        return -grid.dv * grid.to_index @ by_index @ grid.steps
+            by_index += np.einsum("axyz,bxyz->ab", index_gradient(grid, n), flux)
+        return -grid.dv * grid.to_index @ grid.mesh.comm.sum(by_index) @ grid.steps
 
     def _evaluate(self, density: Array) -> tuple[float, Array, Array]:
         """E, ∂e/∂n, and ∂e/∂(∂_a n) as (spins, 3, nx, ny, nz), which is empty for LDA."""
-        grid, spins, pbe = self.grid, len(density), self.name != "lda"
+        grid, spins, size, pbe = self.grid, len(density), density[0].size, self.name != "lda"
         slopes = np.array([index_gradient(grid, n) for n in density]) if pbe else np.zeros(0)
-        flat_density, flat_slopes = density.reshape(spins, -1), slopes.reshape(spins, 3, grid.size * pbe)
+        flat_density, flat_slopes = density.reshape(spins, size), slopes.reshape(spins, 3, size * pbe)
         potential, share = np.empty_like(flat_density), 1 - EXACT_EXCHANGE_SHARE[self.name]
 
         def evaluate(points: slice) -> float:
@@ -47,5 +47,5 @@ class ExchangeCorrelation:
                 flat_density, flat_slopes, grid.metric, share, potential, points.start, points.stop
             ).sum()
 
-        energy = sum(parallel_map(evaluate, even_slices(grid.size))) * grid.dv
-        return float(energy), potential.reshape(density.shape), slopes
+        energy = grid.integrate(np.array(parallel_map(evaluate, even_slices(size))))
+        return energy, potential.reshape(density.shape), slopes

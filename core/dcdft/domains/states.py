@@ -1,0 +1,35 @@
+"""States in a recombined basis: those of the whole system, or of one tile and its buffer."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from dcdft.arrays import Array
+from dcdft.domains.basis import Coefficients
+from dcdft.grids.blocks import column_dots, real_type
+from dcdft.scf.dense import adjoint
+
+
+@dataclass(eq=False)
+class BasisStates:
+    """They stand for the electrons in `domains`, which are among this rank's."""
+
+    domains: list[int]
+    rows: Coefficients
+    levels: Array
+    occupations: Array
+
+    def combined(self, combinations: Array, domains: Iterable[int]) -> Coefficients:
+        """Combinations (bands, count) of the lowest states, on some domains."""
+        return {j: self.rows[j][:, : len(combinations)] @ combinations for j in domains if j in self.rows}
+
+    def density_matrix(self, i: int, domains: Iterable[int]) -> Coefficients:
+        """The blocks (j, i) of C f C†, for some domains j."""
+        used = int(np.flatnonzero(self.occupations > 1e-12).max(initial=0)) + 1
+        rows = self.rows[i][:, :used]
+        return self.combined(adjoint(rows * self.occupations[:used].astype(real_type(rows.dtype))), domains)
+
+    def shares(self, domains: Iterable[int]) -> Array:
+        """How much of each state lies in some domains."""
+        return sum((column_dots(self.rows[i], self.rows[i]) for i in domains), np.zeros(len(self.levels)))

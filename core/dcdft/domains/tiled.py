@@ -1,0 +1,156 @@
+"""Solves a recombined basis in O(N), by dividing once more: a wide buffer is cheap with so few functions per atom.
+
+Each tile of domains is diagonalised with the functions within its buffer, and keeps its own columns of the
+density matrix. One Fermi level joins the tiles, as in Yang, Phys. Rev. Lett. 66, 1438 (1991).
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dcdft.arrays import Array, Shape, Tree
+from dcdft.domains.basis import Coefficients
+from dcdft.domains.block_matrix import Halves, dense_matrix
+from dcdft.domains.division import Division, Halo
+from dcdft.domains.folding import Folding
+from dcdft.domains.prediction import PastStep, align_each, predict_states
+from dcdft.domains.recombination import Recombination
+from dcdft.domains.states import BasisStates
+from dcdft.domains.tiling import Distance, Tiling
+from dcdft.grids.blocks import real_type
+from dcdft.parallel.threads import parallel_map
+from dcdft.plan import Plan
+from dcdft.scf.bands import TOP_OCCUPATION, band_count
+from dcdft.scf.dense import adjoint, gram
+from dcdft.scf.lapack import lowest_eigenstates
+from dcdft.scf.occupations import Occupier
+from dcdft.terms.ions import Ions
+
+_SAMPLES = 4  # tiles that are solved again, with a wider buffer, to estimate the error
+_WIDER = 1.35
+
+
+def _within(buffer: float, distances: tuple[Distance, ...], moments: Array) -> Array | None:
+    """The combinations of a domain's functions that lie within `buffer` of a tile, in the mean square. None: all."""
+    if not any(slope for _, slope in distances):
+        return None
+    squares = sum(
+        2 * offset * slope * first + slope**2 * second
+        for (offset, slope), (first, second) in zip(distances, moments, strict=True)
+    )
+    values, vectors = np.linalg.eigh(squares)
+    near = values + sum(offset**2 for offset, _ in distances) < buffer**2
+    return None if near.all() else np.ascontiguousarray(vectors[:, near])
+
+
+class TiledRecombination(Recombination):
+    def __init__(self, plan: Plan, number: int, folding: Folding, division: Division, ions: Ions) -> None:
+        super().__init__(plan, number, folding, division, ions)
+        self._tiling = plan.tiling
+        self._tiles: dict[Shape, list[int]] = {}  # with this rank's domains in each
+        for i in division.mine:
+            self._tiles.setdefault(plan.tiling.tile_of(plan.partition.domains[i].place), []).append(i)
+        self.halo = Halo(division, (j for tile in self._tiles for j in plan.tiling.surroundings(tile)))
+        self._counts = dict.fromkeys(self._tiles, 0)  # of states to find; at first, by the size of the matrix
+        self.highest = -np.inf  # the level up to which states are wanted in any case
+
+    def _moments(self, i: int) -> Array:
+        """⟨φ|x|φ'⟩ and ⟨φ|x²|φ'⟩ for the height x in core i along each axis: (3, 2, functions, functions)."""
+        functions, shaped = self.basis.functions[i], self.basis.shaped(i)
+        moments = np.zeros((3, 2, functions.shape[1], functions.shape[1]), functions.dtype)
+        for axis, spacing in enumerate(self._tiling.partition.grid.plane_spacings):
+            if self._tiling.counts[axis] > 1:
+                heights = ((np.arange(shaped.shape[axis]) + 0.5) * spacing).astype(real_type(functions.dtype))
+                raised = (shaped * heights.reshape(-1, *[1] * (3 - axis))).reshape(functions.shape)
+                moments[axis] = gram(functions, raised), gram(raised, raised)
+        return moments
+
+    def _matrices(self, halo: Halo) -> tuple[Halves, dict[int, Array]]:
+        return halo(self.basis.halves()), halo(self.division.each(self._moments))
+
+    def _diagonalise(self, tiling: Tiling, tile: Shape, halves: Halves, moments: dict[int, Array]) -> BasisStates:
+        subspaces = {j: _within(tiling.buffer, far, moments[j]) for j, far in tiling.surroundings(tile).items()}
+        matrix, slices = dense_matrix(halves, subspaces)
+        count = round(self._counts[tile] * (tiling.buffer / self._tiling.buffer) ** 3) or len(matrix) // 3 + 8
+        levels, vectors = lowest_eigenstates(matrix, count, self.highest)
+        count = vectors.shape[1]
+        rows = {
+            j: vectors[slices[j]].copy() if kept is None else kept @ vectors[slices[j]] for j, kept in subspaces.items()
+        }
+        return BasisStates(self._tiles[tile], rows, levels[:count], np.zeros(count))
+
+    def solve(self, ions: Ions, tolerance: float) -> bool:
+        self.groups = []  # the old states take as much memory as the new
+        halves, moments = self._matrices(self.halo)
+        self.groups = parallel_map(lambda tile: self._diagonalise(self._tiling, tile, halves, moments), self._tiles)
+        self.has_states = True
+        return True
+
+    def shares(self) -> list[Array]:
+        return [states.shares(states.domains if self.division.owned else []) for states in self.groups]
+
+    def fill(self, occupations: list[Array]) -> bool:
+        short = False
+        for tile, states, filled in zip(self._tiles, self.groups, occupations, strict=True):
+            filled = self.division.team.broadcast(filled)
+            if filled[-1] > TOP_OCCUPATION and len(filled) >= self._counts[tile]:
+                states.occupations, self._counts[tile], short = filled, 2 * len(filled), True
+                continue
+            count = max(band_count(filled.sum(), True), int((filled > 1e-3 * TOP_OCCUPATION).sum()) + 4)
+            self._counts[tile] = int(1.1 * count)
+            states.levels, states.occupations = states.levels[:count], filled[:count]
+            states.rows = {j: rows[:, :count] for j, rows in states.rows.items()}
+        return bool(self.division.comm.total(short))
+
+    def _carry_over(self, rows: Coefficients) -> None:
+        self.groups, self.has_states = [], False
+
+    def present(self) -> PastStep:
+        """Each tile has states of its own, so a domain keeps the square root of its block of the density matrix."""
+        roots = {}
+        for states in self.groups:
+            for i in states.domains:
+                rows = states.rows[i] * np.sqrt(states.occupations)
+                occupations, natural = np.linalg.eigh(rows @ adjoint(rows))
+                roots[i] = (natural * np.sqrt(np.maximum(occupations, 0))).astype(self.basis.dtype)
+        return PastStep({i: self.basis.functions[i] for i in roots}, roots)
+
+    def predict(self, weights: list[float], allowance: float) -> None:
+        self._carry_over(predict_states(self.basis, self.past, weights, align_each, 1e-3 * allowance))
+
+    def to_tree(self) -> Tree:
+        return {}
+
+    def load(self, tree: Mapping[str, Any]) -> None:
+        self._carry_over({})
+
+    def buffer_error(self, occupier: Occupier, fermi_level: float) -> float:
+        """The grand potential Σ (f (ε - μ) - TS), less that with a wider buffer, scaled up from a few tiles."""
+        wider, comm = replace(self._tiling, buffer=_WIDER * self._tiling.buffer), self.division.comm
+        counted = zip(self._tiles, self.groups, self.shares(), strict=True)
+        electrons = {tile: float(shares @ states.occupations) for tile, states, shares in counted}
+        everywhere = np.zeros(self._tiling.counts)
+        for tile, count in electrons.items():
+            everywhere[tile] = count
+        # At even steps through the electrons, so that vacuum is not sampled.
+        running = np.cumsum(comm.sum(everywhere))
+        picks = np.searchsorted(running, running[-1] * (np.arange(_SAMPLES) + 0.382) / _SAMPLES)
+        mine = [
+            (t, s)
+            for t, s in zip(self._tiles, self.groups, strict=True)
+            if np.ravel_multi_index(t, wider.counts) in picks
+        ]
+        mine = mine if self.division.owned else []
+        halves, moments = self._matrices(Halo(self.division, (j for tile, _ in mine for j in wider.surroundings(tile))))
+
+        def grand_potential(states: BasisStates) -> float:
+            filled, entropy, _ = occupier.smear(states.levels - fermi_level)
+            return float(states.shares(states.domains) @ (filled * (states.levels - fermi_level) + entropy))
+
+        def change(sample: tuple[Shape, BasisStates]) -> float:
+            return grand_potential(sample[1]) - grand_potential(self._diagonalise(wider, sample[0], halves, moments))
+
+        changes, sampled = comm.total(sum(parallel_map(change, mine))), comm.total(sum(electrons[t] for t, _ in mine))
+        return self.channel.weight * changes * float(running[-1]) / max(sampled, 1e-30)
