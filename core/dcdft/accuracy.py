@@ -48,7 +48,7 @@ class Accuracy:
 
 _MEV, _MEV_PER_ANGSTROM = 1e-3 / HARTREE, 1e-3 / FORCE
 ACCURACIES = {
-    "low": Accuracy(60 * _MEV, 30 * _MEV, 100 * _MEV_PER_ANGSTROM, 5e-4, 4.0 / BOHR, 4.0, 25 * _MEV, 10.0, 50 * _MEV),
-    "normal": Accuracy(15 * _MEV, 7.5 * _MEV, 15 * _MEV_PER_ANGSTROM, 1e-4, 4.5 / BOHR, 6.0, 6 * _MEV, 16.0, 15 * _MEV),
-    "high": Accuracy(3 * _MEV, 0.6 * _MEV, 7 * _MEV_PER_ANGSTROM, 1e-5, 5.5 / BOHR, 8.0, 3 * _MEV, 22.0, 10 * _MEV),
+    "low": Accuracy(60 * _MEV, 30 * _MEV, 100 * _MEV_PER_ANGSTROM, 5e-4, 4.0 / BOHR, 4.0, 25 * _MEV, 12.0, 50 * _MEV),
+    "normal": Accuracy(15 * _MEV, 7.5 * _MEV, 15 * _MEV_PER_ANGSTROM, 1e-4, 4.5 / BOHR, 6.0, 6 * _MEV, 18.0, 15 * _MEV),
+    "high": Accuracy(3 * _MEV, 0.6 * _MEV, 7 * _MEV_PER_ANGSTROM, 1e-5, 5.5 / BOHR, 8.0, 3 * _MEV, 24.0, 10 * _MEV),
 }

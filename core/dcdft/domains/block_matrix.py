@@ -31,8 +31,10 @@ def dense_matrix(halves: Halves, subspaces: dict[int, Array | None]) -> tuple[Ar
             if j in subspaces:
                 block = block if left is None else adjoint(left) @ block
                 block = block if subspaces[j] is None else block @ subspaces[j]
-                matrix[slices[i], slices[j]] += block
-                matrix[slices[j], slices[i]] += adjoint(block)
+                matrix[slices[i], slices[j]] = block
+    for rows in slices.values():
+        strip = matrix[rows, : rows.stop] + adjoint(matrix[: rows.stop, rows])
+        matrix[rows, : rows.stop], matrix[: rows.stop, rows] = strip, adjoint(strip)
     return matrix, slices
 
 

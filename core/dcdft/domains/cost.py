@@ -17,7 +17,8 @@ _APPLY = 5.0  # H on one point of one band
 _DEGREE = 80.0  # applications of H per band in a whole SCF, times the spacing in bohr
 _RITZ = 56.0  # flops per point and pair of bands in a whole SCF
 _ENRICHMENTS = 5.5
-_ITERATIONS = 8
+_ITERATIONS = 10
+_MARGIN = 18.0  # bohr
 _CORES = 7.0, 45.0  # bohr: the narrowest and widest worth trying
 _ADVANTAGE = 1.25  # dividing must gain this much, since it also adds error
 _TILE_ADVANTAGE = 1.5  # tiles also give up the states of the whole system
@@ -33,8 +34,7 @@ class CostModel:
 
     def functions_per_domain(self, counts: Shape) -> float:
         """A recombined basis needs the states of its core, and of a margin around each cut."""
-        margin = 22 * self.spacing
-        growth = np.prod(np.where(np.array(counts) > 1, 1 + margin * np.array(counts) / self.widths, 1))
+        growth = 1 + sum(_MARGIN * n / width for n, width in zip(counts, self.widths, strict=True) if n > 1)
         return max(self.bands / float(np.prod(counts)) * float(growth), 8.0)
 
     def _box_share(self, counts: Shape, buffer: float) -> float:

@@ -58,7 +58,7 @@ class FoldedAxis:
         diagonal[below] = diagonal[above] = np.tile(np.cos(angle), len(inner))
         rotations = sparse.csr_array((sines, (below, above)), (total, total))
         self.matrix = sparse.csr_array(sparse.diags_array(diagonal) + rotations - rotations.T)
-        self._faces = faces
+        self.faces = faces
         # The cores in a row share these.
         self.support, self.zones, self.targets = cache(self._support), cache(self._zones), cache(self._targets)
 
@@ -75,7 +75,7 @@ class FoldedAxis:
 
     def around(self, i: int, planes: float) -> list[int]:
         """The cores whose support comes within so many planes of core i's."""
-        faces, total = self._faces, self._faces[-1]
+        faces, total = self.faces, self.faces[-1]
         gaps = np.maximum(faces[:-1] - faces[i + 1], faces[i] - faces[1:])
         if self.periodic:
             gaps = np.minimum(gaps, total - gaps - np.diff(faces) - (faces[i + 1] - faces[i]))
@@ -98,7 +98,7 @@ class FoldedAxis:
         found: dict[int, list[tuple[int, Array | None, Array]]] = {i: [] for i in cores}
         for i in cores:
             strip = folded[self.cores[i]]
-            for j in np.union1d(np.searchsorted(self._faces, strip.indices, "right") - 1, [i]).tolist():
+            for j in np.union1d(np.searchsorted(self.faces, strip.indices, "right") - 1, [i]).tolist():
                 block = strip[:, self.cores[j]].toarray()
                 if i == j:
                     found[i].append((j, None, block))
@@ -165,6 +165,29 @@ class Folding:
         """The domains whose support comes within so many planes, along each axis, of this one's."""
         near = (axis.around(i, n) for axis, i, n in zip(self.axes, self.patch(index).place, planes, strict=True))
         return list(map(self.partition.index, product(*near)))
+
+    def unfold(self, box: Box, functions: dict[int, Array], coefficients: dict[int, Array]) -> Array:
+        """Σ_j functions[j] @ coefficients[j], unfolded onto a plain box: (points, vectors)."""
+        matrices, runs = [], []
+        for axis, planes in zip(self.axes, box.planes, strict=True):
+            columns = axis.matrix[:, planes]
+            needed = np.unique(columns.nonzero()[0])
+            matrices.append(columns[needed].toarray().T)
+            cuts = np.searchsorted(needed, axis.faces)
+            runs.append(
+                [
+                    (j, slice(*cuts[j : j + 2]), needed[cuts[j] : cuts[j + 1]] - axis.faces[j])
+                    for j in np.flatnonzero(np.diff(cuts))
+                ]
+            )
+        first = next(iter(coefficients.values()))
+        folded = np.zeros((*(matrix.shape[1] for matrix in matrices), first.shape[1]), first.dtype)
+        for choice in product(*runs):
+            place, here, there = zip(*choice, strict=True)
+            if (j := self.partition.index(place)) in coefficients:
+                values = functions[j].reshape(*self.patch(j).shape, -1)[np.ix_(*there)]
+                folded[here] = (values.reshape(-1, values.shape[-1]) @ coefficients[j]).reshape(folded[here].shape)
+        return along_axes([matrix.astype(first.dtype) for matrix in matrices], folded).reshape(box.grid.size, -1)
 
 
 class FoldedKinetic:

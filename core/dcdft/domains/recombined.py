@@ -32,8 +32,9 @@ from dcdft.units import HARTREE
 
 _DOMAIN_TOLERANCE = 0.15  # residual norm of the domain orbitals: enrichment does the rest more cheaply
 _SETTLED_GAIN = 0.02  # of the allowed basis error
+_SHEDDING_STEPS = 4  # later on, each shed function would only prolong the SCF
 _MOST_ENRICHMENTS = 30
-_TILE_SMEARING = 0.03 / HARTREE  # in place of none: a buffer's edge has states in any gap, which would flip
+_TILE_SMEARING = 0.2 / HARTREE  # Gaussian, in place of none: a buffer's edge has states in any gap, which would flip
 _LEVELS_UP_TO = 8000  # basis functions; finding all levels after a tiled run takes cubic time
 
 
@@ -50,7 +51,7 @@ class RecombinedSolver(DensitySolver):
         ]
         self._occupier = plan.occupier
         if self.tiled and plan.occupier.smearing == "none":
-            self._occupier = replace(plan.occupier, smearing="fermi-dirac", width=_TILE_SMEARING)
+            self._occupier = replace(plan.occupier, smearing="gaussian", width=_TILE_SMEARING)
         self.allowance = plan.basis_error * len(plan.system) / plan.electrons
         self._enrichments, self._frozen, self._shrink = 0, False, True
 
@@ -90,16 +91,18 @@ class RecombinedSolver(DensitySolver):
 
     def solve(self, potential: Array, orbital_tolerance: float, residual: float) -> Solution:
         local, was_frozen, region, grid = self._set_potential(potential), self._frozen, self._region, self.ions.grid
-        if not self.parts[0].basis.size:
+        if starting := not self.parts[0].basis.size:
             for part in self.parts:
                 part.basis.set_functions(self.division.each(partial(self._starting_functions, part, local)))
         elif not self._frozen and self.parts[0].has_states:
             self._enrich(residual)
+        for part in self.parts:
+            part.rough = (starting or part.rough) and not self._frozen
         filling, reached = self.solve_and_fill(orbital_tolerance)
         density = region.zeros(len(potential))
         for part in self.parts:
             part.add_density(region, density[part.channel.spin], grid.dv)
-        density = region.collect(density)
+        self._density = density = region.collect(density)
         return Solution(
             density=density,
             energies={
@@ -116,7 +119,9 @@ class RecombinedSolver(DensitySolver):
         return sum(part.band_energy() for part in self.parts)
 
     def _enrich(self, residual: float) -> None:
-        gains = [part.enrich(self.allowance, self._shrink) for part in self.parts]
+        gains = [
+            part.enrich(self.allowance, self._shrink and self._enrichments < _SHEDDING_STEPS) for part in self.parts
+        ]
         step = sum(part.channel.weight * gain.step for part, gain in zip(self.parts, gains, strict=True))
         self._enrichments += 1
         settled = step < _SETTLED_GAIN * self.allowance * self.plan.electrons and not any(gain.added for gain in gains)
@@ -150,7 +155,10 @@ class RecombinedSolver(DensitySolver):
         )
 
     def forces(self, virial: bool) -> Array:
-        return self.comm.sum(np.sum([part.forces(self.ions, virial) for part in self.parts], axis=0))
+        forces = np.sum([part.forces(self.ions, virial) for part in self.parts], axis=0)
+        if self.tiled and (self.ions.grid.mesh.comm.size > 1 or self.comm.rank == 0):
+            forces[:-3] -= self.ions.forces_from("screened", self._density.sum(axis=0))[:-3]
+        return self.comm.sum(forces)
 
     def whole_matrix(self, part: Recombination, everywhere: bool = True) -> Halves:
         """On every rank, or on the first alone."""

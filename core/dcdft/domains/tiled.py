@@ -18,6 +18,7 @@ from dcdft.domains.folding import Folding
 from dcdft.domains.prediction import PastStep, align_each, predict_states
 from dcdft.domains.recombination import Recombination
 from dcdft.domains.states import BasisStates
+from dcdft.domains.tile_forces import short_ranged_forces
 from dcdft.domains.tiling import Distance, Tiling
 from dcdft.grids.blocks import real_type
 from dcdft.parallel.threads import parallel_map
@@ -29,31 +30,42 @@ from dcdft.scf.occupations import Occupier
 from dcdft.terms.ions import Ions
 
 _SAMPLES = 4  # tiles that are solved again, with a wider buffer, to estimate the error
-_WIDER = 1.35
+_WIDER = 1.3
+_ROUGH = 0.65  # of the buffer, while a new basis takes shape
+_WALL, _WALL_WIDTH = 0.1, 0.05  # hartree, and share of the buffer
 
 
-def _within(buffer: float, distances: tuple[Distance, ...], moments: Array) -> Array | None:
-    """The combinations of a domain's functions that lie within `buffer` of a tile, in the mean square. None: all."""
+def _within(buffer: float, distances: tuple[Distance, ...], moments: Array) -> tuple[Array | None, Array]:
+    """The combinations of a domain's functions that lie within `buffer` of a tile (None: all), and the wall on each.
+
+    The wall rises without bound at the buffer's end, so nothing jumps when a function crosses it.
+    """
     if not any(slope for _, slope in distances):
-        return None
+        return None, np.zeros(moments.shape[-1])
     squares = sum(
         2 * offset * slope * first + slope**2 * second
         for (offset, slope), (first, second) in zip(distances, moments, strict=True)
     )
     values, vectors = np.linalg.eigh(squares)
-    near = values + sum(offset**2 for offset, _ in distances) < buffer**2
-    return None if near.all() else np.ascontiguousarray(vectors[:, near])
+    reach = np.sqrt(abs(values + sum(offset**2 for offset, _ in distances))) / buffer
+    depths = np.maximum(1 - (1 - reach) / _WALL_WIDTH, 0)
+    near = depths < 0.998
+    return np.ascontiguousarray(vectors[:, near]) if depths.any() else None, _WALL * depths[near] ** 2 / (
+        1 - depths[near]
+    )
 
 
 class TiledRecombination(Recombination):
     def __init__(self, plan: Plan, number: int, folding: Folding, division: Division, ions: Ions) -> None:
         super().__init__(plan, number, folding, division, ions)
-        self._tiling = plan.tiling
+        self._tiling = self._used = plan.tiling
         self._tiles: dict[Shape, list[int]] = {}  # with this rank's domains in each
         for i in division.mine:
             self._tiles.setdefault(plan.tiling.tile_of(plan.partition.domains[i].place), []).append(i)
         self.halo = Halo(division, (j for tile in self._tiles for j in plan.tiling.surroundings(tile)))
         self._counts = dict.fromkeys(self._tiles, 0)  # of states to find; at first, by the size of the matrix
+        self._exhausted: set[Shape] = set()  # tiles that have no more
+        self._own_moments: dict[int, Array] = {}
         self.highest = -np.inf  # the level up to which states are wanted in any case
 
     def _moments(self, i: int) -> Array:
@@ -68,14 +80,18 @@ class TiledRecombination(Recombination):
         return moments
 
     def _matrices(self, halo: Halo) -> tuple[Halves, dict[int, Array]]:
-        return halo(self.basis.halves()), halo(self.division.each(self._moments))
+        self._own_moments = self._own_moments or self.division.each(self._moments)
+        return halo(self.basis.halves()), halo(self._own_moments)
 
     def _diagonalise(self, tiling: Tiling, tile: Shape, halves: Halves, moments: dict[int, Array]) -> BasisStates:
-        subspaces = {j: _within(tiling.buffer, far, moments[j]) for j, far in tiling.surroundings(tile).items()}
+        around = {j: _within(tiling.buffer, far, moments[j]) for j, far in tiling.surroundings(tile).items()}
+        subspaces = {j: kept for j, (kept, _) in around.items()}
         matrix, slices = dense_matrix(halves, subspaces)
-        count = round(self._counts[tile] * (tiling.buffer / self._tiling.buffer) ** 3) or len(matrix) // 3 + 8
+        matrix[np.diag_indices(len(matrix))] += np.concatenate([wall for _, wall in around.values()])
+        count = round(self._counts[tile] * (tiling.buffer / self._used.buffer) ** 3) or len(matrix) // 2 + 8
         levels, vectors = lowest_eigenstates(matrix, count, self.highest)
         count = vectors.shape[1]
+        (self._exhausted.add if count == len(matrix) else self._exhausted.discard)(tile)
         rows = {
             j: vectors[slices[j]].copy() if kept is None else kept @ vectors[slices[j]] for j, kept in subspaces.items()
         }
@@ -84,9 +100,10 @@ class TiledRecombination(Recombination):
     def solve(self, ions: Ions, tolerance: float) -> bool:
         self.groups = []  # the old states take as much memory as the new
         halves, moments = self._matrices(self.halo)
-        self.groups = parallel_map(lambda tile: self._diagonalise(self._tiling, tile, halves, moments), self._tiles)
-        self.has_states = True
-        return True
+        tiling = replace(self._tiling, buffer=_ROUGH * self._tiling.buffer) if self.rough else self._tiling
+        self.groups = parallel_map(lambda tile: self._diagonalise(tiling, tile, halves, moments), self._tiles)
+        self._used, self.has_states = tiling, True
+        return not self.rough
 
     def shares(self) -> list[Array]:
         return [states.shares(states.domains if self.division.owned else []) for states in self.groups]
@@ -95,17 +112,17 @@ class TiledRecombination(Recombination):
         short = False
         for tile, states, filled in zip(self._tiles, self.groups, occupations, strict=True):
             filled = self.division.team.broadcast(filled)
-            if filled[-1] > TOP_OCCUPATION and len(filled) >= self._counts[tile]:
+            if filled[-1] > TOP_OCCUPATION and tile not in self._exhausted:
                 states.occupations, self._counts[tile], short = filled, 2 * len(filled), True
                 continue
             count = max(band_count(filled.sum(), True), int((filled > 1e-3 * TOP_OCCUPATION).sum()) + 4)
-            self._counts[tile] = int(1.1 * count)
+            self._counts[tile] = int(1.05 * count)
             states.levels, states.occupations = states.levels[:count], filled[:count]
             states.rows = {j: rows[:, :count] for j, rows in states.rows.items()}
         return bool(self.division.comm.total(short))
 
     def _carry_over(self, rows: Coefficients) -> None:
-        self.groups, self.has_states = [], False
+        self.groups, self.has_states, self._own_moments = [], False, {}
 
     def present(self) -> PastStep:
         """Each tile has states of its own, so a domain keeps the square root of its block of the density matrix."""
@@ -119,6 +136,12 @@ class TiledRecombination(Recombination):
 
     def predict(self, weights: list[float], allowance: float) -> None:
         self._carry_over(predict_states(self.basis, self.past, weights, align_each, 1e-3 * allowance))
+
+    def forces(self, ions: Ions, virial: bool) -> Array:
+        """With those of the screened potentials, in place of the ones that the global density gives."""
+        forces = super().forces(ions, virial) if virial else np.zeros((len(ions.positions) + 3, 3))
+        forces[:-3] = self.channel.weight * short_ranged_forces(self.basis, self.groups, ions)
+        return forces
 
     def to_tree(self) -> Tree:
         return {}

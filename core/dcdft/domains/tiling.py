@@ -51,5 +51,7 @@ class Tiling:
             if max(above[j], below[j]) < self.buffer or first <= j < end:  # reached from both sides, so kept whole
                 found.append((j, gap, (gap, 0.0)))
             else:
-                found.append((j, gap, (gap, 1.0) if above[j] < below[j] else (gap + faces[j + 1] - faces[j], -1.0)))
+                found.append(
+                    (j, gap, (gap, 1.0) if above[j] < below[j] else (gap + float(faces[j + 1] - faces[j]), -1.0))
+                )
         return found

@@ -71,7 +71,7 @@ def solve_atom(pseudo: Pseudopotential) -> FreeAtom:
     last_change = np.inf
     damping = 0.5
     for _ in range(80):
-        screening = _screening(density, pseudo.core_density)
+        screening = screening_of(density, pseudo.core_density)
         potential = MEASURE * (pseudo.local + screening)
         rows = []
         for ell, (q, basis) in bases.items():
@@ -91,7 +91,8 @@ def solve_atom(pseudo: Pseudopotential) -> FreeAtom:
     return atom
 
 
-def _screening(density: Array, core_density: Array) -> Array:
+def screening_of(density: Array, core_density: Array) -> Array:
+    """The Hartree and LDA potential of a spherical density."""
     enclosed = cumulative_trapezoid(4 * np.pi * RADII**2 * density, RADII, initial=0)
     outer = cumulative_trapezoid(4 * np.pi * RADII * density, RADII, initial=0)
     xc = functionals.spherical(density + core_density)[1]

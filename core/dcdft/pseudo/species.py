@@ -8,7 +8,7 @@ from scipy.special import erf
 
 from dcdft.arrays import Array
 from dcdft.grids.radial import RadialSet
-from dcdft.pseudo.atom import solve_atom
+from dcdft.pseudo.atom import screening_of, solve_atom
 from dcdft.pseudo.bessel import MEASURE
 from dcdft.pseudo.filtering import band_limit, extent
 from dcdft.pseudo.model import RADII, Pseudopotential
@@ -19,6 +19,9 @@ _ION_RANGE = 6.2 * _ION_WIDTH
 ION_CLEARANCE = 5.2 * _ION_WIDTH  # from an open wall, which would cut off part of the charge
 _PROJECTOR_MARGIN = 4.0  # what filtering adds to a projector's range
 
+_SCREENED_RANGE = 6.0  # bohr
+_BACKGROUND = 0.015  # electrons per bohr³ from the other atoms
+
 
 @dataclass(frozen=True, eq=False)
 class Species:
@@ -28,6 +31,7 @@ class Species:
     width: float
     ion_charge: RadialSet  # integrates to +valence
     short_range: RadialSet
+    screened: RadialSet  # the neutral atom's whole local potential, as it would be in a solid
     core_density: RadialSet | None
     projectors: RadialSet
     strengths: Array  # (projector functions,) hartree; the coupling is diagonal
@@ -55,6 +59,7 @@ def prepare_species(pseudo: Pseudopotential, spacing: float, xc_spacing: float) 
         width=width,
         ion_charge=RadialSet.spherical(ion_radii, gaussian),
         short_range=_filtered(short_range, spacing, local_range),
+        screened=_filtered(_screened(pseudo), spacing, max(local_range, _SCREENED_RANGE)),
         core_density=_filtered(pseudo.core_density, xc_spacing, core_range) if pseudo.core_density.any() else None,
         projectors=projectors,
         strengths=strengths,
@@ -63,6 +68,11 @@ def prepare_species(pseudo: Pseudopotential, spacing: float, xc_spacing: float) 
         ),
         orbitals=RadialSet.shells(*_within(atom.orbitals * fade, orbital_range), atom.momenta),
     )
+
+
+def _screened(pseudo: Pseudopotential) -> Array:
+    potential = pseudo.local + screening_of(solve_atom(pseudo).density, pseudo.core_density + _BACKGROUND)
+    return np.where(RADII < _SCREENED_RANGE, potential - np.interp(_SCREENED_RANGE, RADII, potential), 0)
 
 
 def _within(values: Array, radius: float) -> tuple[Array, Array]:

@@ -49,16 +49,16 @@ def _expand(coefficients: Array, out: Array, starts: Array, index: Array, values
 
 
 class Projectors:
-    """The projectors of every atom whose sphere reaches into a box.
+    """The projectors in a box, of some atoms; by default, of all whose spheres reach it.
 
     A sphere is cut off at the box's faces, so nothing jumps when an atom crosses one. Orbitals are
     unit vectors, so the projectors carry √dv. A complex projector is stored as two real ones.
     """
 
-    def __init__(self, box: Box, ions: Ions, kpoint: Array, dtype: DTypeLike) -> None:
+    def __init__(self, box: Box, ions: Ions, kpoint: Array, dtype: DTypeLike, atoms: Array | None = None) -> None:
         self._box, self._ions, self._kpoint, self._dtype = box, ions, kpoint, np.dtype(dtype)
         self._complex = self._dtype.kind == "c"
-        self._atoms = ions.near(box, ions.projector_reach)
+        self._atoms = ions.near(box, ions.projector_reach) if atoms is None else atoms
         index, values = [np.zeros(0, np.int32)], [np.zeros((0, _GROUP), real_type(dtype))]
         slots, strengths, rows = [np.zeros(0, int)], [np.zeros(0)], [np.zeros(0, int)]
         for _, atom, sphere in self._spheres():
