@@ -18,6 +18,7 @@ _DEGREE = 80.0  # applications of H per band in a whole SCF, times the spacing i
 _RITZ = 56.0  # flops per point and pair of bands in a whole SCF
 _ENRICHMENTS = 5.5
 _ITERATIONS = 10
+_SMALL_PRODUCTS = 1.65  # how much slower than the operation counts suggest a recombined run is
 _MARGIN = 18.0  # bohr
 _CORES = 7.0, 45.0  # bohr: the narrowest and widest worth trying
 _ADVANTAGE = 1.25  # dividing must gain this much, since it also adds error
@@ -85,7 +86,7 @@ class CostModel:
         each, points = self.functions_per_domain(counts), float(np.prod(self.widths)) / self.spacing**3
         start = domains * self._solve(self._box_share(counts, buffer), 1.5, 0.2)
         basis = _ENRICHMENTS * points * each * (70 + 70 * _FLOP * each)
-        return start + basis + self._states(counts, self.best_tiles(counts))
+        return _SMALL_PRODUCTS * (start + basis + self._states(counts, self.best_tiles(counts)))
 
     def best_counts(self, method: str, buffer: float, divisible: tuple[bool, ...], must_divide: bool) -> Shape:
         options = []

@@ -31,8 +31,10 @@ from dcdft.terms.ions import Ions
 from dcdft.units import HARTREE
 
 _DOMAIN_TOLERANCE = 0.15  # residual norm of the domain orbitals: enrichment does the rest more cheaply
-_SETTLED_GAIN = 0.02  # of the allowed basis error
+_SETTLED_GAIN, _TILE_GAIN = 0.02, 0.1  # of the allowed basis error
 _SHEDDING_STEPS = 4  # later on, each shed function would only prolong the SCF
+_SETTLED_RESIDUAL = 0.01
+_STALLED = 0.6  # of the last step's gain
 _MOST_ENRICHMENTS = 30
 _TILE_SMEARING = 0.2 / HARTREE  # Gaussian, in place of none: a buffer's edge has states in any gap, which would flip
 _LEVELS_UP_TO = 8000  # basis functions; finding all levels after a tiled run takes cubic time
@@ -53,11 +55,11 @@ class RecombinedSolver(DensitySolver):
         if self.tiled and plan.occupier.smearing == "none":
             self._occupier = replace(plan.occupier, smearing="gaussian", width=_TILE_SMEARING)
         self.allowance = plan.basis_error * len(plan.system) / plan.electrons
-        self._enrichments, self._frozen, self._shrink = 0, False, True
+        self._enrichments, self._last_step, self._frozen, self._shrink = 0, np.inf, False, True
 
     def _thaw(self) -> None:
         # Along a trajectory, a dropped function would be a jump in the energy.
-        self._enrichments, self._frozen, self._shrink = 0, False, False
+        self._enrichments, self._last_step, self._frozen, self._shrink = 0, np.inf, False, False
 
     def move(self, ions: Ions) -> None:
         self.ions = ions
@@ -96,8 +98,10 @@ class RecombinedSolver(DensitySolver):
                 part.basis.set_functions(self.division.each(partial(self._starting_functions, part, local)))
         elif not self._frozen and self.parts[0].has_states:
             self._enrich(residual)
+        was_rough = self.parts[0].rough
         for part in self.parts:
-            part.rough = (starting or part.rough) and not self._frozen
+            shaping = self._enrichments < _SHEDDING_STEPS or residual > 2 * _SETTLED_RESIDUAL
+            part.rough = self.tiled and (starting or part.rough) and shaping and not self._frozen
         filling, reached = self.solve_and_fill(orbital_tolerance)
         density = region.zeros(len(potential))
         for part in self.parts:
@@ -112,7 +116,7 @@ class RecombinedSolver(DensitySolver):
             fermi_level=filling.fermi_level,
             density_of_states=filling.density_of_states,
             settled=reached and self._frozen,
-            shifted=self._frozen and not was_frozen,
+            shifted=(self._frozen and not was_frozen) or (was_rough and not self.parts[0].rough),
         )
 
     def _band_energy(self) -> float:
@@ -124,9 +128,14 @@ class RecombinedSolver(DensitySolver):
         ]
         step = sum(part.channel.weight * gain.step for part, gain in zip(self.parts, gains, strict=True))
         self._enrichments += 1
-        settled = step < _SETTLED_GAIN * self.allowance * self.plan.electrons and not any(gain.added for gain in gains)
+        # Tiles disagree a little about their borders, and further steps would only chase that.
+        stalled = self.tiled and step > _STALLED * self._last_step and self._enrichments > _SHEDDING_STEPS + 1
+        settled = stalled or step < (_TILE_GAIN if self.tiled else _SETTLED_GAIN) * self.allowance * self.plan.electrons
+        settled, self._last_step = settled and not any(gain.added for gain in gains), step
         # A basis that is cut off short shows in the error estimate.
-        self._frozen = (settled and residual < 0.01) or self._enrichments >= _MOST_ENRICHMENTS
+        self._frozen = (
+            settled and residual < _SETTLED_RESIDUAL * (1 + self.tiled)
+        ) or self._enrichments >= _MOST_ENRICHMENTS
 
     def solve_and_fill(self, tolerance: float) -> tuple[Filling, bool]:
         pending, reached = self.parts, True

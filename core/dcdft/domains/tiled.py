@@ -46,8 +46,9 @@ def _within(buffer: float, distances: tuple[Distance, ...], moments: Array) -> t
         2 * offset * slope * first + slope**2 * second
         for (offset, slope), (first, second) in zip(distances, moments, strict=True)
     )
-    values, vectors = np.linalg.eigh(squares)
-    reach = np.sqrt(abs(values + sum(offset**2 for offset, _ in distances))) / buffer
+    least = sum(offset**2 for offset, _ in distances)
+    values, vectors = lowest_eigenstates(np.array(squares), 1, buffer**2 - least)
+    reach = np.sqrt(abs(values[: vectors.shape[1]] + least)) / buffer
     depths = np.maximum(1 - (1 - reach) / _WALL_WIDTH, 0)
     near = depths < 0.998
     return np.ascontiguousarray(vectors[:, near]) if depths.any() else None, _WALL * depths[near] ** 2 / (
@@ -58,13 +59,13 @@ def _within(buffer: float, distances: tuple[Distance, ...], moments: Array) -> t
 class TiledRecombination(Recombination):
     def __init__(self, plan: Plan, number: int, folding: Folding, division: Division, ions: Ions) -> None:
         super().__init__(plan, number, folding, division, ions)
-        self._tiling = self._used = plan.tiling
+        self._tiling = plan.tiling
         self._tiles: dict[Shape, list[int]] = {}  # with this rank's domains in each
         for i in division.mine:
             self._tiles.setdefault(plan.tiling.tile_of(plan.partition.domains[i].place), []).append(i)
         self.halo = Halo(division, (j for tile in self._tiles for j in plan.tiling.surroundings(tile)))
-        self._counts = dict.fromkeys(self._tiles, 0)  # of states to find; at first, by the size of the matrix
-        self._exhausted: set[Shape] = set()  # tiles that have no more
+        self._wanted = dict.fromkeys(self._tiles, 0.5)  # states to find, per row of the matrix
+        self._rows: dict[Shape, int] = {}
         self._own_moments: dict[int, Array] = {}
         self.highest = -np.inf  # the level up to which states are wanted in any case
 
@@ -88,10 +89,8 @@ class TiledRecombination(Recombination):
         subspaces = {j: kept for j, (kept, _) in around.items()}
         matrix, slices = dense_matrix(halves, subspaces)
         matrix[np.diag_indices(len(matrix))] += np.concatenate([wall for _, wall in around.values()])
-        count = round(self._counts[tile] * (tiling.buffer / self._used.buffer) ** 3) or len(matrix) // 2 + 8
-        levels, vectors = lowest_eigenstates(matrix, count, self.highest)
-        count = vectors.shape[1]
-        (self._exhausted.add if count == len(matrix) else self._exhausted.discard)(tile)
+        levels, vectors = lowest_eigenstates(matrix, int(self._wanted[tile] * len(matrix)) + 8, self.highest)
+        count, self._rows[tile] = vectors.shape[1], len(matrix)
         rows = {
             j: vectors[slices[j]].copy() if kept is None else kept @ vectors[slices[j]] for j, kept in subspaces.items()
         }
@@ -102,7 +101,7 @@ class TiledRecombination(Recombination):
         halves, moments = self._matrices(self.halo)
         tiling = replace(self._tiling, buffer=_ROUGH * self._tiling.buffer) if self.rough else self._tiling
         self.groups = parallel_map(lambda tile: self._diagonalise(tiling, tile, halves, moments), self._tiles)
-        self._used, self.has_states = tiling, True
+        self.has_states = True
         return not self.rough
 
     def shares(self) -> list[Array]:
@@ -112,11 +111,11 @@ class TiledRecombination(Recombination):
         short = False
         for tile, states, filled in zip(self._tiles, self.groups, occupations, strict=True):
             filled = self.division.team.broadcast(filled)
-            if filled[-1] > TOP_OCCUPATION and tile not in self._exhausted:
-                states.occupations, self._counts[tile], short = filled, 2 * len(filled), True
+            if filled[-1] > TOP_OCCUPATION and len(filled) < self._rows[tile]:
+                states.occupations, self._wanted[tile], short = filled, 2 * len(filled) / self._rows[tile], True
                 continue
             count = max(band_count(filled.sum(), True), int((filled > 1e-3 * TOP_OCCUPATION).sum()) + 4)
-            self._counts[tile] = int(1.05 * count)
+            self._wanted[tile] = 1.1 * count / self._rows[tile]
             states.levels, states.occupations = states.levels[:count], filled[:count]
             states.rows = {j: rows[:, :count] for j, rows in states.rows.items()}
         return bool(self.division.comm.total(short))

@@ -44,6 +44,19 @@ def empty_like(block: Array) -> Array:
     return _aligned(block.shape, block.dtype)
 
 
+def _copy(source: Array, target: Array) -> None:
+    """NumPy copies short rows several times faster if it sees each as one item."""
+    if source.dtype == target.dtype and source.strides[1] == target.strides[1] == source.itemsize:
+        row = np.dtype((np.void, source.shape[1] * source.itemsize))
+        source, target = source.view(row), target.view(row)
+    target[...] = source
+
+
+def set_columns(vectors: Array, columns: slice, block: Array) -> None:
+    """Put a block back, without its padding."""
+    _copy(block[:, : columns.stop - columns.start], vectors[:, columns])
+
+
 def map_blocks(
     function: Callable[[Array, slice], Result], vectors: Array, blocks: list[slice] | None = None
 ) -> list[Result]:
@@ -52,7 +65,7 @@ def map_blocks(
     def run(columns: slice) -> Result:
         used = columns.stop - columns.start
         block = empty_block(len(vectors), vectors.dtype)
-        block[:, :used] = vectors[:, columns]
+        _copy(vectors[:, columns], block[:, :used])
         block[:, used:] = 0
         return function(block, columns)
 
@@ -70,7 +83,7 @@ def transform_blocks(
     """Replace each block of `vectors` by function(block, columns)."""
 
     def run(block: Array, columns: slice) -> None:
-        vectors[:, columns] = function(block, columns)[:, : columns.stop - columns.start]
+        set_columns(vectors, columns, function(block, columns))
 
     map_blocks(run, vectors, blocks)
 

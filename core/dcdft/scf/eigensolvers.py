@@ -29,15 +29,25 @@ def _smooth_noise(operator: Operator, like: Array, count: int) -> Array:
     return noise
 
 
+def _strips(bands: int, operator: Operator) -> list[slice]:
+    """Whole blocks of bands, in a number of strips that ranks can share evenly, though the matrix is a triangle."""
+    blocks, at_once = -(-bands // operator.width), 2 * operator.team.size if operator.team.size > 1 else 1
+    count = min(at_once * -(-bands // (_COLUMNS * at_once)), blocks)
+    edges = [min(operator.width * round(blocks * i / count), bands) for i in range(count + 1)]
+    return list(map(slice, edges, edges[1:]))
+
+
 def rayleigh_ritz(operator: Operator, vectors: Array, count: int) -> tuple[Array, Array]:
     """The lowest `count` states in the span of `vectors`, which may be overwritten. Noise makes up any shortfall."""
     if vectors.shape[1] < count:
         vectors = np.hstack([vectors, _smooth_noise(operator, vectors, count - vectors.shape[1])])
     width, team, rows = vectors.shape[1], operator.team, operator.team.share(len(vectors))
     matrix = np.zeros((width, width), wide_type(vectors.dtype))
-    for start in range(0, width, _COLUMNS):
-        columns = slice(start, start + _COLUMNS)
-        matrix[start:, columns] = gram(vectors[rows, start:], operator(vectors[:, columns])[rows])
+    strips = _strips(width, operator)
+    for columns, owner in zip(strips, operator.owners(len(strips)), strict=True):
+        if owner == team.rank:
+            applied = operator.apply_alone(vectors[:, columns])
+            matrix[columns.start :, columns] = gram(vectors[:, columns.start :], applied)
     matrix, overlap = team.sum(matrix), team.sum(gram(vectors[rows], vectors[rows]))
     if not np.isfinite(matrix).all():
         raise ConvergenceError('The orbitals overflowed. Try scf.eigensolver = "lobpcg", and check the structure.')

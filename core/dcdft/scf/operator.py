@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from dcdft.arrays import Array
-from dcdft.grids.blocks import column_blocks, column_dots, empty_like
+from dcdft.grids.blocks import column_blocks, column_dots, empty_like, set_columns
 from dcdft.parallel.communicator import Communicator
 
 
@@ -30,22 +30,41 @@ class Operator(ABC):
     def precondition(self, residuals: Array) -> Array:
         return residuals
 
+    def owners(self, count: int) -> list[int]:
+        """The rank for each of some jobs whose cost rises or falls steadily: they are dealt out back and forth."""
+        turns = [*range(self.team.size), *reversed(range(self.team.size))]
+        return [turns[(count - 1 - number) % len(turns)] for number in range(count)]
+
     def transform(self, function: Callable[[Array, slice], Array], vectors: Array) -> Array:
         """Replace each block of `vectors` by function(a copy of it, its columns)."""
         team, blocks = self.team, column_blocks(vectors.shape[1], self.width)
-        # Dealt out back and forth, as the cost of a block rises with its bands.
-        turns = [*range(team.size), *reversed(range(team.size))]
-        owners = [turns[(len(blocks) - 1 - number) % len(turns)] for number in range(len(blocks))]
-        self._transform(function, vectors, [b for b, owner in zip(blocks, owners, strict=True) if owner == team.rank])
+        if team.size == 1:
+            self._transform(function, vectors, blocks)
+            return vectors
+        owners, results = self.owners(len(blocks)), {}
+
+        def keep(block: Array, columns: slice) -> Array:
+            results[columns.start] = function(block, columns)
+            return results[columns.start]
+
+        self._transform(keep, vectors, [b for b, owner in zip(blocks, owners, strict=True) if owner == team.rank])
         for columns, owner in zip(blocks, owners, strict=True):
-            if team.size > 1:
-                vectors[:, columns] = team.broadcast(
-                    vectors[:, columns].copy() if owner == team.rank else vectors[:0], owner
-                )
+            block = team.broadcast(results.pop(columns.start, vectors[:0]), owner)
+            if owner != team.rank:
+                set_columns(vectors, columns, block)
         return vectors
 
+    def _times(self, block: Array, _columns: slice) -> Array:
+        return self.step(block, empty_like(block))
+
     def __call__(self, vectors: Array) -> Array:
-        return self.transform(lambda block, _: self.step(block, empty_like(block)), vectors.copy())
+        return self.transform(self._times, vectors.copy())
+
+    def apply_alone(self, vectors: Array) -> Array:
+        """The same as a call, by this rank alone."""
+        vectors = vectors.copy()
+        self._transform(self._times, vectors, column_blocks(vectors.shape[1], self.width))
+        return vectors
 
 
 def lanczos_bounds(operator: Operator, start: Array, steps: int) -> tuple[float, float]:
