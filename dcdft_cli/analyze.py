@@ -9,6 +9,8 @@ from typing import Any
 
 import click
 
+from dcdft_cli.options import JSON_TABLE
+
 _POSITIVE = click.FloatRange(0, min_open=True, max=1e9)
 _PATH = click.Path(allow_dash=True, path_type=Path)
 _timestep = click.option(
@@ -34,7 +36,7 @@ def _analysis(function: Callable[..., Any]) -> Any:
     """Make a subcommand of a function that returns a Table."""
 
     @analyze.command(function.__name__)
-    @click.option("--json", "as_json", is_flag=True, help="Print one JSON object instead of the table.")
+    @JSON_TABLE
     @click.option("--plot", type=_PATH, is_flag=False, flag_value=f"{function.__name__}.png", metavar="[FIGURE]",
                   help=f"Draw a figure (.png, .pdf or .svg). Default name: {function.__name__}.png.")  # fmt: skip
     @wraps(function)

@@ -19,7 +19,7 @@ def fit(element: str, output: Path, overrides: tuple[str, ...], repeat: int) -> 
     """
     from ase.data import atomic_numbers
 
-    from dcdft.elements import parse_element
+    from dcdft.elements import element_symbol, parse_element
     from dcdft.embedding.crystal import Host, host_state
     from dcdft.embedding.fitting import fit_eam
     from dcdft.errors import InputError
@@ -31,10 +31,7 @@ def fit(element: str, output: Path, overrides: tuple[str, ...], repeat: int) -> 
     from dcdft_cli.progress import Progress
 
     with reporting_failures() as (comm, _):
-        try:
-            symbol, mass = parse_element(element)
-        except ValueError as error:
-            raise InputError(f"{error}. Give a symbol such as Al.") from None
+        symbol, mass = element_symbol(element), parse_element(element)[1]
         if output.exists() or not output.parent.is_dir():
             raise InputError(f"{output}: exists already, or its folder does not. Choose another name.")
         host_state(symbol)

@@ -49,10 +49,10 @@ def save_ground_state(job: Job, engine: Engine, result: Result) -> None:
         job.save(chain(engine.save(), [("/", {"results": json.dumps(result.to_dict())})]))
 
 
-def _resources(engine: Engine) -> Tree:
-    """Peak memory by rank, and the other costs by rank and iteration."""
+def _resources(job: Job, engine: Engine) -> Tree:
+    """Memory by rank, and the other costs by rank and iteration."""
     mine: Tree = {field.name: [getattr(cost, field.name) for cost in engine.costs] for field in fields(Cost)}
-    ranks = engine.comm.gather_all(mine | {"peak_memory": peak_memory()})
+    ranks = engine.comm.gather_all(mine | {"starting_memory": job.starting_memory, "peak_memory": peak_memory()})
     return {name: [rank[name] for rank in ranks] for name in ranks[0]}
 
 
@@ -65,7 +65,7 @@ def finish_ground_state(job: Job, engine: Engine, result: Result) -> None:
         failure = shared
     timings = job.timings(engine.timer.seconds)
     report = format_result(result, job.plan.system.symbols) + "\n\n" + format_timings(timings)
-    job.finish(result.to_dict() | {"timings": timings, "resources": _resources(engine)}, report)
+    job.finish(result.to_dict() | {"timings": timings, "resources": _resources(job, engine)}, report)
     if failure:
         raise failure
     if not result.converged:

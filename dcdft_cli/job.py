@@ -20,7 +20,7 @@ from dcdft.io.checkpoint import is_checkpoint, open_checkpoint, previous_path, u
 from dcdft.io.files import write_text
 from dcdft.io.inputs import read_settings
 from dcdft.io.text import STANDARD_INPUT
-from dcdft.memory import estimate_memory, require_memory
+from dcdft.memory import estimate_memory, peak_memory, require_memory
 from dcdft.parallel.communicator import Communicator
 from dcdft.parallel.threads import blas_threads, thread_count
 from dcdft.plan import Plan
@@ -47,6 +47,7 @@ class Job:
         self.plan: Plan
         self._settings: Settings | None = None
         self.summary: Tree = {}
+        self.starting_memory = peak_memory()
 
     @property
     def checkpoint(self) -> Path:
@@ -71,7 +72,7 @@ class Job:
             sys.exit(0)
         ranks_here = comm.gather_all(socket.gethostname()).count(socket.gethostname())
         with together(comm):
-            require_memory(memory, plan, ranks_here)
+            require_memory(plan, comm.size, ranks_here)
         with together(comm):
             if comm.rank == 0:
                 self._claim_folder()

@@ -9,8 +9,10 @@ from dcdft_cli.analyze import analyze
 from dcdft_cli.bench import bench
 from dcdft_cli.embed import embed
 from dcdft_cli.fit import fit
+from dcdft_cli.init import init
 from dcdft_cli.lcfo import lcfo
 from dcdft_cli.md import md
+from dcdft_cli.pseudo import pseudo
 from dcdft_cli.relax import relax
 from dcdft_cli.scf import scf
 
@@ -25,8 +27,10 @@ def main() -> None:
 
     Every calculation also runs under mpiexec. Exit status: 0 done, 1 failed, 2 bad input,
     3 not converged, 128+N stopped by signal N.
+
+    For completion in bash, add eval "$(_DCDFT_COMPLETE=bash_source dcdft)" to ~/.bashrc; likewise for zsh and fish.
     """
 
 
-for command in scf, md, relax, lcfo, embed, fit, analyze, bench:
+for command in init, scf, md, relax, lcfo, embed, fit, analyze, pseudo, bench:
     main.add_command(command)

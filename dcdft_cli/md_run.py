@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Mapping
-from dataclasses import replace
 from datetime import timedelta
 from functools import partial
 from itertools import chain
@@ -47,7 +46,7 @@ def run_md(job: Job) -> None:
             raise InputError("A Nosé-Hoover chain is unstable with md.coupling_time under 3 time steps. Raise it.")
         if md.ensemble == "npt":
             plan.check_stress('md.ensemble = "npt"')
-        return replace(plan, dynamics=True)
+        return plan.for_dynamics()
 
     job.prepare(read_plan)
     _Run(job).run()

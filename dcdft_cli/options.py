@@ -1,4 +1,4 @@
-"""The arguments that every calculation takes."""
+"""The arguments that several commands take."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,6 +6,12 @@ from pathlib import Path
 from typing import Any
 
 import click
+
+OVERRIDES: Any = click.option(
+    "--set", "overrides", multiple=True, metavar="SECTION.KEY=VALUE",
+    help="Override an input option. VALUE is TOML, or else a bare string. Repeatable.",
+)  # fmt: skip
+JSON_TABLE = click.option("--json", "as_json", is_flag=True, help="Print one JSON object instead of the table.")
 
 
 @dataclass(frozen=True)
@@ -21,17 +27,17 @@ class Options:
 
 def calculation(command: Callable[..., None]) -> Any:
     """Make a click command of a function that takes the fields of Options as keywords."""
-    for decorate in reversed([
+    decorators: list[Any] = [
         click.command(),
         click.argument("input", type=click.Path(allow_dash=True, path_type=Path)),
         click.option("-o", "--output", type=click.Path(path_type=Path), metavar="DIR",
                      help="Folder for the results. Default: INPUT's name with .out, in the current folder."),
-        click.option("--set", "overrides", multiple=True, metavar="SECTION.KEY=VALUE",
-                     help="Override an input option. VALUE is TOML, or else a bare string. Repeatable."),
+        OVERRIDES,
         click.option("--json", "as_json", is_flag=True, help="Print one JSON object instead of the text report."),
         click.option("--restart", is_flag=True, help="Continue from the checkpoint in the output folder."),
         click.option("--overwrite", is_flag=True, help="Replace an earlier run's results in the output folder."),
         click.option("--dry-run", is_flag=True, help="Check the input; show grid, domains, bands and memory; stop."),
-    ]):  # fmt: skip
+    ]  # fmt: skip
+    for decorate in reversed(decorators):
         command = decorate(command)
     return command

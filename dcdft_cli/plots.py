@@ -23,27 +23,29 @@ def _save(figure: Figure, path: Path) -> None:
         raise write_error(path, error) from error
 
 
-def plot_table(table: Table, path: Path, logarithmic: bool = False) -> None:
-    """Every column against the first, with one panel per unit. A logarithmic plot shows magnitudes."""
+def plot_table(table: Table, path: Path, logarithmic: str = "") -> None:
+    """Every column against the first, with one panel per unit. The axes that `logarithmic` names show magnitudes."""
     if not table.columns:
         raise InputError("--plot: this analysis gives single numbers, and no curve. Leave out --plot.")
     x, *names = table.columns
     panels: dict[str, list[str]] = {}
     for name in names:
         panels.setdefault(table.units.get(name, ""), []).append(name)
-    figure = Figure((6.4, 1.4 + 2.6 * len(panels)), layout="constrained")
-    for axes, (unit, group) in zip(
-        figure.subplots(len(panels), sharex=True, squeeze=False)[:, 0], panels.items(), strict=True
-    ):
+    across = 1 + (len(panels) > 3)
+    down, named = -(-len(panels) // across), table.columns[x].dtype.kind == "U"
+    figure = Figure((3.2 + 3.2 * across, 1.4 + 2.6 * down), layout="constrained")
+    for number, (unit, group) in enumerate(panels.items(), 1):
+        axes = figure.add_subplot(down, across, number)
         for name in group:
-            if logarithmic:
-                axes.semilogy(table.columns[x], abs(table.columns[name]), "o-", label=name)
-            else:
-                axes.plot(table.columns[x], table.columns[name], label=name)
+            values = abs(table.columns[name]) if "y" in logarithmic else table.columns[name]
+            axes.plot(table.columns[x], values, "o" if named else "o-" if logarithmic else "-", label=name)
+        axes.set(**{f"{axis}scale": "log" for axis in logarithmic})
         axes.set_ylabel(table.label(group[0]) if len(group) == 1 else unit)
+        axes.tick_params("x", labelrotation=60 * named)
+        if number > len(panels) - across:
+            axes.set_xlabel(table.label(x))
         if 1 < len(group) < 8:
             axes.legend(frameon=False)
-    axes.set_xlabel(table.label(x))
     _save(figure, path)
 
 

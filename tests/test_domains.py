@@ -118,3 +118,20 @@ def test_small_systems_stay_whole_and_long_ones_are_cut_across():
     assert plan.method == "recombined"
     assert plan.partition.counts[0] > 4
     assert plan_for(Atoms(silicon((40, 1, 1))), soft(dft={"xc": "pbe0"})).method == "conventional"
+
+
+def test_tiles_approach_the_whole_solution_and_estimate_their_error():
+    atoms, tables, domains = (
+        chain(8),
+        {"dft": {"grid": [64, 9, 8], "smearing_width": 0.8}},
+        {"counts": [8, 1, 1], "basis_error": 1e-4},
+    )
+    whole = solve(atoms, **tables, domains=domains)
+    narrow, wide = (
+        converge(engine_for(atoms, **tables, domains=domains | {"tiles": [4, 1, 1], "tile_buffer": buffer}), True)
+        for buffer in (3.0, 8.0)
+    )
+    assert rms(wide.forces - whole.forces) < min(0.01, 0.3 * rms(narrow.forces - whole.forces))
+    assert wide.free_energy == pytest.approx(whole.free_energy, abs=1e-3 * len(atoms))
+    assert abs(narrow.dc_error) > 0.3 * abs(narrow.free_energy - whole.free_energy) / len(atoms)
+    assert np.allclose(wide.eigenvalues[..., :20], whole.eigenvalues[..., :20], atol=0.01)

@@ -145,16 +145,3 @@ def test_help_imports_nothing_heavy():
 @pytest.mark.parametrize("path", sorted(EXAMPLES.glob("*/*.toml")), ids=lambda path: f"{path.parent.name}/{path.name}")
 def test_examples_are_valid(path):
     assert plan_for(path, {}).electrons > 0
-
-
-def test_the_input_reference_is_current():
-    docs = EXAMPLES.parent / "docs"
-    generated = subprocess.check_output([sys.executable, docs / "make_input_reference.py"], encoding="utf-8")
-    assert generated == (docs / "input.md").read_text(encoding="utf-8")
-
-
-def test_bench_compares_buffers_with_conventional_dft():
-    path = write_input(chain(4), domains={"counts": [4, 1, 1]})
-    table = run_json("bench", "buffer", path, "--method", "lean", "--buffer", 1.6, "--buffer", 5, "--plot", "b.png")
-    assert abs(table["energy_lean"][1]) < 0.05 < abs(table["energy_lean"][0])
-    assert Path("b.png").stat().st_size

@@ -27,6 +27,7 @@ def exact():
         ({"domains": LEAN}, 0.03),
         ({"domains": LEAN, "lcfo": {"orbitals": 24, "reach": 4.0}}, 0.05),
         ({"domains": {"counts": [6, 1, 1]}}, 0.01),
+        ({"domains": {"counts": [6, 1, 1], "tiles": [3, 1, 1], "tile_buffer": 6.0}}, 0.01),
     ],
 )
 def test_levels_and_orbitals_are_those_of_the_whole_system(exact, tables, limit):

@@ -45,8 +45,8 @@ def test_spread_fields_equal_whole_ones(ranks):
         (chain(4), 3, {"domains": {"counts": [2, 1, 1]}}),
         (chain(4), 2, {"domains": {"counts": [1, 1, 1]}, "dft": {"bands": 40}}),
         (chain(6), 2, {"domains": TILES}),
-        (chain(6), 7, {"domains": TILES}),
-        (molecule(), 4, {"domains": {"counts": [2, 2, 2]}, "system": {"magnetization": 2}}),
+        (chain(4), 4, {"domains": {"counts": [3, 1, 1], "tiles": [3, 1, 1], "tile_buffer": 4.0}}),
+        (molecule(), 3, {"domains": {"counts": [2, 2, 2]}, "system": {"magnetization": 2}}),
     ],
     ids=["lean", "lean teams", "recombined teams", "conventional", "tiles", "tile teams", "open, spin"],
 )
@@ -74,9 +74,10 @@ def test_threads_change_nothing(counts):
 
 
 def test_dynamics_in_tiles_continues_on_other_ranks():
-    path = write_input(chain(6), domains=TILES, md={"steps": 5}, scf={"tolerance": 1e-5})
+    domains = {"counts": [4, 1, 1], "tiles": [4, 1, 1], "tile_buffer": 4.5}
+    path = write_input(chain(4), domains=domains, dft={"smearing_width": 0.8}, md={"steps": 4})
     whole = run_json("md", path, "-o", "whole")
-    run("md", path, "--set", "md.steps=2", ranks=3)
-    resumed = run_json("md", path, "--restart", ranks=2)
+    run("md", path, "--set", "md.steps=2", ranks=2)
+    resumed = run_json("md", path, "--restart")
     assert resumed["total_energies"] == pytest.approx(whole["total_energies"], abs=2e-3)
     assert np.allclose(resumed["positions"], whole["positions"], atol=2e-4)

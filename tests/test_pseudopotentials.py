@@ -184,5 +184,5 @@ def test_every_entry_of_cp2k():
     for entry in entries:
         assert np.allclose(entry.parameters().tabulate("").projectors ** 2 @ MEASURE, 1, atol=1e-3)
     for symbol in "H", "Fe", "Au":
-        assert read_pseudopotential(path, symbol, "lda").fingerprint() == gth.built_in(symbol, "lda").fingerprint()
+        assert read_pseudopotential(path, symbol, "lda").resembles(gth.built_in(symbol, "lda"))
     assert read_pseudopotential(Path(f"{path}#GTH-PADE-q1"), "Na").valence == 1

@@ -8,13 +8,12 @@ from dcdft.embedding.regions import plan_embedding, plan_from_input
 from dcdft.engine import Engine, solve
 from dcdft.errors import InputError
 from dcdft.io.inputs import read_settings, settings_from_tables
-from dcdft.io.structures import frame_from_atoms, system_from_frame
-from dcdft.memory import estimate_memory, require_memory
+from dcdft.io.structures import frame_from_atoms, system_from_atoms
+from dcdft.memory import require_memory
 from dcdft.parallel.communicator import world
 from dcdft.plan import Plan
 from dcdft.planning import make_plan
 from dcdft.result import Result
-from dcdft.system import check_distances
 
 
 def plan_for(source: Any, tables: dict[str, Any]) -> Plan:
@@ -23,9 +22,10 @@ def plan_for(source: Any, tables: dict[str, Any]) -> Plan:
         settings = settings_from_tables({name: given.get(name, {}) | tables.get(name, {}) for name in given | tables})
         return plan_from_input(settings)
     settings = settings_from_tables(tables)
-    system = system_from_frame(frame := frame_from_atoms(source), settings.system, "atoms")
-    check_distances(system, "atoms")
-    return plan_embedding(settings, system, frame) if "embed" in tables else make_plan(settings, system)
+    system = system_from_atoms(source, settings.system)
+    return (
+        plan_embedding(settings, system, frame_from_atoms(source)) if "embed" in tables else make_plan(settings, system)
+    )
 
 
 def ground_state(source: Any, /, **tables: dict[str, Any]) -> Result:
@@ -36,5 +36,5 @@ def ground_state(source: Any, /, **tables: dict[str, Any]) -> Result:
     plan = plan_for(source, tables)
     if plan.embedding:
         raise InputError("An input with [embed] runs through `dcdft embed`.")
-    require_memory(estimate_memory(plan, world().size), plan, 1)
+    require_memory(plan, world().size)
     return solve(Engine(plan, world()))

@@ -11,13 +11,13 @@ from dcdft.born_oppenheimer import BornOppenheimer
 from dcdft.engine import Engine
 from dcdft.errors import InputError, StepFailed
 from dcdft.io.inputs import settings_from_tables
-from dcdft.io.structures import frame_from_atoms, system_from_frame
-from dcdft.memory import estimate_memory, require_memory
+from dcdft.io.structures import system_from_atoms
+from dcdft.memory import require_memory
 from dcdft.parallel.communicator import world
 from dcdft.planning import make_plan
 from dcdft.result import Result
 from dcdft.settings import EmbedSettings
-from dcdft.system import System, check_distances
+from dcdft.system import System
 
 _LARGEST_STRAIN = 0.05  # beyond this, the grid is chosen anew
 
@@ -53,11 +53,10 @@ class Calculator(ase_calculator.Calculator):
     ) -> None:
         super().calculate(atoms, properties, system_changes)
         settings = settings_from_tables(dict(self.parameters), "Calculator")
-        system = system_from_frame(frame_from_atoms(self.atoms), settings.system, "atoms")
-        check_distances(system, "atoms")
+        system = system_from_atoms(self.atoms, settings.system)
         if self._surface is None or not self._can_continue(self._surface.engine, system):
             plan = make_plan(settings, system)
-            require_memory(estimate_memory(plan, world().size), plan, 1)
+            require_memory(plan, world().size)
             self._surface = BornOppenheimer(Engine(plan, world()), history=1)
         if "stress" in properties:
             self._surface.engine.want_stress()

@@ -4,6 +4,8 @@ import re
 
 from ase.data import atomic_masses, atomic_names, atomic_numbers, chemical_symbols
 
+from dcdft.errors import InputError
+
 _ISOTOPES = {"D": 2.014101778, "T": 3.016049281}  # amu
 _BY_NAME = {name.lower(): symbol for name, symbol in zip(atomic_names[1:], chemical_symbols[1:], strict=True)}
 
@@ -18,3 +20,11 @@ def parse_element(label: str) -> tuple[str, float]:
     if not 0 < number < len(chemical_symbols):
         raise ValueError(f"'{label}' is not an element")
     return chemical_symbols[number], float(atomic_masses[number])
+
+
+def element_symbol(argument: str) -> str:
+    """Of an element that a user named."""
+    try:
+        return parse_element(argument)[0]
+    except ValueError as error:
+        raise InputError(f"{error}. Give a symbol such as Al.") from None

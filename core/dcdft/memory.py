@@ -7,6 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from dcdft.errors import InputError
+from dcdft.parallel.threads import thread_count
 from dcdft.plan import Plan
 from dcdft.planning import cost_model
 
@@ -69,9 +70,9 @@ def machine_memory() -> float:
     return float(total)
 
 
-def require_memory(needed: float, plan: Plan, ranks_here: int) -> None:
-    """Refuse a run that needs `needed` bytes on each of this machine's ranks and cannot have them."""
-    limit = plan.settings.run.memory
+def require_memory(plan: Plan, ranks: int = 1, ranks_here: int = 1) -> None:
+    """Refuse a run if this machine's share of the ranks cannot have what they need."""
+    needed, limit = estimate_memory(plan, ranks, thread_count()), plan.settings.run.memory
     available = limit * 1e9 if limit else machine_memory()
     if needed * ranks_here > available:
         remedy = "Divide the system with domains.counts" if len(plan.partition) == 1 else "Use a smaller domains.buffer"

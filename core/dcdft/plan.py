@@ -1,5 +1,6 @@
 """Every choice that a calculation needs."""
 
+import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -10,7 +11,7 @@ from dcdft.arrays import Array, Shape
 from dcdft.domains.partition import Partition
 from dcdft.domains.tiling import Tiling
 from dcdft.embedding.eam import EamTables
-from dcdft.errors import InputError, StepFailed
+from dcdft.errors import DcdftWarning, InputError, StepFailed
 from dcdft.grids.grid import Grid
 from dcdft.parallel.mesh import ALONE, Mesh
 from dcdft.pseudo.model import Pseudopotential
@@ -21,6 +22,8 @@ from dcdft.settings import Settings
 from dcdft.system import System
 from dcdft.terms.ions import Ions
 from dcdft.units import BOHR, HARTREE
+
+_UNTILED_DYNAMICS_UP_TO = 8000  # electrons
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,6 +127,18 @@ class Plan:
         grid, positions = self.grid.in_cell(cell), self.system.positions @ np.linalg.solve(self.system.cell, cell)
         system = replace(self.system, cell=cell, positions=positions)
         return replace(self, system=system, partition=replace(self.partition, grid=grid))
+
+    def for_dynamics(self) -> "Plan":
+        """Tiles spoil energy conservation, so they stay only if asked for, or if there is no other way."""
+        if self.settings.domains.tiles is None and self.electrons <= _UNTILED_DYNAMICS_UP_TO:
+            return replace(self, dynamics=True, tiles=(1, 1, 1))
+        if len(self.tiling) > 1 and self.settings.md.ensemble == "nve":
+            message = (
+                "Forces from tiles are not the energy's exact derivative, so it may wander by some meV/atom. "
+                "Use a thermostat, a wider domains.tile_buffer, or domains.tiles = [1, 1, 1]."
+            )
+            warnings.warn(message, DcdftWarning, stacklevel=2)
+        return replace(self, dynamics=True)
 
     def check_stress(self, key: str) -> None:
         if not all(self.system.periodic) or self.xc == "pbe0" or self.method == "orbital-free":

@@ -101,7 +101,7 @@ def continued_plan(record: Mapping[str, Any], new: Plan, source: str) -> Plan:
     if old.embedding and new.embedding and not np.array_equal(old.embedding.tables.pairs, new.embedding.tables.pairs):
         difference = difference or "the classical potential has changed"
     for element, pseudo in old.pseudopotentials.items():
-        if not difference and pseudo.fingerprint() != new.pseudopotentials.get(element, pseudo).fingerprint():
+        if not difference and not pseudo.resembles(new.pseudopotentials.get(element, pseudo)):
             difference = f"the pseudopotential for {element} was {pseudo.origin}, and is now a different one"
     for section, free in _FREE_KEYS.items():
         before, after = (getattr(plan.settings, section).model_dump() for plan in (old, new))

@@ -13,7 +13,7 @@ def _quantity(dimension: str) -> BeforeValidator:
     return BeforeValidator(partial(parse_quantity, dimension=dimension))
 
 
-def _fold_case(value: Any) -> Any:
+def fold_case(value: Any) -> Any:
     return value.strip().lower().replace("_", "-") if isinstance(value, str) else value
 
 
@@ -35,6 +35,7 @@ def _state_name(value: Any) -> str:
     return name
 
 
+LIBRARIES = ("gth", "troullier-martins")  # of built-in pseudopotentials
 Length = Annotated[float, _quantity("length")]
 PositiveLength = Annotated[float, Field(gt=0), _quantity("length")]
 Width = Annotated[float, Field(ge=0), _quantity("length")]
@@ -46,7 +47,7 @@ Pressure = Annotated[float, _quantity("pressure")]
 Duration = Annotated[float, Field(gt=0), _quantity("duration")]
 Vector = tuple[Length, Length, Length]
 Counts = tuple[PositiveInt, PositiveInt, PositiveInt]
-AnyCase = BeforeValidator(_fold_case)
+AnyCase = BeforeValidator(fold_case)
 
 
 def option(default: Any, description: str, unit: str = "", **limits: Any) -> Any:

@@ -43,7 +43,8 @@ class System:
 
     @classmethod
     def from_tree(cls, tree: Tree) -> "System":
-        return cls(**tree | {"symbols": tuple(tree["symbols"].split()), "periodic": tuple(tree["periodic"].tolist())})
+        tuples: Tree = {"symbols": tuple(tree["symbols"].split()), "periodic": tuple(tree["periodic"].tolist())}
+        return cls(**tree | tuples)
 
 
 def numbered_atoms(entries: Sequence[int | tuple[int, int]], count: int, key: str) -> Array:

@@ -90,10 +90,11 @@ def charged_gap(runs: list[SavedRun]) -> Table:
 
     def identity(run: SavedRun) -> tuple:
         plan = run.plan
-        return plan.system.symbols, plan.xc, plan.grid.shape, [p.fingerprint() for p in plan.pseudopotentials.values()]
+        return plan.system.symbols, plan.xc, plan.grid.shape
 
     for run in runs:
-        if identity(run) != identity(runs[0]):
+        pairs = zip(run.plan.pseudopotentials.values(), runs[0].plan.pseudopotentials.values(), strict=True)
+        if identity(run) != identity(runs[0]) or not all(mine.resembles(first) for mine, first in pairs):
             raise InputError(
                 f"{run.path} and {runs[0].path} differ in atoms, functional, grid or pseudopotentials. Make them agree."
             )

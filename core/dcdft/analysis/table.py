@@ -23,9 +23,14 @@ class Table:
         lines = [f"# {self.label(name)} = {value:.8g}" for name, value in self.summary.items()]
         if self.columns:
             lines.append("# " + " ".join(f"{self.label(name):>16}" for name in self.columns))
-            lines += ["  " + " ".join(f"{x:16.10g}" for x in row) for row in zip(*self.columns.values(), strict=True)]
+            for row in zip(*self.columns.values(), strict=True):
+                lines.append("  " + " ".join(f"{x:>16}" if isinstance(x, str) else f"{x:16.10g}" for x in row))
         return "\n".join(lines)
 
     def to_dict(self) -> Tree:
-        columns = {name: np.asarray(values).tolist() for name, values in self.columns.items()}
-        return {**columns, **{name: float(value) for name, value in self.summary.items()}, "units": self.units}
+        """For JSON, which has null for a value that is not known."""
+        found = {name: np.asarray(values) for name, values in self.columns.items()}
+        found |= {name: np.array(value, float) for name, value in self.summary.items()}
+        return {name: np.where(x == x, x.astype(object), np.array(None)).tolist() for name, x in found.items()} | {
+            "units": self.units
+        }

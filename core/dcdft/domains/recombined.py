@@ -129,7 +129,8 @@ class RecombinedSolver(DensitySolver):
         step = sum(part.channel.weight * gain.step for part, gain in zip(self.parts, gains, strict=True))
         self._enrichments += 1
         # Tiles disagree a little about their borders, and further steps would only chase that.
-        stalled = self.tiled and step > _STALLED * self._last_step and self._enrichments > _SHEDDING_STEPS + 1
+        rebounding = self._shrink and self._enrichments <= _SHEDDING_STEPS + 1
+        stalled = self.tiled and step > _STALLED * self._last_step and not rebounding
         settled = stalled or step < (_TILE_GAIN if self.tiled else _SETTLED_GAIN) * self.allowance * self.plan.electrons
         settled, self._last_step = settled and not any(gain.added for gain in gains), step
         # A basis that is cut off short shows in the error estimate.

@@ -66,6 +66,7 @@ class TiledRecombination(Recombination):
         self.halo = Halo(division, (j for tile in self._tiles for j in plan.tiling.surroundings(tile)))
         self._wanted = dict.fromkeys(self._tiles, 0.5)  # states to find, per row of the matrix
         self._rows: dict[Shape, int] = {}
+        self._complete: dict[Shape, BasisStates] = {}  # while other tiles are solved again, for more states
         self._own_moments: dict[int, Array] = {}
         self.highest = -np.inf  # the level up to which states are wanted in any case
 
@@ -97,10 +98,11 @@ class TiledRecombination(Recombination):
         return BasisStates(self._tiles[tile], rows, levels[:count], np.zeros(count))
 
     def solve(self, ions: Ions, tolerance: float) -> bool:
-        self.groups = []  # the old states take as much memory as the new
+        # The old states take as much memory as the new.
+        kept, self.groups, self._complete = self._complete, [], {}
         halves, moments = self._matrices(self.halo)
         tiling = replace(self._tiling, buffer=_ROUGH * self._tiling.buffer) if self.rough else self._tiling
-        self.groups = parallel_map(lambda tile: self._diagonalise(tiling, tile, halves, moments), self._tiles)
+        self.groups = parallel_map(lambda t: kept.get(t) or self._diagonalise(tiling, t, halves, moments), self._tiles)
         self.has_states = True
         return not self.rough
 
@@ -108,17 +110,20 @@ class TiledRecombination(Recombination):
         return [states.shares(states.domains if self.division.owned else []) for states in self.groups]
 
     def fill(self, occupations: list[Array]) -> bool:
-        short = False
+        complete = {}
         for tile, states, filled in zip(self._tiles, self.groups, occupations, strict=True):
             filled = self.division.team.broadcast(filled)
             if filled[-1] > TOP_OCCUPATION and len(filled) < self._rows[tile]:
-                states.occupations, self._wanted[tile], short = filled, 2 * len(filled) / self._rows[tile], True
+                states.occupations, self._wanted[tile] = filled, 2 * len(filled) / self._rows[tile]
                 continue
             count = max(band_count(filled.sum(), True), int((filled > 1e-3 * TOP_OCCUPATION).sum()) + 4)
             self._wanted[tile] = 1.1 * count / self._rows[tile]
             states.levels, states.occupations = states.levels[:count], filled[:count]
             states.rows = {j: rows[:, :count] for j, rows in states.rows.items()}
-        return bool(self.division.comm.total(short))
+            complete[tile] = states
+        short = bool(self.division.comm.total(len(self._tiles) - len(complete)))
+        self._complete = complete if short else {}
+        return short
 
     def _carry_over(self, rows: Coefficients) -> None:
         self.groups, self.has_states, self._own_moments = [], False, {}

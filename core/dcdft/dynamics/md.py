@@ -6,7 +6,7 @@ strain, and a Langevin thermostat on the piston.
 
 import json
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -57,7 +57,7 @@ class MdState:
 
     @classmethod
     def from_tree(cls, tree: Mapping[str, Any]) -> "MdState":
-        return cls(**dict(tree) | {"point": Point(**tree["point"])})
+        return replace(cls(**tree), point=Point(**tree["point"]))
 
 
 class MolecularDynamics:

@@ -44,7 +44,8 @@ class EamTables:
 
     @classmethod
     def from_tree(cls, tree: Mapping[str, Any]) -> "EamTables":
-        return cls(**dict(tree) | {name: tuple(tree[name].split()) for name in ("elements", "lattices")})
+        tuples: Tree = {name: tuple(tree[name].split()) for name in ("elements", "lattices")}
+        return cls(**dict(tree) | tuples)
 
 
 def _splines(values: Array) -> Array:

@@ -4,7 +4,7 @@ With ρ(r) fixed, the energy is linear in the coefficients of φ and F, so the f
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from ase import Atoms
@@ -90,7 +90,7 @@ def fit_eam(host: Host, repeat: int, say: Callable[[str], None]) -> Fit:
     def total(name: str) -> Array:
         return np.tensordot(coefficients[:-1], [getattr(term, name) for term in terms], 1)
 
-    tables = EamTables(**vars(terms[0]) | {"embedding": total("embedding"), "pairs": total("pairs")})
+    tables = replace(terms[0], embedding=total("embedding"), pairs=total("pairs"))
     error, size = (
         float(np.sqrt(np.mean(x**2))) * FORCE for x in (matrix[test] @ coefficients - target[test], target[test])
     )

@@ -99,7 +99,7 @@ class Grid:
         phases = phases or self.wave_vectors()
         # The Nyquist frequency has no sign, so it takes no part in cross terms.
         signed = [np.where(np.isclose(abs(phase), np.pi), 0, phase) for phase in phases]
-        squares = sum(self.metric[a, a] * phases[a] ** 2 for a in range(3))
+        squares = sum((self.metric[a, a] * phases[a] ** 2 for a in range(3)), np.zeros(()))
         return squares + sum(2 * self.metric[a, b] * signed[a] * signed[b] for a in range(3) for b in range(a))
 
 

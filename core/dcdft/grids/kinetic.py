@@ -163,7 +163,7 @@ class Kinetic:
     @property
     def rounding_error(self) -> float:
         """The residual norm below which the precision cannot go."""
-        return 4 * float(np.trace(self.grid.metric) * np.finfo(self.dtype).eps)
+        return 4 * float(np.trace(self.grid.metric) * np.finfo(real_type(self.dtype)).eps)
 
     @cached_property
     def inverse(self) -> KineticInverse:

@@ -66,10 +66,11 @@ class Multigrid:
     def __call__(self, source: Array, depth: int = 0) -> Array:
         """An approximate solution, for sources (..., nx, ny, nz)."""
         if depth == len(self._levels):
-            block, whole = self._mesh.block(self._shape), np.zeros(source.shape[:-3] + self._shape)
-            whole[..., *block] = source
+            block = (slice(None),) * (source.ndim - 3) + self._mesh.block(self._shape)
+            whole = np.zeros(source.shape[:-3] + self._shape)
+            whole[block] = source
             solution = self._mesh.comm.sum(whole).reshape(-1, len(self._coarsest)) @ self._coarsest
-            return solution.reshape(whole.shape)[..., *block].astype(source.dtype)
+            return solution.reshape(whole.shape)[block].astype(source.dtype)
         level = self._levels[depth]
         solution = level.step * source
         solution += _in_turn(level.prolong, self(_in_turn(level.restrict, level.residual(source, solution)), depth + 1))

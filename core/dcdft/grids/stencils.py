@@ -83,7 +83,7 @@ def index_divergence(grid: Grid, components: list[Array]) -> Array:
 
 
 def laplacian(grid: Grid, field: Array) -> Array:
-    result = sum(grid.metric[a, a] * index_derivative(grid, field, a, 2) for a in range(3))
+    result = sum((grid.metric[a, a] * index_derivative(grid, field, a, 2) for a in range(3)), np.zeros_like(field))
     if not grid.orthogonal:
         for a, b in (0, 1), (0, 2), (1, 2):
             result += 2 * grid.metric[a, b] * index_derivative(grid, index_derivative(grid, field, a), b)

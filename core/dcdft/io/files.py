@@ -5,7 +5,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from dcdft.errors import DcdftError
+from dcdft.errors import DcdftError, InputError
+
+
+def check_new_file(path: Path, overwrite: bool) -> None:
+    if path.exists() and not overwrite:
+        raise InputError(f"{path}: exists already. Replace it with --overwrite, or choose another name.")
+    if not os.access(path.parent, os.W_OK):
+        raise InputError(f"{path}: its folder is missing, or cannot be written. Choose another.")
 
 
 def write_error(path: Path, error: Exception) -> DcdftError:

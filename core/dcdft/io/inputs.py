@@ -1,5 +1,6 @@
 """Turns an input file and --set options into validated settings."""
 
+import json
 import re
 import tomllib
 from collections.abc import Iterable
@@ -12,7 +13,7 @@ from dcdft.arrays import Tree
 from dcdft.elements import parse_element
 from dcdft.errors import InputError, suggestion
 from dcdft.io.text import STANDARD_INPUT, read_text
-from dcdft.settings import Settings
+from dcdft.settings import LIBRARIES, Settings, fold_case
 
 _PATH_TABLES = ("pseudopotentials",)
 _PATH_KEYS = (("system", "structure"), ("embed", "potential"))
@@ -46,6 +47,17 @@ def settings_from_tables(tables: Tree, source: str = "settings") -> Settings:
     tables = _normalise(tables, source)
     _resolve_paths(tables, Path())
     return _validate(tables, source, {})
+
+
+def format_value(value: Any) -> str:
+    """As TOML, which writes numbers, strings, booleans and lists as JSON does."""
+    return json.dumps(value, ensure_ascii=False)
+
+
+def format_tables(tables: Tree) -> str:
+    """An input file."""
+    parts = ([f"[{name}]", *(f"{k} = {format_value(v)}" for k, v in table.items())] for name, table in tables.items())
+    return "\n\n".join(map("\n".join, parts)) + "\n"
 
 
 def _parse_toml(text: str, path: Path) -> Tree:
@@ -90,11 +102,14 @@ def _normalise(tables: Tree, source: str) -> Tree:
     return result
 
 
+def is_path(section: str, key: str) -> bool:
+    return (section in _PATH_TABLES and key != "library") or (section, key) in _PATH_KEYS
+
+
 def _resolve_paths(tables: Tree, folder: Path) -> None:
     for section, table in tables.items():
         for key, value in table.items():
-            is_path = section in _PATH_TABLES or (section, key) in _PATH_KEYS
-            if is_path and isinstance(value, str | Path) and Path(value) != STANDARD_INPUT:
+            if is_path(section, key) and isinstance(value, str | Path) and Path(value) != STANDARD_INPUT:
                 table[key] = str((folder / Path(value).expanduser()).resolve())
 
 
@@ -142,13 +157,21 @@ def _explain(problem: Any, section: str, key: str) -> str:
 
 
 def _validate(tables: Tree, source: str, places: dict[tuple[str, str], str]) -> Settings:
-    for key in tables.get("pseudopotentials", {}):
-        try:
-            if key != "directory":
+    for key, value in tables.get("pseudopotentials", {}).items():
+        place = places.get(("pseudopotentials", key), source)
+        if key == "library":
+            name = tables["pseudopotentials"][key] = str(fold_case(value))
+            if name not in LIBRARIES:
+                raise InputError(
+                    f"{place}: pseudopotentials.library: {value!r} is not a choice. {suggestion(name, LIBRARIES)}"
+                )
+        elif key != "directory":
+            try:
                 parse_element(key)
-        except ValueError:
-            place = places.get(("pseudopotentials", key), source)
-            raise InputError(f"{place}: pseudopotentials.{key} is neither an element nor 'directory'.") from None
+            except ValueError:
+                raise InputError(
+                    f"{place}: pseudopotentials.{key} is not an element, 'directory' or 'library'."
+                ) from None
     try:
         return Settings.model_validate(tables)
     except ValidationError as error:

@@ -41,6 +41,12 @@ def system_from_file(frame: Frame, settings: SystemSettings) -> System:
     return system
 
 
+def system_from_atoms(atoms: Any, settings: SystemSettings) -> System:
+    system = system_from_frame(frame_from_atoms(atoms), settings, "atoms")
+    check_distances(system, "atoms")
+    return system
+
+
 def _frames(path: Path) -> Iterator[Frame]:
     name = path.name.lower().removesuffix(".gz")
     kind = next((kind for pattern, kind in _ASE_FORMATS.items() if re.fullmatch(pattern, name)), None)
@@ -71,6 +77,14 @@ def frame_from_atoms(atoms: Any) -> Frame:
     cell = np.array(atoms.cell) if atoms.cell.rank else None
     periodic = tuple(map(bool, atoms.pbc))
     return Frame(atoms.get_chemical_symbols(), atoms.get_positions(), atoms.get_masses(), cell, periodic, columns)
+
+
+def atoms_from_system(system: System) -> Any:
+    """As ASE's Atoms, at rest and free to move."""
+    from ase import Atoms
+
+    moments = system.moments if system.moments.any() else None
+    return Atoms(system.symbols, system.positions * BOHR, cell=system.cell * BOHR, pbc=system.periodic, magmoms=moments)
 
 
 def _chosen_frame(path: Path, frames: Iterator[Frame], index: int | None) -> Frame:

@@ -29,8 +29,10 @@ def thread_count() -> int:
     requested = os.environ.get("OMP_NUM_THREADS", "").split(",")[0]
     if requested.isdigit() and int(requested) > 0:
         return int(requested)
-    if launched_ranks() > 1:
-        return 1
+    return 1 if launched_ranks() > 1 else core_count()
+
+
+def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -56,6 +58,12 @@ def parallel_map(function: Callable[[Item], Result], items: Iterable[Item]) -> l
         return [function(item) for item in work]
     with blas_threads(1):
         return list(_pool().map(function, work))
+
+
+def one_thread(function: Callable[[], Result]) -> Result:
+    """function(), with every loop inside it run in line."""
+    with blas_threads(1):
+        return _pool().submit(function).result()
 
 
 def even_slices(length: int) -> list[slice]:

@@ -1,4 +1,4 @@
-"""Finds each element's pseudopotential: a named file, a file in a folder, or the built-in table."""
+"""Finds each element's pseudopotential: a named file, a file in a folder, or a built-in library."""
 
 import re
 from collections.abc import Iterator
@@ -10,7 +10,9 @@ from dcdft.elements import parse_element
 from dcdft.errors import InputError, suggestion
 from dcdft.io.text import read_text
 from dcdft.pseudo import gth, psp8, recpot, upf
+from dcdft.pseudo.generator import construction
 from dcdft.pseudo.model import WHERE_TO_GET, Pseudopotential, UnsupportedKind
+from dcdft.pseudo.upf_writer import format_upf
 from dcdft.settings import Settings
 
 _LARGEST_FILE = 50e6  # bytes; anything larger in a folder is not a pseudopotential
@@ -78,18 +80,30 @@ def _choose_entry(path: Path, entries: list[gth.Entry], element: str, functional
     return matches[0]
 
 
+def elements_in(path: Path) -> set[str]:
+    text = read_text(path.with_name(path.name.split("#")[0]) if not path.exists() else path)
+    with _reading(path):
+        if recpot.is_recpot(text):  # it names no element, so go by the file's name
+            with suppress(ValueError):
+                return {parse_element(re.split(r"[^A-Za-z]", path.name)[0])[0]}
+        reader = _format(text)
+        return {reader.element_of(text)} if reader else {entry.element for entry in gth.entries(text)}
+
+
+def upf_text(pseudo: Pseudopotential) -> str:
+    """The file that it came from, if that is UPF; otherwise converted."""
+    text = read_text(Path(pseudo.origin)) if Path(pseudo.origin).is_file() else ""
+    return text if _format(text) is upf else format_upf(pseudo)
+
+
 def _files_by_element(directory: Path) -> dict[str, list[Path]]:
     if not directory.is_dir():
         raise InputError(f"{directory}: no such folder. Correct pseudopotentials.directory.")
     found: dict[str, list[Path]] = {}
     for path in sorted(directory.iterdir()):
         if path.is_file() and path.stat().st_size < _LARGEST_FILE:
-            with suppress(InputError, ValueError, KeyError, IndexError):
-                text = read_text(path)
-                if recpot.is_recpot(text):  # it names no element, so go by the file's name
-                    found.setdefault(parse_element(re.split(r"[^A-Za-z]", path.name)[0])[0], []).append(path)
-                reader = _format(text)
-                for element in {reader.element_of(text)} if reader else {e.element for e in gth.entries(text)}:
+            with suppress(InputError):
+                for element in elements_in(path):
                     found.setdefault(element, []).append(path)
     return found
 
@@ -103,7 +117,7 @@ def _from_folder(directory: Path, paths: list[Path], element: str, functional: s
         except InputError as error:
             refusals.append(error)
     usable = [found for found in usable if found.functional == functional] or usable
-    if len({found.fingerprint() for found in usable}) > 1:
+    if not all(found.resembles(usable[0]) for found in usable):
         names = ", ".join(Path(found.origin).name for found in usable)
         raise InputError(f"{directory}: several files fit {element} ({names}). Name one in pseudopotentials.{element}.")
     if usable:
@@ -122,8 +136,9 @@ def load_pseudopotentials(elements: list[str], table: dict[str, str], xc: str | 
         directory = Path(table["directory"])
         files = _files_by_element(directory)
         found |= {e: _from_folder(directory, files.get(e, []), e, functional) for e in missing}
+    built_in = construction.built_in if table.get("library") == "troullier-martins" else gth.built_in
     for element in elements:
-        entry = found.get(element) or gth.built_in(element, functional)
+        entry = found.get(element) or built_in(element, functional)
         if entry is None:
             raise InputError(f"The built-in table ends at Rn. Name a file in pseudopotentials.{element}.")
         found[element] = entry

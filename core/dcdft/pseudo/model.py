@@ -1,6 +1,5 @@
 """A norm-conserving pseudopotential in Kleinman-Bylander form, whatever file it came from."""
 
-import hashlib
 from dataclasses import asdict, dataclass
 
 import numpy as np
@@ -34,10 +33,12 @@ class Pseudopotential:
     core_density: Array  # (radii,) for the nonlinear core correction; zero without one
     origin: str
 
-    def fingerprint(self) -> str:
-        """Equal for equal potentials, wherever their files lie."""
-        sample = (self.local[::25], self.projectors[:, ::25].ravel(), self.coupling.ravel(), self.core_density[::25])
-        return hashlib.sha256((np.concatenate([[self.valence], *sample]).round(7) + 0.0).tobytes()).hexdigest()[:16]
+    def resembles(self, other: "Pseudopotential") -> bool:
+        """Equal but for rounding, which differs between machines for one that is generated."""
+        pairs = (
+            (getattr(self, name), getattr(other, name)) for name in ("local", "projectors", "coupling", "core_density")
+        )
+        return all(a.shape == b.shape and np.allclose(a, b, rtol=0, atol=1e-5) for a, b in pairs)
 
     def to_tree(self) -> Tree:
         return asdict(self)

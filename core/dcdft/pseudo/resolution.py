@@ -104,6 +104,12 @@ class Resolution:
         return _spurious_force(energy)
 
 
+def plane_wave_cutoff(pseudo: Pseudopotential, energy: float) -> float:
+    """In rydberg: the lowest whole one that leaves out less than `energy` of the free atom's kinetic energy."""
+    atom = solve_atom(pseudo)
+    return float(next((n for n in range(4, 900) if atom.kinetic_energy_beyond(np.sqrt(n)) <= energy), 900))
+
+
 def _coarsest(errors: Array, allowed: float) -> float:
     return float(SPACINGS[max(int((np.maximum.accumulate(errors) <= allowed).sum()) - 1, 0)])
 

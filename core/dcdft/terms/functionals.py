@@ -142,8 +142,8 @@ def evaluate(
     return energy
 
 
-def spherical(density: Array, slope: Array | None = None) -> tuple[Array, Array]:
-    """e and ∂e/∂n of an unpolarised radial density: PBE if its slope is given, else LDA."""
+def spherical(density: Array, slope: Array | None = None) -> tuple[Array, Array, Array]:
+    """e, ∂e/∂n and ∂e/∂slope of an unpolarised radial density: PBE if its slope is given, else LDA."""
     slopes = np.zeros((1, 3, 0)) if slope is None else np.array([[slope, 0 * slope, 0 * slope]])
     potential = np.empty((1, len(density)))
-    return evaluate(density[None], slopes, np.eye(3), 1.0, potential, 0, len(density)), potential[0]
+    return evaluate(density[None], slopes, np.eye(3), 1.0, potential, 0, len(density)), potential[0], slopes[0, 0]

@@ -77,6 +77,11 @@ class Projectors:
         self.strengths = np.concatenate(strengths).astype(real_type(dtype))
         self.rows = np.concatenate(rows)  # each projector's number among those of the whole system
 
+    @property
+    def table_size(self) -> int:
+        """Stored values of the projectors."""
+        return self._tables[2].size
+
     def _spheres(self) -> Iterator[tuple[int, int, Sphere]]:
         """With each atom's number among those near the box, and in the system."""
         for number, atom in enumerate(self._atoms.tolist()):

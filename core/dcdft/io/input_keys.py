@@ -1,0 +1,45 @@
+"""Every key of the input file, described, for the manual and for commented inputs."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from dcdft.settings import LIBRARIES, Settings
+
+
+@dataclass(frozen=True)
+class Key:
+    name: str
+    default: Any
+    unit: str
+    meaning: str
+
+
+def _choices(names: Sequence[str]) -> str:
+    return " One of " + ", ".join(f"`{name}`" for name in names) + "." if names else ""
+
+
+def _pseudopotential_keys(elements: Sequence[str]) -> list[Key]:
+    one = 'A UPF, psp8 or CP2K GTH file for this element. `"GTH_POTENTIALS#GTH-PBE-q4"` picks an entry by name.'
+    library = "The built-in potentials for the elements that are left, in the run's functional."
+    return [
+        *(Key(element, None, "", one) for element in elements),
+        Key("directory", None, "", "A folder whose files are matched by content to the other elements."),
+        Key("library", LIBRARIES[0], "", library + _choices(LIBRARIES)),
+    ]
+
+
+def input_keys(elements: Sequence[str]) -> dict[str, list[Key]]:
+    """By table. Each of `elements` gets a key for its pseudopotential."""
+    found = {}
+    for section, table in Settings():
+        if isinstance(table, dict):
+            found[section] = _pseudopotential_keys(elements)
+            continue
+        found[section] = []
+        for name, field in type(table).model_fields.items():
+            literal = re.search(r"Literal\[(.*?)\]", str(field.annotation))
+            meaning = field.description + _choices(re.findall("'(.*?)'", literal[1]) if literal else [])
+            found[section].append(Key(name, field.default, field.json_schema_extra["unit"], meaning))
+    return found

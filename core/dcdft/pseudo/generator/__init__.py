@@ -1,0 +1,1 @@
+"""Troullier-Martins pseudopotentials, from the all-electron atom."""

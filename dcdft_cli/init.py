@@ -1,0 +1,39 @@
+"""dcdft init"""
+
+from pathlib import Path
+
+import click
+
+from dcdft_cli.options import OVERRIDES
+
+
+@click.command()
+@click.argument("structure", type=click.Path(dir_okay=False, path_type=Path))
+@click.option("-o", "--output", type=click.Path(dir_okay=False, path_type=Path), metavar="FILE",
+              help="Default: STRUCTURE's name with .toml, in the current folder.")  # fmt: skip
+@click.option("--task", type=click.Choice(["scf", "md", "relax", "lcfo"]), default="scf", show_default=True,
+              help="The command that the input is for.")  # fmt: skip
+@OVERRIDES
+@click.option("--overwrite", is_flag=True, help="Replace the output file.")
+def init(structure: Path, output: Path | None, task: str, overrides: tuple[str, ...], overwrite: bool) -> None:
+    """Write a commented input file for a structure.
+
+    It lists every option that applies, with its default, and what dcdft would choose for this structure.
+    """
+    from dcdft.embedding.regions import plan_from_input
+    from dcdft.errors import InputError
+    from dcdft.io.files import check_new_file, write_text
+    from dcdft.io.inputs import read_settings
+    from dcdft_cli.failures import reporting_failures
+    from dcdft_cli.template import commented_input
+
+    with reporting_failures() as (comm, _):
+        output = output or Path(Path(structure.name.removesuffix(".gz")).stem + ".toml")
+        if structure.suffix.lower() == ".toml" or not structure.is_file():
+            raise InputError(f"{structure}: not a structure file on disk. Give an XYZ, CIF, POSCAR or pw.x file.")
+        if output.suffix.lower() != ".toml":
+            raise InputError(f"{output}: an input's name must end in .toml. Choose another with -o.")
+        if comm.rank == 0:
+            check_new_file(output, overwrite)
+            write_text(output, commented_input(plan_from_input(read_settings(structure, overrides)), task, output))
+            print(f"Wrote {output}. Next: dcdft {task} {output}")

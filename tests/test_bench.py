@@ -1,0 +1,54 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from dcdft_cli.benchmarks.scaling import crossover, exponent
+from helpers import chain, launcher, molecule, run, run_json, write_input
+
+SIZES = np.array([10, 30, 100, 300, 1000])
+
+
+def test_the_exponent_is_that_of_the_last_tenfold_range():
+    assert exponent(SIZES, np.maximum(SIZES, 100) ** 1.5) == pytest.approx(1.5)
+    assert exponent(SIZES, np.array([100, 900, np.nan, np.nan, np.nan])) == pytest.approx(2)
+
+
+@pytest.mark.parametrize("size", [4, 50, 5000])
+def test_the_crossover_is_where_two_power_laws_meet(size):
+    assert crossover(SIZES, SIZES / size, (SIZES / size) ** 3) == pytest.approx(size)
+    assert np.isnan(crossover(SIZES, SIZES**2.0, SIZES))
+
+
+def test_buffers_and_domains_are_compared_with_conventional_dft():
+    path = write_input(chain(4), domains={"counts": [4, 1, 1], "buffer": 1.6})
+    table = run_json("bench", "buffer", path, "--method", "lean", "--buffer", 1.6, "--buffer", 5, "--plot", "b.png")
+    assert abs(table["energy_lean"][1]) < 0.05 < abs(table["energy_lean"][0])
+    assert Path("b.png").stat().st_size
+    sizes = run_json("bench", "domains", path, "--method", "lean", "--core", 3.3, "--core", 6)
+    assert sizes["core"] == pytest.approx([3.2, 6.4])
+    assert sizes["energy_lean"][0] == pytest.approx(table["energy_lean"][0], abs=0.01)
+
+
+def test_kernels_are_set_against_blas_and_memory():
+    table = run_json("bench", "kernels", write_input(chain(2)), "--plot", "k.png")
+    assert table["of_blas"][table["kernel"].index("blas")] == pytest.approx(100)
+    assert table["of_memory"][table["kernel"].index("memory")] == pytest.approx(100)
+
+
+def test_size_repeats_the_cell_and_leaves_nothing_behind():
+    options = ["--copies", 2, "--copies", 3, "--method", "lean", "--conventional-up-to", 6, "--iterations", 2]
+    table = run_json("bench", "size", write_input(chain(1)), *options)
+    assert table["atoms"] == [6, 9]
+    assert table["memory_conventional"][0] > 0.05
+    assert table["memory_conventional"][1] is table["crossover_lean"] is None
+    assert sorted(path.name for path in Path().iterdir()) == ["run.toml", "run.xyz"]
+    assert "not periodic" in run("bench", "size", write_input(molecule()), status=2).stderr
+
+
+def test_a_ranks_traffic_does_not_grow_with_the_system():
+    launcher(2)
+    path = write_input(chain(4), domains={"counts": [4, 1, 1], "tiles": [2, 1, 1], "tile_buffer": 4.0})
+    table = run_json("bench", "weak", path, "--ranks", 3, "--ranks", 6, "--iterations", 3)
+    assert table["atoms"] == [36, 72]
+    assert 0 < table["sent"][1] < 1.2 * table["sent"][0]
