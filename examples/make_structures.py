@@ -1,0 +1,134 @@
+"""Builds the studies' structures: python examples/make_structures.py
+
+Liquids and glasses come from classical dynamics in LAMMPS. It needs lmp on PATH, and LAMMPS's
+potentials folder in LAMMPS_POTENTIALS.
+"""
+
+import subprocess
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import ase.io
+import numpy as np
+from ase import Atoms
+from ase.build import bulk, graphene, make_supercell
+from ase.spacegroup import crystal
+from ase.units import Bohr
+
+HERE = Path(__file__).parent
+RECTANGLE = [[1, 0, 0], [1, 2, 0], [0, 0, 1]]  # of a hexagonal cell
+
+
+def save(name, atoms):
+    ase.io.write(HERE / name, Atoms(atoms.symbols, atoms.positions.round(5), cell=atoms.cell.round(6), pbc=atoms.pbc))
+
+
+def classical(atoms, interaction, stages):
+    """After stages of (first temperature, last temperature, steps of 2 fs), at fixed volume."""
+    elements = sorted(set(atoms.symbols))
+    lines = ["units metal", "read_data start", *interaction, "timestep 0.002", "fix move all nve"]
+    for first, last, steps in stages:
+        lines += [f"fix heat all langevin {first} {last} 0.3 1 zero yes", f"run {steps}"]
+    with TemporaryDirectory() as folder:
+        ase.io.write(Path(folder, "start"), atoms, "lammps-data", specorder=elements, masses=True)
+        script = "\n".join([*lines, "write_dump all custom end x y z modify sort id", ""])
+        subprocess.run(["lmp", "-screen", "none"], input=script, text=True, cwd=folder, check=True)
+        return Atoms(atoms.symbols, np.loadtxt(Path(folder, "end"), skiprows=9), cell=atoms.cell, pbc=True)
+
+
+def zinc_blende(formula, a, cells):
+    """With the cell's faces between atomic planes."""
+    atoms = bulk(formula, "diamond" if formula == "Si" else "zincblende", a, cubic=True) * cells
+    atoms.translate(a / 8)
+    return atoms
+
+
+def rubidium():
+    for cells in 3, 6:
+        atoms = bulk("Rb", "bcc", 65.696 * Bohr / 6, cubic=True) * cells
+        screened_ions = ["pair_style yukawa 0.55 12", "pair_coeff * * 14.4"]
+        atoms = classical(atoms, screened_ions, [(2000, 300, 4000), (300, 300, 3000)])
+        save(f"liquid-rubidium/rb{len(atoms)}.xyz", atoms)
+
+
+def graphene_sheets():
+    unit = make_supercell(graphene(a=9.297 * Bohr / 2, vacuum=4.8 * Bohr), RECTANGLE) * (2, 1, 1)
+    unit.pbc = True
+    unit.translate([unit.cell[0, 0] / 8, unit.cell[1, 1] / 12, 0])
+    for cells in (1, 1, 1), (4, 1, 1), (8, 8, 1):
+        save(f"graphene/c{8 * np.prod(cells)}.xyz", unit * cells)
+
+
+def cadmium_selenide():
+    for cells in 2, 4:
+        # Zhou et al., Phys. Rev. B 88, 085309 (2013)
+        interaction = ["pair_style sw", "pair_coeff * * CdTeZnSeHgS0.sw Cd Se"]
+        atoms = classical(
+            zinc_blende("CdSe", 11.416 * Bohr, cells), interaction, [(6000, 6000, 2000), (3000, 10, 8000)]
+        )
+        save(f"cadmium-selenide/glass{len(atoms)}.xyz", atoms)
+    for radius, layers in (3.0, 4), (11.0, 8):
+        atoms = bulk("CdSe", "wurtzite", a=4.30, c=7.01) * (12, 12, layers // 2)
+        atoms.translate(-(atoms.cell[0] + atoms.cell[1]) / 2)
+        axes = np.array([[0, 4.30 / np.sqrt(3)], [0, -4.30 / np.sqrt(3)]])
+        # The rod's axis runs through the open channel of the hexagons.
+        distances = max((np.linalg.norm(atoms.positions[:, :2] - axis, axis=1) for axis in axes), key=min)
+        rod = Atoms(atoms.symbols[distances < radius], atoms.positions[distances < radius])
+        save(f"cadmium-selenide/rod{len(rod)}.xyz", rod)
+
+
+def alumina():
+    corundum = crystal(
+        "AlO", [(0, 0, 0.3522), (0.3064, 0, 0.25)], spacegroup=167, cellpar=[4.76, 4.76, 12.99, 90, 90, 120]
+    )
+    unit = make_supercell(corundum, RECTANGLE)
+    for cells in (1, 1, 1), (4, 3, 1):
+        atoms = unit * cells
+        atoms.rattle(0.03, seed=1)
+        save(f"alumina/alumina{len(atoms)}.xyz", atoms)
+
+
+def silicon_carbide():
+    for cells in (6, 1, 1), (4, 4, 4):
+        atoms = zinc_blende("SiC", 4.39, cells)
+        save(f"silicon-carbide/crystal{len(atoms)}.xyz", atoms)
+        # Erhart and Albe, Phys. Rev. B 71, 035211 (2005)
+        interaction = ["pair_style tersoff", "pair_coeff * * SiC_Erhart-Albe.tersoff C Si"]
+        glass = classical(atoms, interaction, [(12000, 12000, 1500), (5000, 10, 6000)])
+        save(f"silicon-carbide/glass{len(atoms)}.xyz", glass)
+
+
+def phosphorus_donor():
+    for cells in (5, 2, 1), (4, 4, 4):
+        atoms = zinc_blende("Si", 5.43, cells)
+        atoms.symbols[np.linalg.norm(atoms.positions - atoms.cell.sum(axis=0) / 2, axis=1).argmin()] = "P"
+        save(f"phosphorus-donor/doped{len(atoms)}.xyz", atoms)
+
+
+def nitride_superlattice():
+    """Ideal bonds within layers of two spacings, which add up to the paper's length. Nothing is relaxed."""
+    a, spacings = 12.89 / 4, {"InGaN": 2.8908, "GaN": 2.57}
+    for across, layers in (1, 8), (4, 24):
+        symbols, positions, height = [], [], 0.0
+        for layer, kind in enumerate(np.repeat(list(spacings), layers)):
+            for column in range(across):
+                for row in 0, 1:
+                    x, y = a * (column + row / 2), a * np.sqrt(3) * (row / 2 + layer % 2 / 3)
+                    symbols += ["In" if kind == "InGaN" and (column + row + layer // 2) % 2 else "Ga", "N"]
+                    positions += [[x, y, height + spacings[kind] / 8], [x, y, height + 0.877 * spacings[kind]]]
+            height += spacings[kind]
+        atoms = Atoms(symbols, positions, cell=[across * a, a * np.sqrt(3), height], pbc=True)
+        save(f"nitride-superlattice/layers{len(atoms)}.xyz", atoms)
+
+
+if __name__ == "__main__":
+    for build in (
+        rubidium,
+        graphene_sheets,
+        cadmium_selenide,
+        alumina,
+        silicon_carbide,
+        phosphorus_donor,
+        nitride_superlattice,
+    ):
+        build()

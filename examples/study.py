@@ -1,0 +1,75 @@
+"""What the studies' scripts share. Each runs as: python examples/NAME/run.py [small | full] [--ranks N]
+
+Results go to the folder NAME-SIZE.out. Finished runs are kept there, so a script that was stopped can be run again.
+"""
+
+import argparse
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+CONVENTIONAL = "domains.counts=[1,1,1]"
+
+
+class Study:
+    def __init__(self, script):
+        parser = argparse.ArgumentParser(description=__doc__)
+        parser.add_argument("size", nargs="?", choices=["small", "full"], default="small")
+        parser.add_argument("--ranks", type=int, default=1)
+        arguments, self.inputs = parser.parse_args(), Path(script).resolve().parent
+        self.size, self._launch = arguments.size, ["mpiexec", "-n", str(arguments.ranks)] * (arguments.ranks > 1)
+        self.folder = Path(f"{self.inputs.name}-{self.size}.out").resolve()
+        self.folder.mkdir(exist_ok=True)
+
+    def input(self, name=""):
+        return self.inputs / f"{name}{'-' * bool(name)}{self.size}.toml"
+
+    def dcdft(self, name, *words, changes=(), parallel=True):
+        """What `dcdft WORDS --set CHANGE ... --json` prints, which is kept as NAME.json."""
+        kept = self.folder / f"{name}.json"
+        if not kept.exists():
+            options = [word for change in changes for word in ("--set", change)]
+            command = [
+                *self._launch * parallel,
+                sys.executable,
+                "-m",
+                "dcdft_cli",
+                *map(str, words),
+                *options,
+                "--json",
+            ]
+            kept.write_bytes(subprocess.run(command, cwd=self.folder, stdout=subprocess.PIPE, check=True).stdout)
+        return json.loads(kept.read_text())
+
+    def calculate(self, command, name, source, *changes):
+        """A calculation into the folder NAME, which continues if it was begun."""
+        (self.folder / name).mkdir(exist_ok=True)
+        resume = "--overwrite" if str(source).endswith(".h5") else "--restart"
+        return self.dcdft(name, command, source, "-o", name, resume, changes=changes)
+
+    def levels(self, name, source, *changes):
+        """Occupied levels from conventional DFT on the grid of `source`."""
+        grid = self.dcdft(f"{name}-plan", "scf", source, "--dry-run")["grid"]
+        result = self.calculate("scf", name, source, CONVENTIONAL, f"dft.grid={grid}", *changes)
+        return np.array(result["eigenvalues"])[np.array(result["occupations"]) > 0.5], result
+
+    def panels(self, count):
+        self._figure = Figure((4.2 * count, 3.3), layout="constrained")
+        return self._figure.subplots(1, count)
+
+    def finish(self, **numbers):
+        for axes in self._figure.axes:
+            if len(axes.get_legend_handles_labels()[0]) > 1:
+                axes.legend(frameon=False, fontsize="small")
+        self._figure.savefig(self.folder / "figure.png", dpi=90)
+        for name, value in numbers.items():
+            print(f"{name} = {np.round(value, 4).tolist()}")
+
+
+def level_error(result, exact):
+    """Root mean square over the lowest levels, in eV, with no shift."""
+    return float(np.sqrt(np.mean((np.array(result["eigenvalues"][0][0][: len(exact)]) - exact) ** 2)))
