@@ -30,6 +30,7 @@ from dcdft.scf.occupations import Occupier
 from dcdft.terms.ions import Ions
 
 _SAMPLES = 4  # tiles that are solved again, with a wider buffer, to estimate the error
+_HEADROOM = 0.03  # hartree by which levels may move between iterations
 _WIDER = 1.3
 _ROUGH = 0.65  # of the buffer, while a new basis takes shape
 _WALL, _WALL_WIDTH = 0.1, 0.05  # hartree, and share of the buffer
@@ -64,8 +65,8 @@ class TiledRecombination(Recombination):
         for i in division.mine:
             self._tiles.setdefault(plan.tiling.tile_of(plan.partition.domains[i].place), []).append(i)
         self.halo = Halo(division, (j for tile in self._tiles for j in plan.tiling.surroundings(tile)))
-        self._wanted = dict.fromkeys(self._tiles, 0.5)  # states to find, per row of the matrix
-        self._rows: dict[Shape, int] = {}
+        self._tops: dict[Shape, float] = {}  # the level up to which each needs states
+        self._spectra: dict[Shape, Array] = {}  # all levels of each
         self._complete: dict[Shape, BasisStates] = {}  # while other tiles are solved again, for more states
         self._own_moments: dict[int, Array] = {}
         self.highest = -np.inf  # the level up to which states are wanted in any case
@@ -90,8 +91,9 @@ class TiledRecombination(Recombination):
         subspaces = {j: kept for j, (kept, _) in around.items()}
         matrix, slices = dense_matrix(halves, subspaces)
         matrix[np.diag_indices(len(matrix))] += np.concatenate([wall for _, wall in around.values()])
-        levels, vectors = lowest_eigenstates(matrix, int(self._wanted[tile] * len(matrix)) + 8, self.highest)
-        count, self._rows[tile] = vectors.shape[1], len(matrix)
+        fewest = 1 if tile in self._tops else len(matrix) // 2 + 8
+        levels, vectors = lowest_eigenstates(matrix, fewest, max(self.highest, self._tops.get(tile, -np.inf)))
+        count, self._spectra[tile] = vectors.shape[1], levels
         rows = {
             j: vectors[slices[j]].copy() if kept is None else kept @ vectors[slices[j]] for j, kept in subspaces.items()
         }
@@ -112,12 +114,12 @@ class TiledRecombination(Recombination):
     def fill(self, occupations: list[Array]) -> bool:
         complete = {}
         for tile, states, filled in zip(self._tiles, self.groups, occupations, strict=True):
-            filled = self.division.team.broadcast(filled)
-            if filled[-1] > TOP_OCCUPATION and len(filled) < self._rows[tile]:
-                states.occupations, self._wanted[tile] = filled, 2 * len(filled) / self._rows[tile]
+            filled, levels = self.division.team.broadcast(filled), self._spectra[tile]
+            if filled[-1] > TOP_OCCUPATION and len(filled) < len(levels):
+                states.occupations, self._tops[tile] = filled, levels[min(2 * len(filled), len(levels) - 1)]
                 continue
             count = max(band_count(filled.sum(), True), int((filled > 1e-3 * TOP_OCCUPATION).sum()) + 4)
-            self._wanted[tile] = 1.1 * count / self._rows[tile]
+            self._tops[tile] = levels[min(count, len(levels) - 1)] + _HEADROOM
             states.levels, states.occupations = states.levels[:count], filled[:count]
             states.rows = {j: rows[:, :count] for j, rows in states.rows.items()}
             complete[tile] = states

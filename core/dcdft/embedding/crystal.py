@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from ase import Atoms
-from ase.build import bulk
 from ase.data import atomic_numbers, reference_states
 from scipy import fft
 
@@ -40,6 +39,8 @@ class Host:
         return host_state(self.pseudo.element)
 
     def atoms(self, constant: float) -> Atoms:
+        from ase.build import bulk  # slow to import, and every run imports this module
+
         return bulk(self.pseudo.element, self.state["symmetry"], a=constant * BOHR, cubic=True)
 
     def engine(self, atoms: Atoms, **dft: object) -> Engine:

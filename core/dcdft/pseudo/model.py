@@ -36,9 +36,10 @@ class Pseudopotential:
     def resembles(self, other: "Pseudopotential") -> bool:
         """Equal but for rounding, which differs between machines for one that is generated."""
         pairs = (
-            (getattr(self, name), getattr(other, name)) for name in ("local", "projectors", "coupling", "core_density")
+            (getattr(self, name), getattr(other, name))
+            for name in ("valence", "local", "projectors", "coupling", "core_density")
         )
-        return all(a.shape == b.shape and np.allclose(a, b, rtol=0, atol=1e-5) for a, b in pairs)
+        return all(np.shape(a) == np.shape(b) and np.allclose(a, b, rtol=0, atol=1e-5) for a, b in pairs)
 
     def to_tree(self) -> Tree:
         return asdict(self)
