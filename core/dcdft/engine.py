@@ -180,7 +180,7 @@ class Engine:
 
     def completed(self, result: Result) -> Result:
         """With the parts that are too dear for every step of a trajectory."""
-        return replace(self.with_levels(result), dc_error=self.dc_error())
+        return replace(self.with_levels(result, result.converged), dc_error=self.dc_error())
 
     def with_levels(self, result: Result, thorough: bool = True) -> Result:
         spins = self.plan.spins

@@ -58,6 +58,9 @@ def _recombined_values(plan: Plan, ranks: int, threads: int) -> tuple[float, flo
 
 def peak_memory() -> float:
     """The most bytes that this process has held."""
+    # Linux's getrusage would count the parent's peak too.
+    with suppress(OSError, IndexError):
+        return 1024 * float(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
     return float(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024))
 
 
