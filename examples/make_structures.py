@@ -44,7 +44,7 @@ def zinc_blende(formula, a, cells):
 
 
 def rubidium():
-    for cells in 3, 6:
+    for cells in 4, 6:
         atoms = bulk("Rb", "bcc", 65.696 * Bohr / 6, cubic=True) * cells
         screened_ions = ["pair_style yukawa 0.55 12", "pair_coeff * * 14.4"]
         atoms = classical(atoms, screened_ions, [(2000, 300, 4000), (300, 300, 3000)])
@@ -99,7 +99,7 @@ def silicon_carbide():
 
 
 def phosphorus_donor():
-    for cells in (5, 2, 1), (4, 4, 4):
+    for cells in (4, 3, 3), (4, 4, 4):
         atoms = zinc_blende("Si", 5.43, cells)
         atoms.symbols[np.linalg.norm(atoms.positions - atoms.cell.sum(axis=0) / 2, axis=1).argmin()] = "P"
         save(f"phosphorus-donor/doped{len(atoms)}.xyz", atoms)

@@ -45,11 +45,11 @@ class Study:
             kept.write_bytes(subprocess.run(command, cwd=self.folder, stdout=subprocess.PIPE, check=True).stdout)
         return json.loads(kept.read_text())
 
-    def calculate(self, command, name, source, *changes):
-        """A calculation into the folder NAME, which continues if it was begun."""
-        (self.folder / name).mkdir(exist_ok=True)
+    def calculate(self, command, name, source, *changes, folder=None):
+        """A calculation into the folder NAME, or another. It continues whatever was begun there."""
+        (self.folder / (folder or name)).mkdir(exist_ok=True)
         resume = "--overwrite" if str(source).endswith(".h5") else "--restart"
-        return self.dcdft(name, command, source, "-o", name, resume, changes=changes)
+        return self.dcdft(name, command, source, "-o", folder or name, resume, changes=changes)
 
     def levels(self, name, source, *changes):
         """Occupied levels from conventional DFT on the grid of `source`."""
