@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.special import erf, k0, sph_harm_y
 
-from dcdft.grids.blocks import empty_block
+from dcdft.grids.blocks import as_real, empty_block
 from dcdft.grids.grid import Box, Grid
 from dcdft.grids.kinetic import Kinetic, apply_term, dense_term, kinetic_terms
 from dcdft.grids.multigrid import MultigridPoisson
@@ -31,13 +31,15 @@ def test_a_plane_wave_has_its_kinetic_energy(steps):
 
 @pytest.mark.parametrize("periodic", [(True, True, True), (False, True, False)])
 @pytest.mark.parametrize(("shape", "order"), [((9, 14, 11), 12), ((5, 4, 6), 24)])
-def test_the_compiled_stencil_equals_the_matrices(periodic, shape, order):
-    grid = Grid(np.diag([0.4, 0.5, 0.6]), shape, periodic, order)
-    kinetic, potential = Kinetic(grid, np.zeros(3), float), RANDOM.random(shape)
-    block, out = empty_block(grid.size, float), empty_block(grid.size, float)
-    block[:], out[:] = RANDOM.random((2, *block.shape))
+@pytest.mark.parametrize("twist", [0.0, 0.3])
+def test_the_compiled_stencil_equals_the_matrices(periodic, shape, order, twist):
+    grid, k = Grid(np.diag([0.4, 0.5, 0.6]), shape, periodic, order), twist * np.array([1, -0.7, 0]) * periodic
+    dtype = complex if twist else float
+    kinetic, potential = Kinetic(grid, k, dtype), RANDOM.random(shape)
+    block, out = empty_block(grid.size, dtype), empty_block(grid.size, dtype)
+    as_real(block)[:], as_real(out)[:] = RANDOM.random((2, *as_real(block).shape))
     values = block.reshape(*shape, -1)
-    applied = sum(apply_term(dense_term(term), values) for term in kinetic_terms(grid, np.zeros(3)))
+    applied = sum(apply_term(dense_term(term), values) for term in kinetic_terms(grid, k))
     expected = 2 * (applied + (potential[..., None] - 0.3) * values).reshape(block.shape) - out
     kinetic.apply(block, out, kinetic.diagonal(potential), 2.0, 0.3, -1.0)
     assert np.allclose(out, expected, atol=1e-11)

@@ -10,9 +10,9 @@ from numpy.typing import DTypeLike
 
 from dcdft.arrays import Array
 from dcdft.compiling import kernel
-from dcdft.grids.blocks import empty_block, real_type
+from dcdft.grids.blocks import as_real, empty_block, real_type
 from dcdft.grids.grid import Grid
-from dcdft.grids.lanes import add, load, multiply_add, store, zeros
+from dcdft.grids.lanes import add, load, multiply_add, store, times_i, zeros
 from dcdft.grids.stencils import along_axes, along_axis, axis_matrix, derivative_weights, padded_planes
 
 # One term of a separable operator: a matrix, dense or sparse, for each axis it acts on.
@@ -74,14 +74,23 @@ class KineticInverse:
 
 @njit(inline="always")
 def _add_line(
-    source: Array, out: Array, line: Array, start: int, stride: int, planes: Array, weights: Array, scale: float
-) -> None:
-    """out += scale × the off-centre part of the stencil, along one line. `planes` lists the line with its halo."""
+    source: Array, out: Array, line: Array, start: int, stride: int, planes: Array, phases: Array, weights: Array,
+    scale: float,
+) -> None:  # fmt: skip
+    """out += scale × the off-centre part of the stencil, along one line.
+
+    `planes` lists the line with its halo. `phases` are the halo's Bloch factors, if they are not all 1.
+    """
     reach = len(weights)
     length = len(planes) - 2 * reach
     # The copy brings the line into the first-level cache, where each point is then read 2·reach times.
     for i in range(len(planes)):
         store(line, i, load(source, start + stride * planes[i]) if planes[i] >= 0 else zeros(source))
+    for i in range(len(phases)):
+        place = i if i < reach else length + i
+        value = load(line, place)
+        turned = multiply_add(phases[i].imag, times_i(value), zeros(source))
+        store(line, place, multiply_add(phases[i].real, value, turned))
     for first in range(0, length, 4):
         a = b = c = d = zeros(source)
         for k in range(np.uint64(reach)):
@@ -103,7 +112,7 @@ def _add_line(
 @kernel()
 def _stencil(
     source: Array, out: Array, line: Array, diagonal: Array, scale: float, shift: float, keep: float,
-    planes: tuple[Array, ...], weights: Array,
+    planes: tuple[Array, ...], phases: tuple[Array, ...], weights: Array,
 ) -> None:  # fmt: skip
     nx, ny, nz = diagonal.shape
     along_x, along_y, along_z = weights[0], weights[1], weights[2]
@@ -113,30 +122,31 @@ def _stencil(
             for z in range(nz):
                 kept = multiply_add(keep, load(out, start + z), zeros(source)) if keep else zeros(source)
                 store(out, start + z, multiply_add(scale * (diagonal[x, y, z] - shift), load(source, start + z), kept))
-            _add_line(source, out, line, start, 1, planes[2], along_z, scale)
+            _add_line(source, out, line, start, 1, planes[2], phases[2], along_z, scale)
         for z in range(nz):
-            _add_line(source, out, line, x * ny * nz + z, nz, planes[1], along_y, scale)
+            _add_line(source, out, line, x * ny * nz + z, nz, planes[1], phases[1], along_y, scale)
     for start in range(ny * nz):
-        _add_line(source, out, line, start, ny * nz, planes[0], along_x, scale)
+        _add_line(source, out, line, start, ny * nz, planes[0], phases[0], along_x, scale)
 
 
 class Kinetic:
     """-½∇² for Bloch functions at one k-point (in units of the reciprocal cell).
 
-    Real orbitals on an orthogonal grid go through the compiled stencil; the rest through
-    matrix products along the axes.
+    An orthogonal grid goes through the compiled stencil, and a skewed one through matrix products along the axes.
     """
 
     def __init__(self, grid: Grid, kpoint: Array, dtype: DTypeLike) -> None:
         self.grid, self.dtype = grid, np.dtype(dtype)
         self._kpoint = kpoint
-        self._compiled = grid.orthogonal and not kpoint.any()
+        self._compiled = grid.orthogonal
         reach = grid.order // 2
         weights = np.outer(-0.5 * np.diag(grid.metric), derivative_weights(2, reach))
         self._weights = np.ascontiguousarray(weights[:, :reach], real_type(dtype))
         # From the rounded weights, so that a constant still has no kinetic energy.
         self._centre = -2 * float(self._weights.sum(dtype=float)) if self._compiled else 0.0
         self._planes = tuple(padded_planes(grid.shape[axis], grid.periodic[axis], reach) for axis in range(3))
+        cells = (np.r_[-reach:0, length : length + reach] // length for length in grid.shape)
+        self._phases = tuple(np.exp(2j * np.pi * k * (n if k else n[:0])) for k, n in zip(kpoint, cells, strict=True))
 
     @cached_property
     def _terms(self) -> list[Term]:
@@ -149,9 +159,10 @@ class Kinetic:
     def apply(self, block: Array, out: Array, diagonal: Array, scale: float, shift: float, keep: float) -> None:
         """out ← scale (T + v - shift) block + keep · out."""
         if self._compiled:
-            line = empty_block(max(map(len, self._planes)) + 3, self.dtype)
+            line = empty_block(max(map(len, self._planes)) + 3, real_type(self.dtype))
             line.fill(0)
-            _stencil(block, out, line, diagonal, scale, shift, keep, self._planes, self._weights)
+            tables = self._planes, self._phases, self._weights
+            _stencil(as_real(block), as_real(out), line, diagonal, scale, shift, keep, *tables)
             return
         values = block.reshape(*self.grid.shape, -1)
         result = (diagonal - shift)[..., None] * values

@@ -84,3 +84,15 @@ def add(_typing: Any, first: Any, second: Any) -> Any:
         return builder.fadd(*arguments, flags=["contract"])
 
     return first(first, second), build
+
+
+@intrinsic
+def times_i(_typing: Any, value: Any) -> Any:
+    """(a, b, c, d ...) becomes (-b, a, -d, c ...): i times the value, if pairs of lanes are complex numbers."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        order = [lane - 1 if lane % 2 else LANES + lane + 1 for lane in range(LANES)]
+        indices = ir.Constant(ir.VectorType(cgutils.int32_t, LANES), order)
+        return builder.shuffle_vector(arguments[0], builder.fneg(arguments[0]), indices)
+
+    return value(value), build
