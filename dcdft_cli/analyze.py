@@ -154,7 +154,7 @@ def msd(frames: Any, timestep: float | None, lags: int) -> Any:
 @_timestep
 def energy(frames: Any, timestep: float | None) -> Any:
     """Energies against time, and the drift of the conserved one."""
-    from dcdft.analysis.motion import energy_history
+    from dcdft.analysis.energy import energy_history
 
     return energy_history(frames, timestep)
 

@@ -11,6 +11,7 @@ import click
 
 from dcdft_cli.options import JSON_TABLE, OVERRIDES
 
+_MEASURES: dict[str, Callable[..., Any]] = {}  # by subcommand: what computes its table
 _LENGTH = click.FloatRange(0.1, 1000)
 _COUNT = click.IntRange(1)
 _METHODS = ("plain", "lean", "recombined")
@@ -50,12 +51,20 @@ def bench(context: click.Context, as_json: bool) -> None:
     Each COMMAND takes your own INPUT, and uses rattled silicon without one. With no COMMAND, this runs
     kernels, size and buffer on silicon, which takes a minute or two.
     """
-    if context.invoked_subcommand is None:
-        found = {command.name: context.invoke(command, as_json=None) for command in (kernels, size, buffer)}
-        if as_json:
-            print(json.dumps({name: table.to_dict() for name, table in found.items()}))
-        else:
-            print("\n\n".join(f"# dcdft bench {name}\n{table.to_text()}" for name, table in found.items()))
+    if context.invoked_subcommand:
+        return
+    from dcdft_cli.failures import reporting_failures
+
+    found = {}
+    with reporting_failures() as (comm, _):
+        for command in kernels, size, buffer:
+            defaults = command.make_context(command.name, []).params
+            del defaults["as_json"], defaults["plot"]
+            found[command.name] = _MEASURES[command.name](comm, **defaults)
+    if as_json:
+        print(json.dumps({name: table.to_dict() for name, table in found.items()}))
+    else:
+        print("\n\n".join(f"# dcdft bench {name}\n{table.to_text()}" for name, table in found.items()))
 
 
 def _benchmark(
@@ -64,6 +73,13 @@ def _benchmark(
     """Make a subcommand of a function that takes a Bench and returns a Table. `cells` are silicon's, with no input."""
 
     def decorate(function: Callable[..., Any]) -> Any:
+        def measure(comm: Any, input: Path | None, overrides: tuple[str, ...], **options: Any) -> Any:
+            from dcdft_cli.benchmarks.cases import input_or_silicon
+            from dcdft_cli.progress import Progress
+
+            with input_or_silicon(input, overrides, cells, divided) as settings:
+                return function(Bench(settings, comm, Progress(comm.rank == 0).say), **options)
+
         @bench.command(function.__name__)
         @click.argument("input", type=click.Path(path_type=Path), required=False)
         @OVERRIDES
@@ -72,27 +88,20 @@ def _benchmark(
             "--plot", type=click.Path(path_type=Path), metavar="FIGURE", help="Draw a figure (.png, .pdf or .svg)."
         )
         @wraps(function)
-        def command(
-            input: Path | None, overrides: tuple[str, ...], as_json: bool | None, plot: Path | None, **options: Any
-        ) -> Any:
+        def command(as_json: bool, plot: Path | None, **options: Any) -> None:
             from dcdft_cli import plots
-            from dcdft_cli.benchmarks.cases import input_or_silicon
             from dcdft_cli.failures import reporting_failures
-            from dcdft_cli.progress import Progress
 
-            with (
-                reporting_failures() as (comm, _),
-                input_or_silicon(input, overrides or (), cells, divided) as settings,
-            ):
+            with reporting_failures() as (comm, _):
                 if plot:
                     plots.check_figure_path(plot)
-                table = function(Bench(settings, comm, Progress(comm.rank == 0).say), **options)
-                if comm.rank == 0 and as_json is not None:
+                table = measure(comm, **options)
+                if comm.rank == 0:
                     print(json.dumps(table.to_dict()) if as_json else table.to_text(), flush=True)
                     if plot:
                         plots.plot_table(table, plot, logarithmic)
-                return table
 
+        _MEASURES[function.__name__] = measure
         return command
 
     return decorate

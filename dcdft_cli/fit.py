@@ -4,36 +4,35 @@ from pathlib import Path
 
 import click
 
+from dcdft_cli.options import OVERRIDES, OVERWRITE_FILE
+
 
 @click.command()
 @click.argument("element")
 @click.argument("output", type=click.Path(dir_okay=False, path_type=Path))
-@click.option(
-    "--set", "overrides", multiple=True, metavar="SECTION.KEY=VALUE", help="A [dft] or [pseudopotentials] option."
-)
+@OVERRIDES
 @click.option("--repeat", type=click.IntRange(2, 6), default=3, show_default=True, help="Cubic cells along each edge.")
-def fit(element: str, output: Path, overrides: tuple[str, ...], repeat: int) -> None:
+@OVERWRITE_FILE
+def fit(element: str, output: Path, overrides: tuple[str, ...], repeat: int, overwrite: bool) -> None:
     """Force-match an EAM for an fcc or bcc ELEMENT to a quantum method, and write it to OUTPUT as eam/alloy.
 
-    The method is orbital-free DFT, unless --set says otherwise.
+    The method is orbital-free DFT, unless --set says otherwise. It takes [dft] and [pseudopotentials] options.
     """
-    from ase.data import atomic_numbers
+    from ase.data import atomic_masses, atomic_numbers
 
-    from dcdft.elements import element_symbol, parse_element
+    from dcdft.elements import element_symbol
     from dcdft.embedding.crystal import Host, host_state
     from dcdft.embedding.fitting import fit_eam
-    from dcdft.errors import InputError
     from dcdft.io.eam import format_eam
-    from dcdft.io.files import write_text
+    from dcdft.io.files import check_new_file, write_text
     from dcdft.io.inputs import read_settings
     from dcdft.pseudo.library import pseudopotentials_for
     from dcdft_cli.failures import reporting_failures
     from dcdft_cli.progress import Progress
 
     with reporting_failures() as (comm, _):
-        symbol, mass = element_symbol(element), parse_element(element)[1]
-        if output.exists() or not output.parent.is_dir():
-            raise InputError(f"{output}: exists already, or its folder does not. Choose another name.")
+        symbol = element_symbol(element)
+        check_new_file(output, overwrite)
         host_state(symbol)
         settings = read_settings(Path(symbol), ["dft.method=orbital-free", *overrides])
         pseudo, dft = pseudopotentials_for([symbol], settings)[symbol], settings.dft
@@ -45,5 +44,6 @@ def fit(element: str, output: Path, overrides: tuple[str, ...], repeat: int) -> 
             f"Force error on held-back configurations: {found.force_error:.4f} eV/A rms, of {found.force_size:.4f}.",
         ]
         if comm.rank == 0:
-            write_text(output, format_eam(found.tables, comments, atomic_numbers[symbol], mass, found.lattice_constant))
+            mass = atomic_masses[number := atomic_numbers[symbol]]
+            write_text(output, format_eam(found.tables, comments, number, mass, found.lattice_constant))
             print("\n".join(comments))

@@ -33,7 +33,7 @@ def solve_ground_state(job: Job) -> tuple[Engine, Result]:
     if job.resume_from:
         with open_checkpoint(job.resume_from, verify=False) as saved:
             engine.load(saved["electrons"])
-    job.catch_signals()
+    job.interrupts.catch()
     for step in engine.iterations():
         show_iteration(job, step)
         signal, checkpoint_due = job.poll()

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from dcdft_cli.options import OVERRIDES
+from dcdft_cli.options import OVERRIDES, OVERWRITE_FILE
 
 
 @click.command()
@@ -14,7 +14,7 @@ from dcdft_cli.options import OVERRIDES
 @click.option("--task", type=click.Choice(["scf", "md", "relax", "lcfo"]), default="scf", show_default=True,
               help="The command that the input is for.")  # fmt: skip
 @OVERRIDES
-@click.option("--overwrite", is_flag=True, help="Replace the output file.")
+@OVERWRITE_FILE
 def init(structure: Path, output: Path | None, task: str, overrides: tuple[str, ...], overwrite: bool) -> None:
     """Write a commented input file for a structure.
 

@@ -1,8 +1,7 @@
-"""What every calculation does around its physics: input, output folder, checkpoints, signals and results."""
+"""What every calculation does around its physics: input, output folder, checkpoints and results."""
 
 import json
 import os
-import signal
 import socket
 import sys
 import time
@@ -10,7 +9,6 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from itertools import chain
 from pathlib import Path
-from typing import Any
 
 from dcdft import __version__
 from dcdft.arrays import Tree
@@ -27,6 +25,7 @@ from dcdft.plan import Plan
 from dcdft.restart import continued_plan, plan_record
 from dcdft.settings import Settings
 from dcdft_cli.failures import reporting_failures, together
+from dcdft_cli.interrupts import Interrupts, describe_signal
 from dcdft_cli.options import Options
 from dcdft_cli.progress import Progress
 from dcdft_cli.regions import describe_regions
@@ -38,8 +37,7 @@ _OUTPUTS = ("results.json", "report.txt", "checkpoint.h5", "checkpoint.previous.
 class Job:
     def __init__(self, command: str, options: Options, comm: Communicator, warnings: list[str]) -> None:
         self.command, self.options, self.comm, self._warnings = command, options, comm, warnings
-        self._started = self._last_checkpoint = self._last_poll = time.monotonic()
-        self._longest_wait, self._signal = 0.0, 0
+        self.interrupts = Interrupts(comm)
         name = "dcdft" if options.input == STANDARD_INPUT else options.input.stem
         self.folder = options.output or Path(f"{name}.out")
         self.resume_from: Path | None = None
@@ -55,7 +53,7 @@ class Job:
 
     @property
     def elapsed(self) -> float:
-        return time.monotonic() - self._started
+        return time.monotonic() - self.interrupts.started
 
     def prepare(self, read_plan: Callable[[], Plan] | None = None) -> None:
         """Read and check everything, on rank 0, then claim the output folder. A dry run ends here."""
@@ -65,14 +63,14 @@ class Job:
                 plan = (read_plan or self.read_plan)()
         plan, self.resume_from = comm.broadcast((plan, self.resume_from))
         assert plan is not None
-        self.plan, memory = plan, estimate_memory(plan, comm.size, thread_count())
+        self.plan, memory = plan, estimate_memory(plan, comm.size)
         self.summary = describe_plan(plan, comm.size, thread_count(), memory)
         if self.options.dry_run:
             self.print(self.summary, format_plan(self.summary))
             sys.exit(0)
         ranks_here = comm.gather_all(socket.gethostname()).count(socket.gethostname())
         with together(comm):
-            require_memory(plan, comm.size, ranks_here)
+            require_memory(plan, memory * ranks_here)
         with together(comm):
             if comm.rank == 0:
                 self._claim_folder()
@@ -138,38 +136,18 @@ class Job:
                 f"{self.folder}: cannot write there ({error.strerror}). Choose another with -o."
             ) from error
 
-    def catch_signals(self) -> None:
-        """From now on a signal asks for a checkpoint and a stop. A second Ctrl-C stops at once."""
-
-        def note(number: int, _frame: Any) -> None:
-            if number == self._signal == signal.SIGINT and self.comm.size == 1:
-                os._exit(128 + number)
-            self._signal = number
-
-        for number in signal.SIGINT, signal.SIGTERM, signal.SIGUSR1:
-            signal.signal(number, note)
-
     def poll(self) -> tuple[int, bool]:
-        """The signal to stop for, or 0, and whether a checkpoint is due; the same on every rank.
-
-        The wall-time limit counts as SIGALRM, and leaves room for one more stretch like the longest so far.
-        """
-        now, run = time.monotonic(), self.plan.settings.run
-        self._longest_wait, self._last_poll = max(self._longest_wait, now - self._last_poll), now
-        late = run.wall_time and now - self._started + 1.5 * self._longest_wait > run.wall_time
-        due = now - self._last_checkpoint > run.checkpoint_interval
-        votes = self.comm.gather_all((self._signal or (int(signal.SIGALRM) if late else 0), due))
-        return max(number for number, _ in votes), votes[0][1]
+        """The signal to stop for, or 0, and whether a checkpoint is due."""
+        return self.interrupts.poll(self.plan.settings.run)
 
     def save(self, pieces: Iterable[tuple[str, Tree | None]]) -> None:
         header = ("/", {"command": self.command, "plan": plan_record(self.plan)})
         with together(self.comm):
             write_checkpoint(self.checkpoint, chain([header], pieces), self.comm)
-        self._last_checkpoint = time.monotonic()
+        self.interrupts.last_checkpoint = time.monotonic()
 
     def stop(self, number: int) -> None:
-        cause = "the wall-time limit" if number == signal.SIGALRM else signal.Signals(number).name
-        self.progress.say(f"Stopped by {cause}. Continue from {self.checkpoint} with --restart.")
+        self.progress.say(f"Stopped by {describe_signal(number)}. Continue from {self.checkpoint} with --restart.")
         self.comm.gather_all(None)
         sys.exit(128 + number)
 

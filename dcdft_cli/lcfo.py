@@ -13,7 +13,7 @@ def lcfo(**options: Any) -> None:
     Writes levels.txt, dos.txt, ldos.txt, their plots, and the cube files that lcfo.cubes names.
     """
     from dcdft_cli.job import running
-    from dcdft_cli.states import prepare_lcfo, run_lcfo
+    from dcdft_cli.lcfo_run import prepare_lcfo, run_lcfo
 
     with running("scf", Options(**options)) as job:
         prepare_lcfo(job)

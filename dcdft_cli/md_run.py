@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from dcdft.analysis.motion import drift
+from dcdft.analysis.energy import drift
 from dcdft.arrays import Tree
 from dcdft.dynamics.md import MdState, MolecularDynamics
 from dcdft.errors import InputError
@@ -65,10 +65,8 @@ class _Run:
 
     def _load(self, saved: Mapping[str, Any]) -> None:
         if "state" in saved:
-            self.state, self.series = (
-                MdState.from_tree(saved["state"]),
-                {n: saved["series"][n].tolist() for n in _SERIES},
-            )
+            self.state = MdState.from_tree(saved["state"])
+            self.series = {name: saved["series"][name].tolist() for name in _SERIES}
 
     def run(self) -> None:
         moving, total = self.moving, self.settings.steps
@@ -80,11 +78,10 @@ class _Run:
             clock = time.monotonic()
             if self.state:
                 self._write_frame(self.state)
-            for state in (
-                dynamics.run(self.state)
-                if self.state
-                else chain([first := dynamics.first_state()], dynamics.run(first))
-            ):
+                states = dynamics.run(self.state)
+            else:
+                states = chain([first := dynamics.first_state()], dynamics.run(first))
+            for state in states:
                 self._record(state, time.monotonic() - clock)
                 moving.finished(state.step, state.step == total, partial(self._write_frame, state))
                 clock = time.monotonic()

@@ -37,23 +37,20 @@ class Moving:
         self.results: Tree = {}  # of the last finished step's SCF
         self._trajectory: Trajectory | None = None
         self._length_before_frame, self._mid_step = 0, False
-        if job.resume_from:
-            with open_checkpoint(job.resume_from, verify=False) as saved:
-                self.surface.load(saved)
 
     def resume(self, load: Callable[[Mapping[str, Any]], None]) -> None:
+        """Load the checkpoint, if there is one; `load` gets the command's own part of it."""
         job = self.job
         if job.resume_from:
             with open_checkpoint(job.resume_from, verify=False) as saved:
-                self._length_before_frame, self.results = (
-                    saved["trajectory"]["length"],
-                    json.loads(saved["step_results"]),
-                )
+                self.surface.load(saved)
+                self._length_before_frame = saved["trajectory"]["length"]
+                self.results = json.loads(saved["step_results"])
                 load(saved[job.command])
         with together(job.comm):
             if job.comm.rank == 0:
                 self._trajectory = Trajectory(job.folder / "trajectory.xyz", job.plan.whole, self._length_before_frame)
-        job.catch_signals()
+        job.interrupts.catch()
 
     def _on_iteration(self, step: Iteration) -> None:
         self._mid_step = True

@@ -12,6 +12,8 @@ OVERRIDES: Any = click.option(
     help="Override an input option. VALUE is TOML, or else a bare string. Repeatable.",
 )  # fmt: skip
 JSON_TABLE = click.option("--json", "as_json", is_flag=True, help="Print one JSON object instead of the table.")
+JSON_REPORT = click.option("--json", "as_json", is_flag=True, help="Print one JSON object instead of the text report.")
+OVERWRITE_FILE = click.option("--overwrite", is_flag=True, help="Replace the output file.")
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,7 @@ def calculation(command: Callable[..., None]) -> Any:
         click.option("-o", "--output", type=click.Path(path_type=Path), metavar="DIR",
                      help="Folder for the results. Default: INPUT's name with .out, in the current folder."),
         OVERRIDES,
-        click.option("--json", "as_json", is_flag=True, help="Print one JSON object instead of the text report."),
+        JSON_REPORT,
         click.option("--restart", is_flag=True, help="Continue from the checkpoint in the output folder."),
         click.option("--overwrite", is_flag=True, help="Replace an earlier run's results in the output folder."),
         click.option("--dry-run", is_flag=True, help="Check the input; show grid, domains, bands and memory; stop."),

@@ -5,11 +5,12 @@ from typing import Any
 
 import click
 
+from dcdft_cli.options import JSON_REPORT, OVERWRITE_FILE
+
 _RADIUS = click.FloatRange(0.3, 6)
 _xc = click.option(
     "--xc", type=click.Choice(["pbe", "lda"], False), default="pbe", show_default=True, help="Functional."
 )
-_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object instead of the text report.")
 _plot = click.option("--plot", type=click.Path(path_type=Path), metavar="FIGURE", help="Draw the radial functions.")
 
 
@@ -36,8 +37,8 @@ def pseudo() -> None:
 @click.option("--scattering-energy", type=click.FloatRange(-2, 2),
               help="hartree, for channels with no valence shell. Default: the highest valence level.")  # fmt: skip
 @click.option("--relativistic/--no-relativistic", default=True, show_default=True, help="Scalar-relativistic atom.")
-@click.option("--overwrite", is_flag=True, help="Replace the output file.")
-@_json
+@OVERWRITE_FILE
+@JSON_REPORT
 @_plot
 def generate(**options: Any) -> None:
     """Make a Troullier-Martins pseudopotential, test it, and write it as UPF.
@@ -59,7 +60,7 @@ def generate(**options: Any) -> None:
 @click.option("--library", type=click.Choice(["gth", "troullier-martins"], False), default="gth", show_default=True,
               help="Where to look, if SOURCE is an element.")  # fmt: skip
 @_xc
-@_json
+@JSON_REPORT
 @_plot
 def show(**options: Any) -> None:
     """Describe a pseudopotential, and the grid spacing that it needs.

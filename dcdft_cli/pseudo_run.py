@@ -58,10 +58,7 @@ def _draw(pseudo: Pseudopotential, path: Path) -> None:
         curves[f"projector_{number}_{'spdfg'[ell]}"] = RADII * values, "r β"
     if pseudo.core_density.any():
         curves["core_density"] = pseudo.core_density, "1/bohr³"
-    plot_table(
-        Table({name: x[near] for name, (x, _) in curves.items()}, {}, {name: u for name, (_, u) in curves.items()}),
-        path,
-    )
+    plot_table(Table.with_units({name: (values[near], unit) for name, (values, unit) in curves.items()}), path)
 
 
 def run_show(source: str, element: str | None, library: str, xc: str, as_json: bool, plot: Path | None) -> None:

@@ -30,21 +30,22 @@ def run_relax(job: Job) -> None:
     job.prepare(read_plan)
     settings = job.plan.settings.relax
     moving = Moving(job, 1, lambda: relaxation.to_tree())
-    surface, nested = moving.surface, np.zeros_like(job.plan.whole.movable)
+    surface = moving.surface
 
     def evaluate(positions: Array, cell: Array) -> Point:
         if isinstance(surface, Coupled):
+            nested = relaxation.nested
             start = np.where(nested, relaxation.points[-1].positions, positions) if relaxation.points else positions
             positions = surface.relax_classical(start, nested, 0.05 * settings.max_force / FORCE)
         # Every rank runs the optimiser; rank 0's positions settle any difference in rounding.
         return surface(*job.comm.broadcast((positions, cell)))
 
-    if isinstance(surface, Coupled):
-        nested = job.plan.whole.movable & surface.purely_classical()[:, None]
-    relaxation: Relaxation = Relaxation(job.plan.whole, settings, evaluate, nested)
+    relaxation: Relaxation = Relaxation(job.plan.whole, settings, evaluate)
     if settings.cell != "fixed":
-        moving.surface.engine.want_stress()
+        surface.engine.want_stress()
     moving.resume(relaxation.load)
+    if isinstance(surface, Coupled):  # after the checkpoint, which saves matching the host crystal again
+        relaxation.nested = job.plan.whole.movable & surface.purely_classical()[:, None]
 
     def write_frame() -> None:
         moving.write_frame(relaxation.points[-1], None, {"step": len(relaxation.points) - 1})

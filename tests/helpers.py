@@ -14,6 +14,7 @@ from ase.build import bulk
 
 from dcdft.api import plan_for
 from dcdft.engine import Engine
+from dcdft.io.inputs import format_tables
 from dcdft.parallel.communicator import SERIAL
 
 DATA = Path(__file__).parent / "data"
@@ -71,10 +72,7 @@ def solve(atoms, **tables):
 
 def write_input(atoms, name="run", **tables):
     atoms.write(f"{name}.xyz")
-    lines = []
-    for section, values in merged({"system": {"structure": f"{name}.xyz"}}, soft(**tables)).items():
-        lines += [f"[{section}]", *(f"{key} = {json.dumps(value)}" for key, value in values.items())]
-    Path(f"{name}.toml").write_text("\n".join(lines) + "\n")
+    Path(f"{name}.toml").write_text(format_tables(merged({"system": {"structure": f"{name}.xyz"}}, soft(**tables))))
     return f"{name}.toml"
 
 

@@ -1,10 +1,17 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
+from ase import Atoms
 from ase.io.cube import read_cube_data
 
+from dcdft import DcdftWarning
+from dcdft.api import plan_for
+from dcdft.engine import Engine
 from dcdft.extended_states import extended_states
+from dcdft.parallel.communicator import SERIAL
 from dcdft.units import BOHR, HARTREE
-from helpers import chain, converge, engine_for, rms, run, run_json, write_input
+from helpers import chain, converge, engine_for, rattled, rms, run, run_json, soft, write_input
 
 GRID = {"grid": [48, 9, 8]}
 LEAN = {"counts": [6, 1, 1], "method": "lean", "buffer": 4.8}
@@ -73,3 +80,17 @@ def test_command_writes_consistent_files_from_a_checkpoint_on_any_rank_count():
     assert (orbital**2).sum() * dv == pytest.approx(1, abs=1e-3)
     assert 1 / (orbital**4).sum() / dv**2 / orbital.size == pytest.approx(serial["participation_ratios"][0][0][0], 1e-3)
     assert "--overwrite" in run("lcfo", path, status=2).stderr
+
+
+def test_the_potential_of_a_long_cell_settles_before_levels_are_taken():
+    atoms = rattled(Atoms("H2", [[1, 1, 1], [2, 1.3, 1]], cell=[3.2, 2.6, 2.6], pbc=True) * (16, 1, 1), 0.02)
+    atoms.symbols[0:16:2] = "Si"
+
+    def levels(for_levels, **scf):
+        tables = soft(dft={"accuracy": "low", "smearing_width": 0.1}, domains={"counts": [1, 1, 1]}, scf=scf)
+        engine = Engine(replace(plan_for(atoms, tables), for_levels=for_levels), SERIAL)
+        return converge(engine).eigenvalues[0, 0, :16]
+
+    assert rms(levels(True) - levels(False, tolerance=3e-6)) < 0.01
+    with pytest.warns(DcdftWarning, match="levels may be off"):
+        levels(True, tolerance=3e-3)

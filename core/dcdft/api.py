@@ -9,7 +9,7 @@ from dcdft.engine import Engine, solve
 from dcdft.errors import InputError
 from dcdft.io.inputs import read_settings, settings_from_tables
 from dcdft.io.structures import frame_from_atoms, system_from_atoms
-from dcdft.memory import require_memory
+from dcdft.memory import estimate_memory, require_memory
 from dcdft.parallel.communicator import world
 from dcdft.plan import Plan
 from dcdft.planning import make_plan
@@ -21,11 +21,15 @@ def plan_for(source: Any, tables: dict[str, Any]) -> Plan:
         given = read_settings(Path(source)).model_dump(exclude_unset=True)
         settings = settings_from_tables({name: given.get(name, {}) | tables.get(name, {}) for name in given | tables})
         return plan_from_input(settings)
-    settings = settings_from_tables(tables)
-    system = system_from_atoms(source, settings.system)
-    return (
-        plan_embedding(settings, system, frame_from_atoms(source)) if "embed" in tables else make_plan(settings, system)
-    )
+    settings, frame = settings_from_tables(tables), frame_from_atoms(source)
+    system = system_from_atoms(frame, settings.system)
+    return plan_embedding(settings, system, frame) if "embed" in tables else make_plan(settings, system)
+
+
+def start_engine(plan: Plan) -> Engine:
+    """On all ranks, if there is memory enough."""
+    require_memory(plan, estimate_memory(plan, world().size))
+    return Engine(plan, world())
 
 
 def ground_state(source: Any, /, **tables: dict[str, Any]) -> Result:
@@ -36,5 +40,4 @@ def ground_state(source: Any, /, **tables: dict[str, Any]) -> Result:
     plan = plan_for(source, tables)
     if plan.embedding:
         raise InputError("An input with [embed] runs through `dcdft embed`.")
-    require_memory(plan, world().size)
-    return solve(Engine(plan, world()))
+    return solve(start_engine(plan))

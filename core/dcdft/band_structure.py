@@ -11,7 +11,7 @@ from dcdft.engine import make_solver
 from dcdft.errors import ConvergenceError, InputError
 from dcdft.parallel.communicator import Communicator
 from dcdft.plan import Plan
-from dcdft.planning import recombined_overlap
+from dcdft.planning import as_recombined
 from dcdft.scf.occupations import Channel, Occupier
 from dcdft.terms.ions import Ions
 from dcdft.units import BOHR, HARTREE
@@ -20,16 +20,8 @@ from dcdft.units import BOHR, HARTREE
 def levels_at(plan: Plan, ions: Ions, potential: Array, kpoint: Array, count: int, comm: Communicator) -> Array:
     """The lowest levels in one spin's potential (nx, ny, nz). A divided system is recombined for this."""
     # Filling exactly the wanted bands makes every solver treat them all as important.
-    plan = replace(
-        plan,
-        tiles=(1, 1, 1),
-        channels=[Channel(0, kpoint, 2.0)],
-        occupier=Occupier("none", 1.0, (2.0 * count,)),
-        method="conventional" if len(plan.partition) == 1 else "recombined",
-        partition=plan.partition
-        if plan.method == "recombined"
-        else replace(plan.partition, primary_buffer=recombined_overlap(plan.partition.buffer)),
-    )
+    occupier = Occupier("none", 1.0, (2.0 * count,))
+    plan = replace(as_recombined(plan), channels=[Channel(0, kpoint, 2.0)], occupier=occupier)
     solver = make_solver(plan, ions, comm)
     for _ in range(40):
         if solver.solve(potential[None], 2e-4, 0.0).settled and (states := solver.states()):

@@ -6,14 +6,13 @@ import numpy as np
 from ase.calculators import calculator as ase_calculator
 from ase.stress import full_3x3_to_voigt_6_stress
 
+from dcdft.api import start_engine
 from dcdft.arrays import Array
 from dcdft.born_oppenheimer import BornOppenheimer
 from dcdft.engine import Engine
 from dcdft.errors import InputError, StepFailed
 from dcdft.io.inputs import settings_from_tables
-from dcdft.io.structures import system_from_atoms
-from dcdft.memory import require_memory
-from dcdft.parallel.communicator import world
+from dcdft.io.structures import frame_from_atoms, system_from_atoms
 from dcdft.planning import make_plan
 from dcdft.result import Result
 from dcdft.settings import EmbedSettings
@@ -53,11 +52,9 @@ class Calculator(ase_calculator.Calculator):
     ) -> None:
         super().calculate(atoms, properties, system_changes)
         settings = settings_from_tables(dict(self.parameters), "Calculator")
-        system = system_from_atoms(self.atoms, settings.system)
+        system = system_from_atoms(frame_from_atoms(self.atoms), settings.system)
         if self._surface is None or not self._can_continue(self._surface.engine, system):
-            plan = make_plan(settings, system)
-            require_memory(plan, world().size)
-            self._surface = BornOppenheimer(Engine(plan, world()), history=1)
+            self._surface = BornOppenheimer(start_engine(make_plan(settings, system)), history=1)
         if "stress" in properties:
             self._surface.engine.want_stress()
         self._surface(system.positions, system.cell)

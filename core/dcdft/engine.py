@@ -10,7 +10,9 @@ import numpy as np
 
 from dcdft.arrays import Array, Tree
 from dcdft.domains.divided import DividedSolver
-from dcdft.domains.recombined import RecombinedSolver
+from dcdft.domains.error_estimate import estimate_error
+from dcdft.domains.recombined import WholeSolver
+from dcdft.domains.tiled_solver import TiledSolver
 from dcdft.errors import ConvergenceError, DcdftWarning
 from dcdft.grids.grid import Grid
 from dcdft.grids.multigrid import MultigridPoisson
@@ -18,13 +20,13 @@ from dcdft.grids.poisson import PoissonSolver, coulomb_solver
 from dcdft.grids.refinement import Refinement
 from dcdft.io.checkpoint import Saved
 from dcdft.io.fields import field_pieces
-from dcdft.orbital_free.ground_state import NoOrbitals, minimise_density
+from dcdft.orbital_free.ground_state import OrbitalFree
 from dcdft.parallel.communicator import Communicator
 from dcdft.parallel.mesh import ALONE, Mesh
 from dcdft.parallel.threads import blas_threads
 from dcdft.plan import Plan
 from dcdft.result import Result
-from dcdft.scf.loop import DensitySolver, Iteration, Start, iterate
+from dcdft.scf.loop import DensitySolver, Electrons, Iteration, Start
 from dcdft.scf.mixing import PulayMixer
 from dcdft.terms.dispersion import dispersion
 from dcdft.terms.ions import Ions
@@ -33,7 +35,6 @@ from dcdft.terms.xc import ExchangeCorrelation
 from dcdft.timing import Cost, Timer
 from dcdft.units import BOHR, FORCE, HARTREE, STRESS
 
-_ESTIMATE_UP_TO = 4000  # electrons; the estimate for plain and lean DC takes cubic time
 _WALL_DENSITY = 2e-5  # electrons per bohr³ at an open wall; more costs over a meV
 
 
@@ -55,9 +56,10 @@ def local_terms(plan: Plan, positions: Array, mesh: Mesh = ALONE) -> LocalTerms:
 
 
 def make_solver(plan: Plan, ions: Ions, comm: Communicator) -> DensitySolver:
-    if plan.method == "orbital-free":
-        return NoOrbitals(len(plan.system))
-    return (RecombinedSolver if plan.method == "recombined" else DividedSolver)(plan, ions, comm)
+    """For a Kohn-Sham plan."""
+    if plan.method != "recombined":
+        return DividedSolver(plan, ions, comm)
+    return (TiledSolver if len(plan.tiling) > 1 else WholeSolver)(plan, ions, comm)
 
 
 class Engine:
@@ -69,7 +71,8 @@ class Engine:
         self._mesh = Mesh.for_shape(comm, plan.grid.shape) if plan.spreads_fields else ALONE
         with self.timer("setup"), blas_threads(1):
             self._make_terms()
-            self.solver = make_solver(plan, self.terms.ions, comm)
+            ions, orbital_free = self.terms.ions, plan.method == "orbital-free"
+            self.solver: Electrons = OrbitalFree(len(plan.system)) if orbital_free else make_solver(plan, ions, comm)
             self.density = self.atomic_density()
         self.start = Start()
         self.last: Iteration | None = None
@@ -97,10 +100,7 @@ class Engine:
     def iterations(self) -> Iterator[Iteration]:
         """Run the SCF from the present density, up to scf.max_iterations."""
         plan = self.plan
-        if plan.method == "orbital-free":
-            steps = minimise_density(plan, self.terms, self.density, self.timer)
-        else:
-            steps = iterate(self.terms, self.solver, self.mixer, self.density, plan.tolerance, self.start, self.timer)
+        steps = self.solver.iterate(plan, self.terms, self.mixer, self.density, self.start, self.timer)
         self.costs, before = [], Cost.so_far()
         with blas_threads(1):
             for self.last in islice(steps, plan.settings.scf.max_iterations):
@@ -197,35 +197,10 @@ class Engine:
 
     def dc_error(self) -> float | None:
         """The energy per atom, in eV, minus that of conventional DFT on the same grid. Warns if it is too large."""
-        plan, solver, last = self.plan, self.solver, self.last
-        if last is None or len(plan.partition) == 1:
+        if self.last is None or len(self.plan.partition) == 1:
             return None
         with self.timer("error estimate"), blas_threads(1):
-            if isinstance(solver, RecombinedSolver):
-                missing, cut_off = solver.missing_energy(), solver.tile_error()
-                error = missing + cut_off
-                size = missing + abs(cut_off)  # the two may cancel in the energy, but not in the forces
-                remedy = "Lower domains.basis_error" if missing > abs(cut_off) else "Widen domains.tile_buffer"
-            elif isinstance(solver, DividedSolver) and plan.xc != "pbe0" and plan.electrons <= _ESTIMATE_UP_TO:
-                potential, remedy = last.state.potential, 'Widen domains.buffer, or use domains.method = "recombined"'
-                error = sum(last.solution.energies.values()) + self.grid.dot(last.solution.density, potential)
-                error -= RecombinedSolver.band_free_energy(solver, potential)
-                size = abs(error)
-            else:
-                message = (
-                    f"The error of {plan.method} DC is not estimated for this run. Test it with a wider domains.buffer."
-                )
-                warnings.warn(message, DcdftWarning, stacklevel=3)
-                return None
-        error, size = (value * HARTREE / len(plan.system) for value in (error, size))
-        if size > plan.accuracy.dc_error * HARTREE:
-            message = (
-                f"Dividing the system adds an error of about {1e3 * size:.0f} meV/atom, more than the "
-                f"{1e3 * plan.accuracy.dc_error * HARTREE:.0f} that "
-                f"{plan.settings.dft.accuracy} accuracy promises. {remedy}."
-            )
-            warnings.warn(message, DcdftWarning, stacklevel=3)
-        return error
+            return estimate_error(self.plan, self.solver, self.last)
 
     def _check_walls(self, density: Array) -> None:
         grid, total = self.grid, density.sum(axis=0)

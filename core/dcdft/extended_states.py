@@ -10,9 +10,10 @@ from dcdft.arrays import Array
 from dcdft.domains.block_matrix import BlockMatrix, Halves, dense_matrix, row_slices
 from dcdft.domains.divided import DividedSolver
 from dcdft.domains.lcfo import build_lcfo, top_up
-from dcdft.domains.recombined import RecombinedSolver
+from dcdft.domains.recombined import RecombinedSolver, WholeSolver
 from dcdft.domains.states import BasisStates
 from dcdft.domains.tiled import TiledRecombination
+from dcdft.domains.tiled_solver import TiledSolver
 from dcdft.domains.whole import WholeRecombination
 from dcdft.engine import Engine
 from dcdft.errors import InputError
@@ -62,13 +63,10 @@ def extended_states(engine: Engine) -> list[States]:
     solver, settings, fermi = engine.solver, engine.plan.settings.lcfo, engine.last.solution.fermi_level
     low, high = np.array(settings.window or (-np.inf, settings.energy_cut / 2)) / HARTREE + fermi
     with engine.timer("extended states"):
-        if isinstance(solver, RecombinedSolver):
-            whole = [_recombined(solver, part, high) for part in solver.parts if isinstance(part, WholeRecombination)]
-            return whole or [
-                _from_tiles(solver, part, fermi, low, high)
-                for part in solver.parts
-                if isinstance(part, TiledRecombination)
-            ]
+        if isinstance(solver, WholeSolver):
+            return [_recombined(solver, part, high) for part in solver.parts]
+        if isinstance(solver, TiledSolver):
+            return [_from_tiles(solver, part, fermi, low, high) for part in solver.parts]
         assert isinstance(solver, DividedSolver)
         if len(engine.plan.partition) == 1:
             return [_conventional(solver, number, high) for number in range(len(engine.plan.channels))]
@@ -108,7 +106,7 @@ def _orbitals(
     return orbitals
 
 
-def _recombined(solver: RecombinedSolver, part: WholeRecombination, high: float) -> States:
+def _recombined(solver: WholeSolver, part: WholeRecombination, high: float) -> States:
     """The SCF's basis serves the occupied states. Enrich it for the empty ones too."""
     states = part.states
     for _ in range(_MOST_ENRICHMENTS):
@@ -130,7 +128,7 @@ def _below(high: float, states: BasisStates) -> Array:
     return 1.0 * (np.arange(len(states.levels)) < count + count // 25)
 
 
-def _from_tiles(solver: RecombinedSolver, part: TiledRecombination, fermi: float, low: float, high: float) -> States:
+def _from_tiles(solver: TiledSolver, part: TiledRecombination, fermi: float, low: float, high: float) -> States:
     """Enrich the basis for the empty states tile by tile, then solve it whole."""
     window = _window(solver.plan, fermi, low, high)
     part.highest = window[1] if _window_only(solver.plan, part.basis.size) else high

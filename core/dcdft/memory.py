@@ -14,9 +14,9 @@ from dcdft.planning import cost_model
 _PROGRAM = 0.3e9  # bytes: Python, its libraries and compiled code
 
 
-def estimate_memory(plan: Plan, ranks: int = 1, threads: int = 1) -> float:
+def estimate_memory(plan: Plan, ranks: int = 1) -> float:
     """Peak bytes on one rank."""
-    grid, scf = plan.grid, plan.settings.scf
+    grid, scf, threads = plan.grid, plan.settings.scf, thread_count()
     padding = 2 ** grid.periodic.count(False)
     fields = grid.size * (plan.spins * (2 * scf.history + 14) + 8 + 3 * padding)
     fields += plan.xc_grid.size * plan.spins * (5 if plan.xc == "lda" else 10)
@@ -73,13 +73,12 @@ def machine_memory() -> float:
     return float(total)
 
 
-def require_memory(plan: Plan, ranks: int = 1, ranks_here: int = 1) -> None:
-    """Refuse a run if this machine's share of the ranks cannot have what they need."""
-    needed, limit = estimate_memory(plan, ranks, thread_count()), plan.settings.run.memory
-    available = limit * 1e9 if limit else machine_memory()
-    if needed * ranks_here > available:
+def require_memory(plan: Plan, needed: float) -> None:
+    """Refuse a run that needs more bytes on this machine than it has."""
+    available = plan.settings.run.memory * 1e9 if plan.settings.run.memory else machine_memory()
+    if needed > available:
         remedy = "Divide the system with domains.counts" if len(plan.partition) == 1 else "Use a smaller domains.buffer"
         raise InputError(
-            f"This run needs about {needed * ranks_here / 1e9:.1f} GB, but {available / 1e9:.1f} GB are available. "
+            f"This run needs about {needed / 1e9:.1f} GB, but {available / 1e9:.1f} GB are available. "
             f"{remedy}, lower dft.accuracy, or use more machines. run.memory overrides the limit."
         )

@@ -52,6 +52,7 @@ class Plan:
     tiles: Shape = (1, 1, 1)
     tile_buffer: float = 0.0
     dynamics: bool = False
+    for_levels: bool = False  # whether the SCF must settle the potential too, and not only the energy
     embedding: Embedding | None = None
 
     @property

@@ -142,7 +142,15 @@ def _tiles(settings: Settings, method: str, counts: Shape, model: CostModel) -> 
     return tiles or model.best_tiles(counts)
 
 
-def recombined_overlap(buffer: float) -> float:
+def as_recombined(plan: Plan) -> Plan:
+    """The same domains, joined by a basis that is solved whole."""
+    if plan.method in ("plain", "lean"):
+        partition = replace(plan.partition, primary_buffer=_recombined_overlap(plan.partition.buffer))
+        plan = replace(plan, method="recombined", partition=partition)
+    return replace(plan, tiles=UNDIVIDED)
+
+
+def _recombined_overlap(buffer: float) -> float:
     """How far a recombined domain's functions reach beyond its core, by default."""
     return min(0.75 * buffer, _RECOMBINED_OVERLAP)
 
@@ -209,7 +217,7 @@ def _buffers(settings: Settings, method: str) -> tuple[float, float]:
     domains = settings.domains
     default = _RECOMBINED_BUFFER if method == "recombined" else ACCURACIES[settings.dft.accuracy].buffer
     buffer = default if domains.buffer is None else domains.buffer / BOHR
-    primary = recombined_overlap(buffer) if method == "recombined" else buffer / 2
+    primary = _recombined_overlap(buffer) if method == "recombined" else buffer / 2
     primary = primary if domains.primary_buffer is None else domains.primary_buffer / BOHR
     if primary > buffer + 1e-9:
         raise InputError("domains.primary_buffer is wider than domains.buffer, which includes it. Lower it.")

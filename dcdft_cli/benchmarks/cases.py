@@ -22,7 +22,7 @@ from dcdft.arrays import Array, Shape, Tree
 from dcdft.errors import DcdftError, InputError
 from dcdft.io.inputs import format_tables, read_settings
 from dcdft.io.structures import atoms_from_system, read_system
-from dcdft.memory import require_memory
+from dcdft.memory import estimate_memory, require_memory
 from dcdft.plan import Plan
 from dcdft.settings import EmbedSettings, Settings
 from dcdft_cli.failures import NOT_CONVERGED
@@ -113,7 +113,7 @@ class Case:
     def plan(self) -> Plan:
         """Raises whatever would keep it from running."""
         plan = plan_for(self.atoms, self.tables)
-        require_memory(plan)
+        require_memory(plan, estimate_memory(plan))
         return plan
 
     def run(self, launch: Sequence[str] = (), threads: int | None = None, iterations: int | None = None) -> Run:
@@ -125,10 +125,8 @@ class Case:
         with TemporaryDirectory(prefix=".dcdft-bench-", dir="." if os.access(".", os.W_OK) else None) as folder:
             self.atoms.write(Path(folder, "case.xyz"))
             Path(folder, "case.toml").write_text(format_tables(case.tables), encoding="utf-8")
-            command, start = (
-                [*launch, sys.executable, "-m", "dcdft_cli", "scf", "case.toml", "--json"],
-                time.monotonic(),
-            )
+            command = [*launch, sys.executable, "-m", "dcdft_cli", "scf", "case.toml", "--json"]
+            start = time.monotonic()
             done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
             seconds = time.monotonic() - start
         if done.returncode not in (0, NOT_CONVERGED if iterations else 0):

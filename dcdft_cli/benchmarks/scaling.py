@@ -104,6 +104,4 @@ def rank_scaling(cases: dict[int, Case], launcher: list[str], iterations: int | 
         "sent": (worst("bytes_sent") / 1e6, "MB/iteration"),
         "messages": (worst("messages"), "1/iteration"),
     }
-    return Table(
-        {name: values for name, (values, _) in columns.items()}, {}, {n: u for n, (_, u) in columns.items() if u}
-    )
+    return Table.with_units(columns)

@@ -1,4 +1,4 @@
-"""Time correlations and energy drift, in Å, fs and eV. Memory grows with the longest lag, not with the trajectory."""
+"""Time correlations, in Å and fs. Memory grows with the longest lag, not with the trajectory."""
 
 from collections.abc import Callable, Iterable, Iterator
 
@@ -13,7 +13,6 @@ from dcdft.io.structures import frame_velocities
 from dcdft.io.text import parse_number
 from dcdft.io.xyz import Frame
 from dcdft.neighbours import shortest_images
-from dcdft.units import AMU, ATOMIC_TIME, BOHR, HARTREE
 
 _BUFFER_VALUES = 30_000_000
 _PLANCK = 4135.667696  # meV fs
@@ -28,7 +27,7 @@ class Clock:
     def read(self, frames: Iterable[Frame]) -> Iterator[Frame]:
         for number, frame in enumerate(frames):
             if self._given is None:
-                time = _value(frame, "time", number, "Give --timestep.")
+                time = comment_number(frame, "time", number, "Give --timestep.")
                 self._step = self._step or (time - self._last if number else None)
                 if number and not (self.step > 0 and np.isclose(time - self._last, self.step, rtol=1e-3)):
                     raise InputError(
@@ -42,7 +41,7 @@ class Clock:
         return self._step or 0.0
 
 
-def _value(frame: Frame, key: str, number: int, remedy: str) -> float:
+def comment_number(frame: Frame, key: str, number: int, remedy: str) -> float:
     try:
         return parse_number(frame.info[key])
     except (KeyError, ValueError):
@@ -147,40 +146,3 @@ def vibrational_dos(frames: Iterable[Frame], timestep: float | None, lags: int) 
         summary,
         dict.fromkeys(columns, "1/meV") | {"energy": "meV", "resolution": "meV"},
     )
-
-
-def drift(times: Array, energies: Array, atoms: int) -> dict[str, float]:
-    """The slope of a straight line through the energies in meV/atom/ps, and the scatter about it in meV/atom."""
-    if len(times) < 2:
-        return {"drift": 0.0, "fluctuation": 0.0}
-    per_atom = 1e3 * (energies - energies[0]) / atoms
-    line = np.polyfit(times, per_atom, 1)
-    return {"drift": 1e3 * float(line[0]), "fluctuation": float(np.std(per_atom - np.polyval(line, times)))}
-
-
-def energy_history(frames: Iterable[Frame], timestep: float | None) -> Table:
-    """Energies per frame, relative to the first. Without a `conserved_energy` key, that is the total energy."""
-    rows = []
-    for number, frame in enumerate(frames):
-        time = number * timestep if timestep else _value(frame, "time", number, "Give --timestep.")
-        potential = _value(
-            frame, "free_energy" if "free_energy" in frame.info else "energy", number, "Use another file."
-        )
-        velocities = frame_velocities(frame)
-        speeds = 0 * frame.masses if velocities is None else (velocities**2).sum(axis=1)
-        kinetic = 0.5 * AMU * (ATOMIC_TIME / BOHR) ** 2 * HARTREE * float(frame.masses @ speeds)
-        has_key = "conserved_energy" in frame.info
-        rows.append(
-            (
-                time,
-                potential,
-                kinetic,
-                _value(frame, "conserved_energy", number, "") if has_key else potential + kinetic,
-            )
-        )
-    times, *energies = np.array(rows).T
-    names = "potential", "kinetic", "conserved"
-    summary = {f"first_{name}": values[0] for name, values in zip(names, energies, strict=True)}
-    columns = {name: values - values[0] for name, values in zip(names, energies, strict=True)}
-    units = dict.fromkeys([*names, *summary], "eV") | {"time": "fs", "drift": "meV/atom/ps", "fluctuation": "meV/atom"}
-    return Table({"time": times} | columns, drift(times, energies[2], len(frame.symbols)) | summary, units)

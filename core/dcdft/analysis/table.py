@@ -15,6 +15,12 @@ class Table:
     summary: dict[str, float] = field(default_factory=dict)
     units: dict[str, str] = field(default_factory=dict)  # by column or summary name
 
+    @classmethod
+    def with_units(cls, columns: dict[str, tuple[Array, str]]) -> "Table":
+        """From each column's values and unit, which may be empty."""
+        units = {name: unit for name, (_, unit) in columns.items() if unit}
+        return cls({name: values for name, (values, _) in columns.items()}, units=units)
+
     def label(self, name: str) -> str:
         return f"{name}[{self.units[name]}]" if name in self.units else name
 

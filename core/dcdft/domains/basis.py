@@ -38,7 +38,8 @@ class Basis:
         self.functions: dict[int, Array] = {}
         self.size = 0
         self._fields: dict[int, list[Array]] = {}
-        self._steps = np.zeros(0)
+        self._overlaps: dict[int, Array] = {}  # ⟨β|φ⟩ between each domain's functions and the projectors that reach it
+        self._overlaps_outdated, self._steps = True, np.zeros(0)
         self.move(ions)
 
     def _halo_for(self, kinetic: FoldedKinetic) -> Halo:
@@ -48,8 +49,8 @@ class Basis:
     def set_functions(self, functions: dict[int, Array]) -> None:
         self.functions = self._neighbours(functions)
         self.size = round(self.division.total({i: values.shape[1] for i, values in functions.items()}))
-        for outdated in "_overlaps", "_fixed_halves":
-            vars(self).pop(outdated, None)
+        self._overlaps, self._overlaps_outdated = {}, True
+        vars(self).pop("_fixed_halves", None)
 
     def move(self, ions: Ions) -> None:
         division, folding = self.division, self.folding
@@ -101,14 +102,16 @@ class Basis:
                 halves[link.other] = halves.get(link.other, 0) + gram(_flat(left), _flat(right))
         return halves
 
-    @cached_property
-    def _overlaps(self) -> dict[int, Array]:
-        """⟨β|φ⟩ between each domain's functions and the projectors that reach it."""
-        return self._sharers(self.division.each(lambda i: self.projectors[i].overlaps(self.functions[i])))
+    def fetch_overlaps(self) -> None:
+        """Collective. `projections` needs it once the functions or the atoms have changed."""
+        if self._overlaps_outdated:
+            mine = self.division.each(lambda i: self.projectors[i].overlaps(self.functions[i]))
+            self._overlaps, self._overlaps_outdated = self._sharers(mine), False
 
     @cached_property
     def _fixed_halves(self) -> Halves:
         """Of the terms that do not depend on the potential."""
+        self.fetch_overlaps()
         overlaps = self._overlaps
 
         def row(i: int) -> dict[int, Array]:
@@ -147,10 +150,6 @@ class Basis:
             return 2 * sum(float((halves[j] * block.T).real.sum()) for j, block in columns(i, set(halves)).items())
 
         return sum(division.each(part, division.owned).values())
-
-    def fetch_overlaps(self) -> None:
-        """Collective. `projections` needs it once the functions or the atoms have changed."""
-        self._overlaps  # noqa: B018
 
     def projections(self, i: int, coefficients: Coefficients) -> Array:
         """⟨β|ψ⟩ for the projectors that reach domain i."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from dcdft.arrays import Array, Shape
 from dcdft.grids.grid import Box, Grid
+from dcdft.grids.taper import smooth_step
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,5 +86,4 @@ class Partition:
         reach = min(
             self.primary_buffer / self.grid.plane_spacings[axis], self.buffer_planes[axis], self.grid.shape[axis] / 2
         )
-        t = np.clip((planes + 0.5) / (2 * max(reach, 1e-9)) + 0.5, 0, 1)
-        return t * t * (3 - 2 * t)
+        return smooth_step((planes + 0.5) / (2 * max(reach, 1e-9)) + 0.5)

@@ -39,7 +39,6 @@ class Recombination(ABC):
         self.basis = Basis(folding, self.channel.kpoint, plan.dtype_at(self.channel.kpoint), division, ions)
         self.groups: list[BasisStates] = []
         self.has_states = False  # in the present basis
-        self.rough = False  # whether a rough solution will do
         self.past: list[PastStep] = []  # newest first
 
     @abstractmethod

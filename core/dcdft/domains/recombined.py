@@ -1,65 +1,54 @@
 """Recombined DC: the whole system solved variationally in a basis of weighted domain orbitals."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from dcdft.arrays import Array, Tree
-from dcdft.domains.block_matrix import Halves, dense_matrix
 from dcdft.domains.divided import DividedSolver
-from dcdft.domains.division import Division, Halo
+from dcdft.domains.division import Division
 from dcdft.domains.enrichment import FEWEST_FUNCTIONS
 from dcdft.domains.folding import Folding
 from dcdft.domains.fragment import Fragment
 from dcdft.domains.prediction import PastStep
 from dcdft.domains.recombination import Recombination
-from dcdft.domains.tiled import TiledRecombination
 from dcdft.domains.whole import WholeRecombination
 from dcdft.grids.region import Region
 from dcdft.parallel.communicator import Communicator
-from dcdft.parallel.threads import blas_threads, free_threads
 from dcdft.plan import Plan
-from dcdft.planning import recombined_overlap
+from dcdft.planning import as_recombined
 from dcdft.scf.bands import band_count
-from dcdft.scf.lapack import lowest_eigenstates
 from dcdft.scf.loop import DensitySolver, Solution
 from dcdft.scf.occupations import Filling
 from dcdft.terms.ions import Ions
-from dcdft.units import HARTREE
 
 _DOMAIN_TOLERANCE = 0.15  # residual norm of the domain orbitals: enrichment does the rest more cheaply
-_SETTLED_GAIN, _TILE_GAIN = 0.02, 0.1  # of the allowed basis error
-_SHEDDING_STEPS = 4  # later on, each shed function would only prolong the SCF
-_SETTLED_RESIDUAL = 0.01
-_STALLED = 0.6  # of the last step's gain
+_SETTLED_GAIN = 0.02  # of the allowed basis error
 _MOST_ENRICHMENTS = 30
-_TILE_SMEARING = 0.2 / HARTREE  # Gaussian, in place of none: a buffer's edge has states in any gap, which would flip
-_LEVELS_UP_TO = 8000  # basis functions; finding all levels after a tiled run takes cubic time
+SHEDDING_STEPS = 4  # later on, each shed function would only prolong the SCF
+SETTLED_RESIDUAL = 0.01
+
+Part = TypeVar("Part", bound=Recombination)
 
 
-class RecombinedSolver(DensitySolver):
+class RecombinedSolver(DensitySolver, Generic[Part]):
     """Each SCF step enriches the basis once, until that gains little more; the basis is then held fixed."""
+
+    kind: type[Part]
 
     def __init__(self, plan: Plan, ions: Ions, comm: Communicator) -> None:
         self.plan, self.ions, self.comm, self.division = plan, ions, comm, Division(plan, comm)
-        self.folding, self.tiled = Folding(plan.partition), len(plan.tiling) > 1
+        self.folding, self._occupier = Folding(plan.partition), plan.occupier
         self._region = Region(ions.grid, [plan.partition.domains[i].box.planes for i in self.division.mine], comm)
-        kind = TiledRecombination if self.tiled else WholeRecombination
-        self.parts: list[Recombination] = [
-            kind(plan, number, self.folding, self.division, ions) for number in range(len(plan.channels))
-        ]
-        self._occupier = plan.occupier
-        if self.tiled and plan.occupier.smearing == "none":
-            self._occupier = replace(plan.occupier, smearing="gaussian", width=_TILE_SMEARING)
+        self.parts = [self.kind(plan, n, self.folding, self.division, ions) for n in range(len(plan.channels))]
         self.allowance = plan.basis_error * len(plan.system) / plan.electrons
-        self._enrichments, self._last_step, self._frozen, self._shrink = 0, np.inf, False, True
+        self._enrichments, self._frozen, self._shrink = 0, False, True
 
     def _thaw(self) -> None:
         # Along a trajectory, a dropped function would be a jump in the energy.
-        self._enrichments, self._last_step, self._frozen, self._shrink = 0, np.inf, False, False
+        self._enrichments, self._frozen, self._shrink = 0, False, False
 
     def move(self, ions: Ions) -> None:
         self.ions = ions
@@ -98,10 +87,7 @@ class RecombinedSolver(DensitySolver):
                 part.basis.set_functions(self.division.each(partial(self._starting_functions, part, local)))
         elif not self._frozen and self.parts[0].has_states:
             self._enrich(residual)
-        was_rough = self.parts[0].rough
-        for part in self.parts:
-            shaping = self._enrichments < _SHEDDING_STEPS or residual > 2 * _SETTLED_RESIDUAL
-            part.rough = self.tiled and (starting or part.rough) and shaping and not self._frozen
+        sharpened = self._choose_effort(starting, residual)
         filling, reached = self.solve_and_fill(orbital_tolerance)
         density = region.zeros(len(potential))
         for part in self.parts:
@@ -116,7 +102,7 @@ class RecombinedSolver(DensitySolver):
             fermi_level=filling.fermi_level,
             density_of_states=filling.density_of_states,
             settled=reached and self._frozen,
-            shifted=(self._frozen and not was_frozen) or (was_rough and not self.parts[0].rough),
+            shifted=(self._frozen and not was_frozen) or sharpened,
         )
 
     def _band_energy(self) -> float:
@@ -124,19 +110,21 @@ class RecombinedSolver(DensitySolver):
 
     def _enrich(self, residual: float) -> None:
         gains = [
-            part.enrich(self.allowance, self._shrink and self._enrichments < _SHEDDING_STEPS) for part in self.parts
+            part.enrich(self.allowance, self._shrink and self._enrichments < SHEDDING_STEPS) for part in self.parts
         ]
         step = sum(part.channel.weight * gain.step for part, gain in zip(self.parts, gains, strict=True))
         self._enrichments += 1
-        # Tiles disagree a little about their borders, and further steps would only chase that.
-        rebounding = self._shrink and self._enrichments <= _SHEDDING_STEPS + 1
-        stalled = self.tiled and step > _STALLED * self._last_step and not rebounding
-        settled = stalled or step < (_TILE_GAIN if self.tiled else _SETTLED_GAIN) * self.allowance * self.plan.electrons
-        settled, self._last_step = settled and not any(gain.added for gain in gains), step
+        settled = self._has_settled(step, residual) and not any(gain.added for gain in gains)
         # A basis that is cut off short shows in the error estimate.
-        self._frozen = (
-            settled and residual < _SETTLED_RESIDUAL * (1 + self.tiled)
-        ) or self._enrichments >= _MOST_ENRICHMENTS
+        self._frozen = settled or self._enrichments >= _MOST_ENRICHMENTS
+
+    def _has_settled(self, step: float, residual: float) -> bool:
+        """Whether the basis may be held fixed, after an enrichment that gained `step`."""
+        return step < _SETTLED_GAIN * self.allowance * self.plan.electrons and residual < SETTLED_RESIDUAL
+
+    def _choose_effort(self, starting: bool, residual: float) -> bool:
+        """Called before each solve. Returns whether it will be more exact than the last."""
+        return False
 
     def solve_and_fill(self, tolerance: float) -> tuple[Filling, bool]:
         pending, reached = self.parts, True
@@ -155,43 +143,8 @@ class RecombinedSolver(DensitySolver):
         """How far the energy lies above that of a complete basis, estimated from the residuals on the full grid."""
         return sum(part.missing_energy() for part in self.parts)
 
-    def tile_error(self) -> float:
-        """How far solving tile by tile raises the energy, estimated from a few tiles with a wider buffer."""
-        levels = self._filling.fermi_levels
-        return sum(
-            part.buffer_error(self._occupier, levels[part.channel.spin % len(levels)])
-            for part in self.parts
-            if isinstance(part, TiledRecombination) and np.isfinite(levels[part.channel.spin % len(levels)])
-        )
-
     def forces(self, virial: bool) -> Array:
-        forces = np.sum([part.forces(self.ions, virial) for part in self.parts], axis=0)
-        if self.tiled and (self.ions.grid.mesh.comm.size > 1 or self.comm.rank == 0):
-            forces[:-3] -= self.ions.forces_from("screened", self._density.sum(axis=0))[:-3]
-        return self.comm.sum(forces)
-
-    def whole_matrix(self, part: Recombination, everywhere: bool = True) -> Halves:
-        """On every rank, or on the first alone."""
-        wanted = range(len(self.plan.partition)) if everywhere or self.comm.rank == 0 else []
-        return Halo(self.division, wanted)(part.basis.halves())
-
-    def states(self, thorough: bool = True) -> tuple[list[Array], list[Array]] | None:
-        if not self.tiled:
-            return [part.groups[0].levels for part in self.parts], [part.groups[0].occupations for part in self.parts]
-        if not thorough or max(part.basis.size for part in self.parts) > _LEVELS_UP_TO:
-            return None
-        levels = []
-        for part in self.parts:
-            halves = self.whole_matrix(part, everywhere=False)
-            with blas_threads(free_threads()):
-                found = (
-                    lowest_eigenstates(dense_matrix(halves, dict.fromkeys(halves))[0], 0)[0] if halves else np.zeros(0)
-                )
-            levels.append(self.comm.broadcast(found))
-        capacities = [np.full(len(row), part.channel.weight) for row, part in zip(levels, self.parts, strict=True)]
-        occupations = self.plan.occupier(levels, capacities, [part.channel.spin for part in self.parts]).occupations
-        count = max(self.plan.starting_bands(None), *(int((row > 1e-6).sum()) + 1 for row in occupations))
-        return [row[:count] for row in levels], [row[:count] for row in occupations]
+        return self.comm.sum(np.sum([part.forces(self.ions, virial) for part in self.parts], axis=0))
 
     def save(self) -> Iterator[tuple[str, Tree | None]]:
         yield "basis", {"frozen": self._frozen, "steps": len(self.parts[0].past)}
@@ -225,12 +178,17 @@ class RecombinedSolver(DensitySolver):
                 for age in range(saved["basis"]["steps"])
             ]
 
+
+class WholeSolver(RecombinedSolver[WholeRecombination]):
+    kind = WholeRecombination
+
+    def states(self, thorough: bool = True) -> tuple[list[Array], list[Array]]:
+        return [part.states.levels for part in self.parts], [part.states.occupations for part in self.parts]
+
     @classmethod
     def band_free_energy(cls, divided: DividedSolver, potential: Array) -> float:
         """Σ fε - TS of the undivided system in a potential, estimated from the orbitals of plain or lean DC."""
-        plan = divided.plan
-        partition = replace(plan.partition, primary_buffer=recombined_overlap(plan.partition.buffer))
-        solver = cls(replace(plan, partition=partition), divided.ions, divided.comm)
+        solver = cls(as_recombined(divided.plan), divided.ions, divided.comm)
         solver._set_potential(potential)
         for part in solver.parts:
             fragments = [fragment for fragment in divided.fragments if fragment.number == part.number]

@@ -24,9 +24,13 @@ class BasisStates:
         """Combinations (bands, count) of the lowest states, on some domains."""
         return {j: self.rows[j][:, : len(combinations)] @ combinations for j in domains if j in self.rows}
 
+    def count_above(self, occupation: float) -> int:
+        """The states up to the last one that is fuller than this."""
+        return int(np.flatnonzero(self.occupations > occupation).max(initial=0)) + 1
+
     def density_matrix(self, i: int, domains: Iterable[int]) -> Coefficients:
         """The blocks (j, i) of C f C†, for some domains j."""
-        used = int(np.flatnonzero(self.occupations > 1e-12).max(initial=0)) + 1
+        used = self.count_above(1e-12)
         rows = self.rows[i][:, :used]
         return self.combined(adjoint(rows * self.occupations[:used].astype(real_type(rows.dtype))), domains)
 

@@ -14,6 +14,7 @@ from dcdft.domains.states import BasisStates
 from dcdft.grids.blocks import weighted_squares
 from dcdft.grids.grid import Box
 from dcdft.grids.spheres import Sphere
+from dcdft.grids.taper import smooth_step
 from dcdft.terms.ions import Ions
 from dcdft.terms.projectors import Projectors
 
@@ -33,18 +34,15 @@ def _atom_weights(basis: Basis, ions: Ions, i: int) -> tuple[Array, Array]:
             reach = min(_HANDOVER / partition.grid.plane_spacings[axis], 2)
             for side, is_face in (-1, place > 0), (1, place < count - 1):
                 if is_face or grid.periodic[axis]:
-                    t = np.clip(((high - low) / 2 - side * offsets) / (2 * reach) + 0.5, 0, 1)
-                    weights *= t * t * (3 - 2 * t)
+                    weights *= smooth_step(((high - low) / 2 - side * offsets) / (2 * reach) + 0.5)
     return atoms[weights > 0], weights[weights > 0]
 
 
 def _box_around(basis: Basis, ions: Ions, i: int, margin: Array) -> Box:
     grid, partition, starts, lengths = ions.grid, basis.folding.partition, [], []
     for axis, place in enumerate(basis.folding.patch(i).place):
-        (start, stop), total = (
-            partition.faces(axis)[place : place + 2] + [-margin[axis], margin[axis]],
-            grid.shape[axis],
-        )
+        start, stop = partition.faces(axis)[place : place + 2] + [-margin[axis], margin[axis]]
+        total = grid.shape[axis]
         if not grid.periodic[axis]:
             start, stop = max(start, 0), min(stop, total)
         starts.append(int(start))
@@ -64,10 +62,7 @@ def short_ranged_forces(basis: Basis, groups: list[BasisStates], ions: Ions) -> 
         (atoms, weights), states = _atom_weights(basis, ions, i), states_of[i]
         if not len(atoms):
             return atoms, np.zeros((0, 3))
-        box, used = (
-            _box_around(basis, ions, i, margin),
-            int(np.flatnonzero(states.occupations > 1e-7).max(initial=0)) + 1,
-        )
+        box, used = _box_around(basis, ions, i, margin), states.count_above(1e-7)
         vectors = folding.unfold(box, functions, {j: rows[:, :used] for j, rows in states.rows.items()})
         projectors, filled = Projectors(box, ions, basis.kpoint, basis.dtype, atoms), states.occupations[:used]
         forces = 2 * projectors.forces(vectors, projectors.overlaps(vectors) * filled, False)[:-3]

@@ -52,9 +52,8 @@ def _within(buffer: float, distances: tuple[Distance, ...], moments: Array) -> t
     reach = np.sqrt(abs(values[: vectors.shape[1]] + least)) / buffer
     depths = np.maximum(1 - (1 - reach) / _WALL_WIDTH, 0)
     near = depths < 0.998
-    return np.ascontiguousarray(vectors[:, near]) if depths.any() else None, _WALL * depths[near] ** 2 / (
-        1 - depths[near]
-    )
+    wall = _WALL * depths[near] ** 2 / (1 - depths[near])
+    return np.ascontiguousarray(vectors[:, near]) if depths.any() else None, wall
 
 
 class TiledRecombination(Recombination):
@@ -69,6 +68,7 @@ class TiledRecombination(Recombination):
         self._spectra: dict[Shape, Array] = {}  # all levels of each
         self._complete: dict[Shape, BasisStates] = {}  # while other tiles are solved again, for more states
         self._own_moments: dict[int, Array] = {}
+        self.rough = False  # whether a rough solution will do
         self.highest = -np.inf  # the level up to which states are wanted in any case
 
     def _moments(self, i: int) -> Array:
@@ -145,6 +145,7 @@ class TiledRecombination(Recombination):
 
     def forces(self, ions: Ions, virial: bool) -> Array:
         """With those of the screened potentials, in place of the ones that the global density gives."""
+        # The virial belongs to no atom, so it comes from the shared density matrix.
         forces = super().forces(ions, virial) if virial else np.zeros((len(ions.positions) + 3, 3))
         forces[:-3] = self.channel.weight * short_ranged_forces(self.basis, self.groups, ions)
         return forces

@@ -57,11 +57,8 @@ class WholeRecombination(Recombination):
 
     def solve(self, ions: Ions, tolerance: float, weights: Array | None = None) -> bool:
         """`weights` say how much each band matters; by default, its occupation does."""
-        matrix, states, vectors = (
-            BlockMatrix(self.halo(self.basis.halves()), self.division.comm),
-            self.states,
-            self.vectors,
-        )
+        matrix = BlockMatrix(self.halo(self.basis.halves()), self.division.comm)
+        states, vectors = self.states, self.vectors
         states.occupations = states.occupations[: matrix.size]
         count = len(states.occupations)
         if vectors.shape[1] != count or self._mixed:

@@ -40,13 +40,16 @@ class _Callback(Calculator):
 class Relaxation:
     """A restart feeds the saved points to a new optimiser, which rebuilds its state whatever ASE keeps inside."""
 
-    def __init__(self, system: System, settings: RelaxSettings, surface: Surface, nested: Array | None = None) -> None:
-        """`nested` marks the coordinates that the surface relaxes by itself, (atoms, 3)."""
-        self._driven = system.movable if nested is None else system.movable & ~nested
+    def __init__(self, system: System, settings: RelaxSettings, surface: Surface) -> None:
+        self.nested = np.zeros_like(system.movable)  # the coordinates that the surface relaxes by itself
         self.system, self.settings, self.surface = system, settings, surface
         self.points: list[Point] = []
         self._first = 0  # the point at which the present optimiser started
         self._next = 0
+
+    @property
+    def _driven(self) -> Array:
+        return self.system.movable & ~self.nested
 
     def largest_force(self, point: Point) -> float:
         """On any atom, along the directions that are free; eV/Å."""

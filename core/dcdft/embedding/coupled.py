@@ -58,10 +58,8 @@ class Coupled(BornOppenheimer):
             if embed.rescale:
                 given = embed.lattice_constant and embed.bulk_modulus
                 constant, modulus = (0.0, 0.0) if given else host.quantum_lattice()
-                constant, modulus = (
-                    (embed.lattice_constant or 0) / BOHR or constant,
-                    (embed.bulk_modulus or 0) * GIGAPASCAL or modulus,
-                )
+                constant = embed.lattice_constant / BOHR if embed.lattice_constant else constant
+                modulus = embed.bulk_modulus * GIGAPASCAL if embed.bulk_modulus else modulus
                 own_constant, own_modulus = host.classical_lattice(self.parts.tables)
                 match = {"lattice_constant": constant, "bulk_modulus": modulus, "length_scale": constant / own_constant}
                 match["energy_scale"] = modulus / own_modulus * match["length_scale"] ** 3
@@ -75,11 +73,8 @@ class Coupled(BornOppenheimer):
     @cached_property
     def _classical(self) -> tuple[Eam, Eam]:
         """For the atoms that count classically, and for region I alone."""
-        tables, whole, region = (
-            self.parts.tables.scaled(self.match["energy_scale"], self.match["length_scale"]),
-            self.parts.whole,
-            self.engine.plan.system,
-        )
+        tables = self.parts.tables.scaled(self.match["energy_scale"], self.match["length_scale"])
+        whole, region = self.parts.whole, self.engine.plan.system
         counted = Eam(tables, self._symbols[self._counted].tolist(), whole.cell, whole.periodic)
         return counted, Eam(tables, self._symbols[self.inner].tolist(), region.cell, region.periodic)
 
@@ -119,10 +114,8 @@ class Coupled(BornOppenheimer):
             with engine.timer("forces"):
                 pull = surroundings.forces(engine.last.solution.density.sum(axis=0))
                 np.add.at(forces, np.append(self.inner, near), pull)
-        total, terms = (
-            point.energy + energy - twice,
-            self.result.energy_terms | {"classical": (energy - twice) * HARTREE},
-        )
+        total = point.energy + energy - twice
+        terms = self.result.energy_terms | {"classical": (energy - twice) * HARTREE}
         self.result = replace(self.result, free_energy=total * HARTREE, energy_terms=terms, forces=forces * FORCE)
         return Point(positions, cell, total, forces)
 

@@ -60,9 +60,8 @@ class Host:
     def classical_lattice(self, tables: EamTables) -> tuple[float, float]:
         def energy(constant: float) -> float:
             atoms = self.atoms(constant)
-            return Eam(tables, atoms.get_chemical_symbols(), atoms.cell[:] / BOHR, (True,) * 3)(atoms.positions / BOHR)[
-                0
-            ]
+            eam = Eam(tables, atoms.get_chemical_symbols(), atoms.cell[:] / BOHR, (True,) * 3)
+            return eam(atoms.positions / BOHR)[0]
 
         return self._lattice(energy, 1e-3)
 

@@ -10,15 +10,16 @@ from functools import cached_property
 
 import numpy as np
 from scipy import fft
-from scipy.integrate import cumulative_trapezoid
 from scipy.special import erf
 
 from dcdft.arrays import Array
 from dcdft.grids.grid import Grid
 from dcdft.grids.radial import RadialSet
 from dcdft.grids.spheres import field_forces, superpose
+from dcdft.grids.taper import smooth_step
 from dcdft.orbital_free.kinetic import THOMAS_FERMI, KineticFunctional
 from dcdft.plan import Plan
+from dcdft.pseudo.atom import hartree_potential
 from dcdft.pseudo.bessel import MEASURE
 from dcdft.pseudo.model import RADII, Pseudopotential
 from dcdft.pseudo.species import prepare_species
@@ -40,11 +41,8 @@ class Window:
         margins = [(total - n) // 2 for total, n in zip(shape, box.shape, strict=True)]
         self.grid, self.shift = Grid(box.steps, shape, (False,) * 3), np.array(margins) @ box.steps
         self.inside = tuple(slice(m, m + n) for m, n in zip(margins, box.shape, strict=True))
-        depths = (
-            np.clip(np.minimum(np.arange(n), np.arange(n)[::-1]) / (0.8 * m), 0, 1)
-            for n, m in zip(shape, margins, strict=True)
-        )
-        x, y, z = np.ix_(*(t * t * (3 - 2 * t) for t in depths))
+        depths = (np.minimum(np.arange(n), np.arange(n)[::-1]) / (0.8 * m) for n, m in zip(shape, margins, strict=True))
+        x, y, z = np.ix_(*map(smooth_step, depths))
         self.fade, self.mean_density = x * y * z, mean_density
         self.orbital_free, periodic = plan.method == "orbital-free", replace(self.grid, periodic=(True,) * 3)
         self._kinetic = KineticFunctional(periodic, plan.settings.dft.kinetic, mean_density)
@@ -52,8 +50,7 @@ class Window:
         self.species = prepare_species(pseudo, plan.filter_spacing, plan.filter_spacing)
         density = atomic_density * pseudo.valence / (4 * np.pi * atomic_density @ MEASURE)
         count, r = int(np.flatnonzero(density > 0).max()) + 2, np.maximum(RADII, 1e-9)
-        enclosed, outer = (cumulative_trapezoid(4 * np.pi * RADII**n * density, RADII, initial=0) for n in (2, 1))
-        potential = enclosed / r + outer[-1] - outer - pseudo.valence * erf(r / (np.sqrt(2) * self.species.width)) / r
+        potential = hartree_potential(density) - pseudo.valence * erf(r / (np.sqrt(2) * self.species.width)) / r
         self.density = RadialSet.spherical(RADII[:count], density[:count])
         # The electrostatic potential of the atom's electrons and its Gaussian ion together.
         self.neutral = RadialSet.spherical(RADII, potential - potential[-1])
@@ -133,9 +130,8 @@ class ClassicalAtoms:
         """The interaction energy with a quantum density (nx, ny, nz), and its potential."""
         _, outer, constant, _, _ = self._electrostatics
         (joint, potential), (own, own_potential) = self._nonadditive(density), self.window.functional(density, own=True)
-        return constant + self.ions.grid.dot(density, outer) + joint - own, outer + potential[
-            self.window.inside
-        ] - own_potential
+        energy = constant + self.ions.grid.dot(density, outer) + joint - own
+        return energy, outer + potential[self.window.inside] - own_potential
 
     def forces(self, density: Array) -> Array:
         """Of the interaction at fixed quantum density: on the quantum atoms, then on these (Eqs. 39 to 42)."""

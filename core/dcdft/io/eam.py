@@ -28,10 +28,8 @@ def read_eam(path: Path) -> EamTables:
 
 
 def _tables(elements: list[str], lattices: list[str], functions: list, mesh: list[str]) -> EamTables:
-    (embedding, densities, pairs), (count, density_step, _, radius_step, cutoff, *highest) = (
-        functions,
-        map(parse_number, mesh),
-    )
+    embedding, densities, pairs = functions
+    count, density_step, _, radius_step, cutoff, *highest = map(parse_number, mesh)
     lowest = highest[0] - (count - 1) * density_step if highest else 0.0
     arrays = np.array(embedding) / HARTREE, np.array(densities), np.array(pairs) / (HARTREE * BOHR)
     return EamTables(tuple(elements), tuple(lattices), *arrays, lowest, density_step, radius_step / BOHR, cutoff / BOHR)

@@ -41,8 +41,9 @@ def system_from_file(frame: Frame, settings: SystemSettings) -> System:
     return system
 
 
-def system_from_atoms(atoms: Any, settings: SystemSettings) -> System:
-    system = system_from_frame(frame_from_atoms(atoms), settings, "atoms")
+def system_from_atoms(frame: Frame, settings: SystemSettings) -> System:
+    """For a frame that came from ASE's Atoms."""
+    system = system_from_frame(frame, settings, "atoms")
     check_distances(system, "atoms")
     return system
 

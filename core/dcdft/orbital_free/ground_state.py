@@ -9,7 +9,8 @@ from dcdft.arrays import Array, Tree
 from dcdft.orbital_free.kinetic import KineticFunctional
 from dcdft.orbital_free.minimiser import minimise, uniform_gas_preconditioner
 from dcdft.plan import Plan
-from dcdft.scf.loop import DensitySolver, Iteration, Solution
+from dcdft.scf.loop import Electrons, Iteration, Solution, Start
+from dcdft.scf.mixing import PulayMixer
 from dcdft.terms.ions import Ions
 from dcdft.terms.local import LocalState, LocalTerms
 from dcdft.timing import Timer
@@ -17,7 +18,7 @@ from dcdft.timing import Timer
 _SOFTEST = 0.15
 
 
-def minimise_density(plan: Plan, terms: LocalTerms, density: Array, timer: Timer) -> Iterator[Iteration]:
+def _minimise_density(plan: Plan, terms: LocalTerms, density: Array, timer: Timer) -> Iterator[Iteration]:
     """Yield one record per step, until one is converged."""
     grid = terms.ions.grid
     # The surroundings, if any, hold all kinetic energy.
@@ -51,14 +52,16 @@ def minimise_density(plan: Plan, terms: LocalTerms, density: Array, timer: Timer
             return
 
 
-class NoOrbitals(DensitySolver):
-    """Stands where the orbitals would: there are none to move, predict or save, and they exert no force."""
+class OrbitalFree(Electrons):
+    """The density is all there is: no orbitals need moving, predicting or saving, and none exert a force."""
 
     def __init__(self, atoms: int) -> None:
         self._atoms = atoms
 
-    def solve(self, potential: Array, orbital_tolerance: float, residual: float) -> Solution:
-        raise TypeError("an orbital-free density comes from minimise_density")
+    def iterate(
+        self, plan: Plan, terms: LocalTerms, mixer: PulayMixer, density: Array, start: Start, timer: Timer
+    ) -> Iterator[Iteration]:
+        return _minimise_density(plan, terms, density, timer)
 
     def move(self, ions: Ions) -> None:
         pass

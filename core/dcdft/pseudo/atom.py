@@ -91,9 +91,12 @@ def solve_atom(pseudo: Pseudopotential) -> FreeAtom:
     return atom
 
 
+def hartree_potential(density: Array) -> Array:
+    """Of a spherical density."""
+    enclosed, outer = (cumulative_trapezoid(4 * np.pi * RADII**n * density, RADII, initial=0) for n in (2, 1))
+    return enclosed / np.maximum(RADII, 1e-9) + outer[-1] - outer
+
+
 def screening_of(density: Array, core_density: Array) -> Array:
     """The Hartree and LDA potential of a spherical density."""
-    enclosed = cumulative_trapezoid(4 * np.pi * RADII**2 * density, RADII, initial=0)
-    outer = cumulative_trapezoid(4 * np.pi * RADII * density, RADII, initial=0)
-    xc = functionals.spherical(density + core_density)[1]
-    return enclosed / np.maximum(RADII, 1e-9) + outer[-1] - outer + xc
+    return hartree_potential(density) + functionals.spherical(density + core_density)[1]

@@ -1,7 +1,7 @@
 """A pseudopotential made ready for a grid of a given spacing."""
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy.special import erf
@@ -27,16 +27,25 @@ _BACKGROUND = 0.015  # electrons per bohr³ from the other atoms
 class Species:
     """The ion is a Gaussian charge of standard deviation `width`, plus the short-ranged rest of its potential."""
 
+    pseudo: Pseudopotential
+    spacing: float
     valence: float
     width: float
     ion_charge: RadialSet  # integrates to +valence
     short_range: RadialSet
-    screened: RadialSet  # the neutral atom's whole local potential, as it would be in a solid
     core_density: RadialSet | None
     projectors: RadialSet
     strengths: Array  # (projector functions,) hartree; the coupling is diagonal
     density: RadialSet  # of the free atom
     orbitals: RadialSet  # of the free atom
+
+    @cached_property
+    def screened(self) -> RadialSet:
+        """The neutral atom's whole local potential, as it would be in a solid."""
+        pseudo = self.pseudo
+        potential = pseudo.local + screening_of(solve_atom(pseudo).density, pseudo.core_density + _BACKGROUND)
+        potential = np.where(RADII < _SCREENED_RANGE, potential - np.interp(_SCREENED_RANGE, RADII, potential), 0)
+        return _filtered(potential, self.spacing, max(self.short_range.cutoff, _SCREENED_RANGE))
 
 
 @lru_cache(maxsize=32)
@@ -55,11 +64,12 @@ def prepare_species(pseudo: Pseudopotential, spacing: float, xc_spacing: float) 
     density_range = min(extent(atom.orbitals, 1e-4), 8.5)
     density = band_limit(atom.density, 0, spacing, density_range)
     return Species(
+        pseudo=pseudo,
+        spacing=spacing,
         valence=pseudo.valence,
         width=width,
         ion_charge=RadialSet.spherical(ion_radii, gaussian),
         short_range=_filtered(short_range, spacing, local_range),
-        screened=_filtered(_screened(pseudo), spacing, max(local_range, _SCREENED_RANGE)),
         core_density=_filtered(pseudo.core_density, xc_spacing, core_range) if pseudo.core_density.any() else None,
         projectors=projectors,
         strengths=strengths,
@@ -68,11 +78,6 @@ def prepare_species(pseudo: Pseudopotential, spacing: float, xc_spacing: float) 
         ),
         orbitals=RadialSet.shells(*_within(atom.orbitals * fade, orbital_range), atom.momenta),
     )
-
-
-def _screened(pseudo: Pseudopotential) -> Array:
-    potential = pseudo.local + screening_of(solve_atom(pseudo).density, pseudo.core_density + _BACKGROUND)
-    return np.where(RADII < _SCREENED_RANGE, potential - np.interp(_SCREENED_RANGE, RADII, potential), 0)
 
 
 def _within(values: Array, radius: float) -> tuple[Array, Array]:

@@ -12,9 +12,8 @@ from dcdft.grids.blocks import block_width, column_dots, empty_like
 from dcdft.scf.dense import adjoint, combine, gram, lowest_states, orthonormaliser, wide_type
 from dcdft.scf.operator import Operator
 
-_EDGE_MARGIN = (
-    0.2  # of the bands' range: the filter's edge lies this far above the top band, which speeds up those near it
-)
+# Of the bands' range: the filter's edge lies this far above the top band, which speeds up those near it.
+_EDGE_MARGIN = 0.2
 _COLUMNS = 256  # of Hψ held at once
 
 

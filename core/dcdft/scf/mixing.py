@@ -94,7 +94,6 @@ class PulayMixer:
                 point, error = point - weight * move, error - weight * change
         step = error[:split].reshape(density.shape)
         total = step.sum(axis=0)
-        step = step + (self._screening(total, density.sum(axis=0), density_of_states, self._conducts) - total) / len(
-            density
-        )
+        screened = self._screening(total, density.sum(axis=0), density_of_states, self._conducts)
+        step = step + (screened - total) / len(density)
         return point[:split].reshape(density.shape) + self._share * step, point[split:] + self._share * error[split:]

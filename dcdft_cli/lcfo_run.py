@@ -1,30 +1,23 @@
-"""The work of dcdft lcfo: finds the states, and writes what describes them."""
+"""The work of dcdft lcfo."""
 
-import re
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from dcdft.analysis.spectra import broadened, density_of_states, localisation
-from dcdft.analysis.table import Table
 from dcdft.arrays import Array
-from dcdft.engine import Engine
 from dcdft.errors import DcdftWarning, InputError
 from dcdft.extended_states import States, check_lcfo_settings, extended_states
-from dcdft.grids.blocks import column_blocks
-from dcdft.grids.grid import Grid
 from dcdft.io.checkpoint import is_checkpoint, open_checkpoint, usable_checkpoint
-from dcdft.io.cube import write_cube
-from dcdft.io.files import write_text
 from dcdft.io.inputs import read_settings
 from dcdft.plan import Plan
 from dcdft.restart import continued_plan, saved_plan, saved_settings
-from dcdft.units import BOHR, HARTREE
+from dcdft.units import HARTREE
 from dcdft_cli.ground_state import finish_ground_state, save_ground_state, solve_ground_state
 from dcdft_cli.job import Job
-from dcdft_cli.plots import plot_layers, plot_table
 from dcdft_cli.report import format_result, format_timings, table
+from dcdft_cli.state_files import write_cubes, write_spectra
 
 
 def prepare_lcfo(job: Job) -> None:
@@ -51,7 +44,7 @@ def prepare_lcfo(job: Job) -> None:
                     raise
                 job.resume_from = None
         check_lcfo_settings(plan)
-        return plan
+        return replace(plan, for_levels=True)
 
     job.prepare(read_plan)
 
@@ -74,9 +67,9 @@ def run_lcfo(job: Job) -> None:
     plan, channels = engine.plan, extended_states(engine)
     fermi_level, occupations = _fill(plan, channels, result.fermi_level / HARTREE)
     with engine.timer("analysis"):
-        ratios = _write_spectra(job, plan.grid, channels, occupations, fermi_level)
+        ratios = write_spectra(job, plan.grid, channels, occupations, fermi_level)
         for states, filled in zip(channels, occupations, strict=True):
-            _write_cubes(job, engine, states, filled, channels.index(states) if len(channels) > 1 else None)
+            write_cubes(job, engine, states, filled, channels.index(states) if len(channels) > 1 else None)
 
     def by_spin(rows: list[Array]) -> list[list[list[float]]]:
         return [
@@ -86,6 +79,7 @@ def run_lcfo(job: Job) -> None:
 
     levels, full = np.concatenate([s.levels for s in channels]) * HARTREE, np.concatenate(occupations) > 0.5
     gap = float(levels[~full].min() - levels[full].max()) if full.any() and not full.all() else None
+    timings = job.timings(engine.timer.seconds)
     found = {
         "eigenvalues": by_spin([states.levels * HARTREE for states in channels]),
         "occupations": by_spin([filled * 2 / plan.spins for filled in occupations]),
@@ -94,7 +88,7 @@ def run_lcfo(job: Job) -> None:
         "gap": gap,
         "all_occupied_states": all(states.complete for states in channels),
         "basis_size": max(states.basis_size for states in channels),
-        "timings": job.timings(engine.timer.seconds),
+        "timings": timings,
     }
     rows = {
         "basis functions": f"{found['basis_size']}",
@@ -104,7 +98,7 @@ def run_lcfo(job: Job) -> None:
         "tables and plots": str(job.folder),
     }
     parts = format_result(result, plan.system.symbols), "Extended states\n" + table(rows)
-    job.finish(result.to_dict() | found, "\n\n".join([*parts, format_timings(job.timings(engine.timer.seconds))]))
+    job.finish(result.to_dict() | found, "\n\n".join([*parts, format_timings(timings)]))
 
 
 def _fill(plan: Plan, channels: list[States], scf_fermi_level: float) -> tuple[float, list[Array]]:
@@ -121,64 +115,3 @@ def _fill(plan: Plan, channels: list[States], scf_fermi_level: float) -> tuple[f
     return scf_fermi_level, [
         (x <= 1e-3) * 1.0 if occupier.smearing == "none" else occupier.smear(x)[0] for x in offsets
     ]
-
-
-def _write_spectra(
-    job: Job, grid: Grid, channels: list[States], occupations: list[Array], fermi_level: float
-) -> list[Array]:
-    """levels.txt, and the total and layer-resolved DOS. Returns the participation ratios."""
-    settings = job.plan.settings.lcfo
-    heights = grid.plane_spacings * grid.shape * BOHR
-    axis = settings.axis - 1 if settings.axis else int(heights.argmax())
-    layers = settings.layers or max(1, round(heights[axis] / 2))
-    levels = [(states.levels - fermi_level) * HARTREE for states in channels]
-    dos = density_of_states(
-        levels, [s.channel.weight for s in channels], [s.channel.spin for s in channels], settings.broadening
-    )
-    energies = dos.columns["energy"]
-    ldos, ratios = np.zeros((len(energies), layers)), []
-    for states, values in zip(channels, levels, strict=True):
-        shares, ratio = np.zeros((len(values), layers)), np.zeros(len(values))
-        for part in column_blocks(len(values), 32):
-            shares[part], ratio[part] = localisation(states.orbitals(part), axis, layers)
-        ldos += broadened(energies, values, states.channel.weight * shares, settings.broadening)
-        ratios.append(ratio)
-    if job.comm.rank == 0:
-        positions = (np.arange(layers) + 0.5) * heights[axis] / layers
-        listing = {
-            "state": np.concatenate([np.arange(len(values)) + 1 for values in levels]),
-            "channel": np.repeat(np.arange(len(channels)), list(map(len, levels))),
-            "energy": np.concatenate(levels) + fermi_level * HARTREE,
-            "occupation": np.concatenate(occupations) * 2 / job.plan.spins,
-            "participation": np.concatenate(ratios),
-        }
-        by_layer = {f"at_{position:.3f}": column for position, column in zip(positions, ldos.T, strict=True)}
-        tables = {
-            "levels": Table(listing, units={"energy": "eV"}),
-            "dos": dos,
-            "ldos": Table({"energy": energies} | by_layer),
-        }
-        for name, content in tables.items():
-            write_text(job.folder / f"{name}.txt", content.to_text() + "\n")
-        if len(energies):
-            plot_table(dos, job.folder / "dos.png")
-            plot_layers(positions, energies, ldos, job.folder / "ldos.png")
-    return ratios
-
-
-def _write_cubes(job: Job, engine: Engine, states: States, occupations: Array, channel: int | None) -> None:
-    plan, homo = engine.plan, int((occupations >= 0.499).sum()) - 1
-    for name in plan.settings.lcfo.cubes:
-        named = re.fullmatch(r"(homo|lumo)(.*)", name)
-        index = homo + (named[1] == "lumo") + int(named[2] or 0) if named else int(name) - 1
-        if not 0 <= index < len(states.levels):
-            warnings.warn(
-                f"lcfo.cubes: state {name} is not among those found. Widen lcfo.window.", DcdftWarning, stacklevel=2
-            )
-            continue
-        orbital = states.orbitals(slice(index, index + 1))[..., 0] / np.sqrt(plan.grid.dv)
-        if job.comm.rank == 0:
-            path = job.folder / f"orbital_{name}{'' if channel is None else f'_channel_{channel}'}.cube"
-            kind, values = ("modulus of ", abs(orbital)) if orbital.dtype.kind == "c" else ("", orbital)
-            title = f"{kind}state {index + 1} at {states.levels[index] * HARTREE:.4f} eV, bohr^-3/2"
-            write_cube(path, title, plan.system.symbols, engine.positions, plan.origin, plan.grid.steps, values)
