@@ -12,8 +12,11 @@ import ase.io
 import numpy as np
 from ase import Atoms
 from ase.build import bulk, graphene, make_supercell
+from ase.optimize import BFGS
 from ase.spacegroup import crystal
 from ase.units import Bohr
+
+from dcdft import Calculator
 
 HERE = Path(__file__).parent
 RECTANGLE = [[1, 0, 0], [1, 2, 0], [0, 0, 1]]  # of a hexagonal cell
@@ -55,12 +58,12 @@ def graphene_sheets():
     unit = make_supercell(graphene(a=9.297 * Bohr / 2, vacuum=4.8 * Bohr), RECTANGLE) * (2, 1, 1)
     unit.pbc = True
     unit.translate([unit.cell[0, 0] / 8, unit.cell[1, 1] / 12, 0])
-    for cells in (1, 1, 1), (4, 1, 1), (8, 8, 1):
+    for cells in (1, 1, 1), (2, 2, 1), (8, 8, 1):
         save(f"graphene/c{8 * np.prod(cells)}.xyz", unit * cells)
 
 
 def cadmium_selenide():
-    for cells in 2, 4:
+    for cells in 3, 4:
         # Zhou et al., Phys. Rev. B 88, 085309 (2013)
         interaction = ["pair_style sw", "pair_coeff * * CdTeZnSeHgS0.sw Cd Se"]
         atoms = classical(
@@ -105,19 +108,27 @@ def phosphorus_donor():
         save(f"phosphorus-donor/doped{len(atoms)}.xyz", atoms)
 
 
+def nitride_layers(metals, spacing):
+    """Two layers of wurtzite on the paper's lattice in the plane, relaxed in that cell."""
+    a = 12.89 / 4
+    atoms = make_supercell(bulk("GaN", "wurtzite", a=a, c=2 * spacing, u=0.377), RECTANGLE)
+    atoms.symbols[atoms.symbols == "Ga"] = np.repeat(metals, 2)
+    atoms.translate([0, 0, 0.377 * spacing])  # the faces then halve the upright bonds
+    atoms.calc = Calculator(
+        pseudopotentials={"library": "troullier-martins"}, dft={"kpoints": [3, 2, 2], "accuracy": "low"}
+    )
+    BFGS(atoms).run(0.1)
+    return atoms
+
+
 def nitride_superlattice():
-    """Ideal bonds within layers of two spacings, which add up to the paper's length. Nothing is relaxed."""
-    a, spacings = 12.89 / 4, {"InGaN": 2.8908, "GaN": 2.57}
-    for across, layers in (1, 8), (4, 24):
-        symbols, positions, height = [], [], 0.0
-        for layer, kind in enumerate(np.repeat(list(spacings), layers)):
-            for column in range(across):
-                for row in 0, 1:
-                    x, y = a * (column + row / 2), a * np.sqrt(3) * (row / 2 + layer % 2 / 3)
-                    symbols += ["In" if kind == "InGaN" and (column + row + layer // 2) % 2 else "Ga", "N"]
-                    positions += [[x, y, height + spacings[kind] / 8], [x, y, height + 0.877 * spacings[kind]]]
-            height += spacings[kind]
-        atoms = Atoms(symbols, positions, cell=[across * a, a * np.sqrt(3), height], pbc=True)
+    """The spacings add up to the paper's length. The alloy has alternate rows of In and Ga."""
+    alloy, pure = nitride_layers(["In", "Ga"], 2.8358), nitride_layers(["Ga", "Ga"], 2.625)
+    for across, pairs in (1, 6), (4, 12):
+        atoms, upper = alloy * (across, 1, pairs), pure * (across, 1, pairs)
+        upper.translate(atoms.cell[2])
+        atoms += upper
+        atoms.cell[2] += upper.cell[2]
         save(f"nitride-superlattice/layers{len(atoms)}.xyz", atoms)
 
 

@@ -51,14 +51,13 @@ class Study:
         resume = "--overwrite" if str(source).endswith(".h5") else "--restart"
         return self.dcdft(name, command, source, "-o", folder or name, resume, changes=changes)
 
-    def levels(self, name, source, *changes):
-        """Occupied levels from conventional DFT on the grid of `source`."""
+    def conventional(self, name, source):
+        """The levels of `source` on the same grid, undivided, up to just above the Fermi level."""
         grid = self.dcdft(f"{name}-plan", "scf", source, "--dry-run")["grid"]
-        result = self.calculate("scf", name, source, CONVENTIONAL, f"dft.grid={grid}", *changes)
-        return np.array(result["eigenvalues"])[np.array(result["occupations"]) > 0.5], result
+        return self.calculate("lcfo", name, source, CONVENTIONAL, f"dft.grid={grid}", "lcfo.energy_cut=1")
 
     def panels(self, count):
-        self._figure = Figure((4.2 * count, 3.3), layout="constrained")
+        self._figure = Figure((4.2 * count, 3.3), layout="compressed")
         return self._figure.subplots(1, count)
 
     def finish(self, **numbers):
@@ -70,6 +69,11 @@ class Study:
             print(f"{name} = {np.round(value, 4).tolist()}")
 
 
-def level_error(result, exact):
-    """Root mean square over the lowest levels, in eV, with no shift."""
-    return float(np.sqrt(np.mean((np.array(result["eigenvalues"][0][0][: len(exact)]) - exact) ** 2)))
+def level_errors(result, exact):
+    """In eV, with no shift, for the levels that `exact` fills by a quarter or more."""
+    rows = zip(result["eigenvalues"][0], exact["eigenvalues"][0], exact["occupations"][0], strict=True)
+    return np.array([a - b for row in rows for a, b, electrons in zip(*row, strict=False) if electrons > 0.5])
+
+
+def rms(values):
+    return float(np.sqrt(np.mean(np.square(values))))

@@ -10,20 +10,31 @@ from study import CONVENTIONAL, Study
 
 study = Study(__file__)
 BOHR, HARTREE = 0.529177, 27.211386
-methods = "--method", "plain", "--method", "recombined"
-scans = {"core": ("domains", [5.708, 7.611, 11.416]), "buffer": ("buffer", [2.854, 4.3, 5.708])}
+cores = [5.708, 8.562, 11.416, 17.124] if study.size == "small" else [5.708, 7.611, 11.416, 15.221, 22.832]
+buffers = [2.54, 3.81, 5.71] if study.size == "small" else [2.854, 3.805, 5.708]  # whole grid planes
+scans = {
+    "core": ("domains", cores, ["plain"]),
+    "buffer": ("buffer", buffers, ["plain", "recombined"]),
+}
 *panels, last = study.panels(3)
 numbers = {}
-for axes, (name, (command, lengths)) in zip(panels, scans.items(), strict=True):
-    options = [word for length in lengths for word in (f"--{name}", length * BOHR)]
-    table = study.dcdft(name, "bench", command, study.input("glass"), *methods, *options)
-    for method in methods[1::2]:
+for axes, (name, (command, lengths, methods)) in zip(panels, scans.items(), strict=True):
+    options = [f"--{name}={length * BOHR}" for length in lengths] + [f"--method={method}" for method in methods]
+    table = study.dcdft(name, "bench", command, study.input("glass"), *options)
+    for method in methods:
         numbers[f"{method}_against_{name}"] = np.array(table[f"energy_{method}"]) / HARTREE
+        numbers[f"{method}_forces_against_{name}"] = table[f"force_{method}"]
         axes.plot(np.array(table[name]) / BOHR, numbers[f"{method}_against_{name}"], "o-", label=method)
+    axes.axhline(0, color="grey", linewidth=0.5)
     axes.set(xlabel=f"{name} [bohr]", ylabel="energy error [millihartree/atom]")
 
 distances = [7, 10, 14.5] if study.size == "small" else [10, 14.5, 20, 25]
-for method, changes, style in ("divided", (), "o-"), ("conventional", (CONVENTIONAL,), "x--"):
+rods = {
+    "conventional": ([CONVENTIONAL], "-"),
+    "plain": (["domains.method=plain", "domains.buffer=6 bohr"], "o"),
+    "recombined": (["domains.method=recombined"], "x"),
+}
+for method, (changes, style) in rods.items():
     rows = []
     for distance in distances:
         names = [f"rod-{method}-{distance}-{charge}" for charge in (-1, 0, 1)]
@@ -34,7 +45,10 @@ for method, changes, style in ("divided", (), "o-"), ("conventional", (CONVENTIO
         found = study.dcdft(f"gap-{method}-{distance}", "analyze", "gap", *names)
         rows.append([found["ionisation_potential"], found["electron_affinity"], found["gap"]])
     last.set_prop_cycle(None)
-    last.plot(distances, rows, style, label=[f"{name}, {method}" for name in ("IP", "EA", "gap")])
+    last.plot(distances, rows, style, label=[method, "_", "_"])
     numbers[f"rod_{method}"] = rows
+for name, value in zip(("IP", "EA", "gap"), rows[0], strict=True):
+    last.annotate(name, (distances[0], value + 0.15))
+last.margins(y=0.1)
 last.set(xlabel="distance to the wall [bohr]", ylabel="eV")
 study.finish(**numbers)

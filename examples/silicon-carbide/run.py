@@ -3,16 +3,14 @@
 import sys
 from pathlib import Path
 
-import numpy as np
-
 sys.path.insert(0, str(Path(__file__).parents[1]))
-from study import Study, level_error
+from study import Study, level_errors, rms
 
 study = Study(__file__)
-scans = {"reach": [1.5, 3.0, 4.39], "overlap_cut": [1e-1, 1e-2, 1e-3, 1e-5], "energy_cut": [3, 6, 10.88]}
+scans = {"reach": [1.5, 2.2, 3.0, 4.39], "overlap_cut": [1e-1, 1e-2, 1e-3, 1e-5], "energy_cut": [0.5, 1.5, 3, 6, 10.88]}
 panels, numbers = study.panels(3), {}
 for phase in "crystal", "glass":
-    exact, _ = study.levels(f"{phase}-whole", study.input(phase))
+    exact = study.conventional(f"{phase}-whole", study.input(phase))
     usual = study.calculate("lcfo", phase, study.input(phase))
     for axes, (key, values) in zip(panels, scans.items(), strict=True):
         runs = [
@@ -21,9 +19,10 @@ for phase in "crystal", "glass":
             else study.calculate("lcfo", f"{phase}-{key}-{value}", f"{phase}/checkpoint.h5", f"lcfo.{key}={value}")
             for value in values
         ]
-        numbers[f"{phase}_{key}"] = [level_error(run, exact) for run in runs]
-        axes.semilogy(values, numbers[f"{phase}_{key}"], "o-", label=phase)
-    numbers[f"{phase}_functions_per_atom"] = np.divide(usual["basis_size"], usual["plan"]["atoms"])
+        numbers[f"{phase}_{key}"] = [rms(level_errors(run, exact)) for run in runs]
+        numbers[f"{phase}_{key}_functions"] = [run["basis_size"] / run["plan"]["atoms"] for run in runs]
+        axes.plot(values, numbers[f"{phase}_{key}"], "o-", label=phase)
+        axes.set_ylim(0, 0.18)
 panels[0].set(xlabel="b′ [Å]", ylabel="rms error of the occupied levels [eV]")
 panels[1].set(xlabel="overlap cut", xscale="log")
 panels[2].set(xlabel="energy cut [eV]")
