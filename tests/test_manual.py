@@ -4,7 +4,6 @@ import os
 import re
 import runpy
 import shlex
-import shutil
 import subprocess
 from pathlib import Path
 
@@ -45,7 +44,6 @@ def test_links_and_commands_are_real(page):
 
 
 def test_the_tutorial_runs_to_the_letter():
-    shutil.copytree(EXAMPLES / "hot-silicon", "examples/hot-silicon")
     script = "\n".join(shell_blocks(ROOT / "docs" / "tutorial.md"))
     done = subprocess.run(["bash", "-ec", script], env=os.environ | {"PATH": BIN}, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
