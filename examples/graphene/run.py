@@ -13,9 +13,11 @@ study = Study(__file__)
 cells = {"divided": (), "8-atoms": (f"system.structure={study.inputs / 'c8.xyz'}", CONVENTIONAL)}
 trajectories, numbers = {}, {}
 for name, changes in cells.items():
-    # At Γ alone the ideal lattice is not at rest, and would heat up as it falls.
-    study.calculate("relax", f"{name}-relax", study.input(), *changes, "relax.max_force=0.1")
-    run = study.calculate("md", name, study.input(), *changes, f"system.structure={name}-relax/relaxed.xyz")
+    if changes or study.size == "small":
+        # At Γ alone a small cell's ideal lattice is not at rest, and would heat up as it falls.
+        study.calculate("relax", f"{name}-relax", study.input(), *changes, "relax.max_force=0.1")
+        changes = *changes, f"system.structure={name}-relax/relaxed.xyz"
+    run = study.calculate("md", name, study.input(), *changes)
     trajectories[name] = name
     numbers |= {f"{name}_temperature": np.mean(run["temperatures"]), f"{name}_drift": run["energy_drift"]}
 
