@@ -11,7 +11,7 @@ from dcdft.errors import DcdftError, InputError
 def check_new_file(path: Path, overwrite: bool) -> None:
     if path.exists() and not overwrite:
         raise InputError(f"{path}: exists already. Replace it with --overwrite, or choose another name.")
-    if not os.access(path.parent, os.W_OK):
+    if not (path.parent.is_dir() and os.access(path.parent, os.W_OK)):
         raise InputError(f"{path}: its folder is missing, or cannot be written. Choose another.")
 
 
