@@ -4,12 +4,12 @@ import sys
 from pathlib import Path
 
 import numpy as np
+from ase.units import Bohr, Hartree
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from study import CONVENTIONAL, Study
 
 study = Study(__file__)
-BOHR, HARTREE = 0.529177, 27.211386
 cores = [5.708, 8.562, 11.416, 17.124] if study.size == "small" else [5.708, 7.611, 11.416, 15.221, 22.832]
 buffers = [2.54, 3.81, 5.71] if study.size == "small" else [2.854, 3.805, 5.708]  # whole grid planes
 scans = {
@@ -19,12 +19,12 @@ scans = {
 *panels, last = study.panels(3)
 numbers = {}
 for axes, (name, (command, lengths, methods)) in zip(panels, scans.items(), strict=True):
-    options = [f"--{name}={length * BOHR}" for length in lengths] + [f"--method={method}" for method in methods]
+    options = [f"--{name}={length * Bohr}" for length in lengths] + [f"--method={method}" for method in methods]
     table = study.dcdft(name, "bench", command, study.input("glass"), *options)
     for method in methods:
-        numbers[f"{method}_against_{name}"] = np.array(table[f"energy_{method}"]) / HARTREE
+        numbers[f"{method}_against_{name}"] = np.array(table[f"energy_{method}"]) / Hartree
         numbers[f"{method}_forces_against_{name}"] = table[f"force_{method}"]
-        axes.plot(np.array(table[name]) / BOHR, numbers[f"{method}_against_{name}"], "o-", label=method)
+        axes.plot(np.array(table[name]) / Bohr, numbers[f"{method}_against_{name}"], "o-", label=method)
     axes.axhline(0, color="grey", linewidth=0.5)
     axes.set(xlabel=f"{name} [bohr]", ylabel="energy error [millihartree/atom]")
 

@@ -38,8 +38,8 @@ class Basis:
         self.functions: dict[int, Array] = {}
         self.size = 0
         self._fields: dict[int, list[Array]] = {}
-        self._overlaps: dict[int, Array] = {}  # ⟨β|φ⟩ between each domain's functions and the projectors that reach it
-        self._overlaps_outdated, self._steps = True, np.zeros(0)
+        self._overlaps: dict[int, Array] | None = None
+        self._steps = np.zeros(0)
         self.move(ions)
 
     def _halo_for(self, kinetic: FoldedKinetic) -> Halo:
@@ -49,7 +49,7 @@ class Basis:
     def set_functions(self, functions: dict[int, Array]) -> None:
         self.functions = self._neighbours(functions)
         self.size = round(self.division.total({i: values.shape[1] for i, values in functions.items()}))
-        self._overlaps, self._overlaps_outdated = {}, True
+        self._overlaps = None
         vars(self).pop("_fixed_halves", None)
 
     def move(self, ions: Ions) -> None:
@@ -102,17 +102,19 @@ class Basis:
                 halves[link.other] = halves.get(link.other, 0) + gram(_flat(left), _flat(right))
         return halves
 
-    def fetch_overlaps(self) -> None:
-        """Collective. `projections` needs it once the functions or the atoms have changed."""
-        if self._overlaps_outdated:
-            mine = self.division.each(lambda i: self.projectors[i].overlaps(self.functions[i]))
-            self._overlaps, self._overlaps_outdated = self._sharers(mine), False
+    def fetch_overlaps(self) -> dict[int, Array]:
+        """⟨β|φ⟩ between each domain's functions and the projectors that reach it.
+
+        Collective once the functions or the atoms have changed, so call it before `projections` runs in threads.
+        """
+        if self._overlaps is None:
+            self._overlaps = self._sharers(self.division.each(lambda i: self.projectors[i].overlaps(self.functions[i])))
+        return self._overlaps
 
     @cached_property
     def _fixed_halves(self) -> Halves:
         """Of the terms that do not depend on the potential."""
-        self.fetch_overlaps()
-        overlaps = self._overlaps
+        overlaps = self.fetch_overlaps()
 
         def row(i: int) -> dict[int, Array]:
             halves = self._kinetic_halves(self.kinetic, i, self.functions)
@@ -156,7 +158,7 @@ class Basis:
         result = np.zeros((len(self.projectors[i].rows), coefficients[i].shape[1]), self.dtype)
         for j, (here, there) in self._shared[i].items():
             if j in coefficients:
-                result[here] += self._overlaps[j][there] @ coefficients[j]
+                result[here] += self.fetch_overlaps()[j][there] @ coefficients[j]
         return result
 
     def apply_own(self, i: int, values: Array, projections: Array | None = None) -> Array:

@@ -138,12 +138,11 @@ class Kinetic:
     def __init__(self, grid: Grid, kpoint: Array, dtype: DTypeLike) -> None:
         self.grid, self.dtype = grid, np.dtype(dtype)
         self._kpoint = kpoint
-        self._compiled = grid.orthogonal
         reach = grid.order // 2
         weights = np.outer(-0.5 * np.diag(grid.metric), derivative_weights(2, reach))
         self._weights = np.ascontiguousarray(weights[:, :reach], real_type(dtype))
         # From the rounded weights, so that a constant still has no kinetic energy.
-        self._centre = -2 * float(self._weights.sum(dtype=float)) if self._compiled else 0.0
+        self._centre = -2 * float(self._weights.sum(dtype=float)) if grid.orthogonal else 0.0
         self._planes = tuple(padded_planes(grid.shape[axis], grid.periodic[axis], reach) for axis in range(3))
         cells = (np.r_[-reach:0, length : length + reach] // length for length in grid.shape)
         self._phases = tuple(np.exp(2j * np.pi * k * (n if k else n[:0])) for k, n in zip(kpoint, cells, strict=True))
@@ -158,7 +157,7 @@ class Kinetic:
 
     def apply(self, block: Array, out: Array, diagonal: Array, scale: float, shift: float, keep: float) -> None:
         """out ← scale (T + v - shift) block + keep · out."""
-        if self._compiled:
+        if self.grid.orthogonal:
             line = empty_block(max(map(len, self._planes)) + 3, real_type(self.dtype))
             line.fill(0)
             tables = self._planes, self._phases, self._weights

@@ -29,7 +29,6 @@ class Species:
 
     pseudo: Pseudopotential
     spacing: float
-    valence: float
     width: float
     ion_charge: RadialSet  # integrates to +valence
     short_range: RadialSet
@@ -66,7 +65,6 @@ def prepare_species(pseudo: Pseudopotential, spacing: float, xc_spacing: float) 
     return Species(
         pseudo=pseudo,
         spacing=spacing,
-        valence=pseudo.valence,
         width=width,
         ion_charge=RadialSet.spherical(ion_radii, gaussian),
         short_range=_filtered(short_range, spacing, local_range),

@@ -26,7 +26,7 @@ class Ions:
 
     def __init__(self, grid: Grid, positions: Array, species: list[Species]) -> None:
         self.grid, self.positions, self.species = grid, positions, species
-        self.valences = np.array([kind.valence for kind in species])
+        self.valences = np.array([kind.pseudo.valence for kind in species])
         self._width = species[0].width
         # The mean potential of a periodic cell is arbitrary. This is pw.x's choice; it matters to charged cells.
         self.offset = 2 * np.pi * self._width**2 * self.valences.sum() / grid.volume if all(grid.periodic) else 0.0
