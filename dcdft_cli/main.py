@@ -5,16 +5,16 @@ import os
 import click
 
 from dcdft import __version__
-from dcdft_cli.analyze import analyze
-from dcdft_cli.bench import bench
-from dcdft_cli.embed import embed
-from dcdft_cli.fit import fit
-from dcdft_cli.init import init
-from dcdft_cli.lcfo import lcfo
-from dcdft_cli.md import md
-from dcdft_cli.pseudo import pseudo
-from dcdft_cli.relax import relax
-from dcdft_cli.scf import scf
+from dcdft_cli.commands.analyze import analyze
+from dcdft_cli.commands.bench import bench
+from dcdft_cli.commands.embed import embed
+from dcdft_cli.commands.fit import fit
+from dcdft_cli.commands.init import init
+from dcdft_cli.commands.lcfo import lcfo
+from dcdft_cli.commands.md import md
+from dcdft_cli.commands.pseudo import pseudo
+from dcdft_cli.commands.relax import relax
+from dcdft_cli.commands.scf import scf
 
 # dcdft runs its own threads, with single-threaded BLAS inside them. Idle BLAS threads should not spin.
 os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")

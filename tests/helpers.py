@@ -13,9 +13,9 @@ from ase import Atoms
 from ase.build import bulk
 
 from dcdft.api import plan_for
-from dcdft.engine import Engine
+from dcdft.base.parallel.communicator import SERIAL
+from dcdft.drivers.engine import Engine
 from dcdft.io.inputs import format_tables
-from dcdft.parallel.communicator import SERIAL
 
 DATA = Path(__file__).parent / "data"
 EXAMPLES = Path(__file__).parents[1] / "examples"

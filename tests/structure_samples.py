@@ -4,10 +4,10 @@ import warnings
 from pathlib import Path
 
 from dcdft.api import plan_for
+from dcdft.base.units import ATOMIC_TIME, BOHR
 from dcdft.errors import DcdftWarning
 from dcdft.io.structures import read_system
-from dcdft.settings import SystemSettings
-from dcdft.units import ATOMIC_TIME, BOHR
+from dcdft.model.settings import SystemSettings
 from helpers import DATA, soft
 
 SAMPLES = DATA / "structures"

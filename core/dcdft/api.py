@@ -4,16 +4,16 @@ import os
 from pathlib import Path
 from typing import Any
 
-from dcdft.embedding.regions import plan_embedding, plan_from_input
-from dcdft.engine import Engine, solve
+from dcdft.base.parallel.communicator import Communicator, world
+from dcdft.drivers.embedding.regions import plan_embedding, plan_from_input
+from dcdft.drivers.engine import Engine, solve
 from dcdft.errors import InputError
 from dcdft.io.inputs import read_settings, settings_from_tables
 from dcdft.io.structures import frame_from_atoms, system_from_atoms
-from dcdft.memory_check import require_memory
-from dcdft.parallel.communicator import Communicator, world
-from dcdft.plan import Plan
-from dcdft.planning import make_plan
-from dcdft.pseudo.advice import gth_note, log_once
+from dcdft.plan.builder import make_plan
+from dcdft.plan.choices import Plan
+from dcdft.plan.library_advice import gth_note, log_once
+from dcdft.plan.memory_check import require_memory
 from dcdft.result import Result
 
 

@@ -9,16 +9,16 @@ from ase.calculators import calculator as ase_calculator
 from ase.stress import full_3x3_to_voigt_6_stress
 
 from dcdft.api import start_engine
-from dcdft.born_oppenheimer import BornOppenheimer
+from dcdft.base.parallel.communicator import as_communicator
 from dcdft.calculator_states import ElectronicStates
+from dcdft.drivers.born_oppenheimer import BornOppenheimer
 from dcdft.errors import ConvergenceError, InputError, StepFailed, StepNotConverged
 from dcdft.io.inputs import settings_from_tables
 from dcdft.io.structures import frame_from_atoms, system_from_atoms
-from dcdft.parallel.communicator import as_communicator
-from dcdft.planning import make_plan
+from dcdft.model.settings import EmbedSettings, Settings
+from dcdft.model.system import System
+from dcdft.plan.builder import make_plan
 from dcdft.result import Result
-from dcdft.settings import EmbedSettings, Settings
-from dcdft.system import System
 
 _LARGEST_STRAIN = 0.05  # beyond this, the grid is chosen anew
 

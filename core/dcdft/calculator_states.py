@@ -6,8 +6,8 @@ import numpy as np
 from ase.calculators.calculator import PropertyNotPresent
 from ase.dft.kpoints import monkhorst_pack
 
-from dcdft.arrays import Array, Shape
-from dcdft.plan import Plan
+from dcdft.base.arrays import Array, Shape
+from dcdft.plan.choices import Plan
 from dcdft.result import Result
 
 _INSIDE_GAP = 1e-6  # eV

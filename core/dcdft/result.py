@@ -1,10 +1,10 @@
 """What a ground-state calculation gives, in user units."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 
 import numpy as np
 
-from dcdft.arrays import Array, Tree
+from dcdft.base.arrays import Array, Tree
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +21,7 @@ class Result:
     stress: Array | None = None  # (3, 3), eV/Å³, with ASE's sign
     magnetization: float | None = None  # N_up - N_down
     dc_error: float | None = None  # estimate of what dividing space adds to the energy, eV per atom
+    from_terms: Tree = field(default_factory=dict)  # what terms of the energy report, under keys of their own
 
     @property
     def gap(self) -> float | None:
@@ -32,7 +33,8 @@ class Result:
 
     def to_dict(self) -> Tree:
         """Plain Python values, for JSON. What does not apply is left out."""
-        values = {field.name: getattr(self, field.name) for field in fields(self)} | {"gap": self.gap}
+        values = {each.name: getattr(self, each.name) for each in fields(self) if each.name != "from_terms"}
+        values |= self.from_terms | {"gap": self.gap}
         return {
             k: v.tolist() if isinstance(v, np.ndarray | np.generic) else v for k, v in values.items() if v is not None
         }

@@ -19,15 +19,15 @@ from ase.build import bulk
 from ase.io import read
 
 from dcdft.api import plan_for
-from dcdft.arrays import Array, Shape, Tree
+from dcdft.base.arrays import Array, Shape, Tree
 from dcdft.errors import DcdftError, InputError
 from dcdft.io.inputs import format_tables, read_settings
 from dcdft.io.structures import atoms_from_system, read_system
-from dcdft.memory_check import require_memory
-from dcdft.plan import Plan
-from dcdft.planning import settle_electrons
-from dcdft.settings import EmbedSettings, Settings
-from dcdft_cli.failures import NOT_CONVERGED
+from dcdft.model.settings import EmbedSettings, Settings
+from dcdft.plan.builder import settle_electrons
+from dcdft.plan.choices import Plan
+from dcdft.plan.memory_check import require_memory
+from dcdft_cli.output.failures import NOT_CONVERGED
 
 
 @dataclass(frozen=True)

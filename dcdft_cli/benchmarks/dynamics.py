@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dcdft.analysis.table import Table
-from dcdft.memory_check import require_memory
+from dcdft.plan.memory_check import require_memory
 from dcdft_cli.benchmarks.cases import Case
 from dcdft_cli.benchmarks.scaling import Say
 

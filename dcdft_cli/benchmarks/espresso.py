@@ -14,12 +14,12 @@ import numpy as np
 from ase.io.espresso import write_espresso_in
 
 from dcdft.analysis.table import Table
-from dcdft.arrays import Array
+from dcdft.base.arrays import Array
+from dcdft.base.units import FORCE, HARTREE
 from dcdft.errors import DcdftError, InputError
-from dcdft.plan import Plan
+from dcdft.plan.choices import Plan
 from dcdft.pseudo.library import upf_text
 from dcdft.pseudo.resolution import plane_wave_cutoff
-from dcdft.units import FORCE, HARTREE
 from dcdft_cli.benchmarks.cases import Case, find_launcher
 
 
@@ -27,7 +27,7 @@ def write_pw_input(folder: Path, case: Case, plan: Plan, cutoff: float) -> None:
     """pw.in, and the pseudopotentials. `cutoff` is in rydberg; whatever dcdft does not set keeps pw.x's default."""
     dft, system = plan.settings.dft, plan.settings.system
     keys = {"ecutwfc": cutoff, "conv_thr": 1e-7 * len(case.atoms), "tprnfor": True, "disk_io": "none"}
-    options = keys | {"pseudo_dir": ".", "outdir": ".", "input_dft": {"lda": "pz"}.get(plan.xc, plan.xc)}
+    options = keys | {"pseudo_dir": ".", "outdir": ".", "input_dft": plan.functional.espresso_name}
     if dft.smearing != "none":
         options |= {"occupations": "smearing", "smearing": dft.smearing, "degauss": 2 * plan.occupier.width}
     if system.charge:
@@ -79,7 +79,7 @@ def side_by_side(
     if (
         not all(plan.system.periodic)
         or plan.spins > 1
-        or plan.xc == "pbe0"
+        or plan.functional.is_hybrid
         or dft.dispersion != "none"
         or dft.method != "kohn-sham"
     ):

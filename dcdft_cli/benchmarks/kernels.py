@@ -6,14 +6,14 @@ from collections.abc import Callable
 import numpy as np
 
 from dcdft.analysis.table import Table
-from dcdft.engine import local_terms
-from dcdft.grids.blocks import empty_block, empty_like, weighted_squares
-from dcdft.parallel.communicator import SERIAL
-from dcdft.parallel.threads import one_thread
-from dcdft.plan import Plan
-from dcdft.scf.dense import combine, gram
+from dcdft.base.parallel.communicator import SERIAL
+from dcdft.base.parallel.threads import one_thread
+from dcdft.drivers.engine import make_terms
+from dcdft.linalg.blocks import empty_block, empty_like, weighted_squares
+from dcdft.linalg.dense import combine, gram
+from dcdft.linalg.lapack import lowest_eigenstates
+from dcdft.plan.choices import Plan
 from dcdft.scf.hamiltonian import Hamiltonian
-from dcdft.scf.lapack import lowest_eigenstates
 
 _MATRIX = 1500
 _STREAM = 2**25  # numbers: far more than a cache holds
@@ -30,7 +30,7 @@ def kernel_rates(plan: Plan) -> Table:
     """On the first domain's box. Operations and bytes are the fewest that each job needs."""
     rng, box, kpoint = np.random.default_rng(0), plan.partition.domains[0].box, np.zeros(3)
     dtype, points = plan.dtype_at(kpoint), box.grid.size
-    terms = local_terms(plan, plan.system.positions)
+    terms = make_terms(plan, plan.system.positions)
     hamiltonian = Hamiltonian(box, terms.ions, kpoint, dtype, SERIAL)
     diagonal, projectors = hamiltonian.kinetic.diagonal(np.zeros(box.grid.shape)), hamiltonian.projectors
     bands = int(np.clip(plan.starting_bands(0), 16, max(_LARGEST_ARRAY / points, 16)))
@@ -57,7 +57,7 @@ def kernel_rates(plan: Plan) -> Table:
         "rotation": (lambda: combine(vectors, np.eye(bands)), 2 * points * bands**2, 2 * vectors.nbytes),
         "density": (lambda: weighted_squares(vectors, weights), 3 * vectors.size, vectors.nbytes),
         "tile_solver": (lambda: lowest_eigenstates(matrix + matrix.T, _MATRIX // 4), 3 * _MATRIX**3, matrix.nbytes),
-        "poisson": (lambda: terms.poisson(charge), 5 * charge.size * np.log2(charge.size), 2 * charge.nbytes),
+        "poisson": (lambda: terms.tools.poisson(charge), 5 * charge.size * np.log2(charge.size), 2 * charge.nbytes),
     }
     seconds = np.array(one_thread(lambda: [_seconds(function) for function, _, _ in jobs.values()]))
     speeds, flows = np.array([job[1:] for job in jobs.values()]).T / seconds / 1e9

@@ -7,9 +7,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from dcdft.analysis.table import Table
-from dcdft.arrays import Array
+from dcdft.base.arrays import Array
+from dcdft.base.parallel.threads import core_count
 from dcdft.errors import DcdftWarning
-from dcdft.parallel.threads import core_count
 from dcdft_cli.benchmarks.cases import Case, Run
 
 Say = Callable[[str], None]

@@ -6,17 +6,17 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from dcdft.analysis.table import Table
-from dcdft.arrays import Array, Shape, Tree
-from dcdft.engine import Engine, solve
+from dcdft.base.arrays import Array, Shape, Tree
+from dcdft.base.parallel.communicator import Communicator
+from dcdft.base.units import BOHR
+from dcdft.drivers.engine import Engine, solve
 from dcdft.errors import InputError
 from dcdft.io.inputs import settings_from_tables
 from dcdft.io.structures import read_system
-from dcdft.parallel.communicator import Communicator
-from dcdft.plan import Plan
-from dcdft.planning import make_plan
+from dcdft.model.settings import Settings
+from dcdft.plan.builder import make_plan
+from dcdft.plan.choices import Plan
 from dcdft.result import Result
-from dcdft.settings import Settings
-from dcdft.units import BOHR
 
 
 class DivisionStudy:

@@ -6,17 +6,19 @@ from pathlib import Path
 
 import numpy as np
 
+from dcdft.analysis.band_structure import band_structure
 from dcdft.analysis.spectra import density_of_states
 from dcdft.analysis.table import Table
-from dcdft.arrays import Array, Tree
-from dcdft.band_structure import band_structure
-from dcdft.engine import local_terms
+from dcdft.base.arrays import Array, Tree
+from dcdft.base.parallel.communicator import SERIAL
+from dcdft.base.units import BOHR, HARTREE
+from dcdft.drivers.engine import make_terms, saved_density
+from dcdft.drivers.restart import saved_plan
 from dcdft.errors import InputError
 from dcdft.io.checkpoint import open_checkpoint, usable_checkpoint
-from dcdft.parallel.communicator import SERIAL
-from dcdft.plan import Plan
-from dcdft.restart import saved_plan
-from dcdft.units import BOHR, HARTREE
+from dcdft.plan.choices import Plan
+from dcdft.terms.electrostatics import Electrostatics
+from dcdft.terms.term import Density
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +26,7 @@ class SavedRun:
     path: Path
     plan: Plan
     positions: Array
-    density: Array
+    density: Density
     results: Tree
 
     @classmethod
@@ -37,7 +39,7 @@ class SavedRun:
                 raise InputError(f"{path}: its SCF has not converged. Finish the run with --restart first.")
             plan = saved_plan(saved["plan"])
             plan = plan if np.array_equal(electrons["cell"], plan.system.cell) else plan.in_cell(electrons["cell"])
-            return cls(path, plan, electrons["positions"], electrons["density"], results)
+            return cls(path, plan, electrons["positions"], saved_density(electrons, plan.grid), results)
 
     def dos(self, width: float) -> Table:
         if "eigenvalues" not in self.results:
@@ -51,17 +53,20 @@ class SavedRun:
     def field(self, kind: str) -> Array:
         """In atomic units. "electrostatic" is an electron's energy without exchange and correlation."""
         if kind in ("density", "magnetization"):
-            if kind == "magnetization" and len(self.density) == 1:
+            by_spin = self.density.on_grid
+            if kind == "magnetization" and len(by_spin) == 1:
                 raise InputError(f"{self.path}: this run has no spin. Leave out --spin.")
-            return self.density.sum(axis=0) if kind == "density" else self.density[0] - self.density[1]
+            return by_spin.sum(axis=0) if kind == "density" else by_spin[0] - by_spin[1]
         if self.plan.embedding and self.plan.settings.embed.coupling == "quantum":
             raise InputError(f"{self.path}: the potential of a quantum coupling is not kept. Plot the density instead.")
-        terms = local_terms(self.plan, self.positions)
+        terms = make_terms(self.plan, self.positions)
         state = terms(self.density)
-        return state.electrostatic + terms.ions.potential if kind == "electrostatic" else state.potential.mean(axis=0)
+        if kind == "electrostatic":
+            return np.asarray(state.contributions[Electrostatics.name].on_grid)
+        return state.potential.on_grid.mean(axis=0)
 
     def bands(self, path: str | None, points: int, count: int | None) -> Table:
-        terms, fermi_level = local_terms(self.plan, self.positions), self.results["fermi_level"]
+        terms, fermi_level = make_terms(self.plan, self.positions), self.results["fermi_level"]
         return band_structure(
             self.plan, terms.ions, terms(self.density).potential, fermi_level, path, points, count, SERIAL
         )
@@ -90,7 +95,7 @@ def charged_gap(runs: list[SavedRun]) -> Table:
 
     def identity(run: SavedRun) -> tuple:
         plan = run.plan
-        return plan.system.symbols, plan.xc, plan.grid.shape
+        return plan.system.symbols, plan.functional.name, plan.grid.shape
 
     for run in runs:
         pairs = zip(run.plan.pseudopotentials.values(), runs[0].plan.pseudopotentials.values(), strict=True)

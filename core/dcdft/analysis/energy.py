@@ -6,10 +6,10 @@ import numpy as np
 
 from dcdft.analysis.motion import comment_number
 from dcdft.analysis.table import Table
-from dcdft.arrays import Array
-from dcdft.io.columns import frame_velocities
-from dcdft.io.frame import Frame
-from dcdft.units import AMU, ATOMIC_TIME, BOHR, HARTREE
+from dcdft.base.arrays import Array
+from dcdft.base.units import AMU, ATOMIC_TIME, BOHR, HARTREE
+from dcdft.io.structure_files.columns import frame_velocities
+from dcdft.io.structure_files.frame import Frame
 
 
 def drift(times: Array, energies: Array, atoms: int) -> dict[str, float]:

@@ -7,12 +7,12 @@ from scipy.fft import dct
 
 from dcdft.analysis.structure import cell_of
 from dcdft.analysis.table import Table
-from dcdft.arrays import Array
+from dcdft.base.arrays import Array
+from dcdft.base.text import parse_number
 from dcdft.errors import InputError
-from dcdft.io.columns import frame_velocities
-from dcdft.io.frame import Frame
-from dcdft.io.text import parse_number
-from dcdft.neighbours import shortest_images
+from dcdft.io.structure_files.columns import frame_velocities
+from dcdft.io.structure_files.frame import Frame
+from dcdft.model.neighbours import shortest_images
 
 _BUFFER_VALUES = 30_000_000
 _PLANCK = 4135.667696  # meV fs

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from dcdft.analysis.table import Table
-from dcdft.arrays import Array
-from dcdft.grids.blocks import column_blocks
+from dcdft.base.arrays import Array
+from dcdft.linalg.blocks import column_blocks
 
 
 def energy_mesh(levels: Sequence[Array], width: float) -> Array:

@@ -8,11 +8,11 @@ from scipy.spatial import ConvexHull, QhullError
 from scipy.spatial.distance import pdist
 
 from dcdft.analysis.table import Table
-from dcdft.arrays import Array
+from dcdft.base.arrays import Array
 from dcdft.errors import InputError
-from dcdft.grids.blocks import column_blocks
-from dcdft.io.frame import Frame
-from dcdft.neighbours import neighbour_pairs
+from dcdft.io.structure_files.frame import Frame
+from dcdft.linalg.blocks import column_blocks
+from dcdft.model.neighbours import neighbour_pairs
 
 
 def cell_of(frame: Frame) -> tuple[Array, tuple[bool, ...]]:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from dcdft.arrays import Array, Tree
+from dcdft.base.arrays import Array, Tree
 
 
 @dataclass(frozen=True, eq=False)

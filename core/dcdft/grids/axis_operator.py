@@ -5,11 +5,11 @@ from math import prod
 import numpy as np
 from scipy import sparse
 
-from dcdft.arrays import Array
-from dcdft.compiling import kernel
-from dcdft.grids.lanes import LANES, load, load_part, store_part, zeros
-from dcdft.parallel.mesh import Mesh
-from dcdft.parallel.threads import map_slices
+from dcdft.base.arrays import Array
+from dcdft.base.compiling import kernel
+from dcdft.base.parallel.mesh import Mesh
+from dcdft.base.parallel.threads import map_slices
+from dcdft.linalg.lanes import LANES, load, load_part, store_part, zeros
 
 _STRIP = 512  # points of each plane that stay in cache while the rows are summed
 _AT_ONCE = 4  # rows or lines, each with its sum in registers

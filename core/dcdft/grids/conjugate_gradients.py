@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dcdft.arrays import Array
+from dcdft.base.arrays import Array
 from dcdft.grids.grid import Grid
 
 

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.linalg import null_space
 
-from dcdft.arrays import Array
+from dcdft.base.arrays import Array
+from dcdft.base.units import BOHR
 from dcdft.errors import InputError
-from dcdft.system import System
-from dcdft.units import BOHR
+from dcdft.model.system import System
 
 
 def enclose(system: System, vacuum: float | None, default_vacuum: float, clearance: float) -> tuple[Array, Array]:

@@ -5,8 +5,8 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from dcdft.arrays import Array, Shape
-from dcdft.parallel.mesh import ALONE, Mesh
+from dcdft.base.arrays import Array, Shape
+from dcdft.base.parallel.mesh import ALONE, Mesh
 
 
 @dataclass(frozen=True, eq=False)

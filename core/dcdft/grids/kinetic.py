@@ -8,21 +8,21 @@ import numpy as np
 from numba import njit
 from numpy.typing import DTypeLike
 
-from dcdft.arrays import Array
-from dcdft.compiling import kernel
-from dcdft.grids.blocks import as_real, empty_block, per_lane, real_type
+from dcdft.base.arrays import Array
+from dcdft.base.compiling import kernel
 from dcdft.grids.grid import Grid
-from dcdft.grids.lanes import LANES, load, prefetch, store, times_i, zeros
 from dcdft.grids.preconditioner import Preconditioner
 from dcdft.grids.stencils import along_axes, along_axis, axis_matrix, derivative_weights, padded_planes
+from dcdft.linalg.blocks import as_real, empty_block, per_lane, real_type
+from dcdft.linalg.lanes import LANES, load, prefetch, store, times_i, zeros
 
 # One term of a separable operator: a matrix, dense or sparse, for each axis it acts on.
-Term = dict[int, Any]
+Separable = dict[int, Any]
 _LINES_AT_ONCE, _PLANES_AHEAD = 14, 3
 _TYPICAL_KINETIC_ENERGY = 1.0  # hartree, of a valence state; the preconditioner levels off below it
 
 
-def second_derivatives(grid: Grid, kpoint: Array) -> dict[tuple[int, int], Term]:
+def second_derivatives(grid: Grid, kpoint: Array) -> dict[tuple[int, int], Separable]:
     """-½ ∂_a ∂_b by grid index, for a ≤ b, as products of sparse matrices by axis. Those with a = b come first."""
 
     def matrix(axis: int, derivative: int) -> Any:
@@ -33,14 +33,14 @@ def second_derivatives(grid: Grid, kpoint: Array) -> dict[tuple[int, int], Term]
     return terms | {(a, b): {a: -0.5 * matrix(a, 1), b: matrix(b, 1)} for a, b in ((0, 1), (0, 2), (1, 2))}
 
 
-def kinetic_terms(grid: Grid, kpoint: Array) -> list[Term]:
+def kinetic_terms(grid: Grid, kpoint: Array) -> list[Separable]:
     """-½∇² = Σ g_ab (-½ ∂_a ∂_b), without the terms that vanish."""
     terms = second_derivatives(grid, kpoint).items()
     scaled = [(grid.metric[a, b] * (1 if a == b else 2), a, term) for (a, b), term in terms]
     return [term | {a: factor * term[a]} for factor, a, term in scaled if abs(factor) > 2e-9 * grid.metric.max()]
 
 
-def kinetic_virial(grid: Grid, kpoint: Array, expectation: Callable[[Term], float]) -> Array:
+def kinetic_virial(grid: Grid, kpoint: Array, expectation: Callable[[Separable], float]) -> Array:
     """-∂T/∂ε (3, 3), given the states' expectation value of any separable term."""
     by_index = np.zeros((3, 3))
     for (a, b), term in second_derivatives(grid, kpoint).items():
@@ -48,11 +48,11 @@ def kinetic_virial(grid: Grid, kpoint: Array, expectation: Callable[[Term], floa
     return 2 * grid.to_index @ by_index @ grid.to_index.T
 
 
-def dense_term(term: Term) -> Term:
+def dense_term(term: Separable) -> Separable:
     return {axis: matrix.toarray() for axis, matrix in term.items()}
 
 
-def apply_term(term: Term, values: Array) -> Array:
+def apply_term(term: Separable, values: Array) -> Array:
     """One dense separable term on (nx, ny, nz, bands)."""
     for axis, matrix in term.items():
         values = along_axis(matrix.astype(values.dtype), values, axis)
@@ -168,7 +168,7 @@ class Kinetic:
         self._phases = tuple(np.exp(2j * np.pi * k * (n if k else n[:0])) for k, n in zip(kpoint, cells, strict=True))
 
     @cached_property
-    def _terms(self) -> list[Term]:
+    def _terms(self) -> list[Separable]:
         return list(map(dense_term, kinetic_terms(self.grid, self._kpoint)))
 
     def diagonal(self, potential: Array) -> Array:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from dcdft.arrays import Array, Shape
+from dcdft.base.arrays import Array, Shape
 from dcdft.errors import ConvergenceError
 from dcdft.grids.axis_operator import AxisOperator
 from dcdft.grids.conjugate_gradients import conjugate_gradients

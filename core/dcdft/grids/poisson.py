@@ -7,9 +7,9 @@ from typing import Any, Protocol
 import numpy as np
 from scipy import fft
 
-from dcdft.arrays import Array
+from dcdft.base.arrays import Array
+from dcdft.base.parallel.threads import free_threads
 from dcdft.grids.grid import Grid
-from dcdft.parallel.threads import free_threads
 
 
 class PoissonSolver(Protocol):

@@ -9,13 +9,13 @@ import numpy as np
 from numba import njit
 from numpy.typing import DTypeLike
 
-from dcdft.arrays import Array
-from dcdft.compiling import kernel
-from dcdft.grids.blocks import as_real, empty_block, real_type
+from dcdft.base.arrays import Array
+from dcdft.base.compiling import kernel
 from dcdft.grids.grid import Grid
-from dcdft.grids.lane_functions import Lanes
-from dcdft.grids.lanes import load, store, times_i, zeros
 from dcdft.grids.stencils import along_axis, axis_matrix
+from dcdft.linalg.blocks import as_real, empty_block, real_type
+from dcdft.linalg.lane_functions import Lanes
+from dcdft.linalg.lanes import load, store, times_i, zeros
 
 _LONG_WAVES = 0.3  # share of an axis's waves; beyond them, the local filter is right within a factor of 1.5
 _NEIGHBOURS = np.array([1.0, 2.0, 1.0])

@@ -7,7 +7,7 @@ from math import comb, factorial, pi, sqrt
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from dcdft.arrays import Array
+from dcdft.base.arrays import Array
 
 MAX_ANGULAR_MOMENTUM = 4
 # Powers (a, b, c) of x^a y^b z^c, by rising degree.

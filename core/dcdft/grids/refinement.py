@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from dcdft.arrays import Array, Shape
+from dcdft.base.arrays import Array, Shape
 from dcdft.grids.axis_operator import AxisOperator
 from dcdft.grids.grid import Grid
 

@@ -5,9 +5,9 @@ from itertools import product
 
 import numpy as np
 
-from dcdft.arrays import Array
+from dcdft.base.arrays import Array
+from dcdft.base.parallel.communicator import Communicator
 from dcdft.grids.grid import Grid
-from dcdft.parallel.communicator import Communicator
 
 
 class Region:

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dcdft.arrays import Array
-from dcdft.compiling import kernel
+from dcdft.base.arrays import Array
+from dcdft.base.compiling import kernel
 from dcdft.grids.grid import Box
 from dcdft.grids.radial import MAX_ANGULAR_MOMENTUM, MONOMIALS, RadialSet
 

@@ -6,10 +6,10 @@ from math import factorial
 import numpy as np
 from scipy import sparse
 
-from dcdft.arrays import Array
+from dcdft.base.arrays import Array
+from dcdft.base.parallel.mesh import Mesh
 from dcdft.grids.axis_operator import AxisOperator
 from dcdft.grids.grid import Grid
-from dcdft.parallel.mesh import Mesh
 
 FIELD_REACH = 12  # points to each side: densities are twice as rough as orbitals, and there are few of them
 

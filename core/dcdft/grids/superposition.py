@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 from numba import njit
 
-from dcdft.arrays import Array
-from dcdft.compiling import kernel
+from dcdft.base.arrays import Array
+from dcdft.base.compiling import kernel
+from dcdft.base.parallel.threads import free_threads, parallel_map
 from dcdft.grids.grid import Grid
 from dcdft.grids.radial import RadialSet
-from dcdft.parallel.threads import free_threads, parallel_map
+from dcdft.model.forces import Forces
 
 _ATOMS_PER_THREAD = 4  # fewer do not pay for a field of the thread's own
 
@@ -150,16 +151,17 @@ def superpose(grid: Grid, positions: Array, functions: list[RadialSet | None], s
     return total
 
 
-def field_forces(grid: Grid, positions: Array, functions: list[RadialSet | None], field: Array) -> Array:
-    """-∂/∂R_I ∫ field(r) f_I(|r - R_I|) dr over this rank's block, and -∂/∂ε at fixed field·dv: (atoms + 3, 3)."""
+def field_forces(grid: Grid, positions: Array, functions: list[RadialSet | None], field: Array) -> Forces:
+    """-∂/∂R_I ∫ field(r) f_I(|r - R_I|) dr over this rank's block, and -∂/∂ε at fixed field·dv."""
     field = np.ascontiguousarray(field, float).reshape(grid.block_shape)
 
-    def part(spheres: Spheres) -> Array:
-        forces = np.zeros((len(positions) + 3, 3))
+    def part(spheres: Spheres) -> Forces:
+        forces = Forces.zeros(len(positions))
         for atom, function, rows in spheres:
             moments = _gradient_moments(field, rows, grid.steps[2], function.splines, function.step)
-            forces[atom] = moments[0]
-            forces[-3:] += moments[1:]
+            forces.on_atoms[atom] = moments[0]
+            forces.virial += moments[1:]
         return forces
 
-    return np.sum(parallel_map(part, _spheres(grid, positions, functions)), axis=0) * grid.dv
+    first, *rest = parallel_map(part, _spheres(grid, positions, functions))
+    return grid.dv * sum(rest, first)

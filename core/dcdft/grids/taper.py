@@ -1,6 +1,6 @@
 """The cubic step by which weights fade in and out."""
 
-from dcdft.arrays import Array
+from dcdft.base.arrays import Array
 
 
 def smooth_step(t: Array) -> Array:

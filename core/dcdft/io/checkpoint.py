@@ -11,11 +11,11 @@ import h5py
 import numpy as np
 
 from dcdft import __version__
-from dcdft.arrays import Array, Tree
+from dcdft.base.arrays import Array, Tree
+from dcdft.base.parallel.communicator import Communicator
 from dcdft.errors import DcdftError, DcdftWarning, InputError
 from dcdft.io.fields import FieldBlock
 from dcdft.io.files import replacing
-from dcdft.parallel.communicator import Communicator
 
 FORMAT_VERSION = 3
 _CHUNK_BYTES = 2**22

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from ase.data import atomic_numbers
 
-from dcdft.arrays import Array
+from dcdft.base.arrays import Array
 from dcdft.io.files import replacing
 
 

@@ -9,12 +9,12 @@ from pathlib import Path
 import numpy as np
 from ase.units import kcal, mol
 
-from dcdft.arrays import Array
-from dcdft.elements import parse_element
-from dcdft.embedding.eam import EamTables
+from dcdft.base.arrays import Array
+from dcdft.base.text import parse_number, parse_numbers, read_text
+from dcdft.base.units import BOHR, HARTREE
 from dcdft.errors import DcdftWarning, InputError
-from dcdft.io.text import parse_number, parse_numbers, read_text
-from dcdft.units import BOHR, HARTREE
+from dcdft.model.eam import EamTables
+from dcdft.model.elements import parse_element
 
 Rows = list[list[str]]
 

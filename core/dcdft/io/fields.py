@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from dcdft.arrays import Array, Shape, Tree
+from dcdft.base.arrays import Array, Shape, Tree
 from dcdft.grids.grid import Grid
 
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from dcdft.settings import LIBRARIES, Settings
+from dcdft.model.settings import LIBRARIES, Settings
 
 
 @dataclass(frozen=True)

@@ -9,12 +9,12 @@ from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
-from dcdft.arrays import Tree
-from dcdft.elements import parse_element
+from dcdft.base.arrays import Tree
+from dcdft.base.text import STANDARD_INPUT, read_text
 from dcdft.errors import InputError, suggestion
-from dcdft.io.text import STANDARD_INPUT, read_text
 from dcdft.io.toml_text import format_value, parse_toml
-from dcdft.settings import LIBRARIES, Settings, fold_case
+from dcdft.model.elements import parse_element
+from dcdft.model.settings import LIBRARIES, Settings, fold_case
 
 _PATH_TABLES = ("pseudopotentials",)
 _PATH_KEYS = (("system", "structure"), ("embed", "potential"))

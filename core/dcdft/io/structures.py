@@ -10,15 +10,21 @@ from typing import Any
 
 import numpy as np
 
-from dcdft.elements import parse_element, standard_masses
+from dcdft.base.units import AMU, ATOMIC_TIME, BOHR
 from dcdft.errors import DcdftWarning, InputError
-from dcdft.io.ase_atoms import frame_from_atoms
-from dcdft.io.columns import check_partial_charges, check_velocities, frame_charge, frame_constraints, frame_velocities
-from dcdft.io.formats import frames_of
-from dcdft.io.frame import Frame
-from dcdft.settings import Settings, SystemSettings
-from dcdft.system import System, check_distances, check_units
-from dcdft.units import AMU, ATOMIC_TIME, BOHR
+from dcdft.io.structure_files.ase_atoms import frame_from_atoms
+from dcdft.io.structure_files.columns import (
+    check_partial_charges,
+    check_velocities,
+    frame_charge,
+    frame_constraints,
+    frame_velocities,
+)
+from dcdft.io.structure_files.formats import frames_of
+from dcdft.io.structure_files.frame import Frame
+from dcdft.model.elements import parse_element, standard_masses
+from dcdft.model.settings import Settings, SystemSettings
+from dcdft.model.system import System, check_distances, check_units
 
 __all__ = [
     "atoms_from_system",

@@ -6,9 +6,9 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from dcdft.arrays import Tree
+from dcdft.base.arrays import Tree
+from dcdft.base.text import LOOK_ALIKES
 from dcdft.errors import InputError
-from dcdft.io.text import LOOK_ALIKES
 
 # A value in quotes whose every backslash starts one of the escapes that a file's name may need.
 _ESCAPED_VALUE = r'=[ \t]*"(?:[^"\\\n]|\\["\\]|\\u[0-9A-Fa-f]{4}|\\U[0-9A-Fa-f]{8})*"(?=[ \t]*(?:[,}#]|$))'

@@ -5,15 +5,15 @@ from pathlib import Path
 
 import numpy as np
 
-from dcdft.arrays import Array, Tree
-from dcdft.dynamics.surface import Point
-from dcdft.elements import standard_masses
+from dcdft.base.arrays import Array, Tree
+from dcdft.base.units import AMU, ATOMIC_TIME, BOHR, FORCE, HARTREE, STRESS
 from dcdft.errors import InputError
 from dcdft.io.files import write_error
-from dcdft.io.frame import ASE_TIME
-from dcdft.io.xyz import format_frame
-from dcdft.system import System
-from dcdft.units import AMU, ATOMIC_TIME, BOHR, FORCE, HARTREE, STRESS
+from dcdft.io.structure_files.frame import ASE_TIME
+from dcdft.io.structure_files.xyz import format_frame
+from dcdft.model.elements import standard_masses
+from dcdft.model.surface import Point
+from dcdft.model.system import System
 
 
 def format_point(system: System, point: Point, velocities: Array | None, info: Tree) -> str:

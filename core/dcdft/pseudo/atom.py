@@ -7,10 +7,10 @@ import numpy as np
 from ase.data import atomic_numbers
 from scipy.integrate import cumulative_trapezoid
 
-from dcdft.arrays import Array
+from dcdft.base.arrays import Array
 from dcdft.pseudo.bessel import MEASURE, bessel, vanishing_wave_numbers
 from dcdft.pseudo.model import RADII, Pseudopotential
-from dcdft.terms import functionals
+from dcdft.xc import lda_and_pbe
 
 _RADIUS = 9.0  # bohr; the wall keeps the orbitals short
 _LARGEST_WAVE_NUMBER = 32.0
@@ -99,4 +99,4 @@ def hartree_potential(density: Array) -> Array:
 
 def screening_of(density: Array, core_density: Array) -> Array:
     """The Hartree and LDA potential of a spherical density."""
-    return hartree_potential(density) + functionals.spherical(density + core_density)[1]
+    return hartree_potential(density) + lda_and_pbe.spherical(density + core_density)[1]

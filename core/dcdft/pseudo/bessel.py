@@ -6,7 +6,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.special import spherical_jn
 
-from dcdft.arrays import Array
+from dcdft.base.arrays import Array
 from dcdft.pseudo.model import RADII
 
 # r² dr. For functions that are smooth at the origin, the trapezoid rule converges faster than any power.

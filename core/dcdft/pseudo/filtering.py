@@ -12,7 +12,7 @@ among the functions that vanish, with their slope, at a given radius.
 import numpy as np
 from scipy.special import expit
 
-from dcdft.arrays import Array
+from dcdft.base.arrays import Array
 from dcdft.pseudo.bessel import MEASURE, bessel, vanishing_wave_numbers
 from dcdft.pseudo.model import RADII
 

@@ -17,8 +17,8 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.special import erf
 
-from dcdft.elements import parse_element
-from dcdft.io.text import parse_number
+from dcdft.base.text import parse_number
+from dcdft.model.elements import parse_element
 from dcdft.pseudo.model import RADII, Pseudopotential, UnsupportedKind
 
 _NOT_AVAILABLE = ["NA"]  # the one row of an entry that is only a title

@@ -7,15 +7,16 @@ from contextlib import suppress
 from pathlib import Path
 from types import ModuleType
 
-from dcdft.elements import parse_element
+from dcdft.base.text import read_text
 from dcdft.errors import DcdftWarning, InputError, suggestion
-from dcdft.io.text import read_text
+from dcdft.model.elements import parse_element
+from dcdft.model.settings import Settings
 from dcdft.pseudo import gth, psp8, recpot, spms, upf
-from dcdft.pseudo.functionals import default_functional, family
 from dcdft.pseudo.generator import construction
+from dcdft.pseudo.made_for import default_functional, family
 from dcdft.pseudo.model import WHERE_TO_GET, Pseudopotential, UnsupportedKind, reading
 from dcdft.pseudo.upf_writer import format_upf
-from dcdft.settings import Settings
+from dcdft.xc.functionals import PBE, functional_named
 
 _LIBRARIES: dict[str, Callable[[str, str], Pseudopotential | None]] = {
     "gth": gth.built_in,
@@ -128,7 +129,7 @@ def _from_folder(directory: Path, paths: list[Path], element: str, functional: s
 
 def named_files(elements: list[str], table: dict[str, str], xc: str | None) -> tuple[dict[str, Pseudopotential], str]:
     """The potentials that the table names one by one, and the functional, "lda" or "pbe", that the rest must be for."""
-    functional = "lda" if xc == "lda" else "pbe"
+    functional = (functional_named(xc) if xc else PBE).potentials_for
     found = {e: read_pseudopotential(Path(table[e]), e, functional) for e in elements if e in table}
     all_named = all(pseudo.functional for pseudo in found.values())
     return found, default_functional(found.values()) if xc is None and all_named else functional

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from dcdft.arrays import Array, Tree
+from dcdft.base.arrays import Array, Tree
 from dcdft.errors import InputError
 
 # Every radial function lives on this mesh. It ends at 10 bohr, where pw.x ends its radial integrals too.

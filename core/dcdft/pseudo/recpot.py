@@ -7,11 +7,11 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.special import erf
 
-from dcdft.arrays import Array
+from dcdft.base.arrays import Array
+from dcdft.base.text import parse_number, parse_numbers
+from dcdft.base.units import BOHR, HARTREE
 from dcdft.errors import DcdftWarning
-from dcdft.io.text import parse_number, parse_numbers
 from dcdft.pseudo.model import RADII, Pseudopotential, UnsupportedKind
-from dcdft.units import BOHR, HARTREE
 
 _WAVE_NUMBERS = np.arange(0.01, 40, 0.02)
 _MOST_PADDING = 4  # values, which fill a last row of up to five

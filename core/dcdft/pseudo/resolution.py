@@ -11,13 +11,13 @@ from functools import cache, cached_property
 import numpy as np
 from scipy.special import erf
 
-from dcdft.arrays import Array
+from dcdft.base.arrays import Array
 from dcdft.grids.stencils import derivative_weights
 from dcdft.pseudo.atom import solve_atom
 from dcdft.pseudo.bessel import MEASURE, bessel
 from dcdft.pseudo.filtering import window
 from dcdft.pseudo.model import RADII, Pseudopotential
-from dcdft.terms import functionals
+from dcdft.xc import lda_and_pbe
 
 # Candidates, in bohr, finest first. Bonds need 0.8, however soft the free atom is.
 SPACINGS = np.geomspace(0.1, 0.8, 106)
@@ -60,7 +60,7 @@ class Resolution:
     def xc_spacing(self, gradients: bool, force: float) -> float:
         """The coarsest spacing for exchange and correlation."""
         density = self._atom.density + self._pseudo.core_density
-        energy = functionals.spherical(density, np.gradient(density, RADII) if gradients else None)[0]
+        energy = lda_and_pbe.spherical(density, np.gradient(density, RADII) if gradients else None)[0]
         return _coarsest(_spurious_force(energy[_NEAR]), force)
 
     def stencil_error(self, spacing: float, order: int) -> float:
@@ -82,7 +82,7 @@ class Resolution:
     def _filter_bias(self) -> Array:
         """The energy of the density in the part of the potential that the grid cannot hold."""
         pseudo, atom = self._pseudo, self._atom
-        xc, bias = functionals.spherical(atom.density + pseudo.core_density)[1], np.zeros(len(SPACINGS))
+        xc, bias = lda_and_pbe.spherical(atom.density + pseudo.core_density)[1], np.zeros(len(SPACINGS))
         transform = _bessel_table(0) * MEASURE
         weights = 8 * _STEP * _WAVE_NUMBERS**2 * (transform @ atom.density)
         # The exchange-correlation potential loses more than the window says, on its way from the finer grid.

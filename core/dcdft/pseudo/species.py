@@ -6,7 +6,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy.special import erf
 
-from dcdft.arrays import Array
+from dcdft.base.arrays import Array
 from dcdft.grids.radial import RadialSet
 from dcdft.pseudo.atom import screening_of, solve_atom
 from dcdft.pseudo.bessel import MEASURE

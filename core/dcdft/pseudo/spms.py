@@ -11,8 +11,8 @@ from importlib import metadata, resources
 from pathlib import Path
 from typing import NamedTuple
 
+from dcdft.base.text import read_text
 from dcdft.errors import InputError
-from dcdft.io.text import read_text
 from dcdft.pseudo import psp8
 from dcdft.pseudo.model import PSEUDO_DOJO, Pseudopotential, reading
 
@@ -23,7 +23,7 @@ HOW_TO_INSTALL = "Install dcdft with its 'spms' extra, as in pip install '/path/
 def needs() -> dict[str, dict[str, float]]:
     """By element: the "valence", and the spacing in bohr at "low", "normal" and "high" accuracy.
 
-    docs/measure_spms.py records these, so that they are known at once, and without the extra.
+    tools/measure_spms.py records these, so that they are known at once, and without the extra.
     """
     rows = csv.DictReader(resources.files(__package__).joinpath("spms_needs.csv").read_text().splitlines())
     return {row["element"]: {key: float(value) for key, value in row.items() if key != "element"} for row in rows}

@@ -7,10 +7,10 @@ import re
 
 import numpy as np
 
-from dcdft.arrays import Array
-from dcdft.elements import parse_element
-from dcdft.io.text import parse_number, parse_numbers
-from dcdft.pseudo.functionals import from_upf_name
+from dcdft.base.arrays import Array
+from dcdft.base.text import parse_number, parse_numbers
+from dcdft.model.elements import parse_element
+from dcdft.pseudo.made_for import from_upf_name
 from dcdft.pseudo.model import RADII, Pseudopotential, UnsupportedKind, coulomb_tail, resample
 
 _RYDBERG = 0.5

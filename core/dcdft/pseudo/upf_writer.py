@@ -5,9 +5,9 @@ from xml.sax.saxutils import escape
 import numpy as np
 
 from dcdft import __version__
-from dcdft.arrays import Array
+from dcdft.base.arrays import Array
 from dcdft.pseudo.atom import solve_atom
-from dcdft.pseudo.functionals import upf_name
+from dcdft.pseudo.made_for import upf_name
 from dcdft.pseudo.model import RADII, Pseudopotential
 
 _RYDBERGS = 2.0  # in a hartree

@@ -5,18 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from dcdft.arrays import Array, Tree
-from dcdft.grids.blocks import block_width
+from dcdft.base.arrays import Array, Tree
 from dcdft.grids.grid import Box
 from dcdft.grids.spheres import Sphere, scatter_add
-from dcdft.scf.alignment import amplitudes
+from dcdft.linalg.alignment import REVERSIBLE_FROM, amplitudes
+from dcdft.linalg.blocks import block_width
+from dcdft.linalg.eigensolvers import chebyshev, lobpcg, rayleigh_ritz
+from dcdft.plan.band_counts import FEW_BANDS, band_count
 from dcdft.scf.correction import Goal, corrected
-from dcdft.scf.eigensolvers import chebyshev, lobpcg, rayleigh_ritz
 from dcdft.scf.hamiltonian import Hamiltonian
-from dcdft.scf.history import REVERSIBLE_FROM, OrbitalHistory
+from dcdft.scf.history import OrbitalHistory
 from dcdft.terms.ions import Ions
 
-FEW_BANDS = 12  # more are rounded up to whole blocks
 _EMPTY_WEIGHT = 1e-3  # how much an empty band's error counts
 # Of a trajectory's targets, for conjugate gradients that stop at them: the error they leave is not reversible.
 _IRREVERSIBLE_SHARE = 0.2
@@ -25,12 +25,6 @@ _GAIN_PER_RESIDUAL = 0.7  # √⟨r|P|r⟩ over ‖r‖, for the same error in t
 _GAP_TARGET, _EMPTY_TARGET = 1.5e-3, 5e-3  # leave the lowest empty level within a meV or so, and the others within ten
 TOP_OCCUPATION = 2e-5  # a fuller top band calls for more bands
 _SHED_OCCUPATION = TOP_OCCUPATION / 100  # so far below, that bands do not come and go from step to step
-
-
-def band_count(occupied: float, smeared: bool) -> int:
-    """Bands to start with, for so many full ones. Large counts fill their last block, which costs nothing."""
-    count = int(np.ceil(1.15 * occupied + 4 if smeared else 1.04 * occupied + 2))
-    return -(-count // 16) * 16 if count > FEW_BANDS else count
 
 
 def guard_bands(weights: Array) -> Array:

@@ -9,11 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dcdft.arrays import Array
-from dcdft.grids.blocks import transform_blocks
-from dcdft.scf.dense import add_product, for_each_chunk, gram, hermitian_gram, lowest_states
+from dcdft.base.arrays import Array
+from dcdft.linalg.blocks import transform_blocks
+from dcdft.linalg.dense import add_product, for_each_chunk, gram, hermitian_gram, lowest_states
+from dcdft.linalg.eigensolvers import rank_cut, rayleigh_ritz
 from dcdft.scf.descent import Descent
-from dcdft.scf.eigensolvers import rank_cut, rayleigh_ritz
 from dcdft.scf.hamiltonian import Hamiltonian
 
 _MOST_PASSES = 6

@@ -7,11 +7,11 @@ without, if the band lies well below the empty ones: what they pick up along Ψ,
 
 import numpy as np
 
-from dcdft.arrays import Array
-from dcdft.compiling import kernel
-from dcdft.grids.blocks import SUMMED_ROWS, add_scaled, as_real, column_dots, empty_like, per_lane
-from dcdft.grids.lanes import LANES, load, store, zeros
-from dcdft.scf.dense import project_out
+from dcdft.base.arrays import Array
+from dcdft.base.compiling import kernel
+from dcdft.linalg.blocks import SUMMED_ROWS, add_scaled, as_real, column_dots, empty_like, per_lane
+from dcdft.linalg.dense import project_out
+from dcdft.linalg.lanes import LANES, load, store, zeros
 from dcdft.scf.hamiltonian import Hamiltonian
 
 _MOST_STEPS = 6  # after so many, the bands gain more from being sorted out again

@@ -5,13 +5,13 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import DTypeLike
 
-from dcdft.arrays import Array
-from dcdft.grids.blocks import block_width, empty_block, empty_like, transform_blocks, transformed
+from dcdft.base.arrays import Array
+from dcdft.base.parallel.communicator import Communicator
 from dcdft.grids.grid import Box
 from dcdft.grids.kinetic import Kinetic
-from dcdft.parallel.communicator import Communicator
-from dcdft.scf.dense import adjoint
-from dcdft.scf.operator import Operator, lanczos_bounds
+from dcdft.linalg.blocks import block_width, empty_block, empty_like, transform_blocks, transformed
+from dcdft.linalg.dense import adjoint
+from dcdft.linalg.operator import Operator, lanczos_bounds
 from dcdft.terms.ions import Ions
 from dcdft.terms.projectors import Projectors
 
@@ -33,8 +33,10 @@ class Hamiltonian(Operator):
         self.projectors = Projectors(self.box, ions, self.kpoint, self.dtype)
         self._bound: tuple[float, Array] | None = None
 
-    def set_potential(self, potential: Array) -> None:
-        self._diagonal = self.kinetic.diagonal(potential)
+    def set_potential(self, in_box: Array, on_sites: Array) -> None:
+        """One spin's part of a Potential: (nx, ny, nz) and (entries,)."""
+        self._diagonal = self.kinetic.diagonal(in_box)
+        self.projectors.set_couplings(on_sites)
 
     def step(
         self, block: Array, out: Array, scale: float = 1.0, shift: Array | float = 0.0, keep: float = 0.0

@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from dcdft.arrays import Array, Tree
-from dcdft.compiling import kernel
-from dcdft.grids.blocks import as_real
-from dcdft.scf.dense import adjoint, combine, for_each_chunk, gram
+from dcdft.base.arrays import Array, Tree
+from dcdft.base.compiling import kernel
+from dcdft.linalg.alignment import polar_factor
+from dcdft.linalg.blocks import as_real
+from dcdft.linalg.dense import adjoint, combine, for_each_chunk, gram
 
-REVERSIBLE_FROM = 3  # past steps in a prediction; with fewer, its error acts as friction
 _LARGEST_LEVEL = 32767
 
 
@@ -72,8 +72,7 @@ class OrbitalHistory:
         if self._newest is None:
             self._newest, self._rotation = vectors * amplitudes, np.diag(amplitudes)
             return
-        left, _, right = np.linalg.svd(amplitudes[:, None] * gram(vectors, self._newest), full_matrices=False)
-        alignment = left @ right
+        alignment = polar_factor(amplitudes[:, None] * gram(vectors, self._newest))
         del self._changes[steps - 2 :]
         if self._newest.shape != vectors.shape:
             self._rotate(self._newest, adjoint(alignment))

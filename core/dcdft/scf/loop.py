@@ -1,39 +1,33 @@
 """The one SCF loop, and the seam behind it: potential in, density out."""
 
-import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from itertools import count
+from typing import Any, TypeVar
 
 import numpy as np
 
-from dcdft.arrays import Array, Tree
-from dcdft.errors import ConvergenceError, DcdftWarning
-from dcdft.plan import Plan
+from dcdft.base.arrays import Array, Tree
+from dcdft.base.parallel.communicator import Communicator
+from dcdft.base.timing import Timer
+from dcdft.errors import ConvergenceError
+from dcdft.grids.grid import Grid
+from dcdft.model.forces import Forces
+from dcdft.plan.choices import Plan
+from dcdft.scf.convergence import Convergence, Start
 from dcdft.scf.mixing import PulayMixer
 from dcdft.terms.ions import Ions
-from dcdft.terms.local import LocalState, LocalTerms
-from dcdft.timing import Timer
-from dcdft.units import HARTREE
+from dcdft.terms.projectors import Piece
+from dcdft.terms.registry import State, Terms
+from dcdft.terms.term import Density, Potential
 
-# In a long cell, a residual that is too small to matter to the energy still tilts the potential, and every level
-# with it. Screening leaves about a tenth of the tilt as the levels' error.
-_STEADY_POTENTIAL = 0.1 / HARTREE
-_TIGHTEST = 1e-5  # the tolerance that single precision is known to reach
-
-
-@dataclass(frozen=True)
-class Start:
-    """What is known about the starting point."""
-
-    residual: float = 0.2  # to expect at the first iteration; this is typical of a sum of free atoms
-    orbital_tolerance: float = 0.03  # the orbitals' residual norm to aim for, per unit of density residual
+Value = TypeVar("Value")
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    density: Array  # (spins, nx, ny, nz)
+    density: Density
     energies: dict[str, float]  # the terms that need orbitals, hartree
     fermi_level: float
     density_of_states: float  # dN/dμ
@@ -50,7 +44,7 @@ class Iteration:
     free_energy: float  # Harris-Foulkes, hartree
     residual: float  # ∫|ρ_out - ρ_in| per electron
     converged: bool
-    state: LocalState  # of the input density
+    state: State  # of the input density
     solution: Solution
 
 
@@ -65,7 +59,7 @@ class Electrons(ABC):
 
     @abstractmethod
     def iterate(
-        self, plan: Plan, terms: LocalTerms, mixer: PulayMixer, density: Array, start: Start, timer: Timer
+        self, plan: Plan, terms: Terms, mixer: PulayMixer, density: Density, start: Start, timer: Timer
     ) -> Iterator[Iteration]:
         """Yield one record per iteration, until one is converged. The caller may stop sooner."""
 
@@ -82,8 +76,8 @@ class Electrons(ABC):
         """Start from a weighted sum of the past solutions, newest first."""
 
     @abstractmethod
-    def forces(self, virial: bool) -> Array:
-        """Of the terms that need orbitals, (atoms + 3, 3). The last rows are -∂E/∂ε, if `virial` asks for them."""
+    def forces(self, virial: bool) -> Forces:
+        """What needs the orbitals: the forces on the projectors, and the virial of the kinetic energy."""
 
     @abstractmethod
     def states(self, thorough: bool = True) -> tuple[list[Array], list[Array]] | None:
@@ -101,56 +95,72 @@ class Electrons(ABC):
 class DensitySolver(Electrons):
     """Finds the density of non-interacting electrons in a potential, and iterates that to self-consistency."""
 
+    plan: Plan
+    ions: Ions
+    comm: Communicator
+
     @abstractmethod
-    def solve(self, potential: Array, orbital_tolerance: float, residual: float) -> Solution:
-        """`potential` is (spins, nx, ny, nz). `residual` is the last density residual."""
+    def solve(self, potential: Potential, orbital_tolerance: float, residual: float) -> Solution:
+        """`residual` is the last density residual."""
+
+    @abstractmethod
+    def map_pieces(self, function: Callable[[Piece], Value]) -> list[Value]:
+        """function(piece) for this rank's pieces of the density matrix."""
+
+    @abstractmethod
+    def kinetic_virial(self) -> Array:
+        """This rank's part of -∂T/∂ε, (3, 3)."""
+
+    def forces(self, virial: bool) -> Forces:
+        total = Forces.zeros(len(self.ions.positions))
+        for atoms, part in self.map_pieces(lambda piece: piece.forces(virial)):
+            total.add_on(atoms, part)
+        if virial:
+            total.virial += self.kinetic_virial()
+        return total.summed(self.comm)
+
+    def site_density(self) -> Array:
+        """The `on_sites` of the present orbitals' Density."""
+        density = np.zeros((self.plan.spins, self.ions.sites.entries))
+        if not density.size:
+            return density
+        for parts in self.map_pieces(Piece.site_densities):
+            for site, spin, matrix in parts:
+                site.matrix(density)[spin] += matrix
+        return self.comm.sum(density)
 
     def iterate(
-        self, plan: Plan, terms: LocalTerms, mixer: PulayMixer, density: Array, start: Start, timer: Timer
+        self, plan: Plan, terms: Terms, mixer: PulayMixer, density: Density, start: Start, timer: Timer
     ) -> Iterator[Iteration]:
-        grid, tolerance = terms.ions.grid, plan.tolerance
-        electrons, residual, number = grid.integrate(density), start.residual, 0
-        aim = residual
-        while True:
-            number += 1
+        grid, convergence = terms.ions.grid, Convergence(plan, terms, start)
+        electrons, residual = grid.integrate(density.on_grid), start.residual
+        for number in count(1):
             with timer("potential"):
                 state = terms(density)
             with timer("orbitals"):
-                solution = self.solve(state.potential, start.orbital_tolerance * max(aim, 2 * tolerance), residual)
+                solution = self.solve(state.potential, convergence.orbital_tolerance, residual)
             difference = solution.density - density
-            residual = max(grid.integrate(abs(difference)), solution.private_error) / electrons
+            misplaced = grid.integrate(abs(difference.on_grid)), abs(difference.on_sites).sum(), solution.private_error
+            residual = float(max(misplaced)) / electrons
             if not np.isfinite(residual):
                 raise ConvergenceError("The density is no longer finite. Check the structure, or lower scf.mixing.")
-            # A small residual means little if the orbitals were solved more loosely than that.
-            converged = residual < tolerance and aim < 20 * tolerance and solution.settled
-            if converged and plan.for_levels and (unsettled := _hartree_rms(terms, difference)) > _STEADY_POTENTIAL:
-                if tolerance > _TIGHTEST and not plan.settings.scf.tolerance:
-                    tolerance, converged = max(tolerance / 3, _TIGHTEST), False
-                else:
-                    _warn_of_levels(unsettled)
-            aim = min(residual, 2 * aim)
+            converged = convergence.judge(residual, difference.on_grid, solution.settled)
             energy = sum(state.energies.values()) + sum(solution.energies.values())
-            energy += grid.dot(difference, state.potential)
-            yield (step := Iteration(number, energy, residual, converged, state, solution))
+            energy += potential_energy(grid, difference, state.potential)
+            step = Iteration(number, energy, residual, converged, state, solution)
+            yield step
             if converged:
                 return
             with timer("mixing"):
                 density = mix(mixer, self, step)
 
 
-def _hartree_rms(terms: LocalTerms, difference: Array) -> float:
-    """Of the potential that a change of density sets up, in hartree."""
-    potential = terms.poisson(difference.sum(axis=0))
-    return float(np.sqrt(terms.ions.grid.mean(potential**2)))
+def potential_energy(grid: Grid, density: Density, potential: Potential) -> float:
+    """∫ n v + Σ Tr(n D), over the grid and the sites."""
+    return grid.dot(density.on_grid, potential.on_grid) + float(np.vdot(density.on_sites, potential.on_sites))
 
 
-def _warn_of_levels(unsettled: float) -> None:
-    error = unsettled * HARTREE / 10
-    message = f"The potential has not settled, so levels may be off by {error:.2f} eV. Lower scf.tolerance."
-    warnings.warn(message, DcdftWarning, stacklevel=2)
-
-
-def mix(mixer: PulayMixer, solver: Electrons, step: Iteration) -> Array:
+def mix(mixer: PulayMixer, solver: Electrons, step: Iteration) -> Density:
     """The best estimate of the self-consistent density after a step. Sets the solver's private values to theirs."""
     density, solution = step.state.density, step.solution
     if solution.shifted:

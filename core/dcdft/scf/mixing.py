@@ -4,14 +4,19 @@ from collections import deque
 
 import numpy as np
 
-from dcdft.arrays import Array
+from dcdft.base.arrays import Array
+from dcdft.base.parallel.communicator import Communicator
 from dcdft.grids.conjugate_gradients import conjugate_gradients
 from dcdft.grids.grid import Grid
 from dcdft.grids.poisson import Convolution
-from dcdft.parallel.communicator import Communicator
+from dcdft.terms.term import Density
 
 _SEMICONDUCTOR_EPSILON = 10.0
 _SCREENING_SHARE = 0.6  # of the Thomas-Fermi value; exchange and correlation undo the rest
+_TAIL_DENSITY = 1e-3  # electrons per bohr³, below which screening fades
+_MOST_SCREENING_STEPS = 60
+_ORBITAL_VOLUME = 10.0  # bohr³: 1/∫φ⁴ of a d orbital, which puts a site's matrix in units of density
+_RIDGE = 1e-7  # keeps Pulay's equations solvable when past steps are nearly dependent
 
 
 class Screening:
@@ -31,7 +36,7 @@ class Screening:
     def __call__(self, residual: Array, density: Array, density_of_states: float, conducts: bool) -> Array:
         grid, density = self.grid, np.maximum(density, 0).astype(np.float32)
         # Thomas-Fermi screening outlives the density in a tail, where real electrons have a gap.
-        k2 = _SCREENING_SHARE * 4 / np.pi * np.cbrt(3 * np.pi**2 * density) * density / (density + 1e-3)
+        k2 = _SCREENING_SHARE * 4 / np.pi * np.cbrt(3 * np.pi**2 * density) * density / (density + _TAIL_DENSITY)
         # At long wavelengths, a metal's screening is known exactly.
         exact = 4 * np.pi * density_of_states / grid.volume
         k2 *= max(1.0, exact / grid.mean(k2))
@@ -52,7 +57,8 @@ class Screening:
         source = ((residual - grid.mean(residual)) / scale).astype(np.float32)
         # The slowest modes decide stability and need a small residual, as they are screened the most.
         tolerance = min(0.01, 0.1 * (self._smallest_square + kappa2))
-        u = conjugate_gradients(grid, precondition, source, tolerance**2 * grid.dot(source, source), 60)[0]
+        target = tolerance**2 * grid.dot(source, source)
+        u = conjugate_gradients(grid, precondition, source, target, _MOST_SCREENING_STEPS)[0]
         step = residual - scale * response(u)
         return step + k2 * (grid.integrate(residual - step) / total)
 
@@ -65,6 +71,8 @@ class PulayMixer:
         self._conducts = conducts
         self._copy = comm.rank > 0 and grid.mesh.comm.size == 1  # of a density that is not spread over the ranks
         self._screening, self._share, self._comm = Screening(grid), share, comm
+        # Every rank holds the sites, and the ranks' products are summed.
+        self._site_scale = 1 / np.sqrt(_ORBITAL_VOLUME * grid.dv * comm.size)
         self._steps: deque[tuple[Array, Array]] = deque(maxlen=history)
         self._last: tuple[Array, Array] | None = None
 
@@ -75,26 +83,40 @@ class PulayMixer:
             self._steps.clear()
 
     def __call__(
-        self, density: Array, residual: Array, private: Array, private_residual: Array, density_of_states: float,
+        self, density: Density, residual: Density, private: Array, private_residual: Array, density_of_states: float,
         response: float = 1.0,
-    ) -> tuple[Array, Array]:  # fmt: skip
-        """The next density (spins, nx, ny, nz) and private values. A weaker `response` calls for a longer step."""
-        split, share = density.size, min(self._share / response, 1.0)
-        point, error = np.append(density, private), np.append(residual, private_residual)
+    ) -> tuple[Density, Array]:  # fmt: skip
+        """The next density and private values. A weaker `response` calls for a longer step."""
+        share = min(self._share / response, 1.0)
+        point, error = self._joined(density, private), self._joined(residual, private_residual)
         if self._last is not None:
-            self._steps.append(((point - self._last[0]), (error - self._last[1])))
+            self._steps.append((point - self._last[0], error - self._last[1]))
         self._last = point, error
-        if self._steps:
-            rows = [change for _, change in self._steps] + [error]
-            start = split if self._copy else 0
-            products = self._comm.sum(np.array([[a[start:] @ b[start:] for b in rows] for a in rows[:-1]]))
-            scale = 1 / np.sqrt(products.diagonal() + 1e-300)
-            matrix = products[:, :-1] * scale * scale[:, None]
-            weights = scale * np.linalg.solve(matrix + 1e-7 * np.eye(len(matrix)), scale * products[:, -1])
-            for weight, (move, change) in zip(weights, self._steps, strict=True):
-                point, error = point - weight * move, error - weight * change
-        step = error[:split].reshape(density.shape)
-        total = step.sum(axis=0)
-        screened = self._screening(total, density.sum(axis=0), density_of_states, self._conducts)
-        step = step + (screened - total) / len(density)
-        return point[:split].reshape(density.shape) + share * step, point[split:] + share * error[split:]
+        weights = self._weights(error, first=density.on_grid.size if self._copy else 0)
+        for weight, (move, change) in zip(weights, self._steps, strict=True):
+            point, error = point - weight * move, error - weight * change
+        best, best_private = self._parted(point, density)
+        step, private_step = self._parted(error, density)
+        # Only the total charge is screened, and not the magnetisation.
+        total = step.on_grid.sum(axis=0)
+        screened = self._screening(total, density.on_grid.sum(axis=0), density_of_states, self._conducts)
+        step = Density(step.on_grid + (screened - total) / len(step.on_grid), step.on_sites)
+        return best + share * step, best_private + share * private_step
+
+    def _joined(self, density: Density, private: Array) -> Array:
+        return np.concatenate([density.on_grid.ravel(), self._site_scale * density.on_sites.ravel(), private])
+
+    def _parted(self, vector: Array, like: Density) -> tuple[Density, Array]:
+        on_grid, on_sites, private = np.split(vector, np.cumsum([like.on_grid.size, like.on_sites.size]))
+        on_sites = on_sites.reshape(like.on_sites.shape) / self._site_scale
+        return Density(on_grid.reshape(like.on_grid.shape), on_sites), private
+
+    def _weights(self, error: Array, first: int) -> Array:
+        """Of the past steps, so that they cancel most of the error. This rank counts its entries from `first` on."""
+        if not self._steps:
+            return np.zeros(0)
+        changes = [change[first:] for _, change in self._steps]
+        products = self._comm.sum(np.array([[a @ b for b in (*changes, error[first:])] for a in changes]))
+        scale = 1 / np.sqrt(products.diagonal() + 1e-300)
+        matrix = products[:, :-1] * scale * scale[:, None]
+        return scale * np.linalg.solve(matrix + _RIDGE * np.eye(len(matrix)), scale * products[:, -1])

@@ -1,1 +1,1 @@
-"""Terms of the energy, each with its potential and forces."""
+"""The terms of the energy, one in each module, behind the interface in `term` and listed in `registry`."""

@@ -1,21 +1,17 @@
 """Grimme's D3 correction, from the simple-dftd3 library: J. Chem. Phys. 132, 154104 (2010)."""
 
+from functools import cached_property
 from importlib.util import find_spec
 
 import numpy as np
 from ase.data import atomic_numbers
 
-from dcdft.arrays import Array
+from dcdft.base.arrays import Array
 from dcdft.errors import InputError
+from dcdft.model.forces import Forces
+from dcdft.terms.term import Contribution, Density, Problem, Term
 
 _BEYOND_REACH = 200.0  # bohr; the library's longest cutoff is 60
-
-
-def check_dispersion(kind: str, xc: str) -> None:
-    if kind != "none" and find_spec("dftd3") is None:
-        raise InputError("dft.dispersion needs the dftd3 package. Install dcdft with its 'd3' extra.")
-    if kind != "none" and xc == "lda":
-        raise InputError('dft.dispersion: D3 has no parameters for LDA. Use xc = "pbe" or "pbe0".')
 
 
 def _isolated(positions: Array, cell: Array, periodic: tuple[bool, ...]) -> tuple[Array, Array]:
@@ -33,13 +29,41 @@ def _isolated(positions: Array, cell: Array, periodic: tuple[bool, ...]) -> tupl
 
 
 def dispersion(
-    kind: str, xc: str, symbols: tuple[str, ...], positions: Array, cell: Array, periodic: tuple[bool, ...]
-) -> tuple[float, Array]:
-    """The two-body energy, and the forces with -∂E/∂ε beneath them, (atoms + 3, 3)."""
+    kind: str, parameters: str, symbols: tuple[str, ...], positions: Array, cell: Array, periodic: tuple[bool, ...]
+) -> tuple[float, Forces]:
+    """The two-body energy and its forces. `parameters` is the library's name for a functional."""
     from dftd3.interface import DispersionModel, RationalDampingParam, ZeroDampingParam
 
     numbers = np.array([atomic_numbers[symbol] for symbol in symbols])
-    damping = (RationalDampingParam if kind == "d3-bj" else ZeroDampingParam)(method=xc, atm=False)
+    damping = (RationalDampingParam if kind == "d3-bj" else ZeroDampingParam)(method=parameters, atm=False)
     model = DispersionModel(numbers, *_isolated(positions, cell, periodic), np.array(periodic))
     found = model.get_dispersion(damping, grad=True)
-    return float(found["energy"]), -np.vstack([found["gradient"], found["virial"]])
+    return float(found["energy"]), Forces(-found["gradient"], -found["virial"])
+
+
+class Dispersion(Term):
+    name = "dispersion"
+
+    @classmethod
+    def is_used(cls, problem: Problem) -> bool:
+        if problem.settings.dft.dispersion == "none":
+            return False
+        if find_spec("dftd3") is None:
+            raise InputError("dft.dispersion needs the dftd3 package. Install dcdft with its 'd3' extra.")
+        if problem.functional.d3_name is None:
+            name = problem.functional.name.upper()
+            raise InputError(f'dft.dispersion: D3 has no parameters for {name}. Use xc = "pbe" or "pbe0".')
+        return True
+
+    @cached_property
+    def _energy_and_forces(self) -> tuple[float, Forces]:
+        problem, grid = self.problem, self.ions.grid
+        assert problem.functional.d3_name is not None
+        model = problem.settings.dft.dispersion, problem.functional.d3_name
+        return dispersion(*model, problem.system.symbols, self.ions.positions, grid.cell, grid.periodic)
+
+    def evaluate(self, density: Density) -> Contribution:
+        return Contribution(self._energy_and_forces[0])
+
+    def forces(self, density: Density, contribution: Contribution, virial: bool) -> Forces:
+        return self._energy_and_forces[1]

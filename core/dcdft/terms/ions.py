@@ -1,17 +1,24 @@
 """The ions on the grid: their Gaussian charges, short-ranged potentials and repulsion, all in O(N)."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 from scipy.spatial import KDTree
 from scipy.special import erfc
 
-from dcdft.arrays import Array
+from dcdft.base.arrays import Array
 from dcdft.grids.grid import Box, Grid
 from dcdft.grids.radial import RadialSet
 from dcdft.grids.superposition import atoms_near_block, field_forces, superpose
-from dcdft.neighbours import neighbour_pairs
+from dcdft.model.forces import Forces
+from dcdft.model.neighbours import neighbour_pairs
 from dcdft.pseudo.species import Species
+from dcdft.terms.sites import Sites
+
+# Picks one of an element's spherical functions.
+Choice = Callable[[Species], RadialSet | None]
+_REPULSION_RANGE = 9  # widths of the Gaussians, at which erfc(r/2σ) is 2e-10
 
 
 class Ions:
@@ -20,52 +27,45 @@ class Ions:
     Each ion is a Gaussian charge that joins the electrons in the Poisson equation. What that
     leaves of its potential, and of its repulsion from other ions, is short-ranged.
 
-    A rank works on the atoms near its block of the grid. Forces come as its part of (atoms + 3, 3),
-    where the last three rows are the virial -∂E/∂ε.
+    A rank works on the atoms near its block of the grid. Forces come as that rank's part.
+    Ions that are given no `sites` do not act on orbitals.
     """
 
-    def __init__(self, grid: Grid, positions: Array, species: list[Species]) -> None:
+    def __init__(self, grid: Grid, positions: Array, species: list[Species], sites: Sites | None = None) -> None:
         self.grid, self.positions, self.species = grid, positions, species
+        elements = [kind.pseudo.element for kind in species]
+        self.sites = sites or Sites(elements, {element: {} for element in elements})
         self.valences = np.array([kind.pseudo.valence for kind in species])
         self._width = species[0].width
         # The mean potential of a periodic cell is arbitrary. This is pw.x's choice; it matters to charged cells.
         self.offset = 2 * np.pi * self._width**2 * self.valences.sum() / grid.volume if all(grid.periodic) else 0.0
 
-    @cached_property
-    def projector_rows(self) -> Array:
-        """The number of each atom's first projector among those of the whole system."""
-        return np.cumsum([0] + [len(kind.strengths) for kind in self.species])
-
-    @cached_property
-    def projector_reach(self) -> float:
-        return max(float(kind.projectors.cutoff) for kind in set(self.species))
-
-    def _functions(self, name: str) -> list[RadialSet | None]:
-        return [getattr(kind, name) for kind in self.species]
+    def _functions(self, choose: Choice) -> list[RadialSet | None]:
+        return list(map(choose, self.species))
 
     @cached_property
     def charge(self) -> Array:
-        return superpose(self.grid, self.positions, self._functions("ion_charge"))
+        return superpose(self.grid, self.positions, self._functions(lambda species: species.ion_charge))
 
     @cached_property
     def potential(self) -> Array:
-        return superpose(self.grid, self.positions, self._functions("short_range")) + self.offset
+        return superpose(self.grid, self.positions, self._functions(lambda species: species.short_range)) + self.offset
 
     def core_density(self, grid: Grid) -> Array:
-        return superpose(grid, self.positions, self._functions("core_density"))
+        return superpose(grid, self.positions, self._functions(lambda species: species.core_density))
 
     def atomic_density(self, scales: Array | None = None) -> Array:
         """The free atoms' valence densities, each times its scale."""
-        return superpose(self.grid, self.positions, self._functions("density"), scales)
+        return superpose(self.grid, self.positions, self._functions(lambda species: species.density), scales)
 
-    def forces_from(self, name: str, field: Array, grid: Grid | None = None) -> Array:
-        """-∂/∂R ∫ field × (the superposition of one of Species' functions)."""
-        return field_forces(grid or self.grid, self.positions, self._functions(name), field)
+    def forces_from(self, choose: Choice, field: Array, grid: Grid | None = None) -> Forces:
+        """-∂/∂R ∫ field × (the superposition of the chosen function of each atom)."""
+        return field_forces(grid or self.grid, self.positions, self._functions(choose), field)
 
     @cached_property
     def _pairs(self) -> tuple[Array, Array, Array, Array]:
         """For each ordered pair that starts in this block: first atom, vector, Z Z' erfc(r/2σ)/r, and dE/dr over r."""
-        grid, cutoff = self.grid, 9 * self._width
+        grid, cutoff = self.grid, _REPULSION_RANGE * self._width
         near = atoms_near_block(grid, self.positions, 1.01 * cutoff)
         first, second, vectors = neighbour_pairs(self.positions[near], grid.cell, grid.periodic, cutoff)
         planes = np.floor(self.positions[near] @ grid.to_index).astype(int) % grid.shape
@@ -84,11 +84,10 @@ class Ions:
         repulsion = self.grid.mesh.comm.total(self._pairs[2].sum()) / 2
         return float(repulsion - self_energy - self.offset * self.valences.sum())
 
-    def correction_forces(self) -> Array:
+    def correction_forces(self) -> Forces:
         first, vectors, _, slopes = self._pairs
-        forces = np.zeros((len(self.positions) + 3, 3))
-        np.add.at(forces, first, slopes[:, None] * vectors)
-        forces[-3:] = -0.5 * (slopes * vectors.T) @ vectors
+        forces = Forces.zeros(len(self.positions))
+        forces.add_on(first, Forces(slopes[:, None] * vectors, -0.5 * (slopes * vectors.T) @ vectors))
         return forces
 
     @cached_property

@@ -1,17 +1,22 @@
-"""The nonlocal pseudopotential Σ |β⟩ D ⟨β| in a box, as small dense blocks in real space."""
+"""The operator Σ |β⟩ D ⟨β| of all terms' sites in a box, as small dense blocks in real space."""
+
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from dcdft.arrays import Array
-from dcdft.compiling import kernel
-from dcdft.grids.blocks import as_real, block_width, map_blocks, real_type, transform_blocks
+from dcdft.base.arrays import Array
+from dcdft.base.compiling import kernel
+from dcdft.base.parallel.communicator import SERIAL, Communicator
+from dcdft.base.parallel.threads import parallel_map
 from dcdft.grids.grid import Box
-from dcdft.grids.lanes import LANES, load, prefetch, store, zeros
 from dcdft.grids.spheres import Sphere
-from dcdft.parallel.communicator import SERIAL, Communicator
-from dcdft.parallel.threads import parallel_map
+from dcdft.linalg.blocks import as_real, block_width, map_blocks, real_type, transform_blocks
+from dcdft.linalg.dense import adjoint
+from dcdft.linalg.lanes import LANES, load, prefetch, store, zeros
+from dcdft.model.forces import Forces
 from dcdft.terms.ions import Ions
+from dcdft.terms.sites import Site
 
 _GROUP = 6  # projectors handled at once: their sums just fill AVX2's sixteen registers
 _AHEAD = np.uint64(32)  # points; a sphere's rows are too short for the processor to fetch them ahead by itself
@@ -49,7 +54,7 @@ def _expand(coefficients: Array, out: Array, starts: Array, index: Array, values
 
 
 class Projectors:
-    """The projectors in a box, of some atoms; by default, of all whose spheres reach it.
+    """The functions of all sites that reach a box; or of those on some atoms only.
 
     A sphere is cut off at the box's faces, so nothing jumps when an atom crosses one. Orbitals are
     unit vectors, so the projectors carry √dv. A complex projector is stored as two real ones.
@@ -58,42 +63,61 @@ class Projectors:
     def __init__(self, box: Box, ions: Ions, kpoint: Array, dtype: DTypeLike, atoms: Array | None = None) -> None:
         self._box, self._ions, self._kpoint, self._dtype = box, ions, kpoint, np.dtype(dtype)
         self._complex = self._dtype.kind == "c"
-        self._atoms = ions.near(box, ions.projector_reach) if atoms is None else atoms
-        index, values = [np.zeros(0, np.int32)], [np.zeros((0, _GROUP), real_type(dtype))]
-        slots, strengths, rows = [np.zeros(0, int)], [np.zeros(0)], [np.zeros(0, int)]
-        self._rows_of: dict[int, slice] = {}  # by the atom's number among those near the box, if it reaches the box
+        atoms = ions.near(box, ions.sites.reach) if atoms is None else atoms
+        self.sites: dict[Site, slice] = {}  # with their rows among this box's projectors
+        index, values, slots = [np.zeros(0, np.int32)], [np.zeros((0, _GROUP), real_type(dtype))], [np.zeros(0, int)]
         count = 0
-        for number, atom in enumerate(self._atoms.tolist()):
-            sphere = self._sphere(atom)
+        for site in (site for atom in atoms.tolist() for site in ions.sites.on(atom)):
+            sphere = self._sphere(site)
             if not len(sphere.index) or not len(sphere.functions):
                 continue
-            self._rows_of[number] = slice(count, count := count + len(sphere.functions))
-            table = self._bloch(sphere, sphere.values())
-            if self._complex:
-                table = np.stack([table.real, table.imag], axis=1).reshape(-1, table.shape[1])
-            slots.append(_GROUP * (len(index) - 1) + np.arange(0, len(table), 1 + self._complex))
+            self.sites[site] = slice(count, count + len(sphere.functions))
+            count += len(sphere.functions)
+            table = self._real_table(sphere)
+            groups_so_far = len(index) - 1
+            slots.append(_GROUP * groups_so_far + np.arange(0, len(table), 2 if self._complex else 1))
             for start in range(0, len(table), _GROUP):
                 values.append(np.zeros((len(sphere.index), _GROUP), real_type(dtype)))
                 values[-1][:, : len(table) - start] = table[start : start + _GROUP].T
                 index.append(sphere.index)
-            strengths.append(ions.species[atom].strengths)
-            rows.append(np.arange(*ions.projector_rows[atom : atom + 2]))
         self._tables = np.cumsum([len(part) for part in index]), np.concatenate(index), np.concatenate(values)
         self._slots, self._slot_count = np.concatenate(slots), _GROUP * (len(index) - 1)
-        self.strengths = np.concatenate(strengths).astype(real_type(dtype))
-        self.rows = np.concatenate(rows)  # each projector's number among those of the whole system
+        self.rows = np.zeros(count, int)  # each projector's number among those of the whole system
+        self._strengths = np.zeros(count, real_type(dtype))  # the fixed part of D
+        for site, rows in self.sites.items():
+            self.rows[rows] = site.first_row + np.arange(rows.stop - rows.start)
+            if site.projectors.strengths is not None:
+                self._strengths[rows] = site.projectors.strengths
+        self._variable_sites = {site: rows for site, rows in self.sites.items() if site.projectors.entries}
+        self._couplings: list[tuple[slice, Array]] = []  # the rest of D, site by site
 
     @property
     def table_size(self) -> int:
         """Stored values of the projectors."""
         return self._tables[2].size
 
-    def _sphere(self, atom: int) -> Sphere:
-        return Sphere.around(self._box, self._ions.positions[atom], self._ions.species[atom].projectors)
+    def _sphere(self, site: Site) -> Sphere:
+        return Sphere.around(self._box, self._ions.positions[site.atom], site.projectors.functions)
 
     def _bloch(self, sphere: Sphere, table: Array) -> Array:
         table = table * np.sqrt(self._box.grid.dv)
         return table * sphere.phases(self._kpoint) if self._complex else table
+
+    def _real_table(self, sphere: Sphere) -> Array:
+        table = self._bloch(sphere, sphere.values())
+        return np.stack([table.real, table.imag], axis=1).reshape(-1, table.shape[1]) if self._complex else table
+
+    def set_couplings(self, on_sites: Array) -> None:
+        """Take one spin's part (entries,) of a Potential."""
+        precision = real_type(self._dtype)
+        self._couplings = [(rows, s.matrix(on_sites).astype(precision)) for s, rows in self._variable_sites.items()]
+
+    def coupled(self, projections: Array, fixed: bool = True, variable: bool = True) -> Array:
+        """D ⟨β|ψ⟩ for (projectors, bands), with the fixed part of D, the part that `set_couplings` gave, or both."""
+        result = self._strengths[:, None] * projections if fixed else np.zeros_like(projections)
+        for rows, matrix in self._couplings if variable else []:
+            result[rows] = matrix @ projections[rows]
+        return result
 
     def project(self, block: Array) -> Array:
         """⟨β|ψ⟩ for one block, (projectors, block width)."""
@@ -110,8 +134,8 @@ class Projectors:
         _expand(as_real(slots), as_real(out), *self._tables)
 
     def apply(self, block: Array, out: Array, scale: float) -> None:
-        """out += scale · V_nl block."""
-        self.expand(self.project(block) * (scale * self.strengths)[:, None], out)
+        """out += scale · Σ |β⟩ D ⟨β|block⟩."""
+        self.expand(scale * self.coupled(self.project(block)), out)
 
     def overlaps(self, vectors: Array) -> Array:
         """⟨β|ψ⟩ for any number of bands, (projectors, bands)."""
@@ -127,33 +151,52 @@ class Projectors:
         transform_blocks(add, vectors)
         return vectors
 
-    def forces(self, vectors: Array, partners: Array, virial: bool, team: Communicator = SERIAL) -> Array:
-        """-Re Σ_n D ⟨∂β/∂R|vectors_n⟩ conj(partners[β, n]) on the atoms near the box, (those atoms + 3, 3).
+    def pull(self, site: Site, vectors: Array, coefficients: Array, virial: bool) -> tuple[Array, Array]:
+        """The force (3,) and virial (3, 3) of Re Σ conj(coefficients) ⟨β|vectors⟩, as one site's β move."""
+        sphere = self._sphere(site)
+        on_sphere = coefficients.conj().astype(self._dtype) @ vectors.take(sphere.index, axis=0).T
+        # The energy is linear in each projector's values, with these slopes.
+        slopes = self._bloch(sphere, on_sphere.conj()).real
+        by_point = np.einsum("afp,fp->ap", sphere.gradients(), slopes)
+        if not virial:
+            return by_point.sum(axis=1), np.zeros((3, 3))
+        from_volume = 0.5 * np.vdot(sphere.values(), slopes)  # through √dv
+        return by_point.sum(axis=1), -by_point @ sphere.offset - from_volume * np.eye(3)
 
-        The last rows are the same for ∂/∂ε, if `virial` asks for them. Each rank of `team` gives a part.
-        """
 
-        def on_atom(atom: int, rows: slice) -> Array:
-            """Its force, and then its part of the virial."""
-            sphere = self._sphere(atom)
-            coefficients = (self.strengths[rows, None] * partners[rows].conj()).astype(self._dtype)
-            # The energy is linear in each projector's values, with these slopes.
-            slopes = self._bloch(sphere, (coefficients @ vectors.take(sphere.index, axis=0).T).conj()).real
-            by_point, result = np.einsum("afp,fp->ap", sphere.gradients(), slopes), np.zeros((4, 3))
-            result[0] = by_point.sum(axis=1)
-            if virial:
-                result[1:] = -by_point @ sphere.offset - 0.5 * np.vdot(sphere.values(), slopes) * np.eye(3)
-            return result
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """A part Σ_n |vectors_n⟩⟨χ_n| of one spin's density matrix, as the projectors of a box see it.
 
-        mine = [number for number in self._rows_of if number % team.size == team.rank]
-        parts = parallel_map(lambda number: on_atom(int(self._atoms[number]), self._rows_of[number]), mine)
-        forces = np.zeros((len(self._atoms) + 3, 3))
-        for number, part in zip(mine, parts, strict=True):
-            forces[number] = part[0]
-            forces[-3:] += part[1:]
-        return forces
+    Every method gives its density matrix as a sum of these, and the projectors' forces and the sites' densities
+    follow here, in the same way for all. Only the Hermitian part of the sum counts.
+    """
 
-    def add_forces(self, total: Array, part: Array) -> None:
-        """Add what `forces` gave to the whole system's (atoms + 3, 3)."""
-        total[self._atoms] += part[:-3]
-        total[-3:] += part[-3:]
+    projectors: Projectors
+    spin: int
+    vectors: Array  # (points, n)
+    partners: Array  # (projectors, n): ⟨β|χ_n⟩, with the occupations and the channel's weight in χ
+    team: Communicator = SERIAL  # ranks that hold the same piece; each works out the part of some sites
+
+    def _my_sites(self) -> list[tuple[Site, slice]]:
+        return list(self.projectors.sites.items())[self.team.rank :: self.team.size]
+
+    def forces(self, virial: bool) -> tuple[Array, Forces]:
+        """Some atoms, and the forces on them from Tr(piece · Σ |β⟩ D ⟨β|) at fixed D."""
+        sites, coupled = self._my_sites(), self.projectors.coupled(self.partners)
+        pulls = parallel_map(lambda site: self.projectors.pull(site[0], self.vectors, coupled[site[1]], virial), sites)
+        forces = Forces.zeros(len(sites))
+        for number, (force, strain) in enumerate(pulls):
+            forces.on_atoms[number] = force
+            forces.virial += strain
+        # β stands on both sides of D, and the pieces together are Hermitian.
+        return np.array([site.atom for site, _ in sites], int), 2 * forces
+
+    def site_densities(self) -> list[tuple[Site, int, Array]]:
+        """For each site whose D is not fixed: the site, the spin, and this piece's part of n."""
+        overlaps, found = self.projectors.overlaps(self.vectors), []
+        for site, rows in self._my_sites():
+            if site.projectors.entries:
+                product = (overlaps[rows] @ adjoint(self.partners[rows])).real
+                found.append((site, self.spin, (product + product.T) / 2))
+        return found

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline, make_interp_spline
 from scipy.linalg import eigh
 
-from dcdft.arrays import Array
+from dcdft.base.arrays import Array
 from dcdft.errors import ConvergenceError, InputError
 from dcdft.pseudo.generator.mesh import LogMesh
 from dcdft.pseudo.generator.radial import RadialEquation

@@ -6,7 +6,8 @@ import numpy as np
 from ase.data import atomic_numbers
 from scipy.interpolate import CubicSpline
 
-from dcdft.arrays import Array
+from dcdft.base.arrays import Array
+from dcdft.base.units import HARTREE
 from dcdft.errors import InputError
 from dcdft.pseudo.generator.atoms import (
     Atom,
@@ -21,7 +22,6 @@ from dcdft.pseudo.generator.radial import RadialEquation, count_nodes
 from dcdft.pseudo.generator.recipe import Recipe, recipe_for
 from dcdft.pseudo.generator.smoothing import partial_core, troullier_martins
 from dcdft.pseudo.model import RADII, Pseudopotential
-from dcdft.units import HARTREE
 
 _GHOST_DEPTH = 0.03  # hartree below the semilocal level
 

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 from scipy.interpolate import CubicSpline, make_interp_spline
 
-from dcdft.arrays import Array
-from dcdft.terms import functionals
+from dcdft.base.arrays import Array
+from dcdft.xc import lda_and_pbe
 
 STEP = 0.008  # in x = ln r
 _FIRST, _LAST = np.exp(-7.0), 80.0  # bohr; the first over the nuclear charge
@@ -47,7 +47,7 @@ class LogMesh:
         r, shells, total = self.r, 4 * np.pi * self.r**2, density + core_density
         outer = self.running_integral(shells * density / r)(self.x)
         hartree = self.running_integral(shells * density)(self.x) / r + outer[-1] - outer
-        energy, potential, flux = functionals.spherical(total, self.slope(total) if xc == "pbe" else None)
+        energy, potential, flux = lda_and_pbe.spherical(total, self.slope(total) if xc == "pbe" else None)
         if xc == "pbe":
             potential -= self.slope(shells * flux) / shells
         return hartree + potential, self.integral(shells * (0.5 * hartree * density + energy))

@@ -10,8 +10,8 @@ As is usual for pseudopotentials, the density is that of P alone.
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from dcdft.arrays import Array
-from dcdft.compiling import kernel
+from dcdft.base.arrays import Array
+from dcdft.base.compiling import kernel
 from dcdft.errors import ConvergenceError
 from dcdft.pseudo.generator.mesh import STEP, LogMesh
 

@@ -5,7 +5,7 @@ from numpy.polynomial import Polynomial
 from scipy.optimize import brentq
 from scipy.special import poch
 
-from dcdft.arrays import Array
+from dcdft.base.arrays import Array
 from dcdft.pseudo.generator.mesh import LogMesh
 
 

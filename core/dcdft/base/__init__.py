@@ -1,0 +1,1 @@
+"""What every layer needs: units, array types, compiling, clocks, text files, ranks and threads."""

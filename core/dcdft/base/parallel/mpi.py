@@ -1,0 +1,112 @@
+"""The communicator over MPI. Importing this module starts MPI."""
+
+import os
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from mpi4py.util import pkl5
+
+from dcdft.base.arrays import Array
+from dcdft.base.parallel.communicator import SERIAL, Communicator, Value, world
+
+
+def _size(value: Any) -> int:
+    """Bytes of the arrays and numbers in a value."""
+    if isinstance(value, np.ndarray):
+        return value.nbytes
+    if isinstance(value, dict):
+        return sum(map(_size, value.values()))
+    if isinstance(value, list | tuple):
+        return sum(map(_size, value))
+    return _size(vars(value)) if hasattr(value, "__dataclass_fields__") else 8
+
+
+def _wait_for(poll: Callable[[], Any]) -> Any:
+    """MPI's own waits spin, which starves the awaited rank if there are more ranks than cores."""
+    while not (found := poll()):
+        os.sched_yield()
+    return found
+
+
+class MpiCommunicator(Communicator):
+    def __init__(self, comm: Any = MPI.COMM_WORLD) -> None:
+        # pkl5 sends arrays without copies, and lifts the 2 GB limit on a message.
+        self._comm: Any = pkl5.Intracomm(comm)
+        self.rank, self.size = self._comm.rank, self._comm.size
+        self._splits: dict[tuple[int, ...], Communicator] = {}  # MPI has a limited supply of communicators
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "MpiCommunicator":
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A group of ranks means nothing in another process, so a pickle wakes up with all that are there."""
+        return world, ()
+
+    @contextmanager
+    def _counting(self, *sent: Any) -> Iterator[None]:
+        start = time.perf_counter()
+        yield
+        self.traffic.seconds += time.perf_counter() - start
+        self.traffic.bytes += _size(sent)
+        self.traffic.messages += len(sent)
+
+    def _reduce(self, array: Array, operation: Any) -> Array:
+        array = np.ascontiguousarray(array)
+        with self._counting(array):
+            _wait_for(self._comm.Iallreduce(MPI.IN_PLACE, array, operation).Test)
+        return array
+
+    def sum(self, array: Array) -> Array:
+        return self._reduce(array, MPI.SUM)
+
+    def largest(self, number: float) -> float:
+        return float(self._reduce(np.array([number], float), MPI.MAX)[0])
+
+    def join_rows(self, array: Array) -> None:
+        with self._counting(array[self.share(len(array))]):
+            for rank in range(self.size):
+                _wait_for(self._comm.Ibcast(array[self.share(len(array), rank)], rank).Test)
+
+    def gather_all(self, value: Value) -> list[Value]:
+        with self._counting(value):
+            _wait_for(self._comm.Ibarrier().Test)
+            return self._comm.allgather(value)
+
+    def broadcast(self, value: Value, source: int = 0) -> Value:
+        with self._counting(*[value] * (self.rank == source)):
+            _wait_for(self._comm.Ibarrier().Test)
+            return self._comm.bcast(value, source)
+
+    def swap(self, outgoing: dict[int, Value], sources: Iterable[int]) -> dict[int, Value]:
+        away, sources = {rank: value for rank, value in outgoing.items() if rank != self.rank}, list(sources)
+        with self._counting(*away.values()):
+            sending = [self._comm.isend(value, rank) for rank, value in away.items()]
+            received = {rank: outgoing[rank] if rank == self.rank else self._receive(rank) for rank in sources}
+            _wait_for(lambda: pkl5.Request.testall(sending)[0])
+        return received
+
+    def _receive(self, source: int) -> Any:
+        request = _wait_for(lambda: self._comm.improbe(source)).irecv()
+        return _wait_for(lambda: (outcome := request.test())[0] and outcome)[1]
+
+    def deliver(self, outgoing: dict[int, Value]) -> dict[int, Value]:
+        going, coming = np.zeros((2, self.size), np.int8)
+        going[list(outgoing)] = 1
+        with self._counting(going):
+            _wait_for(self._comm.Ialltoall(going, coming).Test)
+        return self.swap(outgoing, np.flatnonzero(coming).tolist())
+
+    def split(self, groups: tuple[int, ...]) -> Communicator:
+        if len(set(groups)) in (1, self.size):
+            return self if len(set(groups)) == 1 else SERIAL
+        if groups not in self._splits:
+            part = self._comm.Split(groups[self.rank], self.rank)
+            self._splits[groups] = MpiCommunicator(part) if part.size > 1 else SERIAL
+        return self._splits[groups]
+
+    def abort(self, status: int) -> None:
+        self._comm.Abort(status)

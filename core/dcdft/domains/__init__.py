@@ -1,1 +1,0 @@
-"""Division of space, and the ways of joining the domains."""

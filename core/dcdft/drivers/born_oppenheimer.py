@@ -1,0 +1,101 @@
+"""The Kohn-Sham ground state as a function of the positions, each solve starting from the ones before."""
+
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping
+from math import comb
+from typing import Any
+
+import numpy as np
+
+from dcdft.base.arrays import Array, Tree
+from dcdft.base.parallel.threads import blas_threads
+from dcdft.base.units import FORCE, HARTREE, STRESS
+from dcdft.drivers.engine import Engine, not_converged
+from dcdft.errors import StepNotConverged
+from dcdft.io.fields import field_pieces
+from dcdft.linalg.alignment import REVERSIBLE_FROM
+from dcdft.model.surface import Point
+from dcdft.result import Result
+from dcdft.scf.convergence import Start
+from dcdft.scf.loop import Iteration, mix
+from dcdft.terms.term import Density
+
+# Orbitals may be solved this loosely (see Start) once their error is reversible in time.
+_REVERSIBLE_TOLERANCE = 0.12
+# A longer history predicts better, and the density's costs next to nothing. Much longer ones are unstable.
+_DENSITY_STEPS = 6
+_LARGEST_FIRST_RESIDUAL = 1e-2  # that a step is expected to start from
+
+
+def predictor_weights(count: int) -> list[float]:
+    """Weights of the last `count` steps, newest first: Kolafa, J. Comput. Chem. 25, 335 (2004).
+
+    The prediction's error is even in time up to order 2·count - 1. What an SCF leaves of it therefore
+    shifts the forces reversibly, and does not heat or cool the atoms.
+    """
+    return [
+        (-1) ** (j + 1) * j * comb(2 * count, count - j) / comb(2 * count - 2, count - 1) for j in range(1, count + 1)
+    ]
+
+
+class BornOppenheimer:
+    """With `history` over 1, successive positions must be equal time steps of one trajectory."""
+
+    def __init__(
+        self, engine: Engine, history: int, on_iteration: Callable[[Iteration], None] = lambda _: None
+    ) -> None:
+        self.engine, self._on_iteration = engine, on_iteration
+        longer = history >= REVERSIBLE_FROM and engine.plan.method == "conventional"
+        # What bonding adds to the free atoms' density, times the volume; it is smooth in time. Newest first.
+        self._bonding: deque[Density] = deque(maxlen=max(history, _DENSITY_STEPS) if longer else history)
+        self._orbital_steps = history
+        self._first_residual = _LARGEST_FIRST_RESIDUAL
+        self.result: Result | None = None
+
+    def __call__(self, positions: Array, cell: Array) -> Point:
+        engine = self.engine
+        engine.move(positions, cell)
+        volume = engine.plan.grid.volume
+        with engine.timer("extrapolation"), blas_threads(1):
+            atomic = engine.atomic_density()
+            if self._bonding:
+                weights = predictor_weights(len(self._bonding))
+                first, *rest = (weight * past for weight, past in zip(weights, self._bonding, strict=True))
+                engine.density = atomic + sum(rest, first).compressed(1 / volume)
+                engine.solver.predict(predictor_weights(min(len(weights), self._orbital_steps)))
+                tolerance = _REVERSIBLE_TOLERANCE if len(weights) >= REVERSIBLE_FROM else Start.orbital_tolerance
+                engine.start = Start(self._first_residual, tolerance)
+        engine.mixer.forget()
+        residuals = []
+        for step in engine.iterations():
+            residuals.append(step.residual)
+            self._on_iteration(step)
+        if not step.converged:
+            raise StepNotConverged(not_converged(engine.plan, step.residual))
+        self.result = engine.result(thorough=not self._bonding)
+        self._first_residual = min(residuals[0], _LARGEST_FIRST_RESIDUAL)
+        with engine.timer("extrapolation"), blas_threads(1):
+            # Not the output density: at long wavelengths its error is ε(q) times larger.
+            bonding = mix(engine.mixer, engine.solver, step) - atomic
+            self._bonding.appendleft(bonding.compressed(volume))
+            engine.solver.remember(self._orbital_steps)
+        stress = None if self.result.stress is None else self.result.stress / STRESS
+        return Point(positions, cell, self.result.free_energy / HARTREE, self.result.forces / FORCE, stress)
+
+    def save(self) -> Iterator[tuple[str, Tree | None]]:
+        """Valid at any moment: after a step that was cut short, it restarts that step."""
+        yield from self.engine.save()
+        past = np.reshape(
+            [each.on_grid for each in self._bonding], (len(self._bonding), *self.engine.density.on_grid.shape)
+        )
+        yield from field_pieces("extrapolation", "bonding_densities", past, self.engine.grid)
+        yield "extrapolation", {"first_residual": self._first_residual}
+        if self.engine.density.on_sites.size and self._bonding:
+            yield "extrapolation", {"bonding_on_sites": np.array([each.on_sites for each in self._bonding])}
+
+    def load(self, saved: Mapping[str, Any]) -> None:
+        self.engine.load(saved["electrons"])
+        past = saved["extrapolation"].block("bonding_densities", self.engine.grid.block)
+        on_sites = saved["extrapolation"].get("bonding_on_sites", np.zeros((*past.shape[:2], 0)))
+        self._bonding.extend(map(Density, past[: self._bonding.maxlen], on_sites))
+        self._first_residual = saved["extrapolation"]["first_residual"]

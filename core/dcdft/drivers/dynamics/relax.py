@@ -1,0 +1,118 @@
+"""Geometry optimisation with ASE's optimisers, on any surface."""
+
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from ase.calculators.calculator import Calculator
+from ase.filters import FrechetCellFilter
+from ase.optimize import FIRE, LBFGS
+from ase.stress import full_3x3_to_voigt_6_stress
+
+from dcdft.base.arrays import Array, Tree
+from dcdft.base.units import BOHR, FORCE, GIGAPASCAL, HARTREE, STRESS
+from dcdft.model.settings import RelaxSettings
+from dcdft.model.surface import Point, Surface
+from dcdft.model.system import System
+
+
+class _Diverged(Exception):
+    """The optimiser asks for other positions than the saved ones."""
+
+
+class _Callback(Calculator):
+    implemented_properties = ["energy", "free_energy", "forces", "stress"]
+
+    def __init__(self, evaluate: Callable[[Array, Array], Point], driving: Callable[[Point], Array]) -> None:
+        super().__init__()
+        self._evaluate, self._driving = evaluate, driving
+
+    def calculate(self, atoms: Any, properties: Any, system_changes: Any) -> None:
+        super().calculate(atoms, properties, system_changes)
+        point = self._evaluate(atoms.positions / BOHR, np.array(atoms.cell) / BOHR)
+        self.results: Tree = dict.fromkeys(["energy", "free_energy"], point.energy * HARTREE)
+        self.results["forces"] = self._driving(point) * FORCE
+        if point.stress is not None:
+            self.results["stress"] = full_3x3_to_voigt_6_stress(point.stress * STRESS)
+
+
+class Relaxation:
+    """A restart feeds the saved points to a new optimiser, which rebuilds its state whatever ASE keeps inside."""
+
+    def __init__(self, system: System, settings: RelaxSettings, surface: Surface) -> None:
+        self.nested = np.zeros_like(system.movable)  # the coordinates that the surface relaxes by itself
+        self.system, self.settings, self.surface = system, settings, surface
+        self.points: list[Point] = []
+        self._first = 0  # the point at which the present optimiser started
+        self._next = 0
+
+    @property
+    def _driven(self) -> Array:
+        return self.system.movable & ~self.nested
+
+    def _driving_forces(self, first_cell: Array, point: Point) -> Array:
+        """Those that the optimiser follows. It moves the atoms in its first cell, and then strains that."""
+        if self.system.fixed_directions is None:
+            return point.forces * self._driven
+        strain = np.eye(3) if self.settings.cell == "fixed" else np.linalg.solve(first_cell, point.cell)
+        return self.system.free_part(point.forces @ strain.T, first_cell) @ np.linalg.inv(strain.T) * self._driven
+
+    def largest_force(self, point: Point) -> float:
+        """On any atom, along the directions that are free; eV/Å."""
+        return float(np.linalg.norm(self.system.free_part(point.forces, point.cell), axis=1).max()) * FORCE
+
+    def largest_stress(self, point: Point) -> float:
+        """Of the components that the cell can relieve, against the outer pressure; GPa."""
+        if self.settings.cell == "fixed" or point.stress is None:
+            return 0.0
+        excess = point.stress / GIGAPASCAL + self.settings.pressure * np.eye(3)
+        free = {"volume": np.trace(excess) / 3, "lengths": np.diag(excess), "full": excess}[self.settings.cell]
+        return float(np.abs(free).max())
+
+    @property
+    def converged(self) -> bool:
+        return any(
+            self.largest_force(point) < self.settings.max_force
+            and self.largest_stress(point) < self.settings.max_stress
+            for point in self.points[-1:]
+        )
+
+    def _evaluate(self, positions: Array, cell: Array) -> Point:
+        if self._next == len(self.points):
+            self.points.append(self.surface(positions, self.system.cell if self.settings.cell == "fixed" else cell))
+        point, self._next = self.points[self._next], self._next + 1
+        if not np.allclose(np.vstack([(positions - point.positions) * self._driven, cell - point.cell]), 0, atol=1e-6):
+            raise _Diverged
+        return point
+
+    def _optimiser(self) -> Any:
+        start, settings = self.points[self._first] if self.points else self.system, self.settings
+        calculator = _Callback(self._evaluate, partial(self._driving_forces, start.cell))
+        atoms = Atoms(self.system.symbols, start.positions * BOHR, cell=start.cell * BOHR, calculator=calculator)
+        if settings.cell != "fixed":
+            mask, pressure = [1, 1, 1] + [settings.cell == "full"] * 3, settings.pressure * GIGAPASCAL * STRESS
+            atoms = FrechetCellFilter(
+                atoms, mask, hydrostatic_strain=settings.cell == "volume", scalar_pressure=pressure
+            )
+        return (LBFGS if settings.optimizer == "lbfgs" else FIRE)(atoms, logfile=None, maxstep=settings.max_step)
+
+    def run(self) -> Iterator[Point]:
+        """Each new point, until the forces are small or relax.steps is reached."""
+        while not self.converged and len(self.points) <= self.settings.steps:
+            self._next, known = self._first, len(self.points)
+            try:
+                for _ in self._optimiser().irun(fmax=0, steps=10**9):
+                    yield from self.points[known:]
+                    known = len(self.points)
+                    if self._next == known and (self.converged or known > self.settings.steps):
+                        return
+            except _Diverged:  # the optimiser or its settings changed: go on from the last point
+                self._first = len(self.points) - 1
+
+    def to_tree(self) -> Tree:
+        return {"first": self._first, "points": {str(i): dict(vars(point)) for i, point in enumerate(self.points)}}
+
+    def load(self, tree: Mapping[str, Any]) -> None:
+        self._first, self.points = tree["first"], [Point(**tree["points"][str(i)]) for i in range(len(tree["points"]))]

@@ -1,0 +1,185 @@
+"""Eigenstates of the whole system, from a finished run of any method."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from dcdft.base.arrays import Array
+from dcdft.base.parallel.communicator import Communicator
+from dcdft.base.parallel.mesh import ALONE
+from dcdft.base.units import BOHR, HARTREE
+from dcdft.drivers.engine import Engine
+from dcdft.errors import InputError
+from dcdft.grids.axis_operator import AxisOperator
+from dcdft.linalg.block_matrix import BlockMatrix, Halves, dense_matrix, row_slices
+from dcdft.linalg.dense import eigh, wide_type
+from dcdft.linalg.window import states_in_window
+from dcdft.methods.fragments.solver import FragmentSolver
+from dcdft.methods.lcfo import build_lcfo, top_up
+from dcdft.methods.recombined.solver import RecombinedSolver, WholeSolver
+from dcdft.methods.recombined.states import BasisStates
+from dcdft.methods.recombined.tile_channel import TiledChannel
+from dcdft.methods.recombined.tile_solver import TiledSolver
+from dcdft.methods.recombined.whole import WholeChannel
+from dcdft.model.occupations import Channel
+from dcdft.plan.choices import Plan
+
+_MOST_ENRICHMENTS = 12
+_DENSE_UP_TO = 10_000  # basis functions
+_DEFAULT_WINDOW = 1.5 / HARTREE  # to each side of the Fermi level, for the iterative solver
+
+
+@dataclass(frozen=True, eq=False)
+class States:
+    """Of one channel, in atomic units."""
+
+    channel: Channel
+    levels: Array  # ascending
+    complete: bool  # whether they start from the lowest state
+    basis_size: int
+    orbitals: Callable[[slice], Array]  # unit vectors on the global grid, (nx, ny, nz, states); collective
+
+
+def check_lcfo_settings(plan: Plan) -> None:
+    lcfo = plan.settings.lcfo
+    if plan.method == "orbital-free" or plan.embedding:
+        raise InputError("An orbital-free or embedded run has no states of the whole system. Use a Kohn-Sham run.")
+    if lcfo.reach is not None and lcfo.reach / BOHR > plan.partition.buffer + 1e-6 and plan.method in ("lean", "plain"):
+        raise InputError(f"lcfo.reach (b′) cannot exceed the buffer of {plan.partition.buffer * BOHR:.3f} Å. Lower it.")
+    if lcfo.window and not lcfo.window[0] < lcfo.window[1] < lcfo.energy_cut:
+        raise InputError("lcfo.window must be [lowest, highest], in that order and below lcfo.energy_cut. Correct it.")
+    needed = max(plan.occupied_bands(i, 0) for i in range(len(plan.partition)))
+    if lcfo.orbitals and lcfo.orbitals < 0.9 * needed and plan.method in ("lean", "plain"):
+        raise InputError(
+            f"lcfo.orbitals = {lcfo.orbitals}, but a domain has about {needed:.0f} occupied ones. Raise it."
+        )
+
+
+def extended_states(engine: Engine) -> list[States]:
+    """One entry per channel, after the engine's SCF. Collective."""
+    assert engine.last is not None, "iterate first"
+    solver, settings, fermi = engine.solver, engine.plan.settings.lcfo, engine.last.solution.fermi_level
+    low, high = np.array(settings.window or (-np.inf, settings.energy_cut / 2)) / HARTREE + fermi
+    with engine.timer("extended states"):
+        if isinstance(solver, WholeSolver):
+            return [_recombined(solver, part, high) for part in solver.parts]
+        if isinstance(solver, TiledSolver):
+            return [_from_tiles(solver, part, fermi, low, high) for part in solver.parts]
+        assert isinstance(solver, FragmentSolver)
+        if len(engine.plan.partition) == 1:
+            return [_conventional(solver, number, high) for number in range(len(engine.plan.channels))]
+        return [_from_fragments(solver, number, fermi, low, high) for number in range(len(engine.plan.channels))]
+
+
+def _conventional(solver: FragmentSolver, number: int, high: float) -> States:
+    fragment, grid = solver.fragments[number], solver.plan.grid
+    count = top_up(solver, fragment, high, None) + 1  # and the next one, so that there is a gap to report
+    vectors = fragment.bands.vectors[:, :count]
+    return States(
+        fragment.channel,
+        fragment.bands.levels[:count],
+        True,
+        grid.size,
+        lambda s: vectors[:, s].reshape(*grid.shape, -1),
+    )
+
+
+def _orbitals(
+    solver: FragmentSolver | RecombinedSolver, functions: dict[int, Array], rows: dict[int, slice], vectors: Array
+) -> Callable[[slice], Array]:
+    """Σ functions × coefficients, core by core, on the global grid. A recombined basis is unfolded."""
+    partition = solver.plan.partition
+
+    def orbitals(states: slice) -> Array:
+        values = np.zeros((vectors[:, states].shape[1], *partition.grid.shape), vectors.dtype)
+        for i in solver.ownership.owned:
+            place = enumerate(partition.domains[i].place)
+            core = values[:, *(slice(*partition.faces(axis)[j : j + 2]) for axis, j in place)]
+            core[:] = (functions[i] @ vectors[rows[i], states]).T.reshape(core.shape)
+        values = solver.comm.sum(values)
+        for number, axis in enumerate(solver.folding.axes if isinstance(solver, RecombinedSolver) else []):
+            values = AxisOperator(axis.matrix.T, ALONE, number)(values)
+        return np.moveaxis(values, 0, -1)
+
+    return orbitals
+
+
+def _recombined(solver: WholeSolver, part: WholeChannel, high: float) -> States:
+    """The SCF's basis serves the occupied states. Enrich it for the empty ones too."""
+    states = part.states
+    for _ in range(_MOST_ENRICHMENTS):
+        count = int((states.levels < high).sum()) + 1
+        grew = count + max(3, count // 12) > len(states.levels) and part.grow(int(1.25 * count) + 4)
+        weights = _below(high, states)
+        gains = part.enrich(solver.allowance, False, partial(_below, high))
+        part.solve(solver.ions, 1e-3, np.pad(weights, (0, len(states.occupations) - len(weights))))
+        if not grew and not gains.added and gains.step < 0.2 * solver.allowance * count:
+            break
+    count = int((states.levels < high).sum()) + 1
+    rows = row_slices({i: len(values) for i, values in states.rows.items()})
+    orbitals = _orbitals(solver, part.basis.functions, rows, part.vectors[:, :count])
+    return States(part.channel, states.levels[:count], True, part.basis.size, orbitals)
+
+
+def _below(high: float, states: BasisStates) -> Array:
+    count = int((states.levels < high).sum()) + 1
+    return 1.0 * (np.arange(len(states.levels)) < count + count // 25)
+
+
+def _from_tiles(solver: TiledSolver, part: TiledChannel, fermi: float, low: float, high: float) -> States:
+    """Enrich the basis for the empty states tile by tile, then solve it whole."""
+    window = _window(solver.plan, fermi, low, high)
+    part.highest = window[1] if _window_only(solver.plan, part.basis.size) else high
+    for _ in range(_MOST_ENRICHMENTS):
+        part.solve(solver.ions, 0.0)
+        gains = part.enrich(solver.allowance, False, partial(_below, part.highest))
+        if not gains.added and gains.step < 0.1 * solver.allowance * solver.plan.electrons:
+            break
+    halves = solver.whole_matrix(part)
+    levels, vectors, complete = _solve(solver.plan, solver.comm, halves, None, window, high)
+    rows = row_slices({i: len(row[i]) for i, row in halves.items()})
+    return States(part.channel, levels, complete, len(vectors), _orbitals(solver, part.basis.functions, rows, vectors))
+
+
+def _from_fragments(solver: FragmentSolver, number: int, fermi: float, low: float, high: float) -> States:
+    plan, settings = solver.plan, solver.plan.settings.lcfo
+    reach = plan.partition.buffer if settings.reach is None else settings.reach / BOHR
+    basis = build_lcfo(
+        solver, number, fermi + settings.energy_cut / HARTREE, settings.orbitals, settings.overlap_cut, reach
+    )
+    # The functions that the cut left without an energy pile up at the shift: stay clear of them.
+    first, last = (edge - basis.shift for edge in _window(plan, fermi, low, high))
+    levels, vectors, complete = _solve(
+        plan, solver.comm, basis.halves, basis.bottom, (first, min(last, -2e-3)), min(high - basis.shift, -1e-4)
+    )
+    rows = row_slices({i: len(row[i]) for i, row in basis.halves.items()})
+    orbitals = _orbitals(solver, basis.functions, rows, vectors)
+    return States(plan.channels[number], levels + basis.shift, complete, len(vectors), orbitals)
+
+
+def _window_only(plan: Plan, size: int) -> bool:
+    solver = plan.settings.lcfo.solver
+    return solver == "iterative" or (solver == "auto" and size > _DENSE_UP_TO)
+
+
+def _window(plan: Plan, fermi: float, low: float, high: float) -> tuple[float, float]:
+    return (low, high) if plan.settings.lcfo.window else (fermi - _DEFAULT_WINDOW, min(high, fermi + _DEFAULT_WINDOW))
+
+
+def _solve(
+    plan: Plan, comm: Communicator, halves: Halves, bottom: float | None, window: tuple[float, float], high: float
+) -> tuple[Array, Array, bool]:
+    """Levels and vectors: all up to `high` and one more, or those in the window. And whether it was the first."""
+    if _window_only(plan, sum(len(row[i]) for i, row in halves.items())):
+        matrix = BlockMatrix(halves, comm)
+        bottom = matrix.lower_bound() if bottom is None else bottom
+        return *states_in_window(matrix, matrix.size, matrix.dtype, bottom, window, 1e-4), False
+    levels = vectors = np.zeros(0)
+    if comm.rank == 0:
+        dense = dense_matrix(halves, dict.fromkeys(halves))[0]
+        levels, vectors = eigh(dense.astype(wide_type(dense.dtype)))
+        count = int((levels < high).sum()) + 1
+        levels, vectors = levels[:count], vectors[:, :count].astype(dense.dtype)
+    return *comm.broadcast((levels, vectors)), True

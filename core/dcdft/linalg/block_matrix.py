@@ -1,0 +1,81 @@
+"""A Hamiltonian in a basis of domain functions: dense blocks between domains that are near each other."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from dcdft.base.arrays import Array
+from dcdft.base.parallel.communicator import Communicator
+from dcdft.base.parallel.threads import parallel_map
+from dcdft.linalg.dense import adjoint
+from dcdft.linalg.operator import Operator, lanczos_bounds
+
+# The block (α, β) of a Hermitian matrix is halves[α][β] + halves[β][α]†. Each domain has its own, halves[α][α].
+Halves = dict[int, dict[int, Array]]
+
+
+def row_slices(sizes: dict[int, int]) -> dict[int, slice]:
+    """Each domain's rows in a vector of coefficients."""
+    starts = np.cumsum([0, *sizes.values()]).tolist()
+    return dict(zip(sizes, map(slice, starts, starts[1:]), strict=True))
+
+
+def dense_matrix(halves: Halves, subspaces: dict[int, Array | None]) -> tuple[Array, dict[int, slice]]:
+    """The matrix between some domains, and their rows in it. A domain's subspace (functions, kept) may be None: all."""
+    own = {i: halves[i][i] for i in subspaces}
+    slices = row_slices({i: (own[i] if kept is None else kept).shape[1] for i, kept in subspaces.items()})
+    size = max(part.stop for part in slices.values())
+    matrix = np.zeros((size, size), next(iter(own.values())).dtype)
+    for i, left in subspaces.items():
+        for j, block in halves[i].items():
+            if j in subspaces:
+                block = block if left is None else adjoint(left) @ block
+                block = block if subspaces[j] is None else block @ subspaces[j]
+                matrix[slices[i], slices[j]] = block
+    for rows in slices.values():
+        strip = matrix[rows, : rows.stop] + adjoint(matrix[: rows.stop, rows])
+        matrix[rows, : rows.stop], matrix[: rows.stop, rows] = strip, adjoint(strip)
+    return matrix, slices
+
+
+class BlockMatrix(Operator):
+    """Every rank holds the matrix, and works on its share of the bands."""
+
+    width = 64  # enough for BLAS to run near its peak
+
+    def __init__(self, halves: Halves, comm: Communicator) -> None:
+        self.dtype, self.team = halves[0][0].dtype, comm
+        self.slices = row_slices({i: len(row[i]) for i, row in halves.items()})
+        self.size = self.slices[len(halves) - 1].stop
+        blocks = {i: dict(row) for i, row in halves.items()}
+        for i, row in halves.items():
+            for j, block in row.items():
+                blocks[j][i] = blocks[j].get(i, 0) + adjoint(block)
+        # One product per domain, with its blocks side by side.
+        self._strips = [np.hstack(list(row.values()), dtype=self.dtype) for row in blocks.values()]
+        self._columns = [np.r_[tuple(self.slices[j] for j in row)] for row in blocks.values()]
+        self._bound: float | None = None
+
+    def step(self, block: Array, out: Array, scale: float = 1.0, shift: float = 0.0, keep: float = 0.0) -> Array:
+        """out ← scale (H - shift) block + keep · out."""
+        for rows, strip, columns in zip(self.slices.values(), self._strips, self._columns, strict=True):
+            result = scale * (strip @ block[columns] - shift * block[rows])
+            out[rows] = result + keep * out[rows] if keep else result
+        return out
+
+    def _transform(self, function: Callable[[Array, slice], Array], vectors: Array, blocks: list[slice]) -> None:
+        def update(columns: slice) -> None:
+            vectors[:, columns] = function(vectors[:, columns].copy(), columns)
+
+        parallel_map(update, blocks[::-1])
+
+    def upper_bound(self) -> float:
+        if self._bound is None:
+            self._bound = lanczos_bounds(self, self._noise(), 14)[1]
+        return self._bound
+
+    def lower_bound(self) -> float:
+        return lanczos_bounds(self, self._noise(), min(40, self.size))[0]
+
+    def _noise(self) -> Array:
+        return np.random.default_rng(0).standard_normal((self.size, 1)).astype(self.dtype)

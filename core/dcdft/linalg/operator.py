@@ -1,0 +1,84 @@
+"""What the eigensolvers need of a Hermitian operator."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+
+from dcdft.base.arrays import Array
+from dcdft.base.parallel.communicator import Communicator
+from dcdft.linalg.blocks import column_blocks, column_dots, empty_like, set_columns
+
+
+class Operator(ABC):
+    """Acts on (size, bands), a block of bands at a time. Every rank of `team` holds all bands, and works on some."""
+
+    team: Communicator
+    width: int  # bands per block
+
+    @abstractmethod
+    def step(self, block: Array, out: Array, scale: float = 1.0, shift: float = 0.0, keep: float = 0.0) -> Array:
+        """out ← scale (H - shift) block + keep · out, for one block."""
+
+    @abstractmethod
+    def upper_bound(self) -> float:
+        """A number just above the highest eigenvalue."""
+
+    @abstractmethod
+    def _transform(self, function: Callable[[Array, slice], Array], vectors: Array, blocks: list[slice]) -> None: ...
+
+    def precondition(self, residuals: Array) -> Array:
+        return residuals
+
+    def owners(self, count: int) -> list[int]:
+        """The rank for each of some jobs whose cost rises or falls steadily: they are dealt out back and forth."""
+        turns = [*range(self.team.size), *reversed(range(self.team.size))]
+        return [turns[(count - 1 - number) % len(turns)] for number in range(count)]
+
+    def transform(self, function: Callable[[Array, slice], Array], vectors: Array) -> Array:
+        """Replace each block of `vectors` by function(a copy of it, its columns)."""
+        team, blocks = self.team, column_blocks(vectors.shape[1], self.width)
+        if team.size == 1:
+            self._transform(function, vectors, blocks)
+            return vectors
+        owners, results = self.owners(len(blocks)), {}
+
+        def keep(block: Array, columns: slice) -> Array:
+            results[columns.start] = function(block, columns)
+            return results[columns.start]
+
+        self._transform(keep, vectors, [b for b, owner in zip(blocks, owners, strict=True) if owner == team.rank])
+        for columns, owner in zip(blocks, owners, strict=True):
+            block = team.broadcast(results.pop(columns.start, vectors[:0]), owner)
+            if owner != team.rank:
+                set_columns(vectors, columns, block)
+        return vectors
+
+    def _times(self, block: Array, _columns: slice) -> Array:
+        return self.step(block, empty_like(block))
+
+    def __call__(self, vectors: Array) -> Array:
+        return self.apply_alone(vectors) if self.team.size == 1 else self.transform(self._times, vectors.copy())
+
+    def apply_alone(self, vectors: Array) -> Array:
+        """The same as a call, by this rank alone."""
+        vectors = vectors.copy()
+        self._transform(self._times, vectors, column_blocks(vectors.shape[1], self.width))
+        return vectors
+
+
+def lanczos_bounds(operator: Operator, start: Array, steps: int) -> tuple[float, float]:
+    """Just below and just above the spectrum. The columns of the block `start` serve as one long vector."""
+    current, previous = start, empty_like(start)
+    current /= float(np.sqrt(column_dots(current, current).sum()))
+    matrix, norm = np.zeros((steps + 1, steps + 1)), 0.0
+    for i in range(steps):
+        operator.step(current, previous, keep=-norm)
+        matrix[i, i] = column_dots(current, previous).sum()
+        previous -= float(matrix[i, i]) * current
+        matrix[i + 1, i] = norm = float(np.sqrt(column_dots(previous, previous).sum())) + 1e-20
+        previous /= norm
+        current, previous = previous, current
+    levels, vectors = np.linalg.eigh(matrix[:steps, :steps])
+    margins = norm * abs(vectors[-1]) + 0.03 * (levels[-1] - levels[0])
+    return float(levels[0] - margins[0]), float(levels[-1] + margins[-1])

@@ -1,0 +1,58 @@
+"""The eigenstates of a large operator within an energy window, by band-pass filtered subspace iteration."""
+
+import numpy as np
+
+from dcdft.base.arrays import Array
+from dcdft.errors import ConvergenceError
+from dcdft.linalg.blocks import column_dots
+from dcdft.linalg.eigensolvers import rayleigh_ritz
+from dcdft.linalg.operator import Operator
+
+_PROBES = 32
+_MAX_PASSES = 40
+
+
+def _band_pass(low: float, high: float) -> Array:
+    """Chebyshev coefficients, with Lanczos's damping, of the function that is 1 on [low, high] within [-1, 1]."""
+    first, last = np.arccos(np.clip([high, low], -1, 1))
+    k = np.arange(1, int(np.clip(8 * np.pi / max(last - first, 1e-9), 20, 2000)))
+    damping = np.sinc(k / (len(k) + 1))
+    return np.append((last - first) / np.pi, 2 / np.pi * (np.sin(k * last) - np.sin(k * first)) / k * damping)
+
+
+def states_in_window(
+    operator: Operator, size: int, dtype: np.dtype, bottom: float, window: tuple[float, float], tolerance: float
+) -> tuple[Array, Array]:
+    """Levels and vectors (size, states). `bottom` must lie below the whole spectrum."""
+    top = operator.upper_bound()
+    middle, half_width = (top + bottom) / 2, (top - bottom) / 2
+    coefficients = _band_pass(*((edge - middle) / half_width for edge in window)).tolist()
+    generator = np.random.default_rng(0)
+
+    def filtered(previous: Array, _: slice) -> Array:
+        current = operator.step(previous, np.empty_like(previous), 1 / half_width, middle)
+        total = coefficients[0] * previous + coefficients[1] * current
+        for coefficient in coefficients[2:]:
+            previous, current = current, operator.step(current, previous, 2 / half_width, middle, -1.0)
+            total += coefficient * current
+        return total
+
+    def noise(count: int) -> Array:
+        return generator.standard_normal((size, count)).astype(dtype)
+
+    probes = noise(_PROBES)
+    expected = column_dots(probes, operator.transform(filtered, probes.copy())).mean()  # the filter's trace
+    vectors, last_count = noise(min(int(1.4 * expected) + 24, size)), -1
+    for _ in range(_MAX_PASSES):
+        levels, vectors = rayleigh_ritz(operator, operator.transform(filtered, vectors), vectors.shape[1])
+        residuals = operator(vectors) - vectors * levels.astype(vectors.real.dtype)
+        norms, inside = np.sqrt(column_dots(residuals, residuals)), (levels >= window[0]) & (levels <= window[1])
+        # A mix of states from both sides can have its mean inside. The filter tells it from a real one.
+        gains = column_dots(vectors[:, inside], operator.transform(filtered, np.ascontiguousarray(vectors[:, inside])))
+        inside[inside] = gains > 0.3
+        if inside.sum() > 0.85 * len(levels) and len(levels) < size:
+            vectors = np.hstack([vectors, noise(min(len(levels) // 3, size - len(levels)))])
+        elif inside.sum() == last_count and (norms[inside] < tolerance).all():
+            return levels[inside], vectors[:, inside]
+        last_count = inside.sum()
+    raise ConvergenceError('The states in the window did not converge. Move lcfo.window, or set lcfo.solver = "dense".')

@@ -1,0 +1,1 @@
+"""Ways to get the density from a potential, with or without dividing space."""

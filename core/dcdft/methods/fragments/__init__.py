@@ -1,0 +1,1 @@
+"""Conventional, plain and lean DFT, in which each domain has orbitals of its own on the grid."""

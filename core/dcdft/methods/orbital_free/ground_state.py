@@ -1,0 +1,88 @@
+"""What takes the place of the SCF loop and of the orbitals in an orbital-free calculation."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from dcdft.base.arrays import Array, Tree
+from dcdft.base.timing import Timer
+from dcdft.methods.orbital_free.kinetic import KineticFunctional
+from dcdft.methods.orbital_free.minimiser import minimise, uniform_gas_preconditioner
+from dcdft.model.forces import Forces
+from dcdft.plan.choices import Plan
+from dcdft.scf.convergence import Start
+from dcdft.scf.loop import Electrons, Iteration, Solution
+from dcdft.scf.mixing import PulayMixer
+from dcdft.terms.ions import Ions
+from dcdft.terms.registry import State, Terms
+from dcdft.terms.term import Density
+
+_SOFTEST = 0.15
+
+
+def _minimise_density(plan: Plan, terms: Terms, density: Density, timer: Timer) -> Iterator[Iteration]:
+    """Yield one record per step, until one is converged."""
+    grid = terms.ions.grid
+    # The surroundings, if any, hold all kinetic energy.
+    kinetic = None if terms.surroundings else KineticFunctional(grid, plan.settings.dft.kinetic, plan.reference_density)
+
+    def evaluate(root: Array) -> tuple[float, Array, tuple[float, State]]:
+        with timer("potential"):
+            state = terms(Density(root[None] ** 2, density.on_sites))
+        with timer("kinetic"):
+            energy, slope = kinetic(root) if kinetic else (0.0, 0.0)
+        return energy + sum(state.energies.values()), slope + 2 * root * state.potential.on_grid[0], (energy, state)
+
+    start = np.maximum(density.on_grid[0], 1e-8)
+    start *= plan.electrons / grid.integrate(start)
+    uniform = uniform_gas_preconditioner(grid, plan.reference_density, all(grid.periodic) or kinetic is None)
+
+    def precondition(slope: Array, root: Array) -> Array:
+        if not terms.surroundings:
+            return uniform(slope)
+        # Where the surroundings' density dominates, φ moves the total density little, and so can take longer steps.
+        scale = 1 / np.sqrt(root**2 / (root**2 + terms.surroundings.background) + _SOFTEST)
+        return scale * uniform(scale * slope)
+
+    steps = minimise(evaluate, np.sqrt(start), precondition, grid)
+    for number, (_, potential, residual, (energy, state)) in enumerate(steps, 1):
+        solution = Solution(state.density, {"kinetic": energy}, potential, 0.0, True)
+        yield Iteration(
+            number, energy + sum(state.energies.values()), residual, residual < plan.tolerance, state, solution
+        )
+        if residual < plan.tolerance:
+            return
+
+
+class OrbitalFree(Electrons):
+    """The density is all there is: no orbitals need moving, predicting or saving, and none exert a force."""
+
+    def __init__(self, atoms: int) -> None:
+        self._atoms = atoms
+
+    def iterate(
+        self, plan: Plan, terms: Terms, mixer: PulayMixer, density: Density, start: Start, timer: Timer
+    ) -> Iterator[Iteration]:
+        return _minimise_density(plan, terms, density, timer)
+
+    def move(self, ions: Ions) -> None:
+        pass
+
+    def remember(self, steps: int) -> None:
+        pass
+
+    def predict(self, weights: list[float]) -> None:
+        pass
+
+    def forces(self, virial: bool) -> Forces:
+        return Forces.zeros(self._atoms)
+
+    def states(self, thorough: bool = True) -> None:
+        return None
+
+    def save(self) -> Iterator[tuple[str, Tree | None]]:
+        yield "none", {}
+
+    def load(self, saved: Mapping[str, Any]) -> None:
+        pass

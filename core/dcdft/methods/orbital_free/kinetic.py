@@ -1,0 +1,103 @@
+"""Kinetic energy functionals: Thomas-Fermi, von Weizsäcker, and a kernel term that gives Lindhard's response.
+
+Wang and Teter, Phys. Rev. B 45, 13196 (1992); Wang, Govind and Carter, Phys. Rev. B 58, 13465 (1998)
+for the density-independent kernel, and Phys. Rev. B 60, 16350 (1999) for the density-dependent one.
+"""
+
+from functools import cache
+
+import numpy as np
+from scipy import fft
+from scipy.integrate import solve_ivp
+from scipy.interpolate import CubicSpline
+
+from dcdft.base.arrays import Array
+from dcdft.base.parallel.threads import free_threads
+from dcdft.grids.grid import Grid
+from dcdft.grids.poisson import padded_grid
+
+THOMAS_FERMI = 0.3 * (3 * np.pi**2) ** (2 / 3)
+_WGC = (5 + np.sqrt(5)) / 6, (5 - np.sqrt(5)) / 6
+_EXPONENTS = {"wang-teter": (5 / 6, 5 / 6), "wgc98": _WGC, "wgc99": _WGC}
+_GAMMA = 2.7
+
+
+def lindhard(eta: Array) -> Array:
+    """F(η) = χ(0)/χ(q) of free electrons, at η = q/2k_F."""
+    x = np.clip(eta, 1e-6, None)
+    logarithm = np.log((1 + x) / np.maximum(abs(1 - x), 1e-300))
+    far = 3 * x**2 - 3 / 5 - 24 / 175 / x**2 - 8 / 125 / x**4  # where the closed form loses its digits
+    return np.where(x > 20, far, 1 / (0.5 + (1 - np.minimum(x, 20) ** 2) / (4 * x) * logarithm + (x > 20)))
+
+
+def _beyond_local(eta: Array) -> Array:
+    """What Thomas-Fermi and von Weizsäcker leave of F."""
+    return lindhard(eta) - 3 * eta**2 - 1
+
+
+@cache
+def _wgc99_kernel() -> CubicSpline:
+    """w and dw/dt at t = ln η, from w'' + (γ - 10) w' + 20 w = 20 (F - 3η² - 1). Inwards, the equation is stable."""
+    times = np.linspace(np.log(200), np.log(1e-4), 4001)
+
+    def slopes(t: float, y: Array) -> list[float]:
+        return [y[1], float(20 * (_beyond_local(np.exp(np.array(t))) - y[0]) - (_GAMMA - 10) * y[1])]
+
+    solution = solve_ivp(slopes, times[[0, -1]], [-1.6, 0], "DOP853", times, rtol=1e-9, atol=1e-11)
+    return CubicSpline(times[::-1], solution.y[:, ::-1], axis=1)
+
+
+class KineticFunctional:
+    """T = C ∫ρ^(5/3) + ½∫|∇√ρ|² + C Σ_ij ∫∫ ρ^α θ^i K_ij ρ'^β θ'^j, with θ = ρ/ρ₀ - 1.
+
+    Only wgc99 has terms with θ: its kernel is expanded to second order about ρ₀.
+    """
+
+    def __init__(self, grid: Grid, name: str, reference: float) -> None:
+        self.grid, self.reference, self._padded = grid, reference, padded_grid(grid)
+        self.fermi_wave_number = (3 * np.pi**2 * reference) ** (1 / 3)
+        self._squares = self._padded.squared_wave_numbers()
+        self._kernels: dict[tuple[int, int], Array] = {}
+        self._alpha, self._beta = _EXPONENTS.get(name, (1.0, 1.0))
+        eta = np.sqrt(self._squares) / (2 * self.fermi_wave_number)
+        if name == "wgc99":
+            w, first = _wgc99_kernel()(np.log(np.clip(eta, 1e-4, 200))) * (eta > 0)
+            second = 20 * (_beyond_local(eta) - w) * (eta > 0) - (_GAMMA - 9) * first  # η² d²w/dη²
+            linear, square = -first / 6, (second + (7 - _GAMMA) * first) / 72
+            self._kernels = {(0, 0): w, (0, 1): linear, (1, 0): linear, (0, 2): square, (2, 0): square}
+            self._kernels[1, 1] = (second + (1 + _GAMMA) * first) / 36
+        elif name != "tf-vw":
+            self._kernels = {(0, 0): 5 * _beyond_local(eta) * (eta > 0) / (9 * self._alpha * self._beta)}
+
+    def _forward(self, field: Array) -> Array:
+        return fft.rfftn(field, self._padded.shape, workers=free_threads())
+
+    def _backward(self, spectrum: Array) -> Array:
+        nx, ny, nz = self.grid.shape
+        return fft.irfftn(spectrum, self._padded.shape, overwrite_x=True, workers=free_threads())[:nx, :ny, :nz]
+
+    def __call__(self, root: Array) -> tuple[float, Array]:
+        """T and δT/δφ, for ρ = φ²."""
+        density, size = root * root, np.maximum(abs(root), 1e-30)
+        local, curvature = THOMAS_FERMI * np.cbrt(density) ** 2, self._backward(self._squares * self._forward(root))
+        energy, slope = (
+            self.grid.dot(local, density) + self.grid.dot(root, curvature) / 2,
+            10 / 3 * local * root + curvature,
+        )
+        if not self._kernels:
+            return energy, slope
+        orders, theta = range(max(self._kernels)[0] + 1), density / self.reference - 1
+        exponents = self._alpha, self._beta
+        powers = [size ** (2 * exponent) for exponent in exponents]
+        spectra = [[self._forward(power * theta**i if i else power) for i in orders] for power in powers]
+        for side, (exponent, power) in enumerate(zip(exponents, powers, strict=True)):
+            for i in orders:
+                first, *rest = (k * spectra[1 - side][b] for (a, b), k in self._kernels.items() if a == i)
+                felt = self._backward(sum(rest, first))
+                felt *= THOMAS_FERMI * power
+                factor = theta**i if i else 1.0
+                energy += self.grid.integrate(felt * factor) / 2
+                slope += felt * (2 * exponent * factor * np.sign(root) / size)
+                if i:
+                    slope += felt * (2 * i / self.reference) * root * theta ** (i - 1)
+        return energy, slope

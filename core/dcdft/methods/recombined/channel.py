@@ -1,0 +1,131 @@
+"""One spin and k-point of a recombined run: its basis, and what follows from states in it, however they are found."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from dcdft.base.arrays import Array, Tree
+from dcdft.grids.kinetic import kinetic_virial
+from dcdft.grids.region import Region
+from dcdft.linalg.dense import gram
+from dcdft.methods.fragments.fragment import Fragment
+from dcdft.methods.ownership import Halo, Ownership
+from dcdft.methods.recombined.basis import Basis, Coefficients
+from dcdft.methods.recombined.enrichment import Enrichment, Gains, orthonormalise
+from dcdft.methods.recombined.folding import Folding
+from dcdft.methods.recombined.prediction import PastStep
+from dcdft.methods.recombined.states import BasisStates
+from dcdft.plan.choices import Plan
+from dcdft.scf.bands import guard_bands
+from dcdft.scf.loop import Value
+from dcdft.terms.ions import Ions
+from dcdft.terms.projectors import Piece
+
+_EMPTY_WEIGHT = 0.01  # of the lowest empty states in shaping the basis, so that none is shut out of being filled
+_SMALLEST_SHARE = 1e-5  # of a combination of domain orbitals on the core
+
+
+def importance(states: BasisStates) -> Array:
+    return np.maximum(states.occupations, _EMPTY_WEIGHT * ~guard_bands(states.occupations))
+
+
+class RecombinedChannel(ABC):
+    """Every method is collective."""
+
+    halo: Halo  # of the domains on which this rank's states have coefficients
+
+    def __init__(self, plan: Plan, number: int, folding: Folding, ownership: Ownership, ions: Ions) -> None:
+        self.number, self.channel, self.ownership = number, plan.channels[number], ownership
+        self.basis = Basis(folding, self.channel.kpoint, plan.dtype_at(self.channel.kpoint), ownership, ions)
+        self.groups: list[BasisStates] = []
+        self.has_states = False  # in the present basis
+        self.past: list[PastStep] = []  # newest first
+
+    @abstractmethod
+    def solve(self, ions: Ions, tolerance: float) -> bool:
+        """Find the states in the basis's present potential, and return whether the tolerance was met."""
+
+    @abstractmethod
+    def shares(self) -> list[Array]:
+        """For each group, the part of each state that this rank counts."""
+
+    @abstractmethod
+    def fill(self, occupations: list[Array]) -> bool:
+        """Take each group's occupations. True if they call for more states, and so for another `solve`."""
+
+    @abstractmethod
+    def _carry_over(self, rows: Coefficients) -> None:
+        """The basis has changed, and these are the states' coefficients on this rank's domains."""
+
+    @abstractmethod
+    def present(self) -> PastStep: ...
+
+    @abstractmethod
+    def predict(self, weights: list[float], allowance: float) -> None: ...
+
+    @abstractmethod
+    def to_tree(self) -> Tree: ...
+
+    @abstractmethod
+    def load(self, tree: Mapping[str, Any]) -> None:
+        """After the basis."""
+
+    def functions_from(self, fragment: Fragment) -> Array:
+        """An orthonormal basis for what a domain's orbitals span, once weighted and folded onto its core."""
+        folded = self.basis.folding.patch(fragment.index).fold(fragment.domain.box, fragment.bands.vectors)
+        shares, directions = np.linalg.eigh(gram(folded, folded))
+        kept = slice(-min(max(int((shares > _SMALLEST_SHARE).sum()), 1), len(folded) // 2), None)
+        functions = orthonormalise(folded @ (directions[:, kept] / np.sqrt(shares[kept])).astype(folded.dtype))[0]
+        # Rounding decides an eigenvector's phase, and states that start from noise in this basis would depend on it.
+        probe = np.random.default_rng(0).standard_normal(len(functions)).astype(functions.dtype)
+        overlaps = probe @ functions
+        return functions * np.where(overlaps == 0, 1, np.sign(overlaps).conj())
+
+    def _density_matrix(self) -> Callable[[int, set[int]], Coefficients]:
+        groups = {i: states for states in self.groups for i in states.domains}
+        return lambda i, domains: groups[i].density_matrix(i, domains)
+
+    def band_energy(self) -> float:
+        parts = zip(self.groups, self.shares(), strict=True)
+        mine = sum(float((shares * states.occupations) @ states.levels) for states, shares in parts)
+        return self.channel.weight * self.ownership.comm.total(mine)
+
+    def add_density(self, region: Region, density: Array, dv: float) -> None:
+        columns, patch = self._density_matrix(), self.basis.folding.patch
+
+        def part(i: int) -> Array:
+            return self.basis.density(i, columns(i, {zone.other for zone in patch(i).zones}))
+
+        for i, values in self.ownership.each(part, self.ownership.owned).items():
+            density[region.index(patch(i).support)] += self.channel.weight / dv * values
+
+    def enrich(self, allowance: float, shrink: bool, weigh: Callable[[BasisStates], Array] = importance) -> Gains:
+        # New noise whenever the size has changed, so that new directions turn up.
+        enrichment = Enrichment(self.basis, self.groups, weigh, self.halo, seed=self.basis.size)
+        rows, gains = enrichment.step(allowance, shrink)
+        self._carry_over(rows)
+        return gains
+
+    def missing_energy(self) -> float:
+        enrichment = Enrichment(self.basis, self.groups, lambda states: states.occupations, self.halo)
+        return self.channel.weight * enrichment.missing_energy()
+
+    def map_pieces(self, function: Callable[[Piece], Value]) -> list[Value]:
+        """Each domain's columns of the density matrix are a piece. Its functions do not move with the atoms."""
+        basis, columns = self.basis, self._density_matrix()
+        basis.fetch_overlaps()
+
+        def of_domain(i: int) -> Value:
+            partners = self.channel.weight * basis.projections(i, columns(i, basis.coupled(i)))
+            piece = Piece(basis.projectors[i], self.channel.spin, basis.functions[i], partners, self.ownership.team)
+            return function(piece)
+
+        return list(self.ownership.each(of_domain).values())
+
+    def kinetic_virial(self, ions: Ions) -> Array:
+        """This rank's part."""
+        basis, columns = self.basis, self._density_matrix()
+        virial = kinetic_virial(ions.grid, basis.kpoint, lambda term: basis.expectation(term, columns))
+        return self.channel.weight * virial

@@ -1,0 +1,215 @@
+"""An orthogonal change of variables that turns smooth overlapping weights into disjoint cores.
+
+Across each face, the values at mirror points are rotated into each other, by an angle that falls
+smoothly from 45° at the face to 0 (the local cosine transform's folding: Coifman and Meyer,
+C. R. Acad. Sci. Paris 312, 259 (1991)). Any function on one core then unfolds to a smooth function
+under the envelope √p_α, with Σ p_α = 1, that is exactly orthogonal to all those of other cores.
+"""
+
+from dataclasses import dataclass
+from functools import cache, cached_property, partial
+from itertools import product
+
+import numpy as np
+from numpy.typing import DTypeLike
+from scipy import sparse
+
+from dcdft.base.arrays import Array, Shape
+from dcdft.grids.grid import Box, Grid
+from dcdft.grids.kinetic import KineticInverse, Separable
+from dcdft.grids.stencils import along_axes
+from dcdft.plan.partition import Partition
+
+_PRECONDITIONER_SHIFT = 0.5  # hartree
+
+
+@dataclass(frozen=True, eq=False)
+class Zone:
+    """Where a local potential couples a core to a neighbour (or to itself): point by point, with its mirror image."""
+
+    other: int
+    offset: Shape
+    here: tuple[slice, ...]
+    there: tuple[slice, ...]
+    weights: list[Array]  # per axis, (zone planes, support planes): folds a field onto the zone
+
+
+@dataclass(frozen=True, eq=False)
+class Link:
+    """The kinetic coupling ⟨f|T|g⟩ = ⟨left f|right g⟩ between a core and another."""
+
+    other: int
+    left: Separable
+    right: Separable
+
+
+class FoldedAxis:
+    def __init__(self, partition: Partition, axis: int) -> None:
+        total, faces = partition.grid.shape[axis], partition.faces(axis)
+        self.count, self.periodic = partition.counts[axis], partition.grid.periodic[axis]
+        self.cores = [slice(int(low), int(high)) for low, high in zip(faces, faces[1:], strict=False)]
+        wanted = round(partition.primary_buffer / partition.grid.plane_spacings[axis])
+        self.width = max(1, min(wanted, int(np.diff(faces).min()) // 2)) if self.count > 1 else 0
+        depth = np.arange(self.width)
+        angle = np.pi / 4 * (1 - np.sin(np.pi / 2 * (depth + 0.5) / max(self.width, 1)))
+        inner = faces[int(not self.periodic) : -1, None]
+        below, above = ((inner - 1 - depth) % total).ravel(), (inner + depth).ravel()
+        diagonal, sines = np.ones(total), np.tile(np.sin(angle), len(inner))
+        diagonal[below] = diagonal[above] = np.tile(np.cos(angle), len(inner))
+        rotations = sparse.csr_array((sines, (below, above)), (total, total))
+        self.matrix = sparse.csr_array(sparse.diags_array(diagonal) + rotations - rotations.T)
+        self.faces = faces
+        # The cores in a row share these.
+        self.support, self.zones, self.targets = cache(self._support), cache(self._zones), cache(self._targets)
+
+    def _support(self, i: int) -> Array:
+        """The planes on which core i's functions live once unfolded."""
+        return np.unique(self.matrix[self.cores[i]].indices)
+
+    def _targets(self, i: int) -> tuple[Array, Array]:
+        """The plane of core i that each global plane folds onto, and the factor: as in a Box."""
+        rows = self.matrix[self.cores[i]].tocoo()
+        targets, factors = np.full(rows.shape[1], -1), np.zeros(rows.shape[1])
+        targets[rows.col], factors[rows.col] = rows.row, rows.data
+        return targets, factors
+
+    def around(self, i: int, planes: float) -> list[int]:
+        """The cores whose support comes within so many planes of core i's."""
+        faces, total = self.faces, self.faces[-1]
+        gaps = np.maximum(faces[:-1] - faces[i + 1], faces[i] - faces[1:])
+        if self.periodic:
+            gaps = np.minimum(gaps, total - gaps - np.diff(faces) - (faces[i + 1] - faces[i]))
+        return np.flatnonzero(gaps - 2 * self.width < planes).tolist()
+
+    def _zones(self, i: int) -> list[tuple[int, int, slice, slice, Array]]:
+        """Neighbour, offset, planes here, mirror planes there, and weights."""
+        w, found = self.width, [(i, 0, slice(None), slice(None))]
+        if w and (self.periodic or i + 1 < self.count):
+            found.append(((i + 1) % self.count, 1, slice(-w, None), slice(w - 1, None, -1)))
+        if w and (self.periodic or i > 0):
+            found.append(((i - 1) % self.count, -1, slice(w), slice(None, -w - 1, -1)))
+        rows = {j: self.matrix[self.cores[j]][:, self.support(i)].toarray() for j, *_ in found}
+        return [(j, d, a, b, rows[i][a] * rows[j][b]) for j, d, a, b in found]
+
+    def blocks(self, operator: sparse.sparray, cores: set[int]) -> dict[int, list[tuple[int, Array | None, Array]]]:
+        """For some cores i, the folded operator's blocks (j, left, right) as left† right. Its own has no left."""
+        folded = sparse.csr_array(self.matrix @ operator @ self.matrix.T)
+        negligible = 1e-8 * abs(folded).max()
+        found: dict[int, list[tuple[int, Array | None, Array]]] = {i: [] for i in cores}
+        for i in cores:
+            strip = folded[self.cores[i]]
+            for j in np.union1d(np.searchsorted(self.faces, strip.indices, "right") - 1, [i]).tolist():
+                block = strip[:, self.cores[j]].toarray()
+                if i == j:
+                    found[i].append((j, None, block))
+                elif abs(block).max() > negligible:
+                    left, values, right = np.linalg.svd(block, full_matrices=False)
+                    kept = values > negligible
+                    found[i].append((j, left[:, kept].conj().T, values[kept, None] * right[kept]))
+        return found
+
+
+class Patch:
+    """One core, in folded variables."""
+
+    def __init__(self, folding: "Folding", index: int) -> None:
+        self.place, self._folding = folding.partition.domains[index].place, folding
+        self._axes = list(zip(folding.axes, self.place, strict=True))
+        self.shape = tuple(axis.cores[i].stop - axis.cores[i].start for axis, i in self._axes)
+
+    @property
+    def support(self) -> list[Array]:
+        return [axis.support(i) for axis, i in self._axes]
+
+    @cached_property
+    def box(self) -> Box:
+        """Atom-centred functions evaluated in this box come out folded."""
+        grid, (targets, factors) = (
+            self._folding.partition.grid,
+            zip(*(a.targets(i) for a, i in self._axes), strict=True),
+        )
+        return Box(grid, Grid(grid.steps, self.shape, (False,) * 3), targets, factors)
+
+    @cached_property
+    def zones(self) -> list[Zone]:
+        """The core's own zone comes first."""
+        zones = []
+        for choice in product(*(axis.zones(i) for axis, i in self._axes)):
+            place, offset, here, there, weights = zip(*choice, strict=True)
+            zones.append(Zone(self._folding.partition.index(place), offset, here, there, list(weights)))
+        return zones
+
+    def fold(self, box: Box, vectors: Array) -> Array:
+        """Functions (points, count) on a plain box that holds this patch's support, folded onto the core."""
+        matrices = [
+            axis.matrix[axis.cores[i]][:, planes].toarray().astype(vectors.dtype)
+            for (axis, i), planes in zip(self._axes, box.planes, strict=True)
+        ]
+        return along_axes(matrices, vectors.reshape(*box.grid.shape, -1)).reshape(-1, vectors.shape[1])
+
+    def zone_fields(self, potential: Array) -> list[Array]:
+        """The folded values in each zone of a potential on the support."""
+        return [along_axes(zone.weights, potential) for zone in self.zones]
+
+    def unfold_products(self, products: list[tuple[Zone, Array]]) -> Array:
+        """The transpose of `zone_fields`: a field on the support, from products of values with their mirror values."""
+        return np.sum([along_axes([w.T for w in zone.weights], values) for zone, values in products], axis=0)
+
+
+class Folding:
+    def __init__(self, partition: Partition) -> None:
+        self.partition, self.axes = partition, [FoldedAxis(partition, axis) for axis in range(3)]
+        self.patch = cache(partial(Patch, self))
+
+    def around(self, index: int, planes: Array) -> list[int]:
+        """The domains whose support comes within so many planes, along each axis, of this one's."""
+        near = (axis.around(i, n) for axis, i, n in zip(self.axes, self.patch(index).place, planes, strict=True))
+        return list(map(self.partition.index, product(*near)))
+
+    def unfold(self, box: Box, functions: dict[int, Array], coefficients: dict[int, Array]) -> Array:
+        """Σ_j functions[j] @ coefficients[j], unfolded onto a plain box: (points, vectors)."""
+        matrices, runs = [], []
+        for axis, planes in zip(self.axes, box.planes, strict=True):
+            columns = axis.matrix[:, planes]
+            needed = np.unique(columns.nonzero()[0])
+            matrices.append(columns[needed].toarray().T)
+            cuts = np.searchsorted(needed, axis.faces)
+            runs.append(
+                [
+                    (j, slice(*cuts[j : j + 2]), needed[cuts[j] : cuts[j + 1]] - axis.faces[j])
+                    for j in np.flatnonzero(np.diff(cuts))
+                ]
+            )
+        first = next(iter(coefficients.values()))
+        folded = np.zeros((*(matrix.shape[1] for matrix in matrices), first.shape[1]), first.dtype)
+        for choice in product(*runs):
+            place, here, there = zip(*choice, strict=True)
+            if (j := self.partition.index(place)) in coefficients:
+                values = functions[j].reshape(*self.patch(j).shape, -1)[np.ix_(*there)]
+                folded[here] = (values.reshape(-1, values.shape[-1]) @ coefficients[j]).reshape(folded[here].shape)
+        return along_axes([matrix.astype(first.dtype) for matrix in matrices], folded).reshape(box.grid.size, -1)
+
+
+class FoldedKinetic:
+    """A sum of separable terms, such as -½∇²: for some domains, its parts within the core and its links to others."""
+
+    def __init__(self, folding: Folding, terms: list[Separable], dtype: DTypeLike, domains: list[int]) -> None:
+        self.own: dict[int, list[Separable]] = {index: [] for index in domains}
+        self.links: dict[int, list[Link]] = {index: [] for index in domains}
+        self._dtype, self.inverse = dtype, cache(self._inverse)
+        places = {index: folding.patch(index).place for index in domains}
+        for term in terms:
+            blocks = {a: folding.axes[a].blocks(matrix, {p[a] for p in places.values()}) for a, matrix in term.items()}
+            for index, place in places.items():
+                for choice in product(*(blocks[axis][place[axis]] for axis in term)):
+                    chosen = dict(zip(term, choice, strict=True))
+                    other = folding.partition.index(tuple(chosen[a][0] if a in term else place[a] for a in range(3)))
+                    left = {axis: matrix for axis, (_, matrix, _) in chosen.items() if matrix is not None}
+                    right = {axis: matrix for axis, (_, _, matrix) in chosen.items()}
+                    if other == index:
+                        self.own[index].append(right)
+                    else:
+                        self.links[index].append(Link(other, left, right))
+
+    def _inverse(self, index: int) -> KineticInverse:
+        return KineticInverse([self.own[index][axis][axis] for axis in range(3)], _PRECONDITIONER_SHIFT, self._dtype)

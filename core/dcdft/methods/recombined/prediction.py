@@ -1,0 +1,78 @@
+"""Carries a recombined basis, and the states in it, along a trajectory."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dcdft.base.arrays import Array
+from dcdft.linalg.alignment import alignment, polar_factor
+from dcdft.linalg.blocks import column_dots, real_type
+from dcdft.linalg.dense import adjoint, gram
+from dcdft.methods.ownership import Ownership
+from dcdft.methods.recombined.basis import Basis, Coefficients
+from dcdft.methods.recombined.enrichment import orthonormalise
+
+
+@dataclass(frozen=True, eq=False)
+class PastStep:
+    """This rank's domains: their functions, and the coefficients of the states, times √f."""
+
+    functions: dict[int, Array]
+    rows: dict[int, Array]
+
+
+# From past and newest coefficients in one basis to each domain's rotation of the past ones.
+Aligner = Callable[[Ownership, Coefficients, Coefficients], dict[int, Array]]
+
+
+def align_together(ownership: Ownership, past: Coefficients, newest: Coefficients) -> dict[int, Array]:
+    """For states of the whole system."""
+    total = sum(gram(past[i], newest[i]) for i in ownership.owned)
+    zeros = ownership.comm.broadcast(np.zeros_like(total), ownership.owners[0])  # a rank may own no domain
+    return dict.fromkeys(past, alignment(ownership.comm.sum(zeros + total)))
+
+
+def align_each(ownership: Ownership, past: Coefficients, newest: Coefficients) -> dict[int, Array]:
+    return {i: polar_factor(gram(past[i], newest[i])) for i in past}
+
+
+def predict_states(
+    basis: Basis, past: Sequence[PastStep], weights: list[float], align: Aligner, floor: float
+) -> Coefficients:
+    """Set the basis to one that carries Ψ = Σ_k w_k Ψ_k U_k, with each Ψ_k rotated onto Ψ_0. Returns Ψ's coefficients.
+
+    It is the states that are smooth in time, not the basis. So Ψ is split into its part inside the newest
+    basis and the rest, and each natural orbital takes on the rest of the states that it carries.
+    Occupations below `floor` count as noise.
+    """
+    ownership, newest, past = basis.ownership, past[0], past[: len(weights)]
+    overlaps = ownership.each(lambda i: [adjoint(newest.functions[i]) @ step.functions[i] for step in past[1:]])
+    alignments = [
+        align(ownership, {i: overlaps[i][k] @ step.rows[i] for i in ownership.mine}, newest.rows)
+        for k, step in enumerate(past[1:])
+    ]
+
+    def predict(i: int) -> tuple[Array, Array]:
+        functions = newest.functions[i]
+        aligned = [
+            step.rows[i] @ (weight * rotations[i]).astype(basis.dtype)
+            for step, weight, rotations in zip(past[1:], weights[1:], alignments, strict=True)
+        ]
+        inside = weights[0] * newest.rows[i] + sum(
+            overlap @ rows for overlap, rows in zip(overlaps[i], aligned, strict=True)
+        )
+        occupations, natural = np.linalg.eigh(inside @ adjoint(inside))
+        inside = adjoint(natural) @ inside
+        combinations = (adjoint(inside) / (np.maximum(occupations, 0) + floor)).astype(basis.dtype)
+        change = np.zeros_like(functions)
+        for step, rows in zip(past[1:], aligned, strict=True):
+            change += step.functions[i] @ (rows @ combinations)
+        change -= functions @ (adjoint(functions) @ change)
+        change *= np.minimum(1, 1 / np.sqrt(column_dots(change, change) + 1e-30)).astype(real_type(basis.dtype))
+        functions, transfer = orthonormalise(functions @ natural.astype(basis.dtype) + change)
+        return functions, (transfer @ inside).astype(basis.dtype)
+
+    results = ownership.each(predict)
+    basis.set_functions({i: functions for i, (functions, _) in results.items()})
+    return {i: rows for i, (_, rows) in results.items()}

@@ -1,0 +1,204 @@
+"""Recombined DC: the whole system solved variationally in a basis of weighted domain orbitals."""
+
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+from dcdft.base.arrays import Array, Tree
+from dcdft.base.parallel.communicator import Communicator
+from dcdft.grids.region import Region
+from dcdft.methods.fragments.fragment import Fragment
+from dcdft.methods.fragments.solver import FragmentSolver
+from dcdft.methods.ownership import Ownership
+from dcdft.methods.recombined.channel import RecombinedChannel
+from dcdft.methods.recombined.enrichment import FEWEST_FUNCTIONS
+from dcdft.methods.recombined.folding import Folding
+from dcdft.methods.recombined.prediction import PastStep
+from dcdft.methods.recombined.schedule import Phase, Schedule
+from dcdft.methods.recombined.whole import WholeChannel
+from dcdft.model.occupations import Filling
+from dcdft.plan.band_counts import STARTING_SURPLUS, band_count
+from dcdft.plan.builder import as_recombined
+from dcdft.plan.choices import Plan
+from dcdft.scf.loop import DensitySolver, Solution, Value, potential_energy
+from dcdft.terms.ions import Ions
+from dcdft.terms.projectors import Piece
+from dcdft.terms.term import Density, Potential
+
+_DOMAIN_TOLERANCE = 0.15  # residual norm of the domain orbitals: enrichment does the rest more cheaply
+_SETTLED_GAIN = 0.02  # of the allowed basis error
+SETTLED_RESIDUAL = 0.01
+
+Part = TypeVar("Part", bound=RecombinedChannel)
+
+
+class RecombinedSolver(DensitySolver, Generic[Part]):
+    """Each SCF step enriches the basis once, until that gains little more; the basis is then held fixed."""
+
+    kind: type[Part]
+
+    def __init__(self, plan: Plan, ions: Ions, comm: Communicator) -> None:
+        self.plan, self.ions, self.comm, self.ownership = plan, ions, comm, Ownership(plan, comm)
+        self.folding, self._occupier = Folding(plan.partition), plan.occupier
+        self._region = Region(ions.grid, [plan.partition.domains[i].box.planes for i in self.ownership.mine], comm)
+        self.parts = [self.kind(plan, n, self.folding, self.ownership, ions) for n in range(len(plan.channels))]
+        self.allowance = plan.basis_error * len(plan.system) / plan.electrons
+        self._schedule = Schedule()
+
+    @property
+    def _basis_is_fixed(self) -> bool:
+        return self._schedule.phase is Phase.FIXED
+
+    def move(self, ions: Ions) -> None:
+        self.ions, self._schedule = ions, Schedule.for_moved_atoms()
+        for part in self.parts:
+            part.basis.move(ions)
+
+    def remember(self, steps: int) -> None:
+        for part in self.parts:
+            part.past = [part.present(), *part.past][:steps]
+
+    def predict(self, weights: list[float]) -> None:
+        self._schedule = Schedule.for_moved_atoms()
+        for part in self.parts:
+            part.predict(weights, self.allowance)
+
+    def _set_potential(self, potential: Potential) -> Potential:
+        """Returns it on this rank's region."""
+        local = Potential(self._region.fetch(potential.on_grid), potential.on_sites)
+        for part in self.parts:
+            spin = part.channel.spin
+            part.basis.set_potential(self._region, local.on_grid[spin], local.on_sites[spin])
+        return local
+
+    def _starting_functions(self, part: RecombinedChannel, potential: Potential, index: int) -> Array:
+        spin = part.channel.spin
+        count = max(band_count(STARTING_SURPLUS * self.plan.occupied_bands(index, spin), True), FEWEST_FUNCTIONS)
+        fragment = Fragment.start(self.plan, self.ions, index, part.number, self.ownership.team, count)
+        in_box = potential.on_grid[spin][self._region.index(fragment.domain.box.planes)]
+        fragment.bands.hamiltonian.set_potential(in_box, potential.on_sites[spin])
+        fragment.bands.improve(self.ions, _DOMAIN_TOLERANCE, np.ones(len(fragment.bands.occupations)))
+        return part.functions_from(fragment)
+
+    def solve(self, potential: Potential, orbital_tolerance: float, residual: float) -> Solution:
+        local, was_fixed = self._set_potential(potential), self._basis_is_fixed
+        starting = not self.parts[0].basis.size
+        if starting:
+            for part in self.parts:
+                part.basis.set_functions(self.ownership.each(partial(self._starting_functions, part, local)))
+        elif not was_fixed and self.parts[0].has_states:
+            self._enrich(residual)
+        sharpened = self._choose_effort(starting, residual)
+        filling, reached = self.solve_and_fill(orbital_tolerance)
+        self._density = density = self._present_density()
+        return Solution(
+            density=density,
+            energies={
+                "kinetic_and_nonlocal": self._band_energy() - potential_energy(self.ions.grid, density, potential),
+                "entropy": filling.entropy_term,
+            },
+            fermi_level=filling.fermi_level,
+            density_of_states=filling.density_of_states,
+            settled=reached and self._basis_is_fixed,
+            shifted=(self._basis_is_fixed and not was_fixed) or sharpened,
+        )
+
+    def _present_density(self) -> Density:
+        density = self._region.zeros(self.plan.spins)
+        for part in self.parts:
+            part.add_density(self._region, density[part.channel.spin], self.ions.grid.dv)
+        return Density(self._region.collect(density), self.site_density())
+
+    def _band_energy(self) -> float:
+        return sum(part.band_energy() for part in self.parts)
+
+    def _enrich(self, residual: float) -> None:
+        may_shed = self._schedule.phase is Phase.SHAPING
+        gains = [part.enrich(self.allowance, may_shed) for part in self.parts]
+        step = sum(part.channel.weight * gain.step for part, gain in zip(self.parts, gains, strict=True))
+        self._schedule.advance(self._has_settled(step, residual) and not any(gain.added for gain in gains))
+
+    def _has_settled(self, step: float, residual: float) -> bool:
+        """Whether the basis may be held fixed, after an enrichment that gained `step`."""
+        return step < _SETTLED_GAIN * self.allowance * self.plan.electrons and residual < SETTLED_RESIDUAL
+
+    def _choose_effort(self, starting: bool, residual: float) -> bool:
+        """Called before each solve. Returns whether it will be more exact than the last."""
+        return False
+
+    def solve_and_fill(self, tolerance: float) -> tuple[Filling, bool]:
+        pending, reached = self.parts, True
+        while pending:
+            for part in pending:
+                reached &= part.solve(self.ions, tolerance)
+            levels = [states.levels for part in self.parts for states in part.groups]
+            capacities = [part.channel.weight * shares for part in self.parts for shares in part.shares()]
+            spins = [part.channel.spin for part in self.parts for _ in part.groups]
+            self._filling = self._occupier(levels, capacities, spins, self.comm)
+            occupations = iter(self._filling.occupations)
+            pending = [part for part in self.parts if part.fill([next(occupations) for _ in part.groups])]
+        return self._filling, reached
+
+    def missing_energy(self) -> float:
+        """How far the energy lies above that of a complete basis, estimated from the residuals on the full grid."""
+        return sum(part.missing_energy() for part in self.parts)
+
+    def map_pieces(self, function: Callable[[Piece], Value]) -> list[Value]:
+        return [value for part in self.parts for value in part.map_pieces(function)]
+
+    def kinetic_virial(self) -> Array:
+        return sum((part.kinetic_virial(self.ions) for part in self.parts), np.zeros((3, 3)))
+
+    def save(self) -> Iterator[tuple[str, Tree | None]]:
+        yield "basis", {"frozen": self._basis_is_fixed, "steps": len(self.parts[0].past)}
+        for part in self.parts:
+            name = f"channel_{part.number}"
+            yield name, part.to_tree()
+            for i, owner in enumerate(self.ownership.owners):
+                past = {
+                    str(age): {"functions": p.functions.get(i), "rows": p.rows.get(i)}
+                    for age, p in enumerate(part.past)
+                }
+                functions = part.basis.functions.get(i)
+                if past and past["0"]["functions"] is functions:  # as it is at the end of every step
+                    del past["0"]["functions"]
+                yield f"domain_{i}/{name}", self.comm.to_root({"functions": functions, "past": past}, owner)
+
+    def load(self, saved: Mapping[str, Any]) -> None:
+        if saved["basis"]["frozen"]:
+            self._schedule.phase = Phase.FIXED
+        for part in self.parts:
+            name, dtype = f"channel_{part.number}", part.basis.dtype
+            trees = {i: saved[f"domain_{i}"][name] for i in self.ownership.mine}
+            part.basis.set_functions({i: tree["functions"].astype(dtype) for i, tree in trees.items()})
+            part.load(saved[name])
+            part.past = []
+            for age in map(str, range(saved["basis"]["steps"])):
+                steps = {i: tree["past"][age] for i, tree in trees.items()}
+                functions = {
+                    i: step["functions"].astype(dtype) if "functions" in step else part.basis.functions[i]
+                    for i, step in steps.items()
+                }
+                part.past.append(PastStep(functions, {i: step["rows"].astype(dtype) for i, step in steps.items()}))
+
+
+class WholeSolver(RecombinedSolver[WholeChannel]):
+    kind = WholeChannel
+
+    def states(self, thorough: bool = True) -> tuple[list[Array], list[Array]]:
+        return [part.states.levels for part in self.parts], [part.states.occupations for part in self.parts]
+
+    @classmethod
+    def band_free_energy(cls, divided: FragmentSolver, potential: Potential) -> float:
+        """Σ fε - TS of the undivided system in a potential, estimated from the orbitals of plain or lean DC."""
+        solver = cls(as_recombined(divided.plan), divided.ions, divided.comm)
+        solver._set_potential(potential)
+        for part in solver.parts:
+            fragments = [fragment for fragment in divided.fragments if fragment.number == part.number]
+            part.basis.set_functions({fragment.index: part.functions_from(fragment) for fragment in fragments})
+        solver.solve_and_fill(3e-3)
+        solver._enrich(1.0)
+        filling = solver.solve_and_fill(1e-3)[0]
+        return solver._band_energy() + filling.entropy_term - solver.missing_energy()

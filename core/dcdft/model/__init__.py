@@ -1,0 +1,1 @@
+"""What a calculation is about: its settings, its atoms, and how levels are filled."""

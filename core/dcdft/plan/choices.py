@@ -1,0 +1,244 @@
+"""Every choice that a calculation needs."""
+
+import warnings
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from dcdft.base.arrays import Array, Shape
+from dcdft.base.parallel.mesh import ALONE, Mesh
+from dcdft.base.units import BOHR, HARTREE
+from dcdft.errors import DcdftWarning, InputError, StepFailed
+from dcdft.grids.grid import Grid
+from dcdft.model.eam import EamTables
+from dcdft.model.occupations import Channel, Occupier
+from dcdft.model.settings import Settings
+from dcdft.model.system import System
+from dcdft.plan.accuracy import ACCURACIES, Accuracy
+from dcdft.plan.band_counts import FEW_BANDS, band_count
+from dcdft.plan.eigensolver_choice import STEP_WITH_WIDE_GAP, WHOLE_SCF, Effort, faster_eigensolver
+from dcdft.plan.partition import Partition
+from dcdft.plan.tiles import Tiling
+from dcdft.pseudo.model import Pseudopotential
+from dcdft.pseudo.species import ION_CLEARANCE, Species, prepare_species
+from dcdft.terms.ions import Ions
+from dcdft.terms.registry import sites_of, terms_in
+from dcdft.terms.sites import Sites
+from dcdft.terms.term import Problem, Term
+from dcdft.xc.functionals import Functional
+
+_UNTILED_DYNAMICS_UP_TO = 8000  # electrons
+# Where one spin has no density at all, PBE's potential for it diverges, and the SCF cannot find its way out.
+_MOST_STARTING_POLARISATION = 0.8
+_LEAST_CLEARANCE = 0.85  # of what a new grid leaves between an atom and an open wall
+_ALUMINIUM_DENSITY = 0.183 * BOHR**3
+_BOX_MARGIN = 0.3  # bohr; atoms so near a box count as within it
+_DENSE_ALGEBRA_FROM = 1000  # bands, at which it costs as much as applying H
+
+
+@dataclass(frozen=True, eq=False)
+class Embedding:
+    """The classical metal around a plan's system."""
+
+    whole: System
+    indices: Array  # of the quantum atoms
+    tables: EamTables
+    host: Pseudopotential  # of the classical region's main element
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    settings: Settings
+    system: System
+    pseudopotentials: dict[str, Pseudopotential]
+    functional: Functional
+    origin: Array  # of the grid, in the input's frame
+    partition: Partition
+    method: str  # "conventional", or how the domains are joined
+    channels: list[Channel]
+    occupier: Occupier
+    filter_spacing: float
+    xc_shape: Shape  # of the grid for exchange and correlation
+    tiles: Shape = (1, 1, 1)
+    tile_buffer: float = 0.0
+    dynamics: bool = False
+    for_levels: bool = False  # whether the SCF must settle the potential too, and not only the energy
+    embedding: Embedding | None = None
+
+    @property
+    def whole(self) -> System:
+        """All atoms, classical ones included."""
+        return self.embedding.whole if self.embedding else self.system
+
+    @property
+    def grid(self) -> Grid:
+        return self.partition.grid
+
+    @property
+    def xc_grid(self) -> Grid:
+        return self.grid.with_shape(self.xc_shape)
+
+    @property
+    def tiling(self) -> Tiling:
+        return Tiling(self.partition, self.tiles, self.tile_buffer)
+
+    @property
+    def spreads_fields(self) -> bool:
+        """Whether ranks share out the grid. Orbital-free functionals and couplings work on the whole of it."""
+        return self.method != "orbital-free" and self.embedding is None
+
+    @property
+    def accuracy(self) -> Accuracy:
+        return ACCURACIES[self.settings.dft.accuracy]
+
+    @property
+    def tolerance(self) -> float:
+        return self.settings.scf.tolerance or self.accuracy.scf_tolerance
+
+    def eigensolver_for(self, effort: Effort, bands: int = 0) -> str:
+        """For the orbitals on the grid: of the whole system, or of each domain. By default, for the starting bands."""
+        if self.settings.scf.eigensolver != "auto":
+            return self.settings.scf.eigensolver
+        bands = bands or max(map(self.starting_bands, range(len(self.partition))))
+        if len(self.partition) > 1:
+            # A domain's empty states go into bases and error estimates, and conjugate gradients neglect them.
+            return "lobpcg" if bands <= FEW_BANDS and self.method != "recombined" else "chebyshev"
+        return faster_eigensolver(self.grid, bands, effort)
+
+    @cached_property
+    def eigensolver(self) -> str:
+        """For an SCF from scratch. Along a trajectory, conventional DFT chooses again by the gap."""
+        return self.eigensolver_for(WHOLE_SCF)
+
+    @property
+    def extrapolation(self) -> int:
+        """Past steps of the orbitals. A fixed number of solver steps leaves more of the prediction's error."""
+        fixed_steps = self.method == "conventional" and self.eigensolver_for(STEP_WITH_WIDE_GAP) == "cg"
+        return self.settings.md.extrapolation or (5 if fixed_steps else 4)
+
+    @property
+    def basis_error(self) -> float:
+        requested = self.settings.domains.basis_error
+        # A basis that lags behind the atoms acts as friction, in proportion to what it misses.
+        return requested / HARTREE if requested else self.accuracy.basis_error / (100 if self.dynamics else 1)
+
+    @property
+    def exchange_cutoff(self) -> float | None:
+        requested = self.settings.dft.exchange_cutoff
+        return requested / BOHR if requested else self.partition.buffer or None
+
+    @property
+    def reference_density(self) -> float:
+        requested = self.settings.dft.reference_density
+        mean = self.electrons / self.grid.volume if all(self.grid.periodic) else _ALUMINIUM_DENSITY
+        return requested * BOHR**3 if requested else mean
+
+    @property
+    def spins(self) -> int:
+        return self.channels[-1].spin + 1
+
+    @property
+    def electrons(self) -> float:
+        return sum(self.occupier.electrons)
+
+    def dtype_at(self, kpoint: Array) -> np.dtype:
+        real = np.dtype(np.float32 if self.settings.dft.precision == "single" else np.float64)
+        return np.promote_types(real, np.complex64) if kpoint.any() else real
+
+    @property
+    def problem(self) -> Problem:
+        return Problem(self.settings, self.system, self.pseudopotentials, self.functional)
+
+    @cached_property
+    def term_kinds(self) -> list[type[Term]]:
+        return terms_in(self.problem)
+
+    @cached_property
+    def species(self) -> dict[str, Species]:
+        """Each element's pseudopotential, filtered for the grid."""
+        xc_spacing = self.filter_spacing * self.grid.shape[0] / self.xc_shape[0]
+        pseudos = self.pseudopotentials.items()
+        return {element: prepare_species(pseudo, self.filter_spacing, xc_spacing) for element, pseudo in pseudos}
+
+    @cached_property
+    def sites(self) -> Sites:
+        return sites_of(self.problem, self.term_kinds, self.species)
+
+    def ions_at(self, positions: Array, mesh: Mesh = ALONE) -> Ions:
+        species = [self.species[symbol] for symbol in self.system.symbols]
+        return Ions(replace(self.grid, mesh=mesh), positions - self.origin, species, self.sites)
+
+    def in_cell(self, cell: Array) -> "Plan":
+        """A periodic system strained into another cell, with its grid points and its filtered pseudopotentials."""
+        grid, positions = self.grid.in_cell(cell), self.system.positions @ np.linalg.solve(self.system.cell, cell)
+        system = replace(self.system, cell=cell, positions=positions)
+        return replace(self, system=system, partition=replace(self.partition, grid=grid))
+
+    def for_dynamics(self) -> "Plan":
+        """Tiles spoil energy conservation, so they stay only if asked for, or if there is no other way."""
+        if self.settings.domains.tiles is None and self.electrons <= _UNTILED_DYNAMICS_UP_TO:
+            return replace(self, dynamics=True, tiles=(1, 1, 1))
+        if len(self.tiling) > 1 and self.settings.md.ensemble == "nve":
+            message = (
+                "Forces from tiles are not the energy's exact derivative, so it may wander by some meV/atom. "
+                "Use a thermostat, a wider domains.tile_buffer, or domains.tiles = [1, 1, 1]."
+            )
+            warnings.warn(message, DcdftWarning, stacklevel=2)
+        return replace(self, dynamics=True)
+
+    def check_stress(self, key: str) -> None:
+        if not all(self.system.periodic) or self.functional.is_hybrid or self.method == "orbital-free":
+            raise InputError(
+                f"{key} needs the stress, which needs a fully periodic cell and Kohn-Sham LDA or PBE. Turn it off."
+            )
+
+    def check_clearance(self, positions: Array) -> None:
+        """Fail if an atom has moved so near an open wall that its charge is cut off."""
+        grid = self.grid
+        indices = (positions - self.origin) @ grid.to_index
+        to_faces = np.minimum(indices, grid.shape - indices) * grid.plane_spacings
+        room = np.where(grid.periodic, np.inf, to_faces).min(axis=1)
+        if room.min() < _LEAST_CLEARANCE * ION_CLEARANCE * self.filter_spacing:
+            raise StepFailed(
+                f"Atom {room.argmin() + 1} has come within {room.min() * BOHR:.2f} Å of an open wall. "
+                "Start a new run from the last frame, with a larger system.vacuum."
+            )
+
+    @cached_property
+    def starting_moments(self) -> Array:
+        """Per atom. With no hint from the input, a free moment starts at a third of the valence."""
+        valences = np.array([self.pseudopotentials[symbol].valence for symbol in self.system.symbols])
+        moments, fixed = self.system.moments, self.settings.system.magnetization
+        if fixed is not None:
+            moments = moments + (fixed - moments.sum()) * valences / valences.sum()
+        elif not moments.any():
+            moments = valences / 3
+        largest = valences * (_MOST_STARTING_POLARISATION if fixed is None else 1)
+        return np.clip(moments, -largest, largest) * (self.spins - 1)
+
+    @cached_property
+    def _box_electrons(self) -> list[float]:
+        """A generous estimate for each domain's box."""
+        if len(self.partition) == 1:
+            return [self.electrons]
+        ions = self.ions_at(self.system.positions)
+        return [float(ions.valences[ions.near(domain.box, _BOX_MARGIN)].sum()) for domain in self.partition.domains]
+
+    def occupied_bands(self, domain: int | None, spin: int) -> float:
+        """In one domain's box, or with None in the whole system."""
+        polarisation = self.starting_moments.sum() / self.electrons
+        electrons = self.electrons if domain is None else self._box_electrons[domain]
+        return electrons / 2 * (1 + polarisation if spin == 0 else 1 - polarisation)
+
+    def domain_cost(self, domain: int) -> float:
+        """In any unit: applying H to the bands, and the dense algebra between them."""
+        bands = self.starting_bands(domain)
+        return self.partition.domains[domain].box.grid.size * bands * (1 + bands / _DENSE_ALGEBRA_FROM)
+
+    def starting_bands(self, domain: int | None) -> int:
+        occupied = max(self.occupied_bands(domain, spin) for spin in range(self.spins))
+        if self.settings.dft.bands:
+            return max(self.settings.dft.bands, int(occupied) + 2)
+        is_cut = domain is not None and len(self.partition) > 1  # so that it has states in any gap
+        return band_count(occupied, smeared=self.occupier.smearing != "none" or is_cut)

@@ -1,0 +1,118 @@
+"""How much memory a calculation will need, and how much it has taken.
+
+The peak is what is kept throughout, plus the most that any one phase needs in passing.
+docs/speed.md compares the estimate with measured peaks.
+"""
+
+import resource
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+from dcdft.base.parallel.threads import thread_count
+from dcdft.linalg.blocks import block_width
+from dcdft.linalg.eigensolvers import STRIP_COLUMNS
+from dcdft.plan.band_counts import STARTING_SURPLUS
+from dcdft.plan.builder import cost_model
+from dcdft.plan.choices import Plan
+from dcdft.plan.eigensolver_choice import STEP_WITH_WIDE_GAP
+
+PROGRAM_BYTES = 0.27e9  # Python, its libraries and compiled code
+_PROJECTOR_TABLES = 20  # numbers per grid point
+_SCF_ITERATIONS = 8  # the mixer's history seldom grows longer
+_BLOCKS_PER_THREAD = {"cg": 4.5, "chebyshev": 3, "lobpcg": 3}
+_BAND_COPIES = {"cg": 1, "chebyshev": 0, "lobpcg": 11}  # that an eigensolver needs beside the bands themselves
+
+
+def estimate_memory(plan: Plan, ranks: int = 1) -> float:
+    """Peak bytes on one rank."""
+    kept, passing = (size / (ranks if plan.spreads_fields else 1) for size in _field_bytes(plan))
+    if plan.method == "orbital-free":
+        return PROGRAM_BYTES + kept + passing
+    orbitals, solving = (_recombined_bytes if plan.method == "recombined" else _fragment_bytes)(plan, ranks)
+    return PROGRAM_BYTES + kept + orbitals + max(passing, solving)
+
+
+def _field_bytes(plan: Plan) -> tuple[float, float]:
+    """Of the densities and potentials of the whole grid: kept, and in passing."""
+    grid, spins, fine = plan.grid, plan.spins, plan.xc_grid.size
+    padded = grid.size * 2 ** grid.periodic.count(False)
+    history = 2 * min(plan.settings.scf.history, _SCF_ITERATIONS) + plan.dynamics * (plan.extrapolation + 2)
+    kept = grid.size * (spins * (history + 8) + 4) + padded / 2 + fine * (1 + spins)
+    if plan.method == "orbital-free":
+        kept += 4 * padded
+    exchange_correlation = fine * spins * (5 if plan.functional.uses_gradient else 2)
+    return 8 * kept, 8 * max(exchange_correlation, 3 * padded)
+
+
+def _value_bytes(plan: Plan) -> tuple[int, int]:
+    """Of one orbital value: summed over the channels, and in the widest."""
+    sizes = [plan.dtype_at(channel.kpoint).itemsize for channel in plan.channels]
+    return sum(sizes), max(sizes)
+
+
+def _solving_bytes(plan: Plan, points: int, bands: float, jobs: int, keeps_bands: bool = True) -> float:
+    """What the eigensolver needs in passing, on a rank that has so many boxes like this to solve.
+
+    Unless the caller `keeps_bands`, they are counted too.
+    """
+    threads, widest = thread_count(), _value_bytes(plan)[1]
+    at_once = min(threads, jobs) if 2 * jobs > threads else 1
+    width = block_width(plan.dtype_at(plan.channels[-1].kpoint))
+    blocks = width * min(threads / at_once, -(-bands // width))
+    solver = plan.eigensolver_for(STEP_WITH_WIDE_GAP) if plan.dynamics else plan.eigensolver
+    copies = max(_BAND_COPIES[solver] * bands, min(bands, STRIP_COLUMNS))
+    iterating = copies + _BLOCKS_PER_THREAD[solver] * blocks
+    # The start is from the atomic orbitals, which are up to twice as many as the bands.
+    starting = 1.6 * bands + 2 * blocks
+    dense = 60 * bands**2 * widest / 4
+    return at_once * (points * widest * (max(iterating, starting) + (0 if keeps_bands else bands)) + dense)
+
+
+def _fragment_bytes(plan: Plan, ranks: int) -> tuple[float, float]:
+    """Of conventional, plain and lean DC: kept, and in passing."""
+    points = [domain.box.grid.size for domain in plan.partition.domains]
+    bands = [plan.starting_bands(i) for i in range(len(points))]
+    owners, (all_channels, _) = min(ranks, len(points)), _value_bytes(plan)
+    copies = 2.0 if plan.functional.is_hybrid else 1.0
+    if plan.dynamics and (steps := plan.extrapolation) > 1:
+        copies += 1 + (steps - 1) / 2  # the newest step in full, and 16-bit changes
+    values = sum(size * (copies * count + _PROJECTOR_TABLES) for size, count in zip(points, bands, strict=True))
+    kept = values * all_channels / owners
+    if plan.method == "lean":
+        kept += 8 * sum(points) * plan.spins * (2 * min(plan.settings.scf.history, _SCF_ITERATIONS) + 8) / owners
+    passing = _solving_bytes(plan, max(points), max(bands), len(points) * len(plan.channels) // owners)
+    return kept, 1.5 * passing if plan.functional.is_hybrid else passing
+
+
+def _recombined_bytes(plan: Plan, ranks: int) -> tuple[float, float]:
+    """Kept, and in passing."""
+    grid, counts, domains = plan.grid, plan.partition.counts, len(plan.partition)
+    model = cost_model(plan.system, plan.pseudopotentials, grid.cell, plan.filter_spacing, plan.tiling.buffer)
+    each, bands, ranks = model.functions_per_domain(counts), plan.starting_bands(None), min(ranks, domains)
+    blocks, with_neighbours = domains * each**2 * model.blocks_per_domain(counts), min(1, 4 / ranks)
+    functions = grid.size * (2 * each * with_neighbours + 150 / ranks)  # and the projectors' tables
+    if len(plan.tiling) == 1:
+        kept, passing = functions + domains * each * bands + 2 * blocks, 3 * domains * each * bands + 50 * bands**2
+    else:
+        size = domains * each * model.tile_share(plan.tiling.counts)
+        states = 0.5 * size**2 * max(len(plan.tiling) / ranks, 1)
+        kept, passing = functions + 0.7 * blocks * with_neighbours + states, 18 * size**2 * min(thread_count(), 4)
+    if plan.dynamics:  # the basis is a fifth larger then, and is kept for each past step
+        coefficients = domains * each * (bands if len(plan.tiling) == 1 else each) / ranks
+        kept += plan.extrapolation * (1.2 * grid.size * each / ranks + coefficients)
+    all_channels, widest = _value_bytes(plan)
+    # Before all that, each domain is solved once on its own, while only the basis is kept.
+    box = max(domain.box.grid.size for domain in plan.partition.domains)
+    box_bands = STARTING_SURPLUS * max(map(plan.starting_bands, range(domains)))
+    starting = _solving_bytes(plan, box, box_bands, domains // ranks, keeps_bands=False)
+    starting += all_channels * grid.size * each / ranks
+    return all_channels * kept, max(widest * passing, starting - all_channels * kept)
+
+
+def peak_memory() -> float:
+    """The most bytes that this process has held."""
+    # Linux's getrusage would count the parent's peak too.
+    with suppress(OSError, IndexError):
+        return 1024 * float(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+    return float(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024))

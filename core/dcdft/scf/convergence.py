@@ -1,0 +1,69 @@
+"""When an SCF is done, and how exactly its orbitals must be solved on the way."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+
+from dcdft.base.arrays import Array
+from dcdft.base.units import HARTREE
+from dcdft.errors import DcdftWarning
+from dcdft.plan.choices import Plan
+from dcdft.terms.registry import Terms
+
+# The orbitals are solved for an expected residual, which is held within these limits.
+_LOWEST_EXPECTED = 2  # tolerances; solving more exactly would not end the SCF sooner
+_FASTEST_RISE = 2  # per iteration, so that one bad step does not undo the orbitals
+# In tolerances. A small residual means little if the orbitals were solved for a much larger one.
+_HIGHEST_TRUSTED = 20
+
+# In a long cell, a residual that is too small to matter to the energy still tilts the potential, and every level
+# with it.
+_STEADY_POTENTIAL = 0.1 / HARTREE
+_UNSCREENED_SHARE = 0.1  # of the tilt, which is left as the levels' error
+_TIGHTENING = 3
+_TIGHTEST = 1e-5  # the tolerance that single precision is known to reach
+
+
+@dataclass(frozen=True)
+class Start:
+    """What is known about the starting point."""
+
+    residual: float = 0.2  # to expect at the first iteration; this is typical of a sum of free atoms
+    orbital_tolerance: float = 0.03  # the orbitals' residual norm to aim for, per unit of density residual
+
+
+class Convergence:
+    """Follows one SCF. A residual is ∫|ρ_out - ρ_in| per electron."""
+
+    def __init__(self, plan: Plan, terms: Terms, start: Start) -> None:
+        self._plan, self._terms, self._start = plan, terms, start
+        self._tolerance, self._expected = plan.tolerance, start.residual
+
+    @property
+    def orbital_tolerance(self) -> float:
+        """For the next iteration."""
+        return self._start.orbital_tolerance * max(self._expected, _LOWEST_EXPECTED * self._tolerance)
+
+    def judge(self, residual: float, difference: Array, solver_settled: bool) -> bool:
+        """Take an iteration's outcome, with difference = ρ_out - ρ_in. Returns whether it is the last."""
+        density_is_steady = residual < self._tolerance
+        orbitals_were_exact = self._expected < _HIGHEST_TRUSTED * self._tolerance
+        self._expected = min(residual, _FASTEST_RISE * self._expected)
+        if not (density_is_steady and orbitals_were_exact and solver_settled):
+            return False
+        return not self._plan.for_levels or self._levels_are_final(difference)
+
+    def _levels_are_final(self, difference: Array) -> bool:
+        """If the potential still moves, tighten the tolerance; or warn, if that is the user's or at its limit."""
+        potential = self._terms.tools.poisson(difference.sum(axis=0))
+        tilt = float(np.sqrt(self._terms.ions.grid.mean(potential**2)))
+        if tilt <= _STEADY_POTENTIAL:
+            return True
+        if self._tolerance > _TIGHTEST and not self._plan.settings.scf.tolerance:
+            self._tolerance = max(self._tolerance / _TIGHTENING, _TIGHTEST)
+            return False
+        error = _UNSCREENED_SHARE * tilt * HARTREE
+        message = f"The potential has not settled, so levels may be off by {error:.2f} eV. Lower scf.tolerance."
+        warnings.warn(message, DcdftWarning, stacklevel=2)
+        return True

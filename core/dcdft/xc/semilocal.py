@@ -1,0 +1,64 @@
+"""The semilocal part of a functional, on a grid."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dcdft.base.arrays import Array
+from dcdft.base.parallel.threads import map_slices
+from dcdft.grids.grid import Grid
+from dcdft.grids.stencils import index_gradient, subtract_divergence
+from dcdft.xc.functionals import Functional
+
+_CHUNK = 2**15  # points whose energy densities stay in cache until they are summed
+_WORK_PER_POINT = 10  # in passes over memory; it decides whether threads pay
+
+
+@dataclass(frozen=True)
+class Semilocal:
+    grid: Grid
+    functional: Functional
+
+    def __call__(self, density: Array, overwrite: bool = False) -> tuple[float, Array]:
+        """E = ∫ e(n, |∇n|²) and v = ∂e/∂n - ∇·(∂e/∂∇n), for (spins, nx, ny, nz) with the core density included.
+
+        v is the exact derivative of the discrete energy. With `overwrite`, it takes the density's place.
+        """
+        density = np.ascontiguousarray(density, float)
+        potential = density if overwrite else np.empty_like(density)
+        energy, fluxes = self._evaluate(density, potential)
+        if self.functional.uses_gradient:
+            for flux, of_spin in zip(fluxes, potential, strict=True):
+                subtract_divergence(self.grid, flux.reshape(3, *of_spin.shape), of_spin)
+        return energy, potential
+
+    def gradient_strain_derivative(self, density: Array) -> Array:
+        """-∫ ∇n ⊗ ∂e/∂∇n: how strain changes E through the gradient alone."""
+        grid, by_index = self.grid, np.zeros((3, 3))
+        if not self.functional.uses_gradient:
+            return by_index
+        _, fluxes = self._evaluate(density, np.empty_like(density))
+        for of_spin, flux in zip(density, fluxes, strict=True):
+            by_index += index_gradient(grid, of_spin).reshape(flux.shape) @ flux.T
+        return -grid.dv * grid.to_index @ grid.mesh.comm.sum(by_index) @ grid.steps
+
+    def _slopes(self, density: Array) -> Array:
+        """The derivatives by grid index, (spins, 3, points); on no points, if the functional does not use them."""
+        if not self.functional.uses_gradient:
+            return np.empty((len(density), 3, 0))
+        slopes = np.empty((len(density), 3, *density.shape[1:]))
+        for of_spin, out in zip(density, slopes, strict=True):
+            index_gradient(self.grid, of_spin, out)
+        return slopes.reshape(len(density), 3, density[0].size)
+
+    def _evaluate(self, density: Array, potential: Array) -> tuple[float, Array]:
+        """E, and ∂e/∂slopes in the shape of `_slopes`. Stores ∂e/∂n in `potential`."""
+        spins, size, slopes = len(density), density[0].size, self._slopes(density)
+        arrays = density.reshape(spins, size), slopes, self.grid.metric, potential.reshape(spins, size)
+
+        def energy_of(points: slice) -> float:
+            starts = range(points.start, points.stop, _CHUNK)
+            chunks = (slice(first, min(first + _CHUNK, points.stop)) for first in starts)
+            return sum(self.functional.semilocal(*arrays, chunk).sum() for chunk in chunks)
+
+        return self.grid.integrate(np.array(map_slices(energy_of, size, _WORK_PER_POINT * size))), slopes

@@ -1,0 +1,239 @@
+"""dcdft bench"""
+
+import json
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import wraps
+from pathlib import Path
+from typing import Any
+
+import click
+
+from dcdft_cli.options import JSON_TABLE, OVERRIDES
+
+_MEASURES: dict[str, Callable[..., Any]] = {}  # by subcommand: what computes its table
+_LENGTH = click.FloatRange(0.1, 1000)
+_COUNT = click.IntRange(1)
+_METHODS = ("plain", "lean", "recombined")
+_methods = click.option(
+    "--method", "methods", multiple=True, type=click.Choice(_METHODS), help="Repeatable. Default: all."
+)
+_axes = click.option("--axis", "axes", multiple=True, type=click.IntRange(1, 3), default=[1], show_default=True,
+                     help="Cell vector to repeat along. Repeatable.")  # fmt: skip
+_iterations = click.option("--iterations", type=_COUNT, help="Stop each SCF after so many. Default: at convergence.")
+_ranks = click.option("--ranks", multiple=True, type=_COUNT, help="Repeatable. Default: 1, 2, 4 ... up to the cores.")
+_launcher = click.option(
+    "--launcher", metavar="WORDS", help='What starts ranks, before their count. Default: "mpiexec -n".'
+)
+
+
+@dataclass(frozen=True)
+class Bench:
+    settings: Any
+    comm: Any
+    say: Callable[[str], None]
+
+    def case(self) -> Any:
+        from dcdft.errors import InputError
+        from dcdft_cli.benchmarks.cases import Case
+
+        if self.comm.size > 1:
+            raise InputError("This benchmark starts its own processes. Run it without mpiexec.")
+        return Case.from_settings(self.settings)
+
+
+@click.group(invoke_without_command=True)
+@click.option("--json", "as_json", is_flag=True, help="With no COMMAND: print one JSON object instead of the tables.")
+@click.pass_context
+def bench(context: click.Context, as_json: bool) -> None:
+    """Measure speed and accuracy on this machine.
+
+    Each COMMAND takes your own INPUT, and without one, rattled silicon or liquid water. With no COMMAND, this runs
+    kernels, size and buffer on silicon, which takes a minute or two.
+    """
+    if context.invoked_subcommand:
+        return
+    from dcdft_cli.output.failures import reporting_failures
+
+    found = {}
+    with reporting_failures() as (comm, _):
+        for command in kernels, size, buffer:
+            defaults = command.make_context(command.name, []).params
+            del defaults["as_json"], defaults["plot"]
+            found[command.name] = _MEASURES[command.name](comm, **defaults)
+    if as_json:
+        print(json.dumps({name: table.to_dict() for name, table in found.items()}))
+    else:
+        print("\n\n".join(f"# dcdft bench {name}\n{table.to_text()}" for name, table in found.items()))
+
+
+def _benchmark(
+    cells: tuple[int, int, int], logarithmic: str = "", divided: bool = True, material: str = "silicon",
+    accuracy: str = "low",
+) -> Callable[[Callable[..., Any]], Any]:  # fmt: skip
+    """Make a subcommand of a function that takes a Bench and returns a Table. The rest describes its BuiltIn."""
+
+    def decorate(function: Callable[..., Any]) -> Any:
+        def measure(comm: Any, input: Path | None, overrides: tuple[str, ...], system: str, **options: Any) -> Any:
+            from dcdft_cli.benchmarks.cases import BuiltIn, input_or_built_in
+            from dcdft_cli.output.progress import Progress
+
+            with input_or_built_in(input, overrides, BuiltIn(system, cells, divided, accuracy)) as settings:
+                return function(Bench(settings, comm, Progress(comm.rank == 0).say), **options)
+
+        @bench.command(function.__name__)
+        @click.argument("input", type=click.Path(path_type=Path), required=False)
+        @click.option("--system", type=click.Choice(["silicon", "water"]), default=material, show_default=True,
+                      help="What to run if there is no INPUT. Water needs the 'spms' extra.")  # fmt: skip
+        @OVERRIDES
+        @JSON_TABLE
+        @click.option(
+            "--plot", type=click.Path(path_type=Path), metavar="FIGURE", help="Draw a figure (.png, .pdf or .svg)."
+        )
+        @wraps(function)
+        def command(as_json: bool, plot: Path | None, **options: Any) -> None:
+            from dcdft_cli.output import plots
+            from dcdft_cli.output.failures import reporting_failures
+
+            with reporting_failures() as (comm, _):
+                if plot:
+                    plots.check_figure_path(plot)
+                table = measure(comm, **options)
+                if comm.rank == 0:
+                    print(json.dumps(table.to_dict()) if as_json else table.to_text(), flush=True)
+                    if plot:
+                        plots.plot_table(table, plot, logarithmic)
+
+        _MEASURES[function.__name__] = measure
+        return command
+
+    return decorate
+
+
+@_benchmark((2, 2, 2), divided=False)
+def kernels(run: Bench) -> Any:
+    """The inner loops on one core, against its BLAS and memory rates."""
+    from dcdft_cli.benchmarks.kernels import kernel_rates
+
+    return kernel_rates(run.case().plan())
+
+
+@_benchmark((1, 1, 1), "xy")
+@click.option(
+    "--copies", multiple=True, type=_COUNT, default=[4, 8, 16, 32], show_default=True, help="Of the cell. Repeatable."
+)
+@_axes
+@click.option(
+    "--method",
+    "methods",
+    multiple=True,
+    type=click.Choice(_METHODS),
+    default=_METHODS[1:],
+    show_default=True,
+    help="Repeatable.",
+)
+@click.option("--conventional-up-to", type=click.IntRange(0), default=128, show_default=True, metavar="ATOMS",
+              help="Largest system to solve undivided too.")  # fmt: skip
+@_iterations
+def size(
+    run: Bench,
+    copies: tuple[int, ...],
+    axes: tuple[int, ...],
+    methods: tuple[str, ...],
+    conventional_up_to: int,
+    iterations: int | None,
+) -> Any:
+    """Time and peak memory against atoms, with exponents and the crossover to conventional DFT.
+
+    INPUT's cell is repeated along with its domains.counts; with none, each copy is one domain.
+    """
+    from dcdft_cli.benchmarks.scaling import size_scaling
+
+    case = run.case()
+    cases = [case.repeated(count, [axis - 1 for axis in axes]) for count in sorted(set(copies))]
+    return size_scaling(cases, methods, conventional_up_to, iterations, run.say)
+
+
+@_benchmark((2, 2, 1), divided=False, material="water", accuracy="normal")
+@click.option("--copies", multiple=True, type=_COUNT, default=[1], show_default=True, help="Of the cell. Repeatable.")
+@click.option("--steps", type=click.IntRange(2), default=9, show_default=True, help="The later half of them is timed.")
+def md(run: Bench, copies: tuple[int, ...], steps: int) -> Any:
+    """Time and peak memory of molecular dynamics. With no INPUT, of 32 water molecules with steps of 0.5 fs."""
+    from dcdft_cli.benchmarks.dynamics import step_costs
+
+    return step_costs(run.case(), sorted(set(copies)), steps, run.say)
+
+
+def _over_ranks(
+    run: Bench, case_for: Callable[[int], Any], ranks: tuple[int, ...], launcher: str | None, iterations: int | None
+) -> Any:
+    from dcdft.base.parallel.threads import core_count
+    from dcdft_cli.benchmarks.cases import find_launcher
+    from dcdft_cli.benchmarks.scaling import rank_scaling
+
+    counts = sorted(set(ranks)) or [2**n for n in range(max(core_count(), 2).bit_length())]
+    words = find_launcher(launcher) if counts[-1] > 1 else []
+    return rank_scaling({count: case_for(count) for count in counts}, words, iterations, run.say)
+
+
+@_benchmark((16, 1, 1), "x")
+@_ranks
+@_axes
+@_launcher
+@_iterations
+def weak(run: Bench, axes: tuple[int, ...], **options: Any) -> Any:
+    """Time, communication and memory per rank, with one copy of the cell for each rank."""
+    case = run.case()
+    return _over_ranks(run, lambda count: case.repeated(count, [axis - 1 for axis in axes]), **options)
+
+
+@_benchmark((64, 1, 1), "x")
+@_ranks
+@_launcher
+@_iterations
+def strong(run: Bench, **options: Any) -> Any:
+    """Time, communication and memory per rank, for one system on more and more ranks."""
+    case = run.case()
+    return _over_ranks(run, lambda _: case, **options)
+
+
+@_benchmark((8, 1, 1), "y")
+@click.option(
+    "--buffer", "buffers", multiple=True, type=_LENGTH, default=(2, 3, 4, 5), show_default=True, help="Å. Repeatable."
+)
+@_methods
+def buffer(run: Bench, buffers: tuple[float, ...], methods: tuple[str, ...]) -> Any:
+    """Error and cost against buffer, for INPUT's domains, next to conventional DFT on the same grid."""
+    from dcdft.analysis.division_error import DivisionStudy
+
+    return DivisionStudy(run.settings, run.comm, run.say).against_buffer(methods or _METHODS, sorted(buffers))
+
+
+@_benchmark((8, 1, 1), "y")
+@click.option(
+    "--core", "sizes", multiple=True, type=_LENGTH, help="Å. Repeatable. Default: from half to twice INPUT's."
+)
+@_methods
+def domains(run: Bench, sizes: tuple[float, ...], methods: tuple[str, ...]) -> Any:
+    """Error and cost against the domains' size, along the axes that INPUT divides."""
+    from dcdft.analysis.division_error import DivisionStudy
+
+    return DivisionStudy(run.settings, run.comm, run.say).against_size(methods or _METHODS, sizes)
+
+
+@_benchmark((2, 2, 2), divided=False)
+@click.option(
+    "--cutoff",
+    type=click.FloatRange(1, 1000),
+    help="Of pw.x, in Ry. Default: the one that loses as much energy as dft.accuracy allows.",
+)
+@click.option("--cores", type=_COUNT, help="dcdft's threads, and pw.x's ranks. Default: all.")
+@_launcher
+@click.option("--up-to", type=click.FloatRange(0, min_open=True), metavar="RATIO",
+              help="Stop pw.x once it has taken so many times as long, which gives a lower bound.")  # fmt: skip
+def espresso(run: Bench, cutoff: float | None, cores: int | None, launcher: str | None, up_to: float | None) -> Any:
+    """The same SCF in dcdft and in Quantum ESPRESSO's pw.x: their times, and how far the results differ."""
+    from dcdft.base.parallel.threads import thread_count
+    from dcdft_cli.benchmarks.espresso import side_by_side
+
+    return side_by_side(run.case(), cutoff, cores or thread_count(), launcher, up_to, run.say)

@@ -1,0 +1,49 @@
+"""dcdft fit"""
+
+from pathlib import Path
+
+import click
+
+from dcdft_cli.options import OVERRIDES, OVERWRITE_FILE
+
+
+@click.command()
+@click.argument("element")
+@click.argument("output", type=click.Path(dir_okay=False, path_type=Path))
+@OVERRIDES
+@click.option("--repeat", type=click.IntRange(2, 6), default=3, show_default=True, help="Cubic cells along each edge.")
+@OVERWRITE_FILE
+def fit(element: str, output: Path, overrides: tuple[str, ...], repeat: int, overwrite: bool) -> None:
+    """Force-match an EAM for an fcc or bcc ELEMENT to a quantum method, and write it to OUTPUT as eam/alloy.
+
+    The method is orbital-free DFT, unless --set says otherwise. It takes [dft] and [pseudopotentials] options.
+    """
+    from ase.data import atomic_masses, atomic_numbers
+
+    from dcdft.drivers.embedding.crystal import Host, host_state
+    from dcdft.drivers.embedding.fitting import fit_eam
+    from dcdft.io.eam import format_eam
+    from dcdft.io.files import check_new_file, write_text
+    from dcdft.io.inputs import read_settings
+    from dcdft.model.elements import element_symbol
+    from dcdft.pseudo.library import pseudopotentials_for
+    from dcdft_cli.output.failures import reporting_failures
+    from dcdft_cli.output.progress import Progress
+
+    with reporting_failures() as (comm, _):
+        symbol = element_symbol(element)
+        check_new_file(output, overwrite)
+        host_state(symbol)
+        settings = read_settings(Path(symbol), ["dft.method=orbital-free", *overrides])
+        pseudo, dft = pseudopotentials_for([symbol], settings)[symbol], settings.dft
+        found = fit_eam(Host(pseudo, settings, comm), repeat, Progress(comm.rank == 0).say)
+        comments = [
+            f"{symbol}, force-matched by dcdft fit to {dft.method} DFT"
+            + f" ({dft.kinetic})" * (dft.method == "orbital-free"),
+            f"Pseudopotential: {Path(pseudo.origin).name}. Valid for the warm, strained crystal and its vacancy.",
+            f"Force error on held-back configurations: {found.force_error:.4f} eV/A rms, of {found.force_size:.4f}.",
+        ]
+        if comm.rank == 0:
+            mass = atomic_masses[number := atomic_numbers[symbol]]
+            write_text(output, format_eam(found.tables, comments, number, mass, found.lattice_constant))
+            print("\n".join(comments))

@@ -1,0 +1,75 @@
+"""dcdft pseudo"""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from dcdft_cli.options import JSON_REPORT, OVERWRITE_FILE
+
+_RADIUS = click.FloatRange(0.3, 6)
+_xc = click.option(
+    "--xc", type=click.Choice(["pbe", "lda"], False), default="pbe", show_default=True, help="Functional."
+)
+_plot = click.option("--plot", type=click.Path(path_type=Path), metavar="FIGURE", help="Draw the radial functions.")
+
+
+@click.group()
+def pseudo() -> None:
+    """Make and inspect pseudopotentials."""
+
+
+@pseudo.command()
+@click.argument("element")
+@click.option(
+    "-o",
+    "--output",
+    type=click.Path(dir_okay=False, path_type=Path),
+    metavar="FILE",
+    help="Default: ELEMENT.XC-tm.upf.",
+)
+@_xc
+@click.option("--core", metavar="SHELLS", help='Such as "[Ar] 3d10".')
+@click.option("--valence", metavar="SHELLS", help='Such as "4s2 4p1": one shell for each l at most.')
+@click.option("--radius", "radii", multiple=True, type=_RADIUS, help="bohr. Repeat it for s, p, d and f in turn.")
+@click.option("--local", type=click.Choice(list("spdf"), False), help="The channel that serves as the local potential.")
+@click.option("--core-radius", type=click.FloatRange(0, 6), help="bohr, of the partial core correction; 0 for none.")
+@click.option("--scattering-energy", type=click.FloatRange(-2, 2),
+              help="hartree, for channels with no valence shell. Default: the highest valence level.")  # fmt: skip
+@click.option("--relativistic/--no-relativistic", default=True, show_default=True, help="Scalar-relativistic atom.")
+@OVERWRITE_FILE
+@JSON_REPORT
+@_plot
+def generate(**options: Any) -> None:
+    """Make a Troullier-Martins pseudopotential, test it, and write it as UPF.
+
+    H, C, N, O, Al, Si, P, Ga, Se, Rb, Cd and In have recipes, which the options change. Other elements
+    need --core, --valence and --radius. A potential with a ghost state is refused.
+    """
+    from dcdft_cli.output.failures import reporting_failures
+    from dcdft_cli.runs.pseudo import run_generate
+
+    with reporting_failures() as (comm, _):
+        if comm.rank == 0:
+            run_generate(**options)
+
+
+@pseudo.command()
+@click.argument("source")
+@click.option("--element", help="Which one, in a file with several.")
+@click.option("--library", type=click.Choice(["gth", "troullier-martins", "spms"], False), default="gth",
+              show_default=True, help="Where to look, if SOURCE is an element.")  # fmt: skip
+@_xc
+@JSON_REPORT
+@_plot
+def show(**options: Any) -> None:
+    """Describe a pseudopotential, and the grid spacing that it needs.
+
+    SOURCE is a UPF, psp8, recpot or CP2K file, or an element of a library.
+    """
+    from dcdft_cli.output.failures import reporting_failures
+    from dcdft_cli.runs.pseudo import run_show
+
+    with reporting_failures() as (comm, _):
+        if comm.rank == 0:
+            run_show(**options)

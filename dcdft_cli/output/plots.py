@@ -1,0 +1,58 @@
+"""Figures. They are drawn without a screen."""
+
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from dcdft.analysis.table import Table
+from dcdft.base.arrays import Array
+from dcdft.errors import InputError
+from dcdft.io.files import write_error
+
+
+def check_figure_path(path: Path) -> None:
+    kinds = Figure().canvas.get_supported_filetypes()
+    if path.suffix[1:].lower() not in kinds or not path.parent.is_dir():
+        raise InputError(f"--plot {path}: name a .png, .pdf or .svg file in a folder that exists.")
+
+
+def _save(figure: Figure, path: Path) -> None:
+    try:
+        figure.savefig(path, dpi=150)
+    except OSError as error:
+        raise write_error(path, error) from error
+
+
+def plot_table(table: Table, path: Path, logarithmic: str = "") -> None:
+    """Every column against the first, with one panel per unit. The axes that `logarithmic` names show magnitudes."""
+    if not table.columns:
+        raise InputError("--plot: this analysis gives single numbers, and no curve. Leave out --plot.")
+    x, *names = table.columns
+    panels: dict[str, list[str]] = {}
+    for name in names:
+        panels.setdefault(table.units.get(name, ""), []).append(name)
+    across = 1 + (len(panels) > 3)
+    down, named = -(-len(panels) // across), table.columns[x].dtype.kind == "U"
+    figure = Figure((3.2 + 3.2 * across, 1.4 + 2.6 * down), layout="constrained")
+    for number, (unit, group) in enumerate(panels.items(), 1):
+        axes = figure.add_subplot(down, across, number)
+        for name in group:
+            values = abs(table.columns[name]) if "y" in logarithmic else table.columns[name]
+            axes.plot(table.columns[x], values, "o" if named else "o-" if logarithmic else "-", label=name)
+        axes.set(**{f"{axis}scale": "log" for axis in logarithmic})
+        axes.set_ylabel(table.label(group[0]) if len(group) == 1 else unit)
+        axes.tick_params("x", labelrotation=60 * named)
+        if number > len(panels) - across:
+            axes.set_xlabel(table.label(x))
+        if 1 < len(group) < 8:
+            axes.legend(frameon=False)
+    _save(figure, path)
+
+
+def plot_layers(positions: Array, energies: Array, ldos: Array, path: Path) -> None:
+    """`ldos` is (energies, layers)."""
+    figure = Figure((6.4, 4.4), layout="constrained")
+    axes = figure.subplots()
+    figure.colorbar(axes.pcolormesh(positions, energies, ldos, shading="nearest", cmap="magma"), label="states/eV")
+    axes.set(xlabel="position [Å]", ylabel="energy - Fermi level [eV]")
+    _save(figure, path)

@@ -1,0 +1,118 @@
+"""The text report."""
+
+import numpy as np
+
+from dcdft import __version__
+from dcdft.base.arrays import Array, Tree
+from dcdft.base.units import BOHR, HARTREE
+from dcdft.plan.choices import Plan
+from dcdft.result import Result
+
+_SHAPES = ("isolated", "wire", "slab", "periodic")
+
+
+def describe_plan(plan: Plan, ranks: int, threads: int, memory: float) -> Tree:
+    """What will run, in user units."""
+    grid, partition, dft = plan.grid, plan.partition, plan.settings.dft
+    bands = [plan.starting_bands(index) for index in range(len(partition))]
+    return {
+        "formula": plan.system.formula,
+        "atoms": len(plan.system),
+        "electrons": plan.electrons,
+        "periodic": list(grid.periodic),
+        "cell": (grid.cell * BOHR).tolist(),
+        "xc": plan.functional.name,
+        "classical_atoms": len(plan.whole) - len(plan.system),
+        "coupling": plan.settings.embed.coupling if plan.embedding else None,
+        "kinetic": dft.kinetic if plan.method == "orbital-free" else None,
+        "accuracy": dft.accuracy,
+        "smearing": dft.smearing,
+        "smearing_width": plan.occupier.width * HARTREE,
+        "spins": plan.spins,
+        "kpoints": [channel.kpoint.tolist() for channel in plan.channels if channel.spin == 0],
+        "kpoint_weights": [channel.weight * plan.spins / 2 for channel in plan.channels if channel.spin == 0],
+        "pseudopotentials": {element: pseudo.origin for element, pseudo in plan.pseudopotentials.items()},
+        "grid": list(grid.shape),
+        "spacing": (grid.spacings * BOHR).tolist(),
+        "order": grid.order,
+        "xc_grid": list(plan.xc_shape),
+        "method": plan.method,
+        "counts": list(partition.counts),
+        "chosen_automatically": plan.settings.domains.counts is None,
+        "buffer": partition.buffer * BOHR,
+        "primary_buffer": partition.primary_buffer * BOHR,
+        "tiles": list(plan.tiles),
+        "tile_buffer": plan.tile_buffer * BOHR if len(plan.tiling) > 1 else None,
+        "domain_grid": np.max([domain.box.grid.shape for domain in partition.domains], axis=0).tolist(),
+        "bands": [min(bands), max(bands)],
+        "eigensolver": None if plan.method == "orbital-free" else plan.eigensolver,
+        "tolerance": plan.tolerance,
+        "ranks": ranks,
+        "threads": threads,
+        "memory_per_rank": memory,
+    }
+
+
+def _by(values: list[int]) -> str:
+    return " x ".join(map(str, values))
+
+
+def table(rows: dict[str, str]) -> str:
+    return "\n".join(f"  {name:<26}{value}" for name, value in rows.items() if value)
+
+
+def format_plan(plan: Tree) -> str:
+    smearing = "no smearing" if plan["smearing"] == "none" else f"{plan['smearing']} {plan['smearing_width']:.3g} eV"
+    method, domains = plan["method"], int(np.prod(plan["counts"]))
+    if domains > 1:
+        method += f", {_by(plan['counts'])} domains of {_by(plan['domain_grid'])} points, buffer {plan['buffer']:.2f} A"
+    if method == "orbital-free":
+        smearing = plan["kinetic"]
+    fewest, most = plan["bands"]
+    rows = {
+        "system": f"{plan['formula']}, {_SHAPES[sum(plan['periodic'])]}, {plan['electrons']:g} electrons",
+        "embedded in": f"{plan['classical_atoms']} atoms, {plan['coupling']} coupling" if plan["coupling"] else "",
+        "theory": f"{plan['xc'].upper()}, {smearing}{', spin' * (plan['spins'] - 1)}, {plan['accuracy']} accuracy",
+        **{f"pseudopotential {element}": origin for element, origin in plan["pseudopotentials"].items()},
+        "grid": f"{_by(plan['grid'])}, spacing {max(plan['spacing']):.3f} A, order {plan['order']}"
+        + (", doubled for xc" if plan["xc_grid"] != plan["grid"] else ""),
+        "k-points": f"{len(plan['kpoints'])}" if len(plan["kpoints"]) > 1 else "",
+        "method": method + (" (chosen automatically)" if plan["chosen_automatically"] else ""),
+        "tiles": f"{_by(plan['tiles'])}, buffer {plan['tile_buffer']:.2f} A" if plan["tile_buffer"] else "",
+        "bands": (f"{most}" if fewest == most else f"{fewest} to {most}") + (" per domain" if domains > 1 else ""),
+        "ranks x threads": f"{plan['ranks']} x {plan['threads']}",
+        "estimated memory": f"{plan['memory_per_rank'] / 1e9:.1f} GB per rank",
+    }
+    if method == "orbital-free":
+        rows |= {"method": method, "bands": ""}
+    return f"dcdft {__version__}\n{table(rows)}"
+
+
+def format_forces(symbols: tuple[str, ...], forces: Array) -> str:
+    rows = [f"{i:>7} {symbol:<3}" for i, symbol in enumerate(symbols, 1)] + [f"{'net':>7}    "]
+    lines = (row + "".join(f"{x:13.6f}" for x in f) for row, f in zip(rows, [*forces, forces.sum(axis=0)], strict=True))
+    return "Forces (eV/A)\n" + "\n".join(lines)
+
+
+def format_timings(timings: dict[str, float]) -> str:
+    return "Time (s)\n" + table({name: f"{seconds:16.2f}" for name, seconds in timings.items()})
+
+
+def format_result(result: Result, symbols: tuple[str, ...]) -> str:
+    outcome = "converged" if result.converged else "NOT CONVERGED"
+    energies = result.energy_terms | {"free energy": result.free_energy, "Fermi level": result.fermi_level}
+    if result.gap is not None:
+        energies["gap"] = result.gap
+    parts = [
+        f"SCF {outcome} after {result.iterations} iterations, residual {result.residual:.1e}",
+        "Energy (eV)\n" + table({name.replace("_", " "): f"{value:16.6f}" for name, value in energies.items()}),
+    ]
+    if result.dc_error is not None:
+        parts.append(f"Estimated DC error {1e3 * result.dc_error:.2f} meV/atom")
+    if result.magnetization is not None:
+        parts.append(f"Magnetization {result.magnetization:.4f}")
+    if result.stress is not None:
+        parts.append(
+            "Stress (eV/A^3)\n" + "\n".join(" " * 11 + "".join(f"{x:13.6f}" for x in row) for row in result.stress)
+        )
+    return "\n\n".join([*parts, format_forces(symbols, result.forces)])

@@ -1,0 +1,1 @@
+"""The work behind each command: output folder, checkpoints and signals."""

@@ -1,0 +1,72 @@
+"""Runs one SCF for a command, with progress, checkpoints and signals."""
+
+import json
+import math
+from dataclasses import fields
+from itertools import chain
+
+from dcdft.base.arrays import Tree
+from dcdft.base.timing import Cost
+from dcdft.base.units import HARTREE
+from dcdft.drivers.engine import Engine, not_converged
+from dcdft.errors import ConvergenceError
+from dcdft.io.checkpoint import open_checkpoint
+from dcdft.plan.memory import peak_memory
+from dcdft.result import Result
+from dcdft.scf.loop import Iteration
+from dcdft_cli.output.failures import Shared
+from dcdft_cli.output.report import format_result, format_timings
+from dcdft_cli.runs.job import Job
+
+
+def show_iteration(job: Job, step: Iteration) -> None:
+    tolerance = job.plan.tolerance
+    line = (
+        f"scf {step.number:3d}  energy {step.free_energy * HARTREE:17.6f} eV  "
+        f"residual {step.residual:8.2e}  {job.elapsed:7.1f} s"
+    )
+    job.progress.step(line, f"SCF to {tolerance:g}", math.log(step.residual + 1e-99) / math.log(min(tolerance, 0.5)))
+
+
+def solve_ground_state(job: Job) -> tuple[Engine, Result]:
+    engine = Engine(job.plan, job.comm)
+    if job.resume_from:
+        with open_checkpoint(job.resume_from, verify=False) as saved:
+            engine.load(saved["electrons"])
+    job.interrupts.catch()
+    for step in engine.iterations():
+        show_iteration(job, step)
+        signal, checkpoint_due = job.poll()
+        if (signal or checkpoint_due) and not step.converged:
+            job.save(engine.save())
+            if signal:
+                job.stop(signal)
+    return engine, engine.result()
+
+
+def save_ground_state(job: Job, engine: Engine, result: Result) -> None:
+    with engine.timer("checkpoint"):
+        job.save(chain(engine.save(), [("/", {"results": json.dumps(result.to_dict())})]))
+
+
+def _resources(job: Job, engine: Engine) -> Tree:
+    """Memory by rank, and the other costs by rank and iteration."""
+    mine: Tree = {field.name: [getattr(cost, field.name) for cost in engine.costs] for field in fields(Cost)}
+    ranks = engine.comm.gather_all(mine | {"starting_memory": job.starting_memory, "peak_memory": peak_memory()})
+    return {name: [rank[name] for rank in ranks] for name in ranks[0]}
+
+
+def finish_ground_state(job: Job, engine: Engine, result: Result) -> None:
+    """Write the checkpoint and the results, converged or not."""
+    failure = None
+    try:
+        save_ground_state(job, engine, result)
+    except Shared as shared:  # the results are worth having even if the disk has no room for the orbitals
+        failure = shared
+    timings = job.timings(engine.timer.seconds)
+    report = format_result(result, job.plan.system.symbols) + "\n\n" + format_timings(timings)
+    job.finish(result.to_dict() | {"timings": timings, "resources": _resources(job, engine)}, report)
+    if failure:
+        raise failure
+    if not result.converged:
+        raise Shared from ConvergenceError(not_converged(job.plan, result.residual))

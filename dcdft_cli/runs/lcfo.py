@@ -1,0 +1,117 @@
+"""The work of dcdft lcfo."""
+
+import warnings
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from dcdft.base.arrays import Array
+from dcdft.base.units import HARTREE
+from dcdft.drivers.extended_states import States, check_lcfo_settings, extended_states
+from dcdft.drivers.restart import continued_plan, saved_plan, saved_settings
+from dcdft.errors import DcdftWarning, InputError
+from dcdft.io.checkpoint import is_checkpoint, open_checkpoint, usable_checkpoint
+from dcdft.io.inputs import read_settings
+from dcdft.plan.choices import Plan
+from dcdft_cli.output.report import format_result, format_timings, table
+from dcdft_cli.runs.ground_state import finish_ground_state, save_ground_state, solve_ground_state
+from dcdft_cli.runs.job import Job
+from dcdft_cli.runs.state_files import write_cubes, write_spectra
+
+
+def prepare_lcfo(job: Job) -> None:
+    """The SCF's own checkpoint and results are kept and added to, so only earlier states need --overwrite."""
+    options, from_checkpoint = job.options, is_checkpoint(job.options.input)
+    if from_checkpoint and options.output is None:
+        job.folder = options.input.parent / "lcfo"
+
+    def read_plan() -> Plan:
+        if (job.folder / "levels.txt").exists() and not (options.overwrite or options.restart or options.dry_run):
+            raise InputError(
+                f"{job.folder} holds states from an earlier run. Replace them with --overwrite, or use -o."
+            )
+        if from_checkpoint:
+            plan = _plan_from_checkpoint(job, options.input)
+            if job.checkpoint.exists() and not options.overwrite and not job.checkpoint.samefile(options.input):
+                job.refuse_to_overwrite()
+        else:
+            plan = job.fresh_plan()
+            try:
+                plan = job.resumed(plan) if job.checkpoint.exists() else plan
+            except InputError:
+                if not options.overwrite:
+                    raise
+                job.resume_from = None
+        check_lcfo_settings(plan)
+        return replace(plan, for_levels=True)
+
+    job.prepare(read_plan)
+
+
+def _plan_from_checkpoint(job: Job, path: Path) -> Plan:
+    job.resume_from = usable_checkpoint(path)
+    with open_checkpoint(job.resume_from, verify=False) as saved:
+        if saved["command"] != "scf" and job.folder.resolve() == path.parent.resolve():
+            raise InputError(f"{job.folder} holds the '{saved['command']}' run itself. Choose another folder with -o.")
+        settings = read_settings(path, job.options.overrides, saved_settings(saved["plan"]).model_dump())
+        return continued_plan(saved["plan"], saved_plan(saved["plan"], settings), str(path))
+
+
+def run_lcfo(job: Job) -> None:
+    engine, result = solve_ground_state(job)
+    if not result.converged:
+        finish_ground_state(job, engine, result)
+    save_ground_state(job, engine, result)
+    job.progress.say("Finding the states of the whole system")
+    plan, channels = engine.plan, extended_states(engine)
+    fermi_level, occupations = _fill(plan, channels, result.fermi_level / HARTREE)
+    with engine.timer("analysis"):
+        ratios = write_spectra(job, plan.grid, channels, occupations, fermi_level)
+        for states, filled in zip(channels, occupations, strict=True):
+            write_cubes(job, engine, states, filled, channels.index(states) if len(channels) > 1 else None)
+
+    def by_spin(rows: list[Array]) -> list[list[list[float]]]:
+        return [
+            [r.tolist() for r, s in zip(rows, channels, strict=True) if s.channel.spin == spin]
+            for spin in range(plan.spins)
+        ]
+
+    levels, full = np.concatenate([s.levels for s in channels]) * HARTREE, np.concatenate(occupations) > 0.5
+    gap = float(levels[~full].min() - levels[full].max()) if full.any() and not full.all() else None
+    timings = job.timings(engine.timer.seconds)
+    found = {
+        "eigenvalues": by_spin([states.levels * HARTREE for states in channels]),
+        "occupations": by_spin([filled * 2 / plan.spins for filled in occupations]),
+        "participation_ratios": by_spin(ratios),
+        "fermi_level": fermi_level * HARTREE,
+        "gap": gap,
+        "all_occupied_states": all(states.complete for states in channels),
+        "basis_size": max(states.basis_size for states in channels),
+        "timings": timings,
+    }
+    rows = {
+        "basis functions": f"{found['basis_size']}",
+        "states": f"{len(levels)}" + ("" if found["all_occupied_states"] else " in the window"),
+        "Fermi level (eV)": f"{fermi_level * HARTREE:.4f}",
+        "gap (eV)": "" if gap is None else f"{gap:.4f}",
+        "tables and plots": str(job.folder),
+    }
+    parts = format_result(result, plan.system.symbols), "Extended states\n" + table(rows)
+    job.finish(result.to_dict() | found, "\n\n".join([*parts, format_timings(timings)]))
+
+
+def _fill(plan: Plan, channels: list[States], scf_fermi_level: float) -> tuple[float, list[Array]]:
+    """By counting electrons if all states are there; otherwise to the SCF's Fermi level."""
+    levels, occupier = [states.levels for states in channels], plan.occupier
+    capacities = [np.full(len(states.levels), states.channel.weight) for states in channels]
+    if all(states.complete for states in channels):
+        if sum(map(np.sum, capacities)) >= plan.electrons:
+            filling = occupier(levels, capacities, [states.channel.spin for states in channels])
+            return filling.fermi_level, filling.occupations
+        message = "The basis holds fewer states than there are electrons. Raise lcfo.energy_cut, or widen the buffer."
+        warnings.warn(message, DcdftWarning, stacklevel=2)
+    offsets = [values - scf_fermi_level for values in levels]
+    return scf_fermi_level, [
+        (x <= 1e-3) * 1.0 if occupier.smearing == "none" else occupier.smear(x)[0] for x in offsets
+    ]

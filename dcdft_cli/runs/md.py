@@ -1,0 +1,158 @@
+"""The work of dcdft md."""
+
+import time
+import warnings
+from collections.abc import Mapping
+from datetime import timedelta
+from functools import partial
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from dcdft.analysis.energy import drift
+from dcdft.base.arrays import Tree
+from dcdft.base.units import ATOMIC_TIME, BOHR, GIGAPASCAL, HARTREE
+from dcdft.drivers.dynamics.md import MdState, MolecularDynamics
+from dcdft.errors import DcdftWarning, InputError
+from dcdft.plan.choices import Plan
+from dcdft.plan.memory import peak_memory
+from dcdft_cli.output.report import format_forces, format_timings, table
+from dcdft_cli.runs.job import Job
+from dcdft_cli.runs.moving import Moving, require_movable
+
+_SERIES = (
+    "times",
+    "potential_energies",
+    "total_energies",
+    "conserved_energies",
+    "temperatures",
+    "scf_iterations",
+    "step_seconds",
+    "volumes",
+)
+
+
+def run_md(job: Job) -> None:
+    def read_plan() -> Plan:
+        plan = job.read_plan()
+        md = plan.settings.md
+        require_movable(plan)
+        if md.ensemble == "nve" and md.final_temperature is not None:
+            raise InputError('md.final_temperature needs a thermostat. Set md.ensemble = "nvt".')
+        if md.ensemble != "nve" and md.thermostat == "nose-hoover" and 0 in (md.temperature, md.final_temperature):
+            raise InputError(
+                'A Nosé-Hoover chain cannot hold 0 K. Raise the temperature, or set md.thermostat = "langevin".'
+            )
+        if md.ensemble != "nve" and md.thermostat == "nose-hoover" and md.coupling_time < 3 * md.timestep:
+            raise InputError("A Nosé-Hoover chain is unstable with md.coupling_time under 3 time steps. Raise it.")
+        if md.ensemble == "npt":
+            plan.check_stress('md.ensemble = "npt"')
+        velocities = plan.whole.velocities
+        if velocities is not None and not velocities.any() and md.temperature:
+            message = (
+                "The structure's velocities are all zero, so the atoms start at rest. "
+                'Set system.velocities = "none" to start at md.temperature.'
+            )
+            warnings.warn(message, DcdftWarning, stacklevel=2)
+        return plan.for_dynamics()
+
+    job.prepare(read_plan)
+    _Run(job).run()
+
+
+class _Run:
+    def __init__(self, job: Job) -> None:
+        self.job, self.settings = job, job.plan.settings.md
+        self.state: MdState | None = None
+        self.series: dict[str, list[float]] = {name: [] for name in _SERIES}
+        self.moving = Moving(job, job.plan.extrapolation, self._to_tree)
+
+    def _to_tree(self) -> Tree:
+        series = {name: np.array(values) for name, values in self.series.items()}
+        return {"state": self.state.to_tree(), "series": series} if self.state else {}
+
+    def _load(self, saved: Mapping[str, Any]) -> None:
+        if "state" in saved:
+            self.state = MdState.from_tree(saved["state"])
+            self.series = {name: saved["series"][name].tolist() for name in _SERIES}
+
+    def run(self) -> None:
+        moving, total = self.moving, self.settings.steps
+        if self.settings.ensemble == "npt":
+            moving.surface.engine.want_stress()
+        moving.resume(self._load)
+        dynamics = MolecularDynamics(self.job.plan.whole, self.settings, moving.surface)
+        with moving.saving_on_failure(partial(self._finish, False)):
+            clock = time.monotonic()
+            if self.state:
+                self._write_frame(self.state)
+                states = dynamics.run(self.state)
+            else:
+                states = chain([first := dynamics.first_state()], dynamics.run(first))
+            for state in states:
+                self._record(state, time.monotonic() - clock)
+                moving.finished(state.step, state.step == total, partial(self._write_frame, state))
+                clock = time.monotonic()
+        self._finish(True)
+
+    def _write_frame(self, state: MdState) -> None:
+        if state.step % self.settings.frame_interval == 0:
+            info = {"step": state.step, "time": round(state.time * ATOMIC_TIME, 9), "temperature": state.temperature}
+            info["conserved_energy"] = state.conserved_energy * HARTREE
+            if state.point.stress is not None:
+                info["pressure"] = state.pressure / GIGAPASCAL
+            self.moving.write_frame(state.point, state.velocities, info)
+
+    def _record(self, state: MdState, seconds: float) -> None:
+        assert self.moving.surface.result is not None
+        self.state, iterations, total = state, self.moving.surface.result.iterations, self.settings.steps
+        energies = (HARTREE * e for e in (state.point.energy, state.total_energy, state.conserved_energy))
+        row = (
+            round(state.time * ATOMIC_TIME, 9),
+            *energies,
+            state.temperature,
+            iterations,
+            seconds,
+            state.volume * BOHR**3,
+        )
+        for name, value in zip(_SERIES, row, strict=True):
+            self.series[name].append(value)
+        left = timedelta(seconds=round(np.median(self.series["step_seconds"][-20:]) * (total - state.step)))
+        change = 1e3 * (row[3] - self.series["conserved_energies"][0]) / len(state.point.positions)
+        line = (
+            f"md {state.step:6d}/{total}  {row[0]:9.1f} fs  energy {row[1]:15.5f} eV  {state.temperature:7.1f} K  "
+            f"conserved {change:+8.3f} meV/atom  {iterations:2d} scf  {seconds:6.2f} s  {left} left"
+        )
+        self.job.progress.step(line, f"MD, {left} left", state.step / max(total, 1))
+
+    def _finish(self, converged: bool) -> None:
+        job, state, series = self.job, self.state, self.series
+        timings = job.timings(self.moving.surface.engine.timer.seconds)
+        results = self.moving.results | series | {"converged": converged, "timings": timings}
+        results["resources"] = {"peak_memory": job.comm.gather_all(peak_memory())}
+        parts = ["MD finished" if converged else "MD STOPPED EARLY"]
+        if state:
+            found = drift(np.array(series["times"]), np.array(series["conserved_energies"]), len(state.point.positions))
+            results |= {"steps": state.step, "energy_drift": found["drift"], "energy_fluctuation": found["fluctuation"]}
+            results |= {
+                "positions": (state.point.positions * BOHR).tolist(),
+                "velocities": (state.velocities * BOHR / ATOMIC_TIME).tolist(),
+            }
+            results["cell"] = (state.point.cell * BOHR).tolist()
+            later = slice(min(1, state.step), None)
+            rows = {
+                "steps": f"{state.step}, {series['times'][-1]:g} fs, {self.settings.ensemble}",
+                "mean temperature": f"{np.mean(series['temperatures']):.1f} K",
+                "last free energy": f"{series['potential_energies'][-1]:.6f} eV",
+                "conserved energy drift": (
+                    f"{found['drift']:.4f} meV/atom/ps, scatter {found['fluctuation']:.4f} meV/atom"
+                ),
+                "first step": f"{series['scf_iterations'][0]} iterations, {series['step_seconds'][0]:.2f} s",
+                "mean later step": (
+                    f"{np.mean(series['scf_iterations'][later]):.1f} iterations, "
+                    f"{np.mean(series['step_seconds'][later]):.2f} s"
+                ),
+            }
+            parts = [parts[0] + "\n" + table(rows), format_forces(job.plan.whole.symbols, np.array(results["forces"]))]
+        job.finish(results, "\n\n".join([*parts, format_timings(timings)]))

@@ -1,0 +1,36 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+KERNELS = """
+import sys, numpy as np
+from dcdft.base.compiling import kernel
+
+@kernel()
+def doubled(x):
+    return 2 * x
+
+for kind in sys.argv[1:]:
+    assert doubled(np.arange(3).astype(kind)).tolist() == [0, 2, 4]
+print(sum(doubled.stats.cache_hits.values()))
+"""
+
+
+def start(*kinds, **variables):
+    Path("kernels.py").exists() or Path("kernels.py").write_text(KERNELS)
+    environment = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"} | variables
+    return subprocess.Popen([sys.executable, "kernels.py", *kinds], env=environment, stdout=subprocess.PIPE, text=True)
+
+
+def test_processes_may_fill_the_cache_at_once():
+    kinds = "f4", "f8", "i4", "c16"
+    assert [process.communicate()[0] for process in list(map(start, kinds))] == ["0\n"] * 4
+    assert start(*kinds).communicate()[0] == "4\n"
+
+
+def test_kernels_work_where_no_cache_can_be_written():
+    Path("__pycache__").touch()  # a file in a folder's place stops even root
+    blocked = str(Path("__pycache__").resolve())
+    for _ in range(2):
+        assert start("f4", HOME=blocked, XDG_CACHE_HOME=blocked).communicate()[0] == "0\n"

@@ -1,0 +1,184 @@
+import shutil
+import subprocess
+from importlib import resources
+from pathlib import Path
+
+import numpy as np
+import pytest
+from ase.build import bulk
+from ase.calculators.eam import EAM
+from ase.io import read
+
+import dcdft
+from dcdft.api import plan_for
+from dcdft.base.parallel.communicator import SERIAL
+from dcdft.base.units import BOHR, FORCE, GIGAPASCAL, HARTREE
+from dcdft.drivers.embedding.coupled import Coupled
+from dcdft.drivers.embedding.crystal import Host
+from dcdft.drivers.engine import Engine
+from dcdft.io.eam import read_eam
+from dcdft.model.eam import Eam
+from helpers import SOFT, merged, outside_folder, rattled, rms, run, run_json, write_input
+
+BUILT_IN = Path(str(resources.files("dcdft.drivers.embedding") / "aluminium.eam.alloy"))
+A = 4.035
+BOX = [[2 * A] * 3, [3 * A] * 3]
+MATCHED = {"lattice_constant": A, "bulk_modulus": 72}
+
+
+def crystal(cells=5):
+    atoms = bulk("Al", a=A, cubic=True) * cells
+    atoms.translate(A / 4)
+    return atoms
+
+
+def eam_of(path, atoms):
+    energy, forces = Eam(read_eam(path), atoms.get_chemical_symbols(), atoms.cell[:] / BOHR, (True,) * 3)(
+        atoms.positions / BOHR
+    )
+    return energy * HARTREE, forces * FORCE
+
+
+def test_eam_agrees_with_ase():
+    atoms = rattled(crystal(2), 0.1)
+    atoms.calc = EAM(potential=str(BUILT_IN))
+    energy, forces = eam_of(BUILT_IN, atoms)
+    assert energy == pytest.approx(atoms.get_potential_energy(), abs=1e-4)
+    assert np.allclose(forces, atoms.get_forces(), atol=1e-4)
+
+
+def test_every_file_of_lammps_gives_lammps_energy_and_forces():
+    folder = outside_folder("DCDFT_LAMMPS_POTENTIALS", "LAMMPS's potentials folder")
+    program, paths = shutil.which("lmp") or pytest.skip("needs LAMMPS's lmp"), sorted(folder.glob("*.eam*"))
+    assert len(paths) > 20
+    for path in paths:
+        elements, atoms = read_eam(path).elements, rattled(crystal(2), 0.1)
+        atoms.symbols = [elements[i % len(elements)] for i in range(len(atoms))]
+        atoms.write("data", "lammps-data", specorder=elements)
+        style = "eam" + path.name.split(".eam")[1].replace(".", "/")
+        script = (
+            f"units metal\nread_data data\nmass * 1\npair_style {style}\n"
+            f"pair_coeff * * {path} {' '.join(elements) * (style != 'eam')}\n"
+            "dump 1 all custom 1 forces fx fy fz\ndump_modify 1 sort id format float %.10g\n"
+            "run 0\nprint $(pe) file energy\n"
+        )
+        subprocess.run([program], input=script, text=True, check=True, capture_output=True)
+        energy, forces = eam_of(path, atoms)
+        limit = 1e-3 if style == "eam" else 1e-4  # LAMMPS drops the last point of these tables
+        assert energy == pytest.approx(np.loadtxt("energy"), abs=limit), path
+        assert np.allclose(forces, np.loadtxt("forces", skiprows=9), atol=limit), path
+
+
+def surface_for(atoms, **tables):
+    plan = plan_for(atoms, merged({"dft": {"method": "orbital-free"}, "embed": {"box": BOX} | MATCHED}, tables))
+    return Coupled(Engine(plan, SERIAL), 1)
+
+
+def test_rescaling_gives_the_wanted_crystal():
+    surface = surface_for(crystal(), embed={"lattice_constant": 4.1, "bulk_modulus": 60})
+    tables = surface.parts.tables.scaled(surface.match["energy_scale"], surface.match["length_scale"])
+    constant, modulus = Host(surface.parts.host, surface.engine.plan.settings, SERIAL).classical_lattice(tables)
+    assert (constant * BOHR, modulus / GIGAPASCAL) == pytest.approx((4.1, 60), 2e-3)
+
+
+KOHN_SHAM = {
+    "dft": {"method": "kohn-sham", "smearing_width": 0.5, "xc": "lda", "precision": "double"},
+    "pseudopotentials": SOFT,
+}
+COUPLINGS = {
+    "classical": {"dft": {"kinetic": "wgc99"}},
+    "periodic": {"embed": {"coupling": "periodic"}},
+    "periodic, Kohn-Sham with an impurity": KOHN_SHAM | {"embed": {"coupling": "periodic"}},
+    "quantum": {"embed": {"coupling": "quantum"}, "scf": {"tolerance": 1e-5}},
+    "quantum, Kohn-Sham": KOHN_SHAM | {"embed": {"coupling": "quantum", "atomic_density": "gas"}},
+}
+
+
+@pytest.mark.parametrize("name", COUPLINGS)
+def test_forces_are_the_energys_derivative(name):
+    atoms = rattled(crystal(), 0.03)
+    if "impurity" in name:
+        atoms.symbols[np.linalg.norm(atoms.positions - 2.25 * A, axis=1).argmin()] = "Si"
+    surface = surface_for(atoms, **merged({"scf": {"tolerance": 1e-6, "max_iterations": 400}}, COUPLINGS[name]))
+    start, cell = atoms.positions / BOHR, atoms.cell[:] / BOHR
+    forces = surface(start, cell).forces
+    for region in surface.inner, surface.outer:
+        direction = np.zeros_like(start)
+        direction[region] = forces[region] / np.linalg.norm(forces[region])
+        ends = [surface(start + sign * 0.02 * direction, cell).energy for sign in (-1, 1)]
+        assert (ends[0] - ends[1]) / 0.04 == pytest.approx(np.vdot(forces, direction), 5e-3)
+
+
+def test_every_way_of_choosing_gives_the_same_region_across_the_cells_face():
+    atoms = crystal()
+    atoms.translate(-2.5 * A)
+    atoms.wrap()
+    inside = np.linalg.norm((atoms.positions + 2.5 * A) % (5 * A) - 2.5 * A, axis=1) < 2
+    atoms.set_array("qm", inside)
+    ways = (
+        {"box": [[-A / 2] * 3, [A / 2] * 3]},
+        {"centre": [0, 0, 0], "radius": 2},
+        {"atoms": (np.flatnonzero(inside) + 1).tolist()},
+        {"column": "qm"},
+    )
+    for way in ways:
+        plan = plan_for(write_input(atoms, embed=way), {})
+        assert plan.embedding.indices.tolist() == np.flatnonzero(inside).tolist()
+        assert np.ptp(plan.system.positions, axis=0) * BOHR == pytest.approx([A / 2] * 3)
+
+
+@pytest.mark.parametrize(
+    ("embed", "message"),
+    [
+        ({"box": [[0, 0, 0], [0.5, 0.5, 0.5]]}, "quantum region empty"),
+        ({"atoms": [1]}, "in one way"),
+        ({"coupling": "quantum", "confining_box": [[0, 0, 0], [10, 20, 20]]}, "atom .* lies outside"),
+        ({}, "has no Si"),
+    ],
+)
+def test_faults_are_named(embed, message):
+    atoms = crystal()
+    atoms.symbols[0] = "Al" if embed else "Si"
+    with pytest.raises(dcdft.InputError, match=message):
+        surface_for(atoms, embed=embed)
+
+
+def embedded_input(atoms, **tables):
+    path = write_input(
+        atoms,
+        **merged(
+            {"dft": {"method": "orbital-free"}, "embed": {"box": [[A] * 3, [3 * A] * 3], "coupling": "periodic"}},
+            tables,
+        ),
+    )
+    Path(path).write_text("".join(line for line in Path(path).read_text().splitlines(True) if "soft.gth" not in line))
+    return path
+
+
+def test_nested_relaxation_restarts_and_heals_the_crystal():
+    path = embedded_input(rattled(crystal(), 0.05), embed={"task": "relax"}, relax={"max_force": 0.01})
+    run("embed", path, "--set", "relax.steps=2", status=3)
+    result = run_json("embed", path, "--restart")
+    assert np.linalg.norm(result["forces"], axis=1).max() < 0.01
+    assert np.ptp(result["positions"] - crystal().positions, axis=0).max() < 0.03
+    assert [frame.info["step"] for frame in read("run.out/trajectory.xyz", ":")] == list(range(result["steps"] + 1))
+    assert Path("run.out/regions.png").stat().st_size
+
+
+def test_embedded_md_conserves_energy_across_a_restart_on_two_ranks():
+    path = embedded_input(crystal(), embed={"task": "md"}, md={"steps": 16, "timestep": 2})
+    assert (
+        run_json("embed", path, "--set", "embed.task=forces", "-o", "still")["regions"]["quantum"]["max_force"] < 0.01
+    )
+    run("embed", path, "--set", "md.steps=8")
+    result = run_json("embed", path, "--restart", ranks=2)
+    assert len(result["times"]) == 17
+    assert np.ptp(result["total_energies"]) < 0.01 * np.ptp(result["potential_energies"])
+
+
+def test_a_fitted_potential_predicts_quantum_forces():
+    run("fit", "Al", "fitted.eam.alloy", "--repeat", 2)
+    atoms = rattled(crystal(2), 0.08, seed=7)
+    exact = dcdft.ground_state(atoms, dft={"method": "orbital-free"}).forces
+    for path in Path("fitted.eam.alloy"), BUILT_IN:
+        assert rms(eam_of(path, atoms)[1] - exact) < 0.15 * rms(exact)

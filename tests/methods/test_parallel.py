@@ -1,0 +1,83 @@
+"""Results do not depend on ranks or threads, and a rank's share of the work does not grow with the system."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from dcdft.base.parallel.mesh import arrangement
+from dcdft.methods.ownership import assign_by_cost, team_sizes
+from helpers import chain, launcher, molecule, run, run_json, write_input
+
+TILES = {"counts": [6, 1, 1], "tiles": [3, 1, 1], "tile_buffer": 4.5}
+
+
+@given(st.tuples(*[st.integers(1, 6)] * 3), st.integers(1, 12), st.integers(0, 99))
+def test_ranks_get_near_equal_costs(shape, ranks, seed):
+    places, counts = np.argwhere(np.ones(shape)), arrangement(ranks, shape)
+    costs = np.random.default_rng(seed).uniform(0, 100, len(places))
+    loads = np.bincount(assign_by_cost(places, costs, counts), costs, ranks)
+    assert len(loads) == np.prod(counts) == ranks
+    assert loads.max() <= costs.sum() / ranks + 2 * costs.max()
+
+
+def test_spare_ranks_join_the_dearest_domains():
+    assert team_sizes(np.array([1.0, 4.0, 2.0]), 7).tolist() == [1, 4, 2]
+
+
+@pytest.mark.parametrize("ranks", [4, 8])
+def test_spread_fields_equal_whole_ones(ranks):
+    script = [sys.executable, "-m", "mpi4py", Path(__file__).with_name("spread_fields.py")]
+    done = subprocess.run([*launcher(ranks), *script], capture_output=True, text=True, timeout=200)
+    assert done.stdout.count("agreed") == ranks, done.stderr
+
+
+@pytest.mark.parametrize(
+    ("atoms", "ranks", "tables"),
+    [
+        (chain(4), 3, {"domains": {"method": "lean", "counts": [4, 1, 1]}}),
+        (chain(3), 3, {"domains": {"method": "lean", "counts": [2, 1, 1]}, "dft": {"poisson": "multigrid"}}),
+        (chain(4), 3, {"domains": {"counts": [2, 1, 1]}}),
+        (chain(4), 2, {"domains": {"counts": [1, 1, 1]}, "dft": {"bands": 40}}),
+        (chain(6), 2, {"domains": TILES}),
+        (chain(4), 4, {"domains": {"counts": [3, 1, 1], "tiles": [3, 1, 1], "tile_buffer": 4.0}}),
+        (molecule(), 3, {"domains": {"counts": [2, 2, 2]}, "system": {"magnetization": 2}}),
+    ],
+    ids=["lean", "lean teams", "recombined teams", "conventional", "tiles", "tile teams", "open, spin"],
+)
+def test_ranks_change_nothing(atoms, ranks, tables):
+    path = write_input(atoms, **tables, scf={"tolerance": 3e-6})
+    one, many = (
+        run_json("scf", path, "-o", n, "--set", f"dft.stress={str(all(atoms.pbc)).lower()}", ranks=n)
+        for n in (1, ranks)
+    )
+    assert many["plan"]["ranks"] == ranks
+    assert many["free_energy"] == pytest.approx(one["free_energy"], abs=2e-4)
+    assert many["dc_error" if "dc_error" in one else "fermi_level"] == pytest.approx(
+        one.get("dc_error", one["fermi_level"]), abs=2e-4
+    )
+    assert np.allclose(many["forces"], one["forces"], atol=1e-3)
+    assert np.allclose(many.get("stress", 0), one.get("stress", 0), atol=2e-5)
+
+
+@pytest.mark.parametrize("counts", [[1, 1, 1], [4, 1, 1]])
+def test_threads_change_nothing(counts):
+    path = write_input(chain(4), domains={"counts": counts}, scf={"tolerance": 3e-6}, dft={"bands": 40})
+    one, three = (run_json("scf", path, "-o", n, env=os.environ | {"OMP_NUM_THREADS": n}) for n in "13")
+    assert three["plan"]["threads"] == 3
+    assert np.allclose(three["forces"], one["forces"], atol=1e-3)
+
+
+def test_dynamics_in_tiles_continues_on_other_ranks():
+    domains = {"counts": [4, 1, 1], "tiles": [4, 1, 1], "tile_buffer": 4.5}
+    path = write_input(chain(4), domains=domains, dft={"smearing_width": 0.8}, md={"steps": 4})
+    whole = run_json("md", path, "-o", "whole")
+    run("md", path, "--set", "md.steps=2", ranks=2)
+    resumed = run_json("md", path, "--restart")
+    assert resumed["total_energies"] == pytest.approx(whole["total_energies"], abs=2e-3)
+    assert np.allclose(resumed["positions"], whole["positions"], atol=2e-4)

@@ -1,0 +1,56 @@
+"""The estimate of memory, and the refusals that rest on it."""
+
+import re
+import sys
+import tomllib
+
+import pytest
+from ase.io import read
+
+from dcdft import InputError
+from dcdft.api import plan_for
+from dcdft.plan.memory import estimate_memory
+from dcdft.plan.memory_check import require_memory
+from helpers import EXAMPLES, chain, merged, run_json, soft, write_input
+
+
+def water(repeat):
+    return read(EXAMPLES / "liquid-water/water8.xyz") * repeat
+
+
+def refusal(plan, *ranks):
+    with pytest.raises(InputError, match="This run needs about") as raised:
+        require_memory(plan, *ranks)
+    return str(raised.value)
+
+
+def test_every_change_that_is_said_to_fit_does():
+    tables = soft(dft={"precision": "double", "kpoints": [1, 3, 3], "accuracy": "high"}, md={"extrapolation": 8})
+    tables["domains"] = {"counts": [1, 1, 1]}
+    needed = estimate_memory(plan_for(chain(60), tables).for_dynamics())
+    tables["run"] = {"memory": 0.85 * needed / 1e9}
+    message = refusal(plan_for(chain(60), tables).for_dynamics())
+    changes = re.findall(r"set (\S+ = (?:\[.*?\]|\S+)) \(", message)
+    assert "would fit" in message
+    assert len(changes) >= 3
+    for change in changes:
+        require_memory(plan_for(chain(60), merged(tables, tomllib.loads(change))).for_dynamics())
+
+
+def test_hard_potentials_are_named_and_useless_machines_are_not():
+    message = refusal(plan_for(water(2), {"run": {"memory": 10}, "domains": {"counts": [1, 1, 1]}}).for_dynamics())
+    assert re.search(r'would fit:.*library = "spms"', message)
+    assert "machines" not in message  # every rank would hold all orbitals
+
+
+def test_ranks_that_repeat_the_orbitals_are_told_to_use_threads():
+    plan = plan_for(chain(40), soft(domains={"counts": [1, 1, 1]}, run={"memory": 2}))
+    require_memory(plan)
+    assert "one rank with several threads" in refusal(plan, 8, 8)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the estimate is fitted to glibc's allocator")
+def test_the_estimate_is_near_the_peak_of_a_trajectory():
+    tables = {"dft": {"grid": [180, 30, 30]}, "domains": {"counts": [1, 1, 1]}, "scf": {"tolerance": 0.05}}
+    results = run_json("md", write_input(chain(12), **tables, md={"steps": 4}))
+    assert results["plan"]["memory_per_rank"] == pytest.approx(results["resources"]["peak_memory"][0], rel=0.3)
