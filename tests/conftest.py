@@ -5,6 +5,8 @@ from hypothesis import settings
 
 # The tests run side by side, and are too small to gain from threads.
 os.environ["OMP_NUM_THREADS"] = "1"
+# For the scripts that tests start, which use the helpers too.
+os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), os.path.dirname(__file__)]))
 settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=None, database=None)
 settings.load_profile("seeded")
 

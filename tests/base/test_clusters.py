@@ -15,8 +15,8 @@ import dcdft
 from dcdft.base.parallel import launcher, limits
 from dcdft.io.files import write_text
 from dcdft.io.folder_lock import LOCK_NAME, locked
-from dcdft_cli import job
 from dcdft_cli.main import main
+from dcdft_cli.runs import job
 from helpers import chain, run_json, write_input
 
 

@@ -139,7 +139,7 @@ def test_a_folder_is_matched_by_content():
 def functional_and_warnings(pseudo, requested=None):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", DcdftWarning)
-        return functional_for(requested, {pseudo.element: pseudo}), " ".join(str(each.message) for each in caught)
+        return functional_for(requested, {pseudo.element: pseudo}).name, " ".join(str(each.message) for each in caught)
 
 
 @pytest.mark.parametrize(

@@ -12,8 +12,8 @@ from dcdft.base.units import BOHR, HARTREE
 from dcdft.drivers.engine import make_solver
 from dcdft.errors import ConvergenceError, InputError
 from dcdft.model.occupations import Channel, Occupier
-from dcdft.plan.builder import as_recombined
 from dcdft.plan.choices import Plan
+from dcdft.plan.division import as_recombined
 from dcdft.terms.ions import Ions
 from dcdft.terms.term import Potential
 

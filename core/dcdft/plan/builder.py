@@ -2,7 +2,6 @@
 
 import warnings
 from dataclasses import dataclass, replace
-from itertools import product
 
 import numpy as np
 
@@ -11,13 +10,14 @@ from dcdft.base.units import BOHR, HARTREE
 from dcdft.errors import DcdftWarning, InputError
 from dcdft.grids.enclosure import enclose
 from dcdft.grids.grid import Grid
-from dcdft.model.occupations import Channel, Occupier
+from dcdft.model.occupations import Occupier
 from dcdft.model.settings import EmbedSettings, Settings
 from dcdft.model.system import System
 from dcdft.plan.accuracy import ACCURACIES
 from dcdft.plan.choices import Plan
+from dcdft.plan.division import automatic_counts, buffers_for, cost_model, tile_counts
+from dcdft.plan.kpoints import channels_for
 from dcdft.plan.partition import Partition
-from dcdft.plan.run_time import UNDIVIDED, CostModel
 from dcdft.plan.sampling import check_sampling
 from dcdft.pseudo.library import pseudopotentials_for
 from dcdft.pseudo.made_for import functional_for
@@ -28,13 +28,8 @@ from dcdft.xc.functionals import Functional
 
 MAX_GRID_POINTS = 2**31 - 1
 _SMALLEST_CORE = 4  # planes
-_NARROWEST_BUFFER = 2.0  # bohr
-_NARROWEST_TILE_BUFFER = 3 / BOHR
 _FINEST_SPACING = 0.06  # bohr
 _WARNED_SPACING, _REFUSED_SPACING = 1.02, 1.5  # over that of low accuracy
-_BANDS_PER_ELECTRON = 0.55  # with the empty ones
-# In bohr, at every accuracy: enrichment makes up for the buffer, and accuracy sets the size of the basis.
-_RECOMBINED_BUFFER, _RECOMBINED_OVERLAP = 3.6, 2.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +73,7 @@ def make_plan(
         origin=chosen.origin,
         partition=Partition(chosen.grid, chosen.counts, chosen.buffer, chosen.primary_buffer, walls),
         method=chosen.method,
-        channels=_channels(dft.kpoints, spins, system.periodic, chosen.counts),
+        channels=channels_for(dft.kpoints, spins, system.periodic, chosen.counts),
         occupier=occupier,
         filter_spacing=chosen.filter_spacing,
         xc_shape=chosen.xc_shape,
@@ -119,7 +114,7 @@ def _resolve(
     method: str = settings.domains.method or ("lean" if functional.is_hybrid else "recombined")
     tile_buffer = settings.domains.tile_buffer / BOHR if settings.domains.tile_buffer else accuracy.tile_buffer
     model = cost_model(system, pseudos, cell, spacing, tile_buffer)
-    counts = settings.domains.counts or _automatic_counts(settings, method, model)
+    counts = settings.domains.counts or automatic_counts(settings, method, model)
     if counts == (1, 1, 1):
         method = "orbital-free" if dft.method == "orbital-free" else "conventional"
     if functional.is_hybrid and (method == "recombined" or dft.kpoints != (1, 1, 1)):
@@ -132,57 +127,8 @@ def _resolve(
     # Twice as fine, or not at all: interpolating by other ratios does not conserve charge.
     factor = 2 if spacing > accuracy.xc_spacing(pseudos.values(), functional.uses_gradient) else 1
     xc_shape = tuple(factor * n for n in grid.shape)
-    tiles = _tiles(settings, method, counts, model)
-    return Resolved(grid, origin, xc_shape, spacing, method, counts, *_buffers(settings, method), tiles, tile_buffer)
-
-
-def cost_model(
-    system: System, pseudos: dict[str, Pseudopotential], cell: Array, spacing: float, tile_buffer: float
-) -> CostModel:
-    electrons = sum(pseudos[symbol].valence for symbol in system.symbols)
-    return CostModel(
-        1 / np.linalg.norm(np.linalg.inv(cell), axis=0), spacing, _BANDS_PER_ELECTRON * electrons, tile_buffer
-    )
-
-
-def _automatic_counts(settings: Settings, method: str, model: CostModel) -> Shape:
-    """Plain and lean DC are far less accurate than `accuracy` promises, so they divide only if named."""
-    named = settings.domains.method is not None
-    if (method != "recombined" and not named) or settings.dft.method == "orbital-free":
-        return 1, 1, 1
-    divisible = tuple(n == 1 for n in settings.dft.kpoints)
-    return model.best_counts(method, _buffers(settings, method)[0], divisible, must_divide=named)
-
-
-def _tiles(settings: Settings, method: str, counts: Shape, model: CostModel) -> Shape:
-    tiles = settings.domains.tiles
-    if method != "recombined":
-        if tiles not in (None, UNDIVIDED) and method != "conventional":
-            raise InputError(f'domains.tiles is for recombined DC, not for "{method}". Take it out of the input.')
-        return UNDIVIDED
-    if tiles and any(np.greater(tiles, counts)):
-        raise InputError(
-            f"domains.tiles = {list(tiles)} cannot be made of {list(counts)} domains. Lower it, or set domains.counts."
-        )
-    if model.tile_buffer < _NARROWEST_TILE_BUFFER:
-        raise InputError(
-            f"domains.tile_buffer = {model.tile_buffer * BOHR:.2f} Å would cut through bonds and projectors. "
-            f"Use {_NARROWEST_TILE_BUFFER * BOHR:.0f} Å or more, or leave it out."
-        )
-    return tiles or model.best_tiles(counts)
-
-
-def as_recombined(plan: Plan) -> Plan:
-    """The same domains, joined by a basis that is solved whole."""
-    if plan.method in ("plain", "lean"):
-        partition = replace(plan.partition, primary_buffer=_recombined_overlap(plan.partition.buffer))
-        plan = replace(plan, method="recombined", partition=partition)
-    return replace(plan, tiles=UNDIVIDED)
-
-
-def _recombined_overlap(buffer: float) -> float:
-    """How far a recombined domain's functions reach beyond its core, by default."""
-    return min(0.75 * buffer, _RECOMBINED_OVERLAP)
+    tiles = tile_counts(settings, method, counts, model)
+    return Resolved(grid, origin, xc_shape, spacing, method, counts, *buffers_for(settings, method), tiles, tile_buffer)
 
 
 def _check_orbital_free(settings: Settings, functional: Functional, spins: int) -> None:
@@ -230,47 +176,11 @@ def _check_spacing(spacing: float, pseudos: dict[str, Pseudopotential]) -> None:
         raise InputError(f"A grid spacing of {spacing * BOHR:.4f} Å is finer than any pseudopotential needs. Raise it.")
 
 
-def _buffers(settings: Settings, method: str) -> tuple[float, float]:
-    """The whole buffer, and its primary part."""
-    if method in ("conventional", "orbital-free"):
-        return 0.0, 0.0
-    domains = settings.domains
-    default = _RECOMBINED_BUFFER if method == "recombined" else ACCURACIES[settings.dft.accuracy].buffer
-    buffer = default if domains.buffer is None else domains.buffer / BOHR
-    primary = _recombined_overlap(buffer) if method == "recombined" else buffer / 2
-    primary = primary if domains.primary_buffer is None else domains.primary_buffer / BOHR
-    if primary > buffer + 1e-9:
-        raise InputError("domains.primary_buffer is wider than domains.buffer, which includes it. Lower it.")
-    if buffer < _NARROWEST_BUFFER:
-        raise InputError(
-            f"domains.buffer = {buffer * BOHR:.2f} Å is narrower than a pseudopotential's projectors. "
-            f"Use {_NARROWEST_BUFFER:g} bohr ({_NARROWEST_BUFFER * BOHR:.2f} Å) or more, or leave it out."
-        )
-    return buffer, primary if domains.weights == "cubic" or method == "recombined" else 0.0
-
-
 def _spins(settings: Settings, system: System) -> int:
     fixed = settings.system.magnetization is not None
     if fixed and settings.dft.spin is False:
         raise InputError("system.magnetization needs spin, but dft.spin is false. Remove one of them.")
     return 2 if (settings.dft.spin if settings.dft.spin is not None else fixed or system.moments.any()) else 1
-
-
-def _channels(mesh: Shape, spins: int, periodic: tuple[bool, ...], counts: Shape) -> list[Channel]:
-    """A Γ-centred mesh, with each pair k, -k merged."""
-    for axis in range(3):
-        if mesh[axis] > 1 and (counts[axis] > 1 or not periodic[axis]):
-            kind = "divided into domains" if periodic[axis] else "not periodic"
-            raise InputError(f"dft.kpoints: axis {axis + 1} is {kind}, so it takes one k-point. Set that entry to 1.")
-    if np.prod(mesh, dtype=float) > 1e5:
-        raise InputError(f"dft.kpoints = {list(mesh)} is over the limit of 100,000 k-points. Use a coarser mesh.")
-    multiplicity: dict[Shape, int] = {}
-    for point in product(*map(range, mesh)):
-        key = min(point, tuple(-i % n for i, n in zip(point, mesh, strict=True)))
-        multiplicity[key] = multiplicity.get(key, 0) + 1
-    unit = 2 / spins / float(np.prod(mesh))
-    kpoints = [(0.5 - (0.5 - np.divide(point, mesh)) % 1, count) for point, count in multiplicity.items()]
-    return [Channel(spin, kpoint, count * unit) for spin in range(spins) for kpoint, count in kpoints]
 
 
 def _occupier(settings: Settings, valence: float, spins: int) -> Occupier:

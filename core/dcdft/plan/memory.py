@@ -13,8 +13,8 @@ from dcdft.base.parallel.threads import thread_count
 from dcdft.linalg.blocks import block_width
 from dcdft.linalg.eigensolvers import STRIP_COLUMNS
 from dcdft.plan.band_counts import STARTING_SURPLUS
-from dcdft.plan.builder import cost_model
 from dcdft.plan.choices import Plan
+from dcdft.plan.division import cost_model
 from dcdft.plan.eigensolver_choice import STEP_WITH_WIDE_GAP
 
 PROGRAM_BYTES = 0.27e9  # Python, its libraries and compiled code

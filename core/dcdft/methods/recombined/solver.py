@@ -20,8 +20,8 @@ from dcdft.methods.recombined.schedule import Phase, Schedule
 from dcdft.methods.recombined.whole import WholeChannel
 from dcdft.model.occupations import Filling
 from dcdft.plan.band_counts import STARTING_SURPLUS, band_count
-from dcdft.plan.builder import as_recombined
 from dcdft.plan.choices import Plan
+from dcdft.plan.division import as_recombined
 from dcdft.scf.loop import DensitySolver, Solution, Value, potential_energy
 from dcdft.terms.ions import Ions
 from dcdft.terms.projectors import Piece

@@ -1,0 +1,89 @@
+"""Chooses how to divide a system: its domains, their buffers, and its tiles."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dcdft.base.arrays import Array, Shape
+from dcdft.base.units import BOHR
+from dcdft.errors import InputError
+from dcdft.model.settings import Settings
+from dcdft.model.system import System
+from dcdft.plan.accuracy import ACCURACIES
+from dcdft.plan.choices import Plan
+from dcdft.plan.run_time import UNDIVIDED, CostModel
+from dcdft.pseudo.model import Pseudopotential
+
+_NARROWEST_BUFFER = 2.0  # bohr
+_NARROWEST_TILE_BUFFER = 3 / BOHR
+_BANDS_PER_ELECTRON = 0.55  # with the empty ones
+# In bohr, at every accuracy: enrichment makes up for the buffer, and accuracy sets the size of the basis.
+_RECOMBINED_BUFFER, _RECOMBINED_OVERLAP = 3.6, 2.2
+
+
+def cost_model(
+    system: System, pseudos: dict[str, Pseudopotential], cell: Array, spacing: float, tile_buffer: float
+) -> CostModel:
+    electrons = sum(pseudos[symbol].valence for symbol in system.symbols)
+    return CostModel(
+        1 / np.linalg.norm(np.linalg.inv(cell), axis=0), spacing, _BANDS_PER_ELECTRON * electrons, tile_buffer
+    )
+
+
+def automatic_counts(settings: Settings, method: str, model: CostModel) -> Shape:
+    """Plain and lean DC are far less accurate than `accuracy` promises, so they divide only if named."""
+    named = settings.domains.method is not None
+    if (method != "recombined" and not named) or settings.dft.method == "orbital-free":
+        return 1, 1, 1
+    divisible = tuple(n == 1 for n in settings.dft.kpoints)
+    return model.best_counts(method, buffers_for(settings, method)[0], divisible, must_divide=named)
+
+
+def tile_counts(settings: Settings, method: str, counts: Shape, model: CostModel) -> Shape:
+    tiles = settings.domains.tiles
+    if method != "recombined":
+        if tiles not in (None, UNDIVIDED) and method != "conventional":
+            raise InputError(f'domains.tiles is for recombined DC, not for "{method}". Take it out of the input.')
+        return UNDIVIDED
+    if tiles and any(np.greater(tiles, counts)):
+        raise InputError(
+            f"domains.tiles = {list(tiles)} cannot be made of {list(counts)} domains. Lower it, or set domains.counts."
+        )
+    if model.tile_buffer < _NARROWEST_TILE_BUFFER:
+        raise InputError(
+            f"domains.tile_buffer = {model.tile_buffer * BOHR:.2f} Å would cut through bonds and projectors. "
+            f"Use {_NARROWEST_TILE_BUFFER * BOHR:.0f} Å or more, or leave it out."
+        )
+    return tiles or model.best_tiles(counts)
+
+
+def buffers_for(settings: Settings, method: str) -> tuple[float, float]:
+    """The whole buffer, and its primary part."""
+    if method in ("conventional", "orbital-free"):
+        return 0.0, 0.0
+    domains = settings.domains
+    default = _RECOMBINED_BUFFER if method == "recombined" else ACCURACIES[settings.dft.accuracy].buffer
+    buffer = default if domains.buffer is None else domains.buffer / BOHR
+    primary = _recombined_overlap(buffer) if method == "recombined" else buffer / 2
+    primary = primary if domains.primary_buffer is None else domains.primary_buffer / BOHR
+    if primary > buffer + 1e-9:
+        raise InputError("domains.primary_buffer is wider than domains.buffer, which includes it. Lower it.")
+    if buffer < _NARROWEST_BUFFER:
+        raise InputError(
+            f"domains.buffer = {buffer * BOHR:.2f} Å is narrower than a pseudopotential's projectors. "
+            f"Use {_NARROWEST_BUFFER:g} bohr ({_NARROWEST_BUFFER * BOHR:.2f} Å) or more, or leave it out."
+        )
+    return buffer, primary if domains.weights == "cubic" or method == "recombined" else 0.0
+
+
+def as_recombined(plan: Plan) -> Plan:
+    """The same domains, joined by a basis that is solved whole."""
+    if plan.method in ("plain", "lean"):
+        partition = replace(plan.partition, primary_buffer=_recombined_overlap(plan.partition.buffer))
+        plan = replace(plan, method="recombined", partition=partition)
+    return replace(plan, tiles=UNDIVIDED)
+
+
+def _recombined_overlap(buffer: float) -> float:
+    """How far a recombined domain's functions reach beyond its core, by default."""
+    return min(0.75 * buffer, _RECOMBINED_OVERLAP)
