@@ -22,6 +22,7 @@ class Result:
     magnetization: float | None = None  # N_up - N_down
     dc_error: float | None = None  # estimate of what dividing space adds to the energy, eV per atom
     from_terms: Tree = field(default_factory=dict)  # what terms of the energy report, under keys of their own
+    dc_force_error: float | None = None  # and to the forces: the root mean square of their components, eV/Å
 
     @property
     def gap(self) -> float | None:

@@ -21,7 +21,7 @@ from dcdft.grids.poisson import PoissonSolver, coulomb_solver
 from dcdft.grids.refinement import Refinement
 from dcdft.io.checkpoint import Saved
 from dcdft.io.fields import field_pieces
-from dcdft.methods.error_estimate import estimate_error
+from dcdft.methods.error_estimate import DivisionError, estimate_error
 from dcdft.methods.fragments.solver import FragmentSolver
 from dcdft.methods.orbital_free.ground_state import OrbitalFree
 from dcdft.methods.recombined.solver import WholeSolver
@@ -194,7 +194,8 @@ class Engine:
 
     def completed(self, result: Result) -> Result:
         """With the parts that are too dear for every step of a trajectory."""
-        return replace(self.with_levels(result, result.converged), dc_error=self.dc_error())
+        result, error = self.with_levels(result, result.converged), self.division_error()
+        return replace(result, dc_error=error.energy, dc_force_error=error.force) if error else result
 
     def with_levels(self, result: Result, thorough: bool = True) -> Result:
         spins = self.plan.spins
@@ -209,8 +210,8 @@ class Engine:
             return result
         return replace(result, eigenvalues=by_spin(states[0], HARTREE), occupations=by_spin(states[1], 2 / spins))
 
-    def dc_error(self) -> float | None:
-        """The energy per atom, in eV, minus that of conventional DFT on the same grid. Warns if it is too large."""
+    def division_error(self) -> DivisionError | None:
+        """Warns if it is too large."""
         if self.last is None or len(self.plan.partition) == 1:
             return None
         with self.timer("error estimate"), blas_threads(1):

@@ -133,7 +133,7 @@ def _from_tiles(solver: TiledSolver, part: TiledChannel, fermi: float, low: floa
     window = _window(solver.plan, fermi, low, high)
     part.highest = window[1] if _window_only(solver.plan, part.basis.size) else high
     for _ in range(_MOST_ENRICHMENTS):
-        part.solve(solver.ions, 0.0)
+        part.solve_unfilled(solver.ions)
         gains = part.enrich(solver.allowance, False, partial(_below, part.highest))
         if not gains.added and gains.step < 0.1 * solver.allowance * solver.plan.electrons:
             break

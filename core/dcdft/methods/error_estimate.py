@@ -1,41 +1,71 @@
-"""What dividing space has added to a run's energy."""
+"""What dividing space has added to a run's energy and forces."""
 
+import math
 import warnings
+from dataclasses import dataclass
 
-from dcdft.base.units import HARTREE
+from dcdft.base.units import BOHR, FORCE, HARTREE
 from dcdft.errors import DcdftWarning
 from dcdft.methods.fragments.solver import FragmentSolver
 from dcdft.methods.recombined.solver import RecombinedSolver, WholeSolver
 from dcdft.methods.recombined.tile_solver import TiledSolver
 from dcdft.plan.choices import Plan
+from dcdft.plan.division import promised_force_error
 from dcdft.scf.loop import Electrons, Iteration, potential_energy
 
 _ESTIMATE_UP_TO = 4000  # electrons; the estimate for plain and lean DC takes cubic time
+# The forces' error is the slope of the energy's, which changes as atoms move about this far. docs/domains.md has the
+# measurements.
+_ERROR_LENGTH = 0.4 / BOHR
 
 
-def estimate_error(plan: Plan, solver: Electrons, last: Iteration) -> float | None:
-    """In eV per atom, or None if that would cost too much. Warns then, and if it is too large. Collective."""
+@dataclass(frozen=True)
+class DivisionError:
+    """Against conventional DFT on the same grid."""
+
+    energy: float  # eV per atom
+    force: float  # eV/Å, the root mean square of the components
+
+
+def estimate_error(plan: Plan, solver: Electrons, last: Iteration) -> DivisionError | None:
+    """None if it would cost too much. Warns then, and if it is more than the accuracy promises. Collective."""
+    atoms = len(plan.system)
     if isinstance(solver, RecombinedSolver):
-        missing, cut_off = solver.missing_energy(), solver.tile_error() if isinstance(solver, TiledSolver) else 0.0
-        error = missing + cut_off
-        size = missing + abs(cut_off)  # the two may cancel in the energy, but not in the forces
-        remedy = "Lower domains.basis_error" if missing > abs(cut_off) else "Widen domains.tile_buffer"
+        missing = solver.missing_energy() / atoms
+        tile_energy, tile_force = solver.tile_error() if isinstance(solver, TiledSolver) else (0.0, 0.0)
+        energy, force = missing + tile_energy / atoms, math.hypot(missing / _ERROR_LENGTH, tile_force)
+        size = missing + abs(tile_energy) / atoms  # the two may cancel in the energy, but not in the forces
+        from_tiles = abs(tile_energy) / atoms > missing or tile_force > missing / _ERROR_LENGTH
+        remedy = "Widen domains.tile_buffer" if from_tiles else "Lower domains.basis_error"
     elif isinstance(solver, FragmentSolver) and not plan.functional.is_hybrid and plan.electrons <= _ESTIMATE_UP_TO:
-        potential, remedy = last.state.potential, 'Widen domains.buffer, or use domains.method = "recombined"'
-        error = sum(last.solution.energies.values()) + potential_energy(
-            solver.ions.grid, last.solution.density, potential
-        )
-        error -= WholeSolver.band_free_energy(solver, potential)
-        size = abs(error)
+        energy = _excess_band_energy(solver, last) / atoms
+        size, force = abs(energy), abs(energy) / _ERROR_LENGTH
+        remedy = 'Widen domains.buffer, or use domains.method = "recombined"'
     else:
         message = f"The error of {plan.method} DC is not estimated for this run. Test it with a wider domains.buffer."
         warnings.warn(message, DcdftWarning, stacklevel=4)
         return None
-    error, size = (value * HARTREE / len(plan.system) for value in (error, size))
-    if size > (allowed := plan.accuracy.dc_error * HARTREE):
-        message = (
-            f"Dividing the system adds an error of about {1e3 * size:.0f} meV/atom, more than the "
-            f"{1e3 * allowed:.0f} that {plan.settings.dft.accuracy} accuracy promises. {remedy}."
-        )
-        warnings.warn(message, DcdftWarning, stacklevel=4)
-    return error
+    _warn_beyond_promise(plan, size, force, remedy)
+    return DivisionError(energy * HARTREE, force * FORCE)
+
+
+def _excess_band_energy(solver: FragmentSolver, last: Iteration) -> float:
+    """Σ fε - TS of the domains, less that of the undivided system in the same potential."""
+    potential, solution = last.state.potential, last.solution
+    divided = sum(solution.energies.values()) + potential_energy(solver.ions.grid, solution.density, potential)
+    return divided - WholeSolver.band_free_energy(solver, potential)
+
+
+def _warn_beyond_promise(plan: Plan, energy: float, force: float, remedy: str) -> None:
+    promises = (
+        (energy, plan.accuracy.dc_error, 1e3 * HARTREE, "meV/atom"),
+        (force, promised_force_error(plan), 1e3 * FORCE, "meV/Å in the forces"),
+    )
+    for found, allowed, scale, unit in promises:
+        if found > allowed:
+            message = (
+                f"Dividing the system adds an error of about {scale * found:.0f} {unit}, more than the "
+                f"{scale * allowed:.0f} that {plan.settings.dft.accuracy} accuracy promises. {remedy}."
+            )
+            warnings.warn(message, DcdftWarning, stacklevel=5)
+            return

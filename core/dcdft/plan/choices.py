@@ -1,6 +1,5 @@
 """Every choice that a calculation needs."""
 
-import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -9,7 +8,7 @@ import numpy as np
 from dcdft.base.arrays import Array, Shape
 from dcdft.base.parallel.mesh import ALONE, Mesh
 from dcdft.base.units import BOHR, HARTREE
-from dcdft.errors import DcdftWarning, InputError, StepFailed
+from dcdft.errors import InputError, StepFailed
 from dcdft.grids.grid import Grid
 from dcdft.model.eam import EamTables
 from dcdft.model.occupations import Channel, Occupier
@@ -28,7 +27,7 @@ from dcdft.terms.sites import Sites
 from dcdft.terms.term import Problem, Term
 from dcdft.xc.functionals import Functional
 
-_UNTILED_DYNAMICS_UP_TO = 8000  # electrons
+_TILE_SMEARING = 0.2 / HARTREE
 # Where one spin has no density at all, PBE's potential for it diverges, and the SCF cannot find its way out.
 _MOST_STARTING_POLARISATION = 0.8
 _LEAST_CLEARANCE = 0.85  # of what a new grid leaves between an atom and an open wall
@@ -82,6 +81,13 @@ class Plan:
     @property
     def tiling(self) -> Tiling:
         return Tiling(self.partition, self.tiles, self.tile_buffer)
+
+    @property
+    def basis_occupier(self) -> Occupier:
+        """For the states in a recombined basis. A buffer's edge has states in any gap, so tiles always smear."""
+        if len(self.tiling) > 1 and self.occupier.smearing == "none":
+            return replace(self.occupier, smearing="gaussian", width=_TILE_SMEARING)
+        return self.occupier
 
     @property
     def spreads_fields(self) -> bool:
@@ -176,15 +182,6 @@ class Plan:
         return replace(self, system=system, partition=replace(self.partition, grid=grid))
 
     def for_dynamics(self) -> "Plan":
-        """Tiles spoil energy conservation, so they stay only if asked for, or if there is no other way."""
-        if self.settings.domains.tiles is None and self.electrons <= _UNTILED_DYNAMICS_UP_TO:
-            return replace(self, dynamics=True, tiles=(1, 1, 1))
-        if len(self.tiling) > 1 and self.settings.md.ensemble == "nve":
-            message = (
-                "Forces from tiles are not the energy's exact derivative, so it may wander by some meV/atom. "
-                "Use a thermostat, a wider domains.tile_buffer, or domains.tiles = [1, 1, 1]."
-            )
-            warnings.warn(message, DcdftWarning, stacklevel=2)
         return replace(self, dynamics=True)
 
     def check_stress(self, key: str) -> None:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from dcdft.base.arrays import Array, Shape
-from dcdft.base.units import BOHR
+from dcdft.base.units import BOHR, FORCE
 from dcdft.errors import InputError
 from dcdft.model.settings import Settings
 from dcdft.model.system import System
@@ -19,6 +19,12 @@ _NARROWEST_TILE_BUFFER = 3 / BOHR
 _BANDS_PER_ELECTRON = 0.55  # with the empty ones
 # In bohr, at every accuracy: enrichment makes up for the buffer, and accuracy sets the size of the basis.
 _RECOMBINED_BUFFER, _RECOMBINED_OVERLAP = 3.6, 2.2
+# In eV/Å, for each accuracy: the root mean square that dividing may add to the forces' components.
+_FORCE_ERRORS = {"low": 0.08, "normal": 0.02, "high": 0.01}
+
+
+def promised_force_error(plan: Plan) -> float:
+    return _FORCE_ERRORS[plan.settings.dft.accuracy] / FORCE
 
 
 def cost_model(

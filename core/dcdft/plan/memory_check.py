@@ -19,9 +19,18 @@ _LOWER_ACCURACY = {"high": "normal", "normal": "low"}
 _MACHINES = 2, 4, 16, 64
 
 
+def _available(plan: Plan) -> float:
+    return plan.settings.run.memory * 1e9 if plan.settings.run.memory else machine_memory()
+
+
+def fits_in_memory(plan: Plan, ranks: int) -> bool:
+    """Even if all ranks share this machine."""
+    return ranks * estimate_memory(plan, ranks) <= _available(plan)
+
+
 def require_memory(plan: Plan, ranks: int = 1, ranks_here: int = 1) -> None:
     """`ranks_here` of the ranks share this machine."""
-    available = plan.settings.run.memory * 1e9 if plan.settings.run.memory else machine_memory()
+    available = _available(plan)
     needed = ranks_here * estimate_memory(plan, ranks)
     if needed <= available:
         return

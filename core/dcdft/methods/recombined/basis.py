@@ -207,6 +207,8 @@ class Basis:
         patch, products = self.folding.patch(i), []
         for zone in patch.zones:
             here = np.ascontiguousarray(self.shaped(i)[zone.here])
+            if zone.other not in columns:
+                continue
             there = _flat(self.shaped(zone.other)[zone.there]) @ columns[zone.other]
             values = np.einsum("ri,ri->r", as_real(_flat(here)), as_real(there))
             products.append((zone, values.reshape(here.shape[:3]).astype(float)))

@@ -1,7 +1,7 @@
 """One spin and k-point of a recombined run: its basis, and what follows from states in it, however they are found."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,9 @@ from dcdft.terms.projectors import Piece
 
 _EMPTY_WEIGHT = 0.01  # of the lowest empty states in shaping the basis, so that none is shut out of being filled
 _SMALLEST_SHARE = 1e-5  # of a combination of domain orbitals on the core
+
+# columns(i, domains) gives the blocks (j, i) of a density matrix, for those of the domains j on which it has any.
+Columns = Callable[[int, Iterable[int]], Coefficients]
 
 
 def importance(states: BasisStates) -> Array:
@@ -56,6 +59,14 @@ class RecombinedChannel(ABC):
         """Take each group's occupations. True if they call for more states, and so for another `solve`."""
 
     @abstractmethod
+    def finish(self, fermi_level: float) -> None:
+        """The occupations are final."""
+
+    @abstractmethod
+    def density_matrix(self) -> Columns:
+        """Per unit of the channel's weight."""
+
+    @abstractmethod
     def _carry_over(self, rows: Coefficients) -> None:
         """The basis has changed, and these are the states' coefficients on this rank's domains."""
 
@@ -83,17 +94,13 @@ class RecombinedChannel(ABC):
         overlaps = probe @ functions
         return functions * np.where(overlaps == 0, 1, np.sign(overlaps).conj())
 
-    def _density_matrix(self) -> Callable[[int, set[int]], Coefficients]:
-        groups = {i: states for states in self.groups for i in states.domains}
-        return lambda i, domains: groups[i].density_matrix(i, domains)
-
     def band_energy(self) -> float:
         parts = zip(self.groups, self.shares(), strict=True)
         mine = sum(float((shares * states.occupations) @ states.levels) for states, shares in parts)
         return self.channel.weight * self.ownership.comm.total(mine)
 
-    def add_density(self, region: Region, density: Array, dv: float) -> None:
-        columns, patch = self._density_matrix(), self.basis.folding.patch
+    def add_density(self, region: Region, density: Array, dv: float, columns: Columns) -> None:
+        patch = self.basis.folding.patch
 
         def part(i: int) -> Array:
             return self.basis.density(i, columns(i, {zone.other for zone in patch(i).zones}))
@@ -112,9 +119,9 @@ class RecombinedChannel(ABC):
         enrichment = Enrichment(self.basis, self.groups, lambda states: states.occupations, self.halo)
         return self.channel.weight * enrichment.missing_energy()
 
-    def map_pieces(self, function: Callable[[Piece], Value]) -> list[Value]:
+    def map_pieces(self, function: Callable[[Piece], Value], columns: Columns) -> list[Value]:
         """Each domain's columns of the density matrix are a piece. Its functions do not move with the atoms."""
-        basis, columns = self.basis, self._density_matrix()
+        basis = self.basis
         basis.fetch_overlaps()
 
         def of_domain(i: int) -> Value:
@@ -126,6 +133,6 @@ class RecombinedChannel(ABC):
 
     def kinetic_virial(self, ions: Ions) -> Array:
         """This rank's part."""
-        basis, columns = self.basis, self._density_matrix()
+        basis, columns = self.basis, self.density_matrix()
         virial = kinetic_virial(ions.grid, basis.kpoint, lambda term: basis.expectation(term, columns))
         return self.channel.weight * virial

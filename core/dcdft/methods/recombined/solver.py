@@ -41,7 +41,7 @@ class RecombinedSolver(DensitySolver, Generic[Part]):
 
     def __init__(self, plan: Plan, ions: Ions, comm: Communicator) -> None:
         self.plan, self.ions, self.comm, self.ownership = plan, ions, comm, Ownership(plan, comm)
-        self.folding, self._occupier = Folding(plan.partition), plan.occupier
+        self.folding, self._occupier = Folding(plan.partition), plan.basis_occupier
         self._region = Region(ions.grid, [plan.partition.domains[i].box.planes for i in self.ownership.mine], comm)
         self.parts = [self.kind(plan, n, self.folding, self.ownership, ions) for n in range(len(plan.channels))]
         self.allowance = plan.basis_error * len(plan.system) / plan.electrons
@@ -92,7 +92,7 @@ class RecombinedSolver(DensitySolver, Generic[Part]):
             self._enrich(residual)
         sharpened = self._choose_effort(starting, residual)
         filling, reached = self.solve_and_fill(orbital_tolerance)
-        self._density = density = self._present_density()
+        density = self._present_density()
         return Solution(
             density=density,
             energies={
@@ -108,7 +108,7 @@ class RecombinedSolver(DensitySolver, Generic[Part]):
     def _present_density(self) -> Density:
         density = self._region.zeros(self.plan.spins)
         for part in self.parts:
-            part.add_density(self._region, density[part.channel.spin], self.ions.grid.dv)
+            part.add_density(self._region, density[part.channel.spin], self.ions.grid.dv, part.density_matrix())
         return Density(self._region.collect(density), self.site_density())
 
     def _band_energy(self) -> float:
@@ -139,14 +139,21 @@ class RecombinedSolver(DensitySolver, Generic[Part]):
             self._filling = self._occupier(levels, capacities, spins, self.comm)
             occupations = iter(self._filling.occupations)
             pending = [part for part in self.parts if part.fill([next(occupations) for _ in part.groups])]
+        for part in self.parts:
+            part.finish(self.fermi_level_of(part))
         return self._filling, reached
+
+    def fermi_level_of(self, part: RecombinedChannel) -> float:
+        """Each spin has its own if the moment is fixed; that of a spin with no electrons is -∞."""
+        levels = self._filling.fermi_levels
+        return levels[part.channel.spin if len(levels) > 1 else 0]
 
     def missing_energy(self) -> float:
         """How far the energy lies above that of a complete basis, estimated from the residuals on the full grid."""
         return sum(part.missing_energy() for part in self.parts)
 
     def map_pieces(self, function: Callable[[Piece], Value]) -> list[Value]:
-        return [value for part in self.parts for value in part.map_pieces(function)]
+        return [value for part in self.parts for value in part.map_pieces(function, part.density_matrix())]
 
     def kinetic_virial(self) -> Array:
         return sum((part.kinetic_virial(self.ions) for part in self.parts), np.zeros((3, 3)))

@@ -1,28 +1,32 @@
 """The SCF step of recombined DC in tiles: where it departs from that of a basis solved whole."""
 
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from dcdft.base.arrays import Array
 from dcdft.base.parallel.communicator import Communicator
 from dcdft.base.parallel.threads import blas_threads, free_threads
-from dcdft.base.units import HARTREE
 from dcdft.linalg.block_matrix import Halves, dense_matrix
 from dcdft.linalg.lapack import lowest_eigenstates
 from dcdft.methods.ownership import Halo
 from dcdft.methods.recombined.schedule import SHAPING_STEPS
 from dcdft.methods.recombined.solver import SETTLED_RESIDUAL, RecombinedSolver
 from dcdft.methods.recombined.tile_channel import TiledChannel
-from dcdft.methods.recombined.tile_forces import short_ranged_forces
+from dcdft.methods.recombined.tile_error import sampled_change
 from dcdft.model.forces import Forces
 from dcdft.plan.choices import Plan
+from dcdft.plan.division import promised_force_error
+from dcdft.plan.memory_check import fits_in_memory
+from dcdft.scf.loop import Solution
 from dcdft.terms.ions import Ions
+from dcdft.terms.term import Potential
 
 _SETTLED_GAIN = 0.1  # of the allowed basis error
 _SETTLED_RESIDUAL = 2 * SETTLED_RESIDUAL
 _STALLED = 0.6  # of the last step's gain
-_SMEARING = 0.2 / HARTREE  # Gaussian, in place of none: a buffer's edge has states in any gap, which would flip
 _LEVELS_UP_TO = 8000  # basis functions; finding all levels takes cubic time
 
 
@@ -32,8 +36,34 @@ class TiledSolver(RecombinedSolver[TiledChannel]):
     def __init__(self, plan: Plan, ions: Ions, comm: Communicator) -> None:
         super().__init__(plan, ions, comm)
         self._last_step = np.inf
-        if plan.occupier.smearing == "none":
-            self._occupier = replace(plan.occupier, smearing="gaussian", width=_SMEARING)
+        self._error: tuple[float, float] | None = None  # what `tile_error` found at this geometry
+        # A buffer that was not asked for is put to the test once, as soon as the first basis is final.
+        self._on_trial = plan.settings.domains.tile_buffer is None and plan.settings.domains.tiles is None
+
+    def move(self, ions: Ions) -> None:
+        self._error = None
+        super().move(ions)
+
+    def load(self, saved: Mapping[str, Any]) -> None:
+        super().load(saved)
+        self._on_trial &= not self.parts[0].past
+
+    def solve(self, potential: Potential, orbital_tolerance: float, residual: float) -> Solution:
+        widened = self._on_trial and self._basis_is_fixed and self.parts[0].has_states and self._widen_if_need_be()
+        solution = super().solve(potential, orbital_tolerance, residual)
+        return replace(solution, settled=solution.settled and not self._on_trial, shifted=solution.shifted or widened)
+
+    def _widen_if_need_be(self) -> bool:
+        """Add a layer to the buffers, if they break the promise on forces and there is memory for that."""
+        wider = self.parts[0].tiling.widened()
+        plan = replace(self.plan, tiles=wider.counts, tile_buffer=wider.buffer)
+        too_narrow = self.tile_error()[1] > promised_force_error(self.plan)
+        self._on_trial = too_narrow and not self.comm.total(not fits_in_memory(plan, self.comm.size))
+        if self._on_trial:
+            self._error = None
+            for part in self.parts:
+                part.set_tiling(wider)
+        return self._on_trial
 
     def _has_settled(self, step: float, residual: float) -> bool:
         # Tiles disagree a little about their borders, and further steps would only chase that.
@@ -48,21 +78,25 @@ class TiledSolver(RecombinedSolver[TiledChannel]):
             part.rough = (starting or was_rough) and shaping and not self._basis_is_fixed
         return was_rough and not self.parts[0].rough
 
-    def tile_error(self) -> float:
-        """How far solving tile by tile raises the energy, estimated from a few tiles with a wider buffer."""
-        levels = self._filling.fermi_levels
-        pairs = ((part, levels[part.channel.spin % len(levels)]) for part in self.parts)
-        return sum(part.buffer_error(self._occupier, level) for part, level in pairs if np.isfinite(level))
+    def tile_error(self) -> tuple[float, float]:
+        """How far tiling raises the energy, and the root mean square that it adds to the forces' components."""
+        self._error = self._error or self._estimate_tile_error()
+        return self._error
 
-    def forces(self, virial: bool) -> Forces:
-        """The tiles' forces hold those of the screened potentials, so the global density's share is taken out."""
-        ions = self.ions
-        # The virial belongs to no atom, so it comes from the shared density matrix.
-        forces = super().forces(virial) if virial else Forces.zeros(len(ions.positions))
-        mine = [part.channel.weight * short_ranged_forces(part.basis, part.groups, ions) for part in self.parts]
-        screened = ions.forces_from(lambda species: species.screened, self._density.on_grid.sum(axis=0))
-        forces.on_atoms = self.comm.sum(np.sum(mine, axis=0)) - screened.summed(ions.grid.mesh.comm).on_atoms
-        return forces
+    def _estimate_tile_error(self) -> tuple[float, float]:
+        ions, energy, scale = self.ions, 0.0, 0.0
+        forces, density = Forces.zeros(len(ions.positions)), self._region.zeros(1)
+        for part in self.parts:
+            if np.isfinite(fermi_level := self.fermi_level_of(part)):
+                change = sampled_change(part, fermi_level)
+                energy, scale = energy + part.channel.weight * change.scale * change.grand_potential, change.scale
+                part.add_density(self._region, density[0], ions.grid.dv, change.density_matrix)
+                for atoms, pulls in part.map_pieces(lambda piece: piece.forces(False), change.density_matrix):
+                    forces.add_on(atoms, pulls)
+        # The other electrons screen the change, so it pulls on each atom's neutral potential.
+        local = ions.forces_from(lambda species: species.screened, self._region.collect(density)[0])
+        forces = forces.summed(self.comm) + local.summed(ions.grid.mesh.comm)
+        return energy, float(np.sqrt(scale * np.mean(forces.on_atoms**2)))
 
     def whole_matrix(self, part: TiledChannel, everywhere: bool = True) -> Halves:
         """On every rank, or on the first alone."""

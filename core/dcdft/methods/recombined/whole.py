@@ -12,7 +12,7 @@ from dcdft.linalg.dense import adjoint
 from dcdft.linalg.eigensolvers import chebyshev, rayleigh_ritz
 from dcdft.methods.ownership import Halo, Ownership
 from dcdft.methods.recombined.basis import Coefficients
-from dcdft.methods.recombined.channel import RecombinedChannel
+from dcdft.methods.recombined.channel import Columns, RecombinedChannel
 from dcdft.methods.recombined.folding import Folding
 from dcdft.methods.recombined.prediction import PastStep, align_together, predict_states
 from dcdft.methods.recombined.states import BasisStates
@@ -78,6 +78,12 @@ class WholeChannel(RecombinedChannel):
     def fill(self, occupations: list[Array]) -> bool:
         self.states.occupations = self.ownership.comm.broadcast(occupations[0])
         return bool(self.states.occupations[-1] > TOP_OCCUPATION) and self.grow()
+
+    def finish(self, fermi_level: float) -> None:
+        pass
+
+    def density_matrix(self) -> Columns:
+        return self.states.density_matrix
 
     def grow(self, count: int = 0) -> bool:
         """Ask for more bands at the next solve. False if the basis has no more."""
