@@ -15,11 +15,19 @@ from dcdft_cli.options import JSON_TABLE
 _POSITIVE = click.FloatRange(0, min_open=True, max=1e9)
 _PATH = click.Path(allow_dash=True, path_type=Path)
 _timestep = click.option(
-    "--timestep", type=_POSITIVE, help="fs between the file's frames. Default: from their time keys."
+    "--timestep", type=_POSITIVE, help="The time between the file's frames, in fs. By default it is read from them."
 )
-_lags = click.option("--lags", type=click.IntRange(3), default=1000, show_default=True, help="Longest lag, in frames.")
+_lags = click.option(
+    "--lags",
+    type=click.IntRange(3),
+    default=1000,
+    show_default=True,
+    help="The longest time lag to correlate over, in frames.",
+)
 _axis = click.option(
-    "--axis", type=click.IntRange(1, 3), help="Cell vector to plot along. Default: an open one, or the longest."
+    "--axis",
+    type=click.IntRange(1, 3),
+    help="The cell vector to plot along. By default it is one that is not periodic, or else the longest.",
 )
 _cube = click.option("--cube", type=_PATH, help="Also write the whole field to this cube file, in atomic units.")
 
@@ -63,9 +71,9 @@ def _of_trajectory(function: Callable[..., Any]) -> Any:
     """Give a function the chosen frames in place of a file name."""
 
     @click.argument("file", type=_PATH)
-    @click.option("--start", type=click.IntRange(0), default=0, help="Frames to pass over first.")
-    @click.option("--stop", type=click.IntRange(1), help="Frame to stop before.")
-    @click.option("--every", type=click.IntRange(1), default=1, help="Use every so many frames.")
+    @click.option("--start", type=click.IntRange(0), default=0, help="Skip this many frames at the start.")
+    @click.option("--stop", type=click.IntRange(1), help="Stop before this frame, counted from 0.")
+    @click.option("--every", type=click.IntRange(1), default=1, help="Use only one frame in this many.")
     @wraps(function)
     def with_frames(file: Path, start: int, stop: int | None, every: int, **arguments: Any) -> Any:
         from dcdft.errors import InputError
@@ -103,10 +111,21 @@ def _frames(file: Path, start: int, stop: int | None, every: int) -> Iterator[An
 
 @_analysis
 @_of_trajectory
-@click.option("--r-max", type=click.FloatRange(0.5, 50), help="Å. Default: half the cell, at most 10.")
-@click.option("--bin", "width", type=click.FloatRange(1e-4, 0.5), default=0.05, show_default=True, help="Å.")
+@click.option(
+    "--r-max",
+    type=click.FloatRange(0.5, 50),
+    help="The largest distance, in Å. By default it is half the cell, and at most 10.",
+)
+@click.option(
+    "--bin",
+    "width",
+    type=click.FloatRange(1e-4, 0.5),
+    default=0.05,
+    show_default=True,
+    help="The width of a bin, in Å.",
+)
 def rdf(frames: Any, r_max: float | None, width: float) -> Any:
-    """Pair distribution g(r), with partials and coordination."""
+    """Pair distribution g(r), with partial distributions and coordination numbers."""
     from dcdft.analysis.structure import pair_distribution
 
     return pair_distribution(frames, r_max, width)
@@ -114,8 +133,17 @@ def rdf(frames: Any, r_max: float | None, width: float) -> Any:
 
 @_analysis
 @_of_trajectory
-@click.option("--q-max", type=click.FloatRange(1, 50), default=10.0, show_default=True, help="1/Å.")
-@click.option("--bin", "width", type=click.FloatRange(1e-4, 1), default=0.05, show_default=True, help="1/Å.")
+@click.option(
+    "--q-max", type=click.FloatRange(1, 50), default=10.0, show_default=True, help="The largest wave number, in 1/Å."
+)
+@click.option(
+    "--bin",
+    "width",
+    type=click.FloatRange(1e-4, 1),
+    default=0.05,
+    show_default=True,
+    help="The width of a bin, in 1/Å.",
+)
 def sq(frames: Any, q_max: float, width: float) -> Any:
     """Static structure factor S(q)."""
     from dcdft.analysis.structure import structure_factor
@@ -168,7 +196,13 @@ def energy(frames: Any, timestep: float | None) -> Any:
 
 @_analysis
 @click.argument("checkpoint", type=_PATH)
-@click.option("--broadening", type=click.FloatRange(1e-3, 10), default=0.1, show_default=True, help="Gaussian σ, eV.")
+@click.option(
+    "--broadening",
+    type=click.FloatRange(1e-3, 10),
+    default=0.1,
+    show_default=True,
+    help="The standard deviation of each level's Gaussian, in eV.",
+)
 def dos(checkpoint: Path, broadening: float) -> Any:
     """Electronic density of states. For empty states, see dcdft lcfo."""
     from dcdft.analysis.electronic import SavedRun
@@ -178,9 +212,19 @@ def dos(checkpoint: Path, broadening: float) -> Any:
 
 @_analysis
 @click.argument("checkpoint", type=_PATH)
-@click.option("--path", help="Special points as ASE names them, such as GXWKGL. Default: the lattice's usual path.")
-@click.option("--points", type=click.IntRange(2, 10_000), default=60, show_default=True, help="k-points along it.")
-@click.option("--count", type=click.IntRange(1), help="Bands. Default: the occupied ones and four more.")
+@click.option(
+    "--path", help="The special points to pass, in ASE's names, such as GXWKGL. By default it is the usual path."
+)
+@click.option(
+    "--points",
+    type=click.IntRange(2, 10_000),
+    default=60,
+    show_default=True,
+    help="The number of k-points along the path.",
+)
+@click.option(
+    "--count", type=click.IntRange(1), help="The number of bands. By default it is the occupied ones and four more."
+)
 def bands(checkpoint: Path, path: str | None, points: int, count: int | None) -> Any:
     """Band structure in the run's potential, along its undivided directions."""
     from dcdft.analysis.electronic import SavedRun
@@ -203,7 +247,7 @@ def _field(checkpoint: Path, kind: str, axis: int | None, cube: Path | None) -> 
 
 @_analysis
 @click.argument("checkpoint", type=_PATH)
-@click.option("--spin", is_flag=True, help="Up minus down, in place of the total.")
+@click.option("--spin", is_flag=True, help="Take the up density minus the down density, in place of their sum.")
 @_axis
 @_cube
 def density(checkpoint: Path, spin: bool, axis: int | None, cube: Path | None) -> Any:
@@ -213,7 +257,7 @@ def density(checkpoint: Path, spin: bool, axis: int | None, cube: Path | None) -
 
 @_analysis
 @click.argument("checkpoint", type=_PATH)
-@click.option("--electrostatic", is_flag=True, help="Without exchange and correlation, as for a work function.")
+@click.option("--electrostatic", is_flag=True, help="Leave out exchange and correlation, as for a work function.")
 @_axis
 @_cube
 def potential(checkpoint: Path, electrostatic: bool, axis: int | None, cube: Path | None) -> Any:

@@ -16,14 +16,27 @@ _LENGTH = click.FloatRange(0.1, 1000)
 _COUNT = click.IntRange(1)
 _METHODS = ("plain", "lean", "recombined")
 _methods = click.option(
-    "--method", "methods", multiple=True, type=click.Choice(_METHODS), help="Repeatable. Default: all."
+    "--method",
+    "methods",
+    multiple=True,
+    type=click.Choice(_METHODS),
+    help="A divide-and-conquer method to test. Repeat it for several. By default all are tested.",
 )
 _axes = click.option("--axis", "axes", multiple=True, type=click.IntRange(1, 3), default=[1], show_default=True,
-                     help="Cell vector to repeat along. Repeatable.")  # fmt: skip
-_iterations = click.option("--iterations", type=_COUNT, help="Stop each SCF after so many. Default: at convergence.")
-_ranks = click.option("--ranks", multiple=True, type=_COUNT, help="Repeatable. Default: 1, 2, 4 ... up to the cores.")
+                     help="A cell vector along which to copy the cell. Repeat it for several.")  # fmt: skip
+_iterations = click.option(
+    "--iterations", type=_COUNT, help="Stop each run after this many iterations. By default it runs until it converges."
+)
+_ranks = click.option(
+    "--ranks",
+    multiple=True,
+    type=_COUNT,
+    help="A number of MPI ranks to try. Repeat it for several. The default is 1, 2, 4 and so on, up to the cores.",
+)
 _launcher = click.option(
-    "--launcher", metavar="WORDS", help='What starts ranks, before their count. Default: "mpiexec -n".'
+    "--launcher",
+    metavar="WORDS",
+    help='The command that starts MPI ranks, up to their number. The default is "mpiexec -n".',
 )
 
 
@@ -84,7 +97,7 @@ def _benchmark(
         @bench.command(function.__name__)
         @click.argument("input", type=click.Path(path_type=Path), required=False)
         @click.option("--system", type=click.Choice(["silicon", "water"]), default=material, show_default=True,
-                      help="What to run if there is no INPUT. Water needs the 'spms' extra.")  # fmt: skip
+                      help="The material to run if there is no INPUT. Water needs the 'spms' extra.")  # fmt: skip
         @OVERRIDES
         @JSON_TABLE
         @click.option(
@@ -112,7 +125,7 @@ def _benchmark(
 
 @_benchmark((2, 2, 2), divided=False)
 def kernels(run: Bench) -> Any:
-    """The inner loops on one core, against its BLAS and memory rates."""
+    """Speed of the inner loops on one core, against its rates for matrix products and memory."""
     from dcdft_cli.benchmarks.kernels import kernel_rates
 
     return kernel_rates(run.case().plan())
@@ -120,7 +133,12 @@ def kernels(run: Bench) -> Any:
 
 @_benchmark((1, 1, 1), "xy")
 @click.option(
-    "--copies", multiple=True, type=_COUNT, default=[4, 8, 16, 32], show_default=True, help="Of the cell. Repeatable."
+    "--copies",
+    multiple=True,
+    type=_COUNT,
+    default=[4, 8, 16, 32],
+    show_default=True,
+    help="A number of copies of the cell to try. Repeat it for several.",
 )
 @_axes
 @click.option(
@@ -130,10 +148,10 @@ def kernels(run: Bench) -> Any:
     type=click.Choice(_METHODS),
     default=_METHODS[1:],
     show_default=True,
-    help="Repeatable.",
+    help="A divide-and-conquer method to time. Repeat it for several.",
 )
 @click.option("--conventional-up-to", type=click.IntRange(0), default=128, show_default=True, metavar="ATOMS",
-              help="Largest system to solve undivided too.")  # fmt: skip
+              help="Also solve systems of up to this many atoms without dividing them.")  # fmt: skip
 @_iterations
 def size(
     run: Bench,
@@ -155,8 +173,21 @@ def size(
 
 
 @_benchmark((2, 2, 1), divided=False, material="water", accuracy="normal")
-@click.option("--copies", multiple=True, type=_COUNT, default=[1], show_default=True, help="Of the cell. Repeatable.")
-@click.option("--steps", type=click.IntRange(2), default=9, show_default=True, help="The later half of them is timed.")
+@click.option(
+    "--copies",
+    multiple=True,
+    type=_COUNT,
+    default=[1],
+    show_default=True,
+    help="A number of copies of the cell to try. Repeat it for several.",
+)
+@click.option(
+    "--steps",
+    type=click.IntRange(2),
+    default=9,
+    show_default=True,
+    help="The number of time steps. The later half of them is timed.",
+)
 def md(run: Bench, copies: tuple[int, ...], steps: int) -> Any:
     """Time and peak memory of molecular dynamics. With no INPUT, of 32 water molecules with steps of 0.5 fs."""
     from dcdft_cli.benchmarks.dynamics import step_costs
@@ -199,7 +230,13 @@ def strong(run: Bench, **options: Any) -> Any:
 
 @_benchmark((8, 1, 1), "y")
 @click.option(
-    "--buffer", "buffers", multiple=True, type=_LENGTH, default=(2, 3, 4, 5), show_default=True, help="Å. Repeatable."
+    "--buffer",
+    "buffers",
+    multiple=True,
+    type=_LENGTH,
+    default=(2, 3, 4, 5),
+    show_default=True,
+    help="A buffer to try, in Å. Repeat it for several.",
 )
 @_methods
 def buffer(run: Bench, buffers: tuple[float, ...], methods: tuple[str, ...]) -> Any:
@@ -211,7 +248,11 @@ def buffer(run: Bench, buffers: tuple[float, ...], methods: tuple[str, ...]) -> 
 
 @_benchmark((8, 1, 1), "y")
 @click.option(
-    "--core", "sizes", multiple=True, type=_LENGTH, help="Å. Repeatable. Default: from half to twice INPUT's."
+    "--core",
+    "sizes",
+    multiple=True,
+    type=_LENGTH,
+    help="A core length to try, in Å. Repeat it for several. The default is from half to twice INPUT's.",
 )
 @_methods
 def domains(run: Bench, sizes: tuple[float, ...], methods: tuple[str, ...]) -> Any:
@@ -225,14 +266,18 @@ def domains(run: Bench, sizes: tuple[float, ...], methods: tuple[str, ...]) -> A
 @click.option(
     "--cutoff",
     type=click.FloatRange(1, 1000),
-    help="Of pw.x, in Ry. Default: the one that loses as much energy as dft.accuracy allows.",
+    help="The cutoff of pw.x, in Ry. By default it loses as much energy as dft.accuracy allows.",
 )
-@click.option("--cores", type=_COUNT, help="dcdft's threads, and pw.x's ranks. Default: all.")
+@click.option(
+    "--cores",
+    type=_COUNT,
+    help="The number of threads for dcdft, and of ranks for pw.x. By default all cores are used.",
+)
 @_launcher
 @click.option("--up-to", type=click.FloatRange(0, min_open=True), metavar="RATIO",
               help="Stop pw.x once it has taken so many times as long, which gives a lower bound.")  # fmt: skip
 def espresso(run: Bench, cutoff: float | None, cores: int | None, launcher: str | None, up_to: float | None) -> Any:
-    """The same SCF in dcdft and in Quantum ESPRESSO's pw.x: their times, and how far the results differ."""
+    """The same ground state in dcdft and Quantum ESPRESSO's pw.x: their times, and how far the results differ."""
     from dcdft.base.parallel.threads import thread_count
     from dcdft_cli.benchmarks.espresso import side_by_side
 

@@ -11,12 +11,19 @@ from dcdft_cli.options import OVERRIDES, OVERWRITE_FILE
 @click.argument("element")
 @click.argument("output", type=click.Path(dir_okay=False, path_type=Path))
 @OVERRIDES
-@click.option("--repeat", type=click.IntRange(2, 6), default=3, show_default=True, help="Cubic cells along each edge.")
+@click.option(
+    "--repeat",
+    type=click.IntRange(2, 6),
+    default=3,
+    show_default=True,
+    help="The number of cubic cells along each edge of the crystals that are fitted to.",
+)
 @OVERWRITE_FILE
 def fit(element: str, output: Path, overrides: tuple[str, ...], repeat: int, overwrite: bool) -> None:
-    """Force-match an EAM for an fcc or bcc ELEMENT to a quantum method, and write it to OUTPUT as eam/alloy.
+    """Fit an embedded-atom potential to the forces of a quantum method.
 
-    The method is orbital-free DFT, unless --set says otherwise. It takes [dft] and [pseudopotentials] options.
+    ELEMENT must form a face-centred or body-centred cubic crystal. The potential is written to OUTPUT in LAMMPS's
+    eam/alloy format. The method is orbital-free DFT, unless --set changes keys of [dft] or [pseudopotentials].
     """
     from ase.data import atomic_masses, atomic_numbers
 

@@ -11,7 +11,8 @@ from dcdft_cli.options import OVERRIDES, OVERWRITE_FILE
 @click.command()
 @click.argument("structure", type=click.Path(dir_okay=False, path_type=Path))
 @click.option("-o", "--output", type=click.Path(dir_okay=False, path_type=Path), metavar="FILE",
-              help="Default: STRUCTURE's name with .toml, in the current folder.")  # fmt: skip
+              help="The file to write. "
+                   "The default is STRUCTURE's name with .toml, in the current folder.")  # fmt: skip
 @click.option("--task", type=click.Choice(["scf", "md", "relax", "lcfo"]), default="scf", show_default=True,
               help="The command that the input is for.")  # fmt: skip
 @OVERRIDES

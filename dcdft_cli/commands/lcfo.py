@@ -7,10 +7,12 @@ from dcdft_cli.options import Options, calculation
 
 @calculation
 def lcfo(**options: Any) -> None:
-    """Eigenstates of the whole system, from a DC run.
+    """Eigenstates of the whole system, from a divide-and-conquer run.
 
-    INPUT is a checkpoint, or a TOML file; the SCF then runs first, unless the output folder has it already.
-    Writes levels.txt, dos.txt, ldos.txt, their plots, and the cube files that lcfo.cubes names.
+    LCFO stands for linear combination of fragment orbitals. INPUT is a checkpoint or a TOML file. For a TOML file
+    the ground state is found first, unless the output folder has it already. The command writes the levels
+    (levels.txt), the total and layer-resolved densities of states (dos.txt and ldos.txt), their plots, and the cube
+    files that lcfo.cubes names.
     """
     from dcdft_cli.runs.job import running
     from dcdft_cli.runs.lcfo import prepare_lcfo, run_lcfo

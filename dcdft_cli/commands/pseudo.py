@@ -9,9 +9,15 @@ from dcdft_cli.options import JSON_REPORT, OVERWRITE_FILE
 
 _RADIUS = click.FloatRange(0.3, 6)
 _xc = click.option(
-    "--xc", type=click.Choice(["pbe", "lda"], False), default="pbe", show_default=True, help="Functional."
+    "--xc",
+    type=click.Choice(["pbe", "lda"], False),
+    default="pbe",
+    show_default=True,
+    help="The exchange-correlation functional.",
 )
-_plot = click.option("--plot", type=click.Path(path_type=Path), metavar="FIGURE", help="Draw the radial functions.")
+_plot = click.option(
+    "--plot", type=click.Path(path_type=Path), metavar="FIGURE", help="Plot the radial functions in this file."
+)
 
 
 @click.group()
@@ -26,17 +32,37 @@ def pseudo() -> None:
     "--output",
     type=click.Path(dir_okay=False, path_type=Path),
     metavar="FILE",
-    help="Default: ELEMENT.XC-tm.upf.",
+    help="The file to write. By default it is ELEMENT.XC-tm.upf.",
 )
 @_xc
-@click.option("--core", metavar="SHELLS", help='Such as "[Ar] 3d10".')
-@click.option("--valence", metavar="SHELLS", help='Such as "4s2 4p1": one shell for each l at most.')
-@click.option("--radius", "radii", multiple=True, type=_RADIUS, help="bohr. Repeat it for s, p, d and f in turn.")
+@click.option("--core", metavar="SHELLS", help='The shells of the frozen core, such as "[Ar] 3d10".')
+@click.option(
+    "--valence",
+    metavar="SHELLS",
+    help='The valence shells, such as "4s2 4p1", with at most one for each angular momentum.',
+)
+@click.option(
+    "--radius",
+    "radii",
+    multiple=True,
+    type=_RADIUS,
+    help="A channel's cutoff radius, in bohr. Repeat it for s, p, d and f in turn.",
+)
 @click.option("--local", type=click.Choice(list("spdf"), False), help="The channel that serves as the local potential.")
-@click.option("--core-radius", type=click.FloatRange(0, 6), help="bohr, of the partial core correction; 0 for none.")
+@click.option(
+    "--core-radius",
+    type=click.FloatRange(0, 6),
+    help="The radius of the partial core correction, in bohr; 0 turns it off.",
+)
 @click.option("--scattering-energy", type=click.FloatRange(-2, 2),
-              help="hartree, for channels with no valence shell. Default: the highest valence level.")  # fmt: skip
-@click.option("--relativistic/--no-relativistic", default=True, show_default=True, help="Scalar-relativistic atom.")
+              help="The energy of channels with no valence shell, in hartree. "
+                   "The default is the highest valence level.")  # fmt: skip
+@click.option(
+    "--relativistic/--no-relativistic",
+    default=True,
+    show_default=True,
+    help="Whether the all-electron atom is scalar-relativistic.",
+)
 @OVERWRITE_FILE
 @JSON_REPORT
 @_plot
@@ -56,9 +82,9 @@ def generate(**options: Any) -> None:
 
 @pseudo.command()
 @click.argument("source")
-@click.option("--element", help="Which one, in a file with several.")
+@click.option("--element", help="The element to show, from a file that holds several.")
 @click.option("--library", type=click.Choice(["gth", "troullier-martins", "spms"], False), default="gth",
-              show_default=True, help="Where to look, if SOURCE is an element.")  # fmt: skip
+              show_default=True, help="The library to look in, if SOURCE is an element.")  # fmt: skip
 @_xc
 @JSON_REPORT
 @_plot
