@@ -401,8 +401,8 @@ class LcfoSettings(Section):
     )
     solver: Annotated[Literal["auto", "dense", "iterative"], AnyCase] = option(
         "auto",
-        "How the Hamiltonian in the basis is solved. `dense` finds all states, and `iterative` only those in "
-        "`lcfo.window`. `auto` is dense up to 10,000 basis functions.",
+        "How the Hamiltonian in the basis is solved, after the plain or lean method or a run in tiles. `dense` "
+        "finds all states, and `iterative` only those in `lcfo.window`. `auto` is dense up to 10,000 basis functions.",
     )
     window: tuple[Energy, Energy] | None = option(
         None,
