@@ -17,18 +17,23 @@ class Key:
 
 
 def _choices(names: Sequence[str]) -> str:
-    return " One of " + ", ".join(f"`{name}`" for name in names) + "." if names else ""
+    return " The choices are " + ", ".join(f"`{name}`" for name in names) + "." if names else ""
 
 
 def _pseudopotential_keys(elements: Sequence[str]) -> list[Key]:
-    one = 'A UPF, psp8, recpot or CP2K GTH file for this element. `"GTH_POTENTIALS#GTH-PBE-q4"` picks an entry by name.'
+    one = (
+        "The pseudopotential file for this element, in the UPF, psp8, recpot or CP2K format. "
+        'In a CP2K file, `"GTH_POTENTIALS#GTH-PBE-q4"` picks an entry by name.'
+    )
     library = (
-        "The potentials for the elements that are left, in the run's functional. "
+        "The library that supplies each element that has no file, in the run's functional. "
         "The soft `spms` table is for PBE and PBE0, and needs the 'spms' extra."
     )
     return [
         *(Key(element, None, "", one) for element in elements),
-        Key("directory", None, "", "A folder whose files are matched by content to the other elements."),
+        Key(
+            "directory", None, "", "A folder of pseudopotential files, which are matched to elements by their content."
+        ),
         Key("library", LIBRARIES[0], "", library + _choices(LIBRARIES)),
     ]
 

@@ -46,7 +46,7 @@ class Frame:
             self.columns["momenta"] = velocities * self.masses[:, None] * ASE_TIME
 
     def set_constraints(self, blocked: Array) -> None:
-        """From each atom's Σ n nᵀ (atoms, 3, 3), as in dcdft.constraints."""
+        """From each atom's Σ n nᵀ (atoms, 3, 3), as in dcdft.model.constraints."""
         self.columns["move_mask"], directions = split_constraints(blocked)
         if directions is not None:
             self.columns["fixed_directions"] = directions.reshape(-1, 6)
