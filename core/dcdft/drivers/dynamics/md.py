@@ -18,6 +18,8 @@ from dcdft.model.settings import MdSettings
 from dcdft.model.surface import Point, Surface
 from dcdft.model.system import System
 
+_COLDEST_PISTON = 1.0  # K. The piston's mass goes with the temperature, and must not vanish with it.
+
 
 @dataclass(frozen=True, eq=False)
 class MdState:
@@ -32,7 +34,7 @@ class MdState:
     heat: float  # taken in from the thermostats since step 0
     strain_rate: float  # of the cell's lengths
     piston_energy: float  # PV, and the piston's kinetic energy
-    chain: Array
+    chain: Array  # the Nosé-Hoover friction rates
     generator: str  # the random generator's state, as JSON
 
     @property
@@ -49,6 +51,7 @@ class MdState:
 
     @property
     def pressure(self) -> float:
+        """P = 2K/3V - tr σ/3."""
         assert self.point.stress is not None
         return 2 * self.kinetic_energy / (3 * self.volume) - float(np.trace(self.point.stress)) / 3
 
@@ -61,25 +64,38 @@ class MdState:
 
 
 class MolecularDynamics:
+    """A step is symmetric in time: thermostats, piston, velocity Verlet, piston, thermostats."""
+
     def __init__(self, system: System, settings: MdSettings, surface: Surface) -> None:
         self.system, self.settings, self.surface = system, settings, surface
         self.timestep = settings.timestep / ATOMIC_TIME
+
         # Fixed atoms and Langevin noise both take up momentum. Otherwise the centre of mass stays at rest.
         langevin = settings.ensemble != "nve" and settings.thermostat == "langevin"
-        self._keeps_momentum = system.degrees_of_freedom == 3 * len(system) and not langevin and len(system) > 1
-        degrees = system.degrees_of_freedom - 3 * self._keeps_momentum
-        period, generator = settings.coupling_time / ATOMIC_TIME, np.random.default_rng(settings.seed)
-        self.bath = Thermostats(system.masses[:, None], system.free_part, degrees, period, generator)
+        all_free = system.degrees_of_freedom == 3 * len(system)
+        self._keeps_momentum = all_free and not langevin and len(system) > 1
+        degrees = system.degrees_of_freedom - (3 if self._keeps_momentum else 0)
+        self.bath = Thermostats(
+            masses=system.masses[:, None],
+            free_part=system.free_part,
+            degrees=degrees,
+            period=settings.coupling_time / ATOMIC_TIME,
+            generator=np.random.default_rng(settings.seed),
+        )
+        self._heat = 0.0
+
         self._npt = settings.ensemble == "npt"
-        self._pressure = settings.pressure * GIGAPASCAL * self._npt
+        self._pressure = settings.pressure * GIGAPASCAL if self._npt else 0.0
         self._piston_period = settings.barostat_time / ATOMIC_TIME
-        self._piston_mass = (degrees + 3) * BOLTZMANN * max(settings.temperature, 1.0) * self._piston_period**2
-        self._rate = self._heat = 0.0
+        piston_temperature = max(settings.temperature, _COLDEST_PISTON)
+        self._piston_mass = (degrees + 3) * BOLTZMANN * piston_temperature * self._piston_period**2
+        self._strain_rate = 0.0
 
     def target(self, time: float) -> float:
         """kT, which ramps linearly from the first temperature to the final one."""
         md = self.settings
-        progress = min(time * ATOMIC_TIME / (md.ramp_time or max(md.steps, 1) * md.timestep), 1.0)
+        ramp_time = md.ramp_time or max(md.steps, 1) * md.timestep
+        progress = min(time * ATOMIC_TIME / ramp_time, 1.0)
         final = md.temperature if md.final_temperature is None else md.final_temperature
         return BOLTZMANN * (md.temperature + progress * (final - md.temperature))
 
@@ -97,50 +113,81 @@ class MolecularDynamics:
 
     def run(self, state: MdState) -> Iterator[MdState]:
         """The steps after `state`, up to md.steps."""
-        bath, step = self.bath, self.timestep
-        bath.chain, bath.generator.bit_generator.state = state.chain.copy(), json.loads(state.generator)
-        self._rate, self._heat = state.strain_rate * self._npt, state.heat
-        kick, free_part = 0.5 * step / bath.masses, self.system.free_part
+        self._resume(state)
         while state.step < self.settings.steps:
-            point, velocities = state.point, self._thermostat(state.velocities, state.time, None)
+            step, time = state.step + 1, state.time + self.timestep
+            velocities = self._couple_to_bath(state.velocities, state.time, finished_step=None)
+            self._push_piston(state.point, velocities)
+            point, velocities = self._velocity_verlet(state.point, velocities)
             self._push_piston(point, velocities)
-            drag = np.exp(-0.5 * step * (1 + 3 / bath.degrees) * self._rate)
-            velocities, stretch = drag * velocities + kick * free_part(point.forces), np.exp(0.5 * step * self._rate)
-            point = self.surface(stretch * (stretch * point.positions + step * velocities), stretch**2 * point.cell)
-            velocities = drag * (velocities + kick * free_part(point.forces))
-            self._push_piston(point, velocities)
-            velocities = self._thermostat(velocities, state.time + step, state.step + 1)
-            state = self._state(state.step + 1, state.time + step, point, velocities)
+            velocities = self._couple_to_bath(velocities, time, finished_step=step)
+            state = self._state(step, time, point, velocities)
             yield state
 
-    def _push_piston(self, point: Point, velocities: Array) -> None:
-        if self._npt and point.stress is not None:
-            push = 2 * (1 + 3 / self.bath.degrees) * self.bath.kinetic_energy(velocities)
-            push -= abs(np.linalg.det(point.cell)) * (np.trace(point.stress) + 3 * self._pressure)
-            self._rate += float(0.5 * self.timestep * push / self._piston_mass)
+    def _resume(self, state: MdState) -> None:
+        self.bath.chain = state.chain.copy()
+        self.bath.generator.bit_generator.state = json.loads(state.generator)
+        self._strain_rate = state.strain_rate * self._npt
+        self._heat = state.heat
 
-    def _thermostat(self, velocities: Array, time: float, finished_step: int | None) -> Array:
-        """Half a step of it."""
-        md, bath, kt = self.settings, self.bath, self.target(time)
-        if md.ensemble == "nve":
+    @property
+    def _piston_coupling(self) -> float:
+        """α = 1 + 3/N_f, with which the piston and the atoms' velocities act on each other."""
+        return 1 + 3 / self.bath.degrees
+
+    def _velocity_verlet(self, point: Point, velocities: Array) -> tuple[Point, Array]:
+        """A whole step of dr/dt = v + η r and dv/dt = F/m - α η v, at a fixed strain rate η."""
+        step, free_part = self.timestep, self.system.free_part
+        kick = 0.5 * step / self.bath.masses  # these three are each for half a step
+        drag = np.exp(-0.5 * step * self._piston_coupling * self._strain_rate)
+        stretch = np.exp(0.5 * step * self._strain_rate)
+
+        velocities = drag * velocities + kick * free_part(point.forces)
+        positions = stretch * (stretch * point.positions + step * velocities)
+        point = self.surface(positions, stretch**2 * point.cell)
+        return point, drag * (velocities + kick * free_part(point.forces))
+
+    def _push_piston(self, point: Point, velocities: Array) -> None:
+        """Half a step of W dη/dt = 2αK - V (tr σ + 3P), for the piston's mass W and the outer pressure P."""
+        if not self._npt or point.stress is None:
+            return
+        volume = abs(np.linalg.det(point.cell))
+        push = 2 * self._piston_coupling * self.bath.kinetic_energy(velocities)
+        push -= volume * (np.trace(point.stress) + 3 * self._pressure)
+        self._strain_rate += float(0.5 * self.timestep * push / self._piston_mass)
+
+    def _couple_to_bath(self, velocities: Array, time: float, finished_step: int | None) -> Array:
+        """Half a step of the atoms' thermostat and of the piston's. `finished_step` is None in the first half."""
+        if self.settings.ensemble == "nve":
             return velocities
-        if md.thermostat == "rescale":
-            due = finished_step is not None and finished_step % max(1, round(md.coupling_time / md.timestep)) == 0
-            new = bath.rescale(velocities, kt) if due else velocities
-        else:
-            act = {"nose-hoover": bath.nose_hoover, "stochastic": bath.stochastic_rescale, "langevin": bath.langevin}
-            new = act[md.thermostat](velocities, kt, self.timestep / 2)
-        self._heat += bath.kinetic_energy(new) - bath.kinetic_energy(velocities)
+        kt = self.target(time)
+        new = self._thermostat_atoms(velocities, kt, finished_step)
+        self._heat += self.bath.kinetic_energy(new) - self.bath.kinetic_energy(velocities)
         if self._npt:
-            decay = np.exp(-0.5 * self.timestep / self._piston_period)
-            rate = (
-                decay * self._rate + np.sqrt((1 - decay**2) * kt / self._piston_mass) * bath.generator.standard_normal()
-            )
-            self._heat, self._rate = self._heat + 0.5 * self._piston_mass * (rate**2 - self._rate**2), float(rate)
+            self._thermostat_piston(kt)
         return new
 
+    def _thermostat_atoms(self, velocities: Array, kt: float, finished_step: int | None) -> Array:
+        md, bath = self.settings, self.bath
+        if md.thermostat == "rescale":
+            interval = max(1, round(md.coupling_time / md.timestep))
+            due = finished_step is not None and finished_step % interval == 0
+            return bath.rescale(velocities, kt) if due else velocities
+        act = {"nose-hoover": bath.nose_hoover, "stochastic": bath.stochastic_rescale, "langevin": bath.langevin}
+        return act[md.thermostat](velocities, kt, self.timestep / 2)
+
+    def _thermostat_piston(self, kt: float) -> None:
+        """The exact Ornstein-Uhlenbeck step for the strain rate."""
+        decay = np.exp(-0.5 * self.timestep / self._piston_period)
+        spread = np.sqrt((1 - decay**2) * kt / self._piston_mass)
+        rate = decay * self._strain_rate + spread * self.bath.generator.standard_normal()
+        self._heat += 0.5 * self._piston_mass * (rate**2 - self._strain_rate**2)
+        self._strain_rate = float(rate)
+
     def _state(self, step: int, time: float, point: Point, velocities: Array) -> MdState:
-        bath, kinetic = self.bath, self.bath.kinetic_energy(velocities)
+        bath = self.bath
+        kinetic = bath.kinetic_energy(velocities)
+        volume = abs(float(np.linalg.det(point.cell)))
         return MdState(
             step=step,
             time=time,
@@ -149,9 +196,8 @@ class MolecularDynamics:
             kinetic_energy=kinetic,
             temperature=2 * kinetic / (bath.degrees * BOLTZMANN),
             heat=float(self._heat),
-            strain_rate=self._rate,
-            piston_energy=0.5 * self._piston_mass * self._rate**2
-            + self._pressure * abs(float(np.linalg.det(point.cell))),
+            strain_rate=self._strain_rate,
+            piston_energy=0.5 * self._piston_mass * self._strain_rate**2 + self._pressure * volume,
             chain=bath.chain.copy(),
             generator=json.dumps(bath.generator.bit_generator.state),
         )

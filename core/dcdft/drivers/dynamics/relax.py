@@ -17,12 +17,17 @@ from dcdft.model.settings import RelaxSettings
 from dcdft.model.surface import Point, Surface
 from dcdft.model.system import System
 
+_SAME_PLACE = 1e-6  # bohr: a saved point this near to what the optimiser asks for is the answer
+_UNLIMITED_STEPS = 10**9  # the criteria and the step limit are applied here, and not by ASE
+
 
 class _Diverged(Exception):
     """The optimiser asks for other positions than the saved ones."""
 
 
 class _Callback(Calculator):
+    """Shows a surface to ASE, in its units. `driving` gives the forces that the optimiser is to follow."""
+
     implemented_properties = ["energy", "free_energy", "forces", "stress"]
 
     def __init__(self, evaluate: Callable[[Array, Array], Point], driving: Callable[[Point], Array]) -> None:
@@ -46,10 +51,11 @@ class Relaxation:
         self.system, self.settings, self.surface = system, settings, surface
         self.points: list[Point] = []
         self._first = 0  # the point at which the present optimiser started
-        self._next = 0
+        self._next = 0  # the point that it will ask for next
 
     @property
     def _driven(self) -> Array:
+        """Marks the coordinates (atoms, 3) that the optimiser moves."""
         return self.system.movable & ~self.nested
 
     def _driving_forces(self, first_cell: Array, point: Point) -> Array:
@@ -57,7 +63,8 @@ class Relaxation:
         if self.system.fixed_directions is None:
             return point.forces * self._driven
         strain = np.eye(3) if self.settings.cell == "fixed" else np.linalg.solve(first_cell, point.cell)
-        return self.system.free_part(point.forces @ strain.T, first_cell) @ np.linalg.inv(strain.T) * self._driven
+        unstrained = self.system.free_part(point.forces @ strain.T, first_cell)
+        return unstrained @ np.linalg.inv(strain.T) * self._driven
 
     def largest_force(self, point: Point) -> float:
         """On any atom, along the directions that are free; eV/Å."""
@@ -73,40 +80,53 @@ class Relaxation:
 
     @property
     def converged(self) -> bool:
-        return any(
-            self.largest_force(point) < self.settings.max_force
-            and self.largest_stress(point) < self.settings.max_stress
-            for point in self.points[-1:]
-        )
+        if not self.points:
+            return False
+        last, settings = self.points[-1], self.settings
+        return self.largest_force(last) < settings.max_force and self.largest_stress(last) < settings.max_stress
+
+    @property
+    def _finished(self) -> bool:
+        return self.converged or len(self.points) > self.settings.steps
 
     def _evaluate(self, positions: Array, cell: Array) -> Point:
+        """The next saved point, or a new one if all have been replayed."""
         if self._next == len(self.points):
             self.points.append(self.surface(positions, self.system.cell if self.settings.cell == "fixed" else cell))
-        point, self._next = self.points[self._next], self._next + 1
-        if not np.allclose(np.vstack([(positions - point.positions) * self._driven, cell - point.cell]), 0, atol=1e-6):
+        point = self.points[self._next]
+        self._next += 1
+        mismatch = np.vstack([(positions - point.positions) * self._driven, cell - point.cell])
+        if not np.allclose(mismatch, 0, atol=_SAME_PLACE):
             raise _Diverged
         return point
 
     def _optimiser(self) -> Any:
-        start, settings = self.points[self._first] if self.points else self.system, self.settings
+        settings = self.settings
+        start = self.points[self._first] if self.points else self.system
         calculator = _Callback(self._evaluate, partial(self._driving_forces, start.cell))
         atoms = Atoms(self.system.symbols, start.positions * BOHR, cell=start.cell * BOHR, calculator=calculator)
         if settings.cell != "fixed":
-            mask, pressure = [1, 1, 1] + [settings.cell == "full"] * 3, settings.pressure * GIGAPASCAL * STRESS
+            may_shear = settings.cell == "full"
             atoms = FrechetCellFilter(
-                atoms, mask, hydrostatic_strain=settings.cell == "volume", scalar_pressure=pressure
+                atoms,
+                mask=[True] * 3 + [may_shear] * 3,
+                hydrostatic_strain=settings.cell == "volume",
+                scalar_pressure=settings.pressure * GIGAPASCAL * STRESS,
             )
-        return (LBFGS if settings.optimizer == "lbfgs" else FIRE)(atoms, logfile=None, maxstep=settings.max_step)
+        optimiser = LBFGS if settings.optimizer == "lbfgs" else FIRE
+        return optimiser(atoms, logfile=None, maxstep=settings.max_step)
 
     def run(self) -> Iterator[Point]:
         """Each new point, until the forces are small or relax.steps is reached."""
-        while not self.converged and len(self.points) <= self.settings.steps:
-            self._next, known = self._first, len(self.points)
+        while not self._finished:
+            self._next = self._first
+            known = len(self.points)
             try:
-                for _ in self._optimiser().irun(fmax=0, steps=10**9):
+                for _ in self._optimiser().irun(fmax=0, steps=_UNLIMITED_STEPS):
                     yield from self.points[known:]
                     known = len(self.points)
-                    if self._next == known and (self.converged or known > self.settings.steps):
+                    all_replayed = self._next == known
+                    if all_replayed and self._finished:
                         return
             except _Diverged:  # the optimiser or its settings changed: go on from the last point
                 self._first = len(self.points) - 1
@@ -115,4 +135,5 @@ class Relaxation:
         return {"first": self._first, "points": {str(i): dict(vars(point)) for i, point in enumerate(self.points)}}
 
     def load(self, tree: Mapping[str, Any]) -> None:
-        self._first, self.points = tree["first"], [Point(**tree["points"][str(i)]) for i in range(len(tree["points"]))]
+        self._first = tree["first"]
+        self.points = [Point(**tree["points"][str(i)]) for i in range(len(tree["points"]))]
