@@ -13,6 +13,8 @@ from dcdft.linalg.operator import Operator, lanczos_bounds
 # The block (α, β) of a Hermitian matrix is halves[α][β] + halves[β][α]†. Each domain has its own, halves[α][α].
 Halves = dict[int, dict[int, Array]]
 
+_STEPS_FOR_TOP, _STEPS_FOR_BOTTOM = 14, 40  # of Lanczos's method, to bound the spectrum
+
 
 def row_slices(sizes: dict[int, int]) -> dict[int, slice]:
     """Each domain's rows in a vector of coefficients."""
@@ -32,7 +34,7 @@ def dense_matrix(halves: Halves, subspaces: dict[int, Array | None]) -> tuple[Ar
                 block = block if left is None else adjoint(left) @ block
                 block = block if subspaces[j] is None else block @ subspaces[j]
                 matrix[slices[i], slices[j]] = block
-    for rows in slices.values():
+    for rows in slices.values():  # add the adjoint strip by strip, with no second matrix
         strip = matrix[rows, : rows.stop] + adjoint(matrix[: rows.stop, rows])
         matrix[rows, : rows.stop], matrix[: rows.stop, rows] = strip, adjoint(strip)
     return matrix, slices
@@ -71,11 +73,11 @@ class BlockMatrix(Operator):
 
     def upper_bound(self) -> float:
         if self._bound is None:
-            self._bound = lanczos_bounds(self, self._noise(), 14)[1]
+            self._bound = lanczos_bounds(self, self._noise(), _STEPS_FOR_TOP)[1]
         return self._bound
 
     def lower_bound(self) -> float:
-        return lanczos_bounds(self, self._noise(), min(40, self.size))[0]
+        return lanczos_bounds(self, self._noise(), min(_STEPS_FOR_BOTTOM, self.size))[0]
 
     def _noise(self) -> Array:
         return np.random.default_rng(0).standard_normal((self.size, 1)).astype(self.dtype)

@@ -12,9 +12,9 @@ from dcdft.base.parallel.threads import map_slices, parallel_map
 from dcdft.linalg.lanes import LANES, load, load_part, prefetch, store, store_part, zeros
 
 Result = TypeVar("Result")
-_CACHE_LINE = 64
+_CACHE_LINE = 64  # bytes
 SUMMED_ROWS = 64  # in the orbitals' own precision, before the sum goes on in float64
-_ROWS_AHEAD = 24
+_ROWS_AHEAD = 24  # how far ahead of a copy its rows are fetched into cache
 
 
 def real_type(dtype: DTypeLike) -> np.dtype:
@@ -126,6 +126,7 @@ def transformed(function: Callable[[Array, slice], Array], vectors: Array) -> Ar
 
 @kernel(fastmath=True)
 def _column_dots(first: Array, second: Array) -> Array:
+    """Σ_r first[r, n] second[r, n], for real arrays of any width."""
     total = np.zeros(first.shape[1])
     for row in range(first.shape[0]):
         for column in range(first.shape[1]):
@@ -135,6 +136,7 @@ def _column_dots(first: Array, second: Array) -> Array:
 
 @kernel()
 def _block_dots(first: Array, second: Array) -> Array:
+    """The same for two real blocks of one precision, with a whole row in each vector operation."""
     total, partial = np.zeros(LANES), np.empty((1, LANES), first.dtype)
     for start in range(0, len(first), SUMMED_ROWS):
         sums = zeros(first)
@@ -168,7 +170,8 @@ def add_scaled(target: Array, kept: Array | float, source: Array, added: Array |
 def column_dots(first: Array, second: Array) -> Array:
     """Re Σ_r conj(first[r, n]) second[r, n] for each column n, summed in float64."""
     left, right = as_real(np.ascontiguousarray(first)), as_real(np.ascontiguousarray(second))
-    dots = (_block_dots if left.shape[1] == LANES and left.dtype == right.dtype else _column_dots)(left, right)
+    are_blocks = left.shape[1] == LANES and left.dtype == right.dtype
+    dots = _block_dots(left, right) if are_blocks else _column_dots(left, right)
     return dots.reshape(-1, 2).sum(axis=1) if first.dtype.kind == "c" else dots
 
 
@@ -185,5 +188,6 @@ def _weighted_squares(vectors: Array, weights: Array) -> Array:
 
 def weighted_squares(vectors: Array, weights: Array) -> Array:
     """Σ_n weights[n] |vectors[r, n]|² for each row r, in float64."""
-    real, weights = as_real(vectors), np.repeat(weights, 2 if vectors.dtype.kind == "c" else 1)
+    real = as_real(vectors)
+    weights = np.repeat(weights, 2 if vectors.dtype.kind == "c" else 1)
     return np.concatenate(map_slices(lambda rows: _weighted_squares(real[rows], weights), len(real), real.size))

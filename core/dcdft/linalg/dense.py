@@ -11,6 +11,8 @@ from dcdft.linalg.narrow_products import overlaps, subtract_product
 
 _ROWS = 4096  # per product: bounds both rounding error and scratch memory
 _NARROW_UP_TO = 2048  # bytes in a row; the sums of wider ones would not stay in cache
+_ONE_THREAD_UP_TO = 400  # rows of a matrix to diagonalise
+_CHOLESKY_MARGIN = 100  # times the cut. A pivot only bounds the smallest eigenvalue from above.
 
 
 def wide_type(dtype: np.dtype) -> np.dtype:
@@ -95,9 +97,13 @@ def combine(vectors: Array, coefficients: Array, overwrite: bool = False, rows: 
     return out
 
 
+def _threads_for(matrix: Array) -> int:
+    return free_threads() if len(matrix) > _ONE_THREAD_UP_TO else 1
+
+
 def eigh(matrix: Array) -> tuple[Array, Array]:
     """Of a Hermitian matrix given by its lower triangle."""
-    with blas_threads(free_threads() if len(matrix) > 400 else 1):
+    with blas_threads(_threads_for(matrix)):
         return np.linalg.eigh(matrix)
 
 
@@ -107,22 +113,24 @@ def orthonormaliser(overlap: Array, cut: float) -> Array:
     overlap = overlap * scale * scale[:, None]
     try:
         factor = np.linalg.cholesky(overlap)
-        if factor.diagonal().real.min(initial=1) ** 2 > 100 * cut:
+        smallest_pivot = factor.diagonal().real.min(initial=1) ** 2
+        if smallest_pivot > _CHOLESKY_MARGIN * cut:
             return scale[:, None] * adjoint(np.linalg.inv(factor))
     except np.linalg.LinAlgError:
-        pass
+        pass  # not positive definite, so some directions have to go
     shares, directions = eigh(overlap)
     kept = shares > cut
     return scale[:, None] * directions[:, kept] / np.sqrt(shares[kept])
 
 
 def hermitian(lower: Array) -> Array:
+    """The whole matrix, from its lower triangle."""
     return np.tril(lower) + adjoint(np.tril(lower, -1))
 
 
 def lowest_states(hamiltonian: Array, overlap: Array, count: int, cut: float) -> tuple[Array, Array]:
     """The lowest `count` solutions of H c = ε S c; fewer if S has lost rank."""
-    with blas_threads(free_threads() if len(overlap) > 400 else 1):
+    with blas_threads(_threads_for(overlap)):
         basis = orthonormaliser(overlap, cut)
         levels, vectors = eigh(adjoint(basis) @ hermitian(hamiltonian) @ basis)
         return levels[:count], basis @ vectors[:, :count]

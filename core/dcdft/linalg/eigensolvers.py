@@ -4,6 +4,8 @@ Both take a residual norm ‖Hψ - εψ‖ to reach for each band, and return as
 orthonormal vectors (size, bands), and whether every band got there.
 """
 
+from math import ceil
+
 import numpy as np
 
 from dcdft.base.arrays import Array
@@ -15,6 +17,20 @@ from dcdft.linalg.operator import Operator
 # Of the bands' range: the filter's edge lies this far above the top band, which speeds up those near it.
 _EDGE_MARGIN = 0.2
 STRIP_COLUMNS = 384  # of Hψ held at once
+_NOISE_SMOOTHINGS = 3
+
+# LOBPCG
+_ACTIVE_FROM = 0.3  # of its target: a band whose residual is smaller gets no search direction
+_DIRECTION_CUT = 1e-4  # share of the overlap below which one of the last step's directions is dropped
+
+# The Chebyshev filter
+_NARROWEST_RANGE = 0.05  # hartree, taken as the bands' range if that is smaller
+_LOWEST_DEGREE = 3
+# The lowest states may gain on a band by this over its residual norm, but within the limits.
+_GAIN_TIMES_RESIDUAL = 5
+_GAIN_LIMITS = 20, 1e4
+_SMALLEST_LEAD = 0.3  # the lowest states are taken to outgrow any band by this share of their own rate, at least
+_DEGREE_SLACK = 1.2  # a block has missed its target if it wanted this many times the degree that was safe
 
 
 def rank_cut(dtype: np.dtype) -> float:
@@ -24,34 +40,44 @@ def rank_cut(dtype: np.dtype) -> float:
 
 def _smooth_noise(operator: Operator, like: Array, count: int) -> Array:
     noise = np.random.default_rng(like.shape).standard_normal((len(like), count), np.float32).astype(like.dtype)
-    for _ in range(3):
+    for _ in range(_NOISE_SMOOTHINGS):
         noise = operator.precondition(noise)
     return noise
 
 
 def _strips(bands: int, operator: Operator) -> list[slice]:
     """Whole blocks of bands, in a number of strips that ranks can share evenly, though the matrix is a triangle."""
-    blocks, at_once = -(-bands // operator.width), 2 * operator.team.size if operator.team.size > 1 else 1
-    count = min(at_once * -(-bands // (STRIP_COLUMNS * at_once)), blocks)
+    blocks = ceil(bands / operator.width)
+    per_round = 2 * operator.team.size if operator.team.size > 1 else 1  # a tall and a short strip for each rank
+    rounds = ceil(bands / (STRIP_COLUMNS * per_round))
+    count = min(per_round * rounds, blocks)
     edges = [min(operator.width * round(blocks * i / count), bands) for i in range(count + 1)]
     return list(map(slice, edges, edges[1:]))
+
+
+def _projected_strips(operator: Operator, vectors: Array) -> Array:
+    """This rank's strips of the lower triangle of Ψ†HΨ, (bands, bands), with zeros for the others."""
+    bands = vectors.shape[1]
+    matrix = np.zeros((bands, bands), wide_type(vectors.dtype))
+    strips = _strips(bands, operator)
+    for columns, owner in zip(strips, operator.owners(len(strips)), strict=True):
+        if owner == operator.team.rank:
+            applied = operator.apply_alone(vectors[:, columns])
+            matrix[columns, columns] = hermitian_gram(vectors[:, columns], applied)
+            if columns.stop < bands:
+                matrix[columns.stop :, columns] = gram(vectors[:, columns.stop :], applied)
+            del applied  # before the next strip is allocated
+    return matrix
 
 
 def rayleigh_ritz(operator: Operator, vectors: Array, count: int) -> tuple[Array, Array]:
     """The lowest `count` states in the span of `vectors`, which may be overwritten. Noise makes up any shortfall."""
     if vectors.shape[1] < count:
         vectors = np.hstack([vectors, _smooth_noise(operator, vectors, count - vectors.shape[1])])
-    width, team, rows = vectors.shape[1], operator.team, operator.team.share(len(vectors))
-    matrix = np.zeros((width, width), wide_type(vectors.dtype))
-    strips = _strips(width, operator)
-    for columns, owner in zip(strips, operator.owners(len(strips)), strict=True):
-        if owner == team.rank:
-            applied = operator.apply_alone(vectors[:, columns])
-            matrix[columns, columns] = hermitian_gram(vectors[:, columns], applied)
-            if columns.stop < width:
-                matrix[columns.stop :, columns] = gram(vectors[:, columns.stop :], applied)
-            del applied
-    matrix, overlap = team.sum(matrix), team.sum(hermitian_gram(vectors[rows], vectors[rows]))
+    team = operator.team
+    rows = team.share(len(vectors))
+    matrix = team.sum(_projected_strips(operator, vectors))
+    overlap = team.sum(hermitian_gram(vectors[rows], vectors[rows]))
     if not np.isfinite(matrix).all():
         raise ConvergenceError('The orbitals overflowed. Try scf.eigensolver = "lobpcg", and check the structure.')
     levels, rotation = team.broadcast(lowest_states(matrix, overlap, count, rank_cut(vectors.dtype)))
@@ -66,7 +92,7 @@ def lobpcg(operator: Operator, vectors: Array, targets: Array, max_steps: int = 
     Search directions are made orthogonal to the vectors before H acts, which keeps float32 stable.
     """
     count, cut = vectors.shape[1], rank_cut(vectors.dtype)
-    basis, images = vectors, operator(vectors)
+    basis, images = vectors, operator(vectors)  # the images are H times the basis, throughout
     for step in range(max_steps + 1):
         levels, rotation = operator.team.broadcast(lowest_states(gram(basis, images), gram(basis, basis), count, cut))
         vectors, applied = combine(basis, rotation), combine(images, rotation)
@@ -74,17 +100,28 @@ def lobpcg(operator: Operator, vectors: Array, targets: Array, max_steps: int = 
         excess = np.sqrt(column_dots(residuals, residuals)) / targets
         if (step and excess.max() <= 1) or step == max_steps:
             break
-        active = excess > (0.3 if step else 0)
-        # The last step's directions, as combinations of the old basis that are orthogonal to the new vectors.
-        last = rotation[:, active] * (np.arange(len(rotation)) >= count)[:, None]
-        last -= rotation @ (adjoint(rotation) @ last)
-        last = last @ orthonormaliser(adjoint(last) @ last, 1e-4) if step else last[:, :0]
-        basis, images = np.hstack([vectors, combine(basis, last)]), np.hstack([applied, combine(images, last)])
+        active = excess > (_ACTIVE_FROM if step else 0)
+        last = _last_directions(rotation, active, count) if step else rotation[:, :0]
+        basis = np.hstack([vectors, combine(basis, last)])
+        images = np.hstack([applied, combine(images, last)])
+
         search = operator.precondition(np.ascontiguousarray(residuals[:, active]))
         search -= combine(basis, gram(basis, search))
         search = combine(search, orthonormaliser(gram(search, search), cut), overwrite=True)
-        basis, images = np.hstack([basis, search]), np.hstack([images, operator(search)])
+        basis = np.hstack([basis, search])
+        images = np.hstack([images, operator(search)])
     return levels, vectors, bool(excess.max() <= 1)
+
+
+def _last_directions(rotation: Array, active: Array, count: int) -> Array:
+    """Where the active bands have just moved, as orthonormal combinations of the old basis.
+
+    The new vectors are that basis times `rotation` (basis, bands). Its first `count` functions were the old vectors.
+    """
+    beyond_old_vectors = np.arange(len(rotation)) >= count
+    moves = rotation[:, active] * beyond_old_vectors[:, None]
+    moves -= rotation @ (adjoint(rotation) @ moves)
+    return moves @ orthonormaliser(adjoint(moves) @ moves, _DIRECTION_CUT)
 
 
 def chebyshev(hamiltonian: Operator, vectors: Array, targets: Array, max_passes: int = 6) -> tuple[Array, Array, bool]:
@@ -94,6 +131,7 @@ def chebyshev(hamiltonian: Operator, vectors: Array, targets: Array, max_passes:
     stays in cache for its whole filter, and gets only the degree that its residuals call for.
     """
     count, width = vectors.shape[1], block_width(vectors.dtype)
+    # The lowest band and the highest few, which together fill one block, tell the bands' range.
     ends = np.hstack([vectors[:, :1], vectors[:, max(1, count - width + 1) :]])
     levels = column_dots(ends, hamiltonian(ends)) / column_dots(ends, ends)
     for _ in range(max_passes):
@@ -105,7 +143,8 @@ def chebyshev(hamiltonian: Operator, vectors: Array, targets: Array, max_passes:
 
 
 def _filter(hamiltonian: Operator, vectors: Array, targets: Array, bottom: float, top_band: float) -> bool:
-    edge = top_band + _EDGE_MARGIN * max(top_band - bottom, 0.05)
+    """Filter `vectors` in place, damping the spectrum above an edge. Returns whether all should reach their targets."""
+    edge = top_band + _EDGE_MARGIN * max(top_band - bottom, _NARROWEST_RANGE)
     upper = max(hamiltonian.upper_bound(), 2 * edge - bottom)  # the bands may fill most of a small basis
     middle, half_width = (upper + edge) / 2, (upper - edge) / 2
     missed: list[bool] = []
@@ -114,23 +153,37 @@ def _filter(hamiltonian: Operator, vectors: Array, targets: Array, bottom: float
         """log of the factor by which each degree favours a level over the unwanted spectrum."""
         return np.arccosh(1 + np.maximum(edge - levels, edge - top_band) / half_width)
 
+    def safe_degree(residuals: Array, rates: Array) -> float:
+        """Beyond this degree, what a band holds of the lowest states would swamp it."""
+        allowed_gain = np.clip(_GAIN_TIMES_RESIDUAL / residuals.max(), *_GAIN_LIMITS)
+        lead = max(growth(bottom) - rates.min(), _SMALLEST_LEAD * growth(bottom))
+        return np.log(allowed_gain) / lead
+
     def filter_block(previous: Array, columns: slice) -> Array:
-        used = columns.stop - columns.start
         current = hamiltonian.step(previous, empty_like(previous), shift=edge)
-        norms = column_dots(previous, previous)[:used]
-        offsets = column_dots(previous, current)[:used] / norms
-        noise = float(np.finfo(vectors.dtype).eps) * offsets**2
-        residuals = np.sqrt(np.maximum(column_dots(current, current)[:used] / norms - offsets**2, noise) + 1e-30)
+        offsets, residuals = _levels_and_residuals(previous, current, columns.stop - columns.start)
         rates = growth(edge + offsets)
-        wanted = (np.arccosh(np.maximum(residuals / targets[columns], 1)) / rates).max()
-        # Beyond this degree, what a band holds of the lowest states would swamp it.
-        safe = np.log(np.clip(5 / residuals.max(), 20, 1e4)) / max(growth(bottom) - rates.min(), 0.3 * growth(bottom))
+        reductions = np.maximum(residuals / targets[columns], 1)
+        wanted = (np.arccosh(reductions) / rates).max()
+        safe = safe_degree(residuals, rates)
+        degree = max(round(min(wanted, safe)), _LOWEST_DEGREE)
+
+        # With x = (H - middle)/half_width, T₁ = x comes from the product above, and T_n+1 = 2x T_n - T_n-1.
         current -= half_width * previous
         current *= 1 / half_width
-        for _ in range(max(round(min(wanted, safe)), 3) - 1):
-            previous, current = current, hamiltonian.step(current, previous, 2 / half_width, middle, -1.0)
-        missed.append(wanted > 1.2 * safe)
+        for _ in range(degree - 1):
+            previous, current = current, hamiltonian.step(current, previous, 2 / half_width, middle, keep=-1.0)
+        missed.append(wanted > _DEGREE_SLACK * safe)
         return current
 
     hamiltonian.transform(filter_block, vectors)
     return not hamiltonian.team.total(sum(missed))
+
+
+def _levels_and_residuals(block: Array, applied: Array, bands: int) -> tuple[Array, Array]:
+    """⟨A⟩ and √(⟨A²⟩ - ⟨A⟩²) for the first columns of a block, where `applied` is A times the block."""
+    norms = column_dots(block, block)[:bands]
+    levels = column_dots(block, applied)[:bands] / norms
+    variances = column_dots(applied, applied)[:bands] / norms - levels**2
+    rounding = float(np.finfo(block.dtype).eps) * levels**2  # the difference resolves nothing smaller
+    return levels, np.sqrt(np.maximum(variances, rounding) + 1e-30)

@@ -14,7 +14,7 @@ from numba.extending import get_cython_function_address
 from dcdft.base.arrays import Array
 from dcdft.errors import ConvergenceError
 
-_PREFIXES = {"f": "s", "d": "d", "F": "c", "D": "z"}
+_PREFIXES = {"f": "s", "d": "d", "F": "c", "D": "z"}  # LAPACK's letter for each of NumPy's
 
 
 @cache
@@ -24,6 +24,7 @@ def _routine(name: str, arguments: int) -> Any:
 
 
 def _call(name: str, *arguments: Array | bytes | int) -> None:
+    """Every argument goes by reference. LAPACK's last one, the status, is added here."""
     values = [np.array(a, np.int32) if isinstance(a, int) else np.asarray(a) for a in (*arguments, 0)]
     _routine(name, len(values))(*(value.ctypes.data for value in values))
     if values[-1]:
@@ -35,21 +36,31 @@ def lowest_eigenstates(matrix: Array, count: int, highest: float = -np.inf) -> t
 
     If there are any, they go on up to the level `highest`.
     """
-    size, real, prefix = len(matrix), matrix.real.dtype, _PREFIXES[matrix.dtype.char]
+    size, real = len(matrix), matrix.real.dtype
+    prefix = _PREFIXES[matrix.dtype.char]
     reduce, restore = ("hetrd", "unmtr") if matrix.dtype.kind == "c" else ("sytrd", "ormtr")
     # LAPACK reads the array as its transpose, which is its conjugate; so are the vectors that it finds.
     matrix = np.ascontiguousarray(matrix)
-    levels, off_diagonal, reflectors = np.zeros(size, real), np.zeros(size, real), np.zeros(size, matrix.dtype)
+    # Reduce it to a real tridiagonal matrix, whose diagonal goes into `levels`.
+    levels, off_diagonal = np.zeros(size, real), np.zeros(size, real)
+    reflectors = np.zeros(size, matrix.dtype)
     work = np.zeros(64 * size + 8192, matrix.dtype)
     _call(prefix + reduce, b"L", size, matrix, size, levels, off_diagonal, reflectors, work, len(work))
+
+    # Solve that by divide and conquer, with the work space that stedc asks for.
     side = size if count else 1
-    vectors, scratch = np.zeros((side, side), real), np.zeros(side * (side + 4) + 1, real)
+    vectors = np.zeros((side, side), real)
+    scratch = np.zeros(side * (side + 4) + 1, real)
     integers = np.zeros(5 * size + 3, np.int32)
     _call(
         _PREFIXES[real.char] + "stedc", b"I" if count else b"N", size, levels, off_diagonal, vectors, side,
         scratch, len(scratch), integers, len(integers),
     )  # fmt: skip
-    count = count and min(max(count, int((levels < highest).sum()) + 1), size)
+
+    # Transform back only the vectors that are wanted.
+    if count:
+        up_to_highest = int((levels < highest).sum()) + 1
+        count = min(max(count, up_to_highest), size)
     vectors = vectors[:count].astype(matrix.dtype).reshape(count, size)
     if count:
         _call(prefix + restore, b"L", b"L", b"N", size, count, matrix, size, reflectors, vectors, size, work, len(work))

@@ -9,6 +9,8 @@ from dcdft.base.arrays import Array
 from dcdft.base.parallel.communicator import Communicator
 from dcdft.linalg.blocks import column_blocks, column_dots, empty_like, set_columns
 
+_BOUND_MARGIN = 0.03  # of the spectrum's width, added to Lanczos's own error estimate
+
 
 class Operator(ABC):
     """Acts on (size, bands), a block of bands at a time. Every rank of `team` holds all bands, and works on some."""
@@ -25,7 +27,8 @@ class Operator(ABC):
         """A number just above the highest eigenvalue."""
 
     @abstractmethod
-    def _transform(self, function: Callable[[Array, slice], Array], vectors: Array, blocks: list[slice]) -> None: ...
+    def _transform(self, function: Callable[[Array, slice], Array], vectors: Array, blocks: list[slice]) -> None:
+        """`transform` for the given blocks of columns, on this rank's threads."""
 
     def precondition(self, residuals: Array) -> Array:
         return residuals
@@ -37,17 +40,20 @@ class Operator(ABC):
 
     def transform(self, function: Callable[[Array, slice], Array], vectors: Array) -> Array:
         """Replace each block of `vectors` by function(a copy of it, its columns)."""
-        team, blocks = self.team, column_blocks(vectors.shape[1], self.width)
+        team = self.team
+        blocks = column_blocks(vectors.shape[1], self.width)
         if team.size == 1:
             self._transform(function, vectors, blocks)
             return vectors
-        owners, results = self.owners(len(blocks)), {}
+        owners = self.owners(len(blocks))
+        results: dict[int, Array] = {}  # by first column
 
         def keep(block: Array, columns: slice) -> Array:
             results[columns.start] = function(block, columns)
             return results[columns.start]
 
-        self._transform(keep, vectors, [b for b, owner in zip(blocks, owners, strict=True) if owner == team.rank])
+        mine = [columns for columns, owner in zip(blocks, owners, strict=True) if owner == team.rank]
+        self._transform(keep, vectors, mine)
         for columns, owner in zip(blocks, owners, strict=True):
             block = team.broadcast(results.pop(columns.start, vectors[:0]), owner)
             if owner != team.rank:
@@ -71,7 +77,8 @@ def lanczos_bounds(operator: Operator, start: Array, steps: int) -> tuple[float,
     """Just below and just above the spectrum. The columns of the block `start` serve as one long vector."""
     current, previous = start, empty_like(start)
     current /= float(np.sqrt(column_dots(current, current).sum()))
-    matrix, norm = np.zeros((steps + 1, steps + 1)), 0.0
+    matrix = np.zeros((steps + 1, steps + 1))  # tridiagonal; only the lower triangle is filled
+    norm = 0.0
     for i in range(steps):
         operator.step(current, previous, keep=-norm)
         matrix[i, i] = column_dots(current, previous).sum()
@@ -80,5 +87,6 @@ def lanczos_bounds(operator: Operator, start: Array, steps: int) -> tuple[float,
         previous /= norm
         current, previous = previous, current
     levels, vectors = np.linalg.eigh(matrix[:steps, :steps])
-    margins = norm * abs(vectors[-1]) + 0.03 * (levels[-1] - levels[0])
+    residual_norms = norm * abs(vectors[-1])
+    margins = residual_norms + _BOUND_MARGIN * (levels[-1] - levels[0])
     return float(levels[0] - margins[0]), float(levels[-1] + margins[-1])

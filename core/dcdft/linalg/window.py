@@ -8,14 +8,21 @@ from dcdft.linalg.blocks import column_dots
 from dcdft.linalg.eigensolvers import rayleigh_ritz
 from dcdft.linalg.operator import Operator
 
-_PROBES = 32
+_PROBES = 32  # random vectors, which estimate the number of states in the window
 _MAX_PASSES = 40
+_PERIODS_IN_WINDOW = 4  # of the highest Chebyshev polynomial, which sets how sharp the filter's edges are
+_DEGREE_LIMITS = 20, 2000
+_SPARE_FACTOR, _SPARE_VECTORS = 1.4, 24  # the subspace starts this much larger than the estimate
+_CROWDED = 0.85  # with more of the subspace than this inside the window, it grows by a third
+_SMALLEST_GAIN = 0.3  # of a real state under the filter, which gives about ½ at the window's edges
 
 
 def _band_pass(low: float, high: float) -> Array:
     """Chebyshev coefficients, with Lanczos's damping, of the function that is 1 on [low, high] within [-1, 1]."""
     first, last = np.arccos(np.clip([high, low], -1, 1))
-    k = np.arange(1, int(np.clip(8 * np.pi / max(last - first, 1e-9), 20, 2000)))
+    angle = max(last - first, 1e-9)
+    terms = int(np.clip(2 * _PERIODS_IN_WINDOW * np.pi / angle, *_DEGREE_LIMITS))
+    k = np.arange(1, terms)
     damping = np.sinc(k / (len(k) + 1))
     return np.append((last - first) / np.pi, 2 / np.pi * (np.sin(k * last) - np.sin(k * first)) / k * damping)
 
@@ -42,15 +49,17 @@ def states_in_window(
 
     probes = noise(_PROBES)
     expected = column_dots(probes, operator.transform(filtered, probes.copy())).mean()  # the filter's trace
-    vectors, last_count = noise(min(int(1.4 * expected) + 24, size)), -1
+    vectors = noise(min(int(_SPARE_FACTOR * expected) + _SPARE_VECTORS, size))
+    last_count = -1
     for _ in range(_MAX_PASSES):
         levels, vectors = rayleigh_ritz(operator, operator.transform(filtered, vectors), vectors.shape[1])
         residuals = operator(vectors) - vectors * levels.astype(vectors.real.dtype)
-        norms, inside = np.sqrt(column_dots(residuals, residuals)), (levels >= window[0]) & (levels <= window[1])
+        norms = np.sqrt(column_dots(residuals, residuals))
+        inside = (levels >= window[0]) & (levels <= window[1])
         # A mix of states from both sides can have its mean inside. The filter tells it from a real one.
         gains = column_dots(vectors[:, inside], operator.transform(filtered, np.ascontiguousarray(vectors[:, inside])))
-        inside[inside] = gains > 0.3
-        if inside.sum() > 0.85 * len(levels) and len(levels) < size:
+        inside[inside] = gains > _SMALLEST_GAIN
+        if inside.sum() > _CROWDED * len(levels) and len(levels) < size:
             vectors = np.hstack([vectors, noise(min(len(levels) // 3, size - len(levels)))])
         elif inside.sum() == last_count and (norms[inside] < tolerance).all():
             return levels[inside], vectors[:, inside]

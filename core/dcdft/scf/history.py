@@ -17,7 +17,7 @@ from dcdft.linalg.alignment import polar_factor
 from dcdft.linalg.blocks import as_real
 from dcdft.linalg.dense import adjoint, combine, for_each_chunk, gram
 
-_LARGEST_LEVEL = 32767
+_LARGEST_LEVEL = 32767  # of a 16-bit integer
 
 
 @kernel(fastmath=True)
@@ -73,8 +73,8 @@ class OrbitalHistory:
             self._newest, self._rotation = vectors * amplitudes, np.diag(amplitudes)
             return
         alignment = polar_factor(amplitudes[:, None] * gram(vectors, self._newest))
-        del self._changes[steps - 2 :]
-        if self._newest.shape != vectors.shape:
+        del self._changes[steps - 2 :]  # n steps have n - 1 changes, and one is about to be added
+        if self._newest.shape != vectors.shape:  # the number of bands changed, so the past is turned instead
             self._rotate(self._newest, adjoint(alignment))
             alignment = np.eye(len(amplitudes))
         newest, change = self._newest, _Change.empty_for(vectors)
@@ -99,12 +99,14 @@ class OrbitalHistory:
 
     def predict(self, weights: list[float], vectors: Array) -> Array:
         """Σ_k weights[k] Y_k, newest first. It takes the place of the present `vectors`, if it fits there."""
-        newest, self._rotation = self._newest, None
+        self.outdate_rotation()
+        newest = self._newest
         if newest is None:
             return vectors
         predicted = vectors if vectors.shape == newest.shape else np.empty_like(newest)
 
         def extrapolate(rows: slice) -> None:
+            # The weights sum to 1, and each change separates the newest step from all that are older than it.
             predicted[rows] = newest[rows]
             for age, change in enumerate(self._changes):
                 change.add_to(predicted[rows], rows, -float(sum(weights[age + 1 :])))
