@@ -18,7 +18,8 @@ from dcdft.terms.ions import Ions
 from dcdft.terms.registry import State, Terms
 from dcdft.terms.term import Density
 
-_SOFTEST = 0.15
+_SOFTEST = 0.15  # added to φ's share of the total density, which bounds how much longer its steps can get
+_THINNEST_START = 1e-8  # electrons per bohr³
 
 
 def _minimise_density(plan: Plan, terms: Terms, density: Density, timer: Timer) -> Iterator[Iteration]:
@@ -28,30 +29,34 @@ def _minimise_density(plan: Plan, terms: Terms, density: Density, timer: Timer) 
     kinetic = None if terms.surroundings else KineticFunctional(grid, plan.settings.dft.kinetic, plan.reference_density)
 
     def evaluate(root: Array) -> tuple[float, Array, tuple[float, State]]:
+        """E and δE/δφ for ρ = φ²; then the kinetic energy, and the state of the other terms."""
         with timer("potential"):
             state = terms(Density(root[None] ** 2, density.on_sites))
         with timer("kinetic"):
             energy, slope = kinetic(root) if kinetic else (0.0, 0.0)
-        return energy + sum(state.energies.values()), slope + 2 * root * state.potential.on_grid[0], (energy, state)
+        total = energy + sum(state.energies.values())
+        return total, slope + 2 * root * state.potential.on_grid[0], (energy, state)
 
-    start = np.maximum(density.on_grid[0], 1e-8)
+    start = np.maximum(density.on_grid[0], _THINNEST_START)
     start *= plan.electrons / grid.integrate(start)
-    uniform = uniform_gas_preconditioner(grid, plan.reference_density, all(grid.periodic) or kinetic is None)
+    fills_cell = all(grid.periodic) or kinetic is None
+    uniform = uniform_gas_preconditioner(grid, plan.reference_density, fills_cell)
 
     def precondition(slope: Array, root: Array) -> Array:
         if not terms.surroundings:
             return uniform(slope)
         # Where the surroundings' density dominates, φ moves the total density little, and so can take longer steps.
-        scale = 1 / np.sqrt(root**2 / (root**2 + terms.surroundings.background) + _SOFTEST)
+        own_share = root**2 / (root**2 + terms.surroundings.background)
+        scale = 1 / np.sqrt(own_share + _SOFTEST)
         return scale * uniform(scale * slope)
 
     steps = minimise(evaluate, np.sqrt(start), precondition, grid)
-    for number, (_, potential, residual, (energy, state)) in enumerate(steps, 1):
-        solution = Solution(state.density, {"kinetic": energy}, potential, 0.0, True)
-        yield Iteration(
-            number, energy + sum(state.energies.values()), residual, residual < plan.tolerance, state, solution
-        )
-        if residual < plan.tolerance:
+    for number, (estimate, residual) in enumerate(steps, 1):
+        kinetic_energy, state = estimate.extra
+        solution = Solution(state.density, {"kinetic": kinetic_energy}, estimate.chemical_potential, 0.0, True)
+        converged = residual < plan.tolerance
+        yield Iteration(number, estimate.energy, residual, converged, state, solution)
+        if converged:
             return
 
 

@@ -2,7 +2,8 @@
 
 from collections import deque
 from collections.abc import Callable, Iterator
-from typing import TypeVar
+from dataclasses import dataclass
+from typing import Generic, TypeVar
 
 import numpy as np
 from scipy import fft
@@ -14,18 +15,63 @@ from dcdft.methods.orbital_free.kinetic import lindhard
 
 Extra = TypeVar("Extra")
 
+_REMEMBERED_STEPS = 8
+_LARGEST_CHANGE = 0.3  # ∫|Δρ| per electron in one step
+_MOST_TRIALS = 12  # in a line search
+_BACKTRACK = 0.35  # of a step's length, after a trial that failed
+_SUFFICIENT_DECREASE = 1e-4  # Armijo's condition: this share of the decrease that the slope promises
+_ENERGY_ROUNDING = 1e-13  # relative
+_CLUSTER_SCREENING = 1  # bohr⁻², added to q² in the Coulomb kernel of a gas that does not fill the cell
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate(Generic[Extra]):
+    """A normalised φ, and what the functional gives for it. Fields are (nx, ny, nz)."""
+
+    root: Array  # φ
+    energy: float
+    slope: Array  # δE/δφ - 2μφ, which is orthogonal to φ
+    chemical_potential: float  # μ
+    extra: Extra
+
+
+@dataclass(frozen=True, eq=False)
+class _Step:
+    move: Array  # of φ
+    slope_change: Array
+    curvature: float  # the dot product of the two
+
 
 def uniform_gas_preconditioner(grid: Grid, density: float, filled: bool) -> Callable[[Array], Array]:
-    """The inverse of δ²E/δφ² for a uniform gas. Its long waves are stiff only if the gas fills the cell."""
-    squares, fermi = grid.squared_wave_numbers(), (3 * np.pi**2 * density) ** (1 / 3)
-    squares[0, 0, 0] = np.partition(squares.ravel(), 1)[1]
-    stiffness = np.pi**2 / fermi * lindhard(np.sqrt(squares) / (2 * fermi)) + 4 * np.pi / (
-        squares + (0 if filled else 1)
-    )
-    factors = 1 / (4 * density * stiffness)
-    return lambda field: fft.irfftn(
-        factors * fft.rfftn(field, workers=free_threads()), grid.shape, workers=free_threads()
-    )
+    """The inverse of δ²E/δφ² = 4ρ (π² F(q/2k_F)/k_F + 4π/q²), for a uniform gas.
+
+    Its long waves are stiff only if the gas fills the cell.
+    """
+    fermi = (3 * np.pi**2 * density) ** (1 / 3)
+    squares = grid.squared_wave_numbers()
+    squares[0, 0, 0] = np.partition(squares.ravel(), 1)[1]  # q = 0 counts as the longest wave
+    kinetic = np.pi**2 / fermi * lindhard(np.sqrt(squares) / (2 * fermi))
+    coulomb = 4 * np.pi / (squares + (0 if filled else _CLUSTER_SCREENING))
+    factors = 1 / (4 * density * (kinetic + coulomb))
+
+    def precondition(field: Array) -> Array:
+        spectrum = factors * fft.rfftn(field, workers=free_threads())
+        return fft.irfftn(spectrum, grid.shape, workers=free_threads())
+
+    return precondition
+
+
+def _search_direction(current: Estimate, steps: deque[_Step], precondition: Callable[[Array, Array], Array]) -> Array:
+    """Minus the inverse Hessian times the slope, by the two loops of L-BFGS."""
+    direction = -current.slope
+    shares = []
+    for step in reversed(steps):
+        shares.append(np.vdot(step.move, direction) / step.curvature)
+        direction = direction - shares[-1] * step.slope_change
+    direction = precondition(direction, current.root)
+    for step, share in zip(steps, reversed(shares), strict=True):
+        direction += (share - np.vdot(step.slope_change, direction) / step.curvature) * step.move
+    return direction
 
 
 def minimise(
@@ -33,38 +79,40 @@ def minimise(
     root: Array,
     precondition: Callable[[Array, Array], Array],
     grid: Grid,
-) -> Iterator[tuple[Array, float, float, Extra]]:
-    """`evaluate` gives E, δE/δφ and an extra. Yields φ, μ, the next step's ∫|Δρ| per electron, and the extra."""
-    electrons = grid.dot(root, root)
-    steps: deque[tuple[Array, Array, float]] = deque(maxlen=8)
+) -> Iterator[tuple[Estimate[Extra], float]]:
+    """Yields each estimate with the next step's ∫|Δρ| per electron, until the caller stops.
 
-    def constrained(root: Array) -> tuple[Array, float, Array, float, Extra]:
+    evaluate(φ) gives E, δE/δφ and an extra that is passed on. precondition(slope, φ) is a rough inverse Hessian.
+    """
+    electrons = grid.dot(root, root)
+    steps: deque[_Step] = deque(maxlen=_REMEMBERED_STEPS)
+
+    def estimate_at(root: Array) -> Estimate[Extra]:
         root = root * np.sqrt(electrons / grid.dot(root, root))
         energy, slope, extra = evaluate(root)
         potential = grid.dot(root, slope) / (2 * electrons)
-        return root, energy, slope - 2 * potential * root, potential, extra
+        return Estimate(root, energy, slope - 2 * potential * root, potential, extra)
 
-    root, energy, slope, potential, extra = constrained(root)
+    current = estimate_at(root)
     while True:
-        direction, shares = -slope, []
-        for move, change, curvature in reversed(steps):
-            shares.append(np.vdot(move, direction) / curvature)
-            direction = direction - shares[-1] * change
-        direction = precondition(direction, root)
-        for (move, change, curvature), share in zip(steps, reversed(shares), strict=True):
-            direction += (share - np.vdot(change, direction) / curvature) * move
-        direction -= root * (grid.dot(root, direction) / electrons)
-        residual = 2 * grid.integrate(abs(root * direction)) / electrons
-        yield root, potential, residual, extra
-        length = min(1.0, 0.3 / residual)
-        for _ in range(12):
-            trial = constrained(root + length * direction)
-            if trial[1] <= energy + 1e-4 * length * grid.dot(slope, direction) + 1e-13 * abs(energy):
+        direction = _search_direction(current, steps, precondition)
+        direction -= current.root * (grid.dot(current.root, direction) / electrons)  # keeps the electrons' number
+        residual = 2 * grid.integrate(abs(current.root * direction)) / electrons
+        yield current, residual
+
+        length = min(1.0, _LARGEST_CHANGE / residual)
+        for _ in range(_MOST_TRIALS):
+            trial = estimate_at(current.root + length * direction)
+            required_change = _SUFFICIENT_DECREASE * length * grid.dot(current.slope, direction)
+            if trial.energy <= current.energy + required_change + _ENERGY_ROUNDING * abs(current.energy):
                 break
-            length *= 0.35
-        else:
+            length *= _BACKTRACK
+        else:  # the remembered curvature leads nowhere
             steps.clear()
-        move, change = trial[0] - root, trial[2] - slope
-        if (curvature := float(np.vdot(move, change))) > 0:
-            steps.append((move, change, curvature))
-        root, energy, slope, potential, extra = trial
+
+        move = trial.root - current.root
+        slope_change = trial.slope - current.slope
+        curvature = float(np.vdot(move, slope_change))
+        if curvature > 0:  # which keeps the inverse Hessian positive
+            steps.append(_Step(move, slope_change, curvature))
+        current = trial
