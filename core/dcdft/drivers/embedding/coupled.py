@@ -26,6 +26,8 @@ from dcdft.model.surface import Point
 from dcdft.pseudo.atom import solve_atom
 from dcdft.scf.loop import Iteration
 
+_MOST_CLASSICAL_STEPS = 2000  # in one relaxation of the classical region
+
 
 class Coupled(BornOppenheimer):
     """Takes the positions of all atoms. The engine is that of region I."""
@@ -36,11 +38,13 @@ class Coupled(BornOppenheimer):
         super().__init__(engine, history, on_iteration)
         assert engine.plan.embedding is not None
         self.parts, self.settings = engine.plan.embedding, engine.plan.settings.embed
-        whole, self.inner = self.parts.whole, self.parts.indices
+        whole = self.parts.whole
+        self.inner = self.parts.indices
         self.outer = np.delete(np.arange(len(whole)), self.inner)
         self._quantum = self.settings.coupling == "quantum"
+        # The whole periods by which the atoms of region I are moved, so that they lie together.
         self._images = engine.plan.system.positions - whole.positions[self.inner]
-        self._counted = self.outer if self._quantum else np.arange(len(whole))
+        self._counted = self.outer if self._quantum else np.arange(len(whole))  # the atoms that the EAM sees
         # An impurity that the EAM does not know stands in as a host atom. Deep inside region I, it cancels.
         self._symbols = np.array(
             [s if s in self.parts.tables.elements else self.parts.host.element for s in whole.symbols]
@@ -52,23 +56,34 @@ class Coupled(BornOppenheimer):
         """The host crystal in the quantum method, and what makes the classical side agree with it."""
         if self._saved_match:
             return self._saved_match
-        host, embed = Host(self.parts.host, self.engine.plan.settings, self.engine.comm), self.settings
-        match: Tree = {"energy_scale": 1.0, "length_scale": 1.0}
+        host = Host(self.parts.host, self.engine.plan.settings, self.engine.comm)
         with self.engine.timer("matching"):
-            if embed.rescale:
-                given = embed.lattice_constant and embed.bulk_modulus
-                constant, modulus = (0.0, 0.0) if given else host.quantum_lattice()
-                constant = embed.lattice_constant / BOHR if embed.lattice_constant else constant
-                modulus = embed.bulk_modulus * GIGAPASCAL if embed.bulk_modulus else modulus
-                own_constant, own_modulus = host.classical_lattice(self.parts.tables)
-                match = {"lattice_constant": constant, "bulk_modulus": modulus, "length_scale": constant / own_constant}
-                match["energy_scale"] = modulus / own_modulus * match["length_scale"] ** 3
+            match: Tree = self._scales(host) if self.settings.rescale else {"energy_scale": 1.0, "length_scale": 1.0}
             if self._quantum:
                 constant = match.get("lattice_constant") or host.classical_lattice(self.parts.tables)[0]
-                crystal = embed.atomic_density == "crystal"
-                match["atomic_density"] = host.crystal_density(constant) if crystal else solve_atom(host.pseudo).density
+                from_crystal = self.settings.atomic_density == "crystal"
+                density = host.crystal_density(constant) if from_crystal else solve_atom(host.pseudo).density
+                match["atomic_density"] = density
                 match["mean_density"] = host.pseudo.valence * len(host.atoms(constant)) / constant**3
         return match
+
+    def _scales(self, host: Host) -> Tree:
+        """The wanted lattice constant and bulk modulus, and the factors that give the EAM both."""
+        embed = self.settings
+        both_given = embed.lattice_constant and embed.bulk_modulus
+        constant, modulus = (0.0, 0.0) if both_given else host.quantum_lattice()
+        if embed.lattice_constant:
+            constant = embed.lattice_constant / BOHR
+        if embed.bulk_modulus:
+            modulus = embed.bulk_modulus * GIGAPASCAL
+        own_constant, own_modulus = host.classical_lattice(self.parts.tables)
+        length_scale = constant / own_constant
+        return {
+            "lattice_constant": constant,
+            "bulk_modulus": modulus,
+            "length_scale": length_scale,
+            "energy_scale": modulus / own_modulus * length_scale**3,  # a modulus is an energy per volume
+        }
 
     @cached_property
     def _classical(self) -> tuple[Eam, Eam]:
@@ -89,15 +104,15 @@ class Coupled(BornOppenheimer):
         local = shortest_images(positions[self.outer] - plan.origin - half, whole.cell, whole.periodic) + half
         near = self._window.near(local)
         # In a small cell, the window sees some atoms from both sides.
-        shifts = (
-            np.array(list(product(*((-1, 0, 1) if periodic else (0,) for periodic in whole.periodic)))) @ whole.cell
-        )
+        periods = product(*((-1, 0, 1) if periodic else (0,) for periodic in whole.periodic))
+        shifts = np.array(list(periods)) @ whole.cell
         images = (local[near] + shifts[:, None]).reshape(-1, 3)
         seen = self._window.near(images)
         return np.tile(self.outer[near], len(shifts))[seen], images[seen]
 
     def __call__(self, positions: Array, cell: Array) -> Point:
-        engine, inner, forces = self.engine, positions[self.inner] + self._images, np.zeros_like(positions)
+        engine = self.engine
+        inner = positions[self.inner] + self._images
         counted, region = self._classical
         engine.move(inner, engine.plan.system.cell)
         if self._quantum:
@@ -105,15 +120,18 @@ class Coupled(BornOppenheimer):
             surroundings = ClassicalAtoms(self._window, engine.terms.ions, local)
             engine.terms = engine.terms.surrounded_by(surroundings)
         point = super().__call__(inner, engine.plan.system.cell)
+
+        forces = np.zeros_like(positions)
         with engine.timer("classical"):
             energy, forces[self._counted] = counted(positions[self._counted])
+            # E_cl[I], which would otherwise be counted twice.
             twice, twice_forces = (0.0, 0.0) if self._quantum else region(inner)
         forces[self.inner] += point.forces - twice_forces
         assert self.result is not None and engine.last is not None
         if self._quantum:
             with engine.timer("forces"):
                 pull = surroundings.own_forces(engine.last.solution.density.on_grid.sum(axis=0))
-                np.add.at(forces, near, pull)
+                np.add.at(forces, near, pull)  # an atom may be seen in several images
         total = point.energy + energy - twice
         terms = self.result.energy_terms | {"classical": (energy - twice) * HARTREE}
         self.result = replace(self.result, free_energy=total * HARTREE, energy_terms=terms, forces=forces * FORCE)
@@ -131,8 +149,9 @@ class Coupled(BornOppenheimer):
 
     def relax_classical(self, positions: Array, free: Array, max_force: float) -> Array:
         """Minimise over the coordinates marked `free` (atoms, 3), by the EAM alone: Eq. 21."""
-        counted, positions, free = self._classical[0], positions.copy(), free[self._counted]
-        part = positions[self._counted]
+        counted, _ = self._classical
+        positions = positions.copy()
+        part, free = positions[self._counted], free[self._counted]
 
         def energy_and_slope(values: Array) -> tuple[float, Array]:
             part[free] = values
@@ -141,7 +160,7 @@ class Coupled(BornOppenheimer):
 
         if free.any():
             with self.engine.timer("classical"):
-                options = {"gtol": max_force, "ftol": 0, "maxiter": 2000}
+                options = {"gtol": max_force, "ftol": 0, "maxiter": _MOST_CLASSICAL_STEPS}
                 part[free] = minimize(energy_and_slope, part[free], jac=True, method="L-BFGS-B", options=options).x
         positions[self._counted] = part
         return positions

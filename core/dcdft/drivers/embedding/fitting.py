@@ -15,8 +15,21 @@ from dcdft.drivers.embedding.crystal import Host
 from dcdft.drivers.engine import solve
 from dcdft.model.eam import Eam, EamTables
 
-_POINTS = 500
+# The potential's form. Distances are in units of the nearest neighbour's, and densities in units of the crystal's.
+_POINTS = 500  # in each table
 _POWERS = (0.5, 2, 3)  # of ρ in F
+_HIGHEST_DENSITY = 2.5
+_DENSITY_REACH = 1.7
+_CUTOFF = 2.32
+_NEAR_KNOTS = np.linspace(0.88, 1.2, 5)  # of the cubic spline φ, dense around the nearest neighbour
+_FIRST_FAR_KNOT, _FAR_KNOTS = 1.3, 10  # the others, up to the cutoff
+
+# The configurations. The first two are the perfect lattice, without and with a vacancy.
+_CONFIGURATIONS, _PERFECT = 24, 2
+_AXIAL_STRAIN, _UNIFORM_STRAIN = 0.025, 0.02  # the largest
+_RATTLE_STEP, _RATTLE_LEVELS = 0.008, 5  # displacements are 0 to 4 times this share of the lattice constant
+# Of an energy against a force component, bohr⁻¹. The perfect lattices set the vacancy's energy, and count most.
+_PERFECT_WEIGHT, _ENERGY_WEIGHT = 5.0, 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,69 +42,89 @@ class Fit:
 
 def _configurations(host: Host, constant: float, repeat: int) -> list[Atoms]:
     """Rattled crystals, compressed, stretched and sheared, with and without a vacancy."""
-    generator, configurations = np.random.default_rng(0), []
-    for number in range(24):
+    generator = np.random.default_rng(0)
+    configurations = []
+    for number in range(_CONFIGURATIONS):
         atoms = host.atoms(constant) * repeat
         if number % 3 == 1:
             del atoms[0]
-        strain = np.diag(generator.uniform(-0.025, 0.025, 3)) + generator.uniform(-0.02, 0.02) * np.eye(3)
-        atoms.set_cell(atoms.cell @ (np.eye(3) + strain * (number > 1)), scale_atoms=True)
-        atoms.positions += generator.normal(0, 0.008 * constant * BOHR * (number // 2 % 5), atoms.positions.shape)
+        axial = np.diag(generator.uniform(-_AXIAL_STRAIN, _AXIAL_STRAIN, 3))
+        uniform = generator.uniform(-_UNIFORM_STRAIN, _UNIFORM_STRAIN) * np.eye(3)
+        strain = axial + uniform if number >= _PERFECT else 0
+        atoms.set_cell(atoms.cell @ (np.eye(3) + strain), scale_atoms=True)
+        rattle = _RATTLE_STEP * constant * BOHR * (number // 2 % _RATTLE_LEVELS)
+        atoms.positions += generator.normal(0, rattle, atoms.positions.shape)
         configurations.append(atoms)
     return configurations
 
 
 def _terms(host: Host, constant: float) -> list[EamTables]:
-    """One potential per coefficient."""
+    """One potential per coefficient: φ = (1 - r/knot)³ within each knot, then F = ρ^p for each power."""
     crystal = host.atoms(constant) * 4
     distances = crystal.get_distances(0, range(1, len(crystal)), mic=True) / BOHR
     nearest = distances.min()
-    cutoff = 2.32 * nearest
-    r, rho = np.linspace(0, cutoff, _POINTS), np.linspace(0, 2.5, _POINTS)
-    density = np.clip(1.7 * nearest - r, 0, None) ** 3
+    cutoff = _CUTOFF * nearest
+    r = np.linspace(0, cutoff, _POINTS)
+    rho = np.linspace(0, _HIGHEST_DENSITY, _POINTS)
+    density = np.clip(_DENSITY_REACH * nearest - r, 0, None) ** 3
     density /= np.interp(distances, r, density).sum()
-    knots = nearest * np.append(np.linspace(0.88, 1.2, 5), np.linspace(1.3, cutoff / nearest, 10))
-    functions = [(0 * rho, r * np.clip(1 - r / knot, 0, None) ** 3) for knot in knots] + [
-        (rho**p, 0 * r) for p in _POWERS
-    ]
-    names = (host.pseudo.element,), (host.state["symmetry"],)
-    return [
-        EamTables(*names, f[None], density[None, None], pair[None, None], 0.0, rho[1], r[1], cutoff)
-        for f, pair in functions
-    ]
+
+    def potential(embedding: Array, pair: Array) -> EamTables:
+        return EamTables(
+            elements=(host.pseudo.element,),
+            lattices=(host.state["symmetry"],),
+            embedding=embedding[None],
+            densities=density[None, None],
+            pairs=pair[None, None],
+            lowest_density=0.0,
+            density_step=rho[1],
+            radius_step=r[1],
+            cutoff=cutoff,
+        )
+
+    knots = nearest * np.append(_NEAR_KNOTS, np.linspace(_FIRST_FAR_KNOT, cutoff / nearest, _FAR_KNOTS))
+    pair_terms = [potential(0 * rho, r * np.clip(1 - r / knot, 0, None) ** 3) for knot in knots]
+    embedding_terms = [potential(rho**power, 0 * r) for power in _POWERS]
+    return pair_terms + embedding_terms
+
+
+def _equations(terms: list[EamTables], atoms: Atoms, energy_weight: float) -> Array:
+    """(1 + 3 atoms, terms + 1): each term's weighted energy, then its forces. The last term is a constant per atom."""
+    symbols, cell = atoms.get_chemical_symbols(), atoms.cell[:] / BOHR
+    rows = np.zeros((1 + 3 * len(atoms), len(terms) + 1))
+    for column, term in enumerate(terms):
+        energy, forces = Eam(term, symbols, cell, (True,) * 3)(atoms.positions / BOHR)
+        rows[:, column] = np.append(energy_weight * energy, forces)
+    rows[0, -1] = energy_weight * len(atoms)
+    return rows
+
+
+def _rms_force(components: Array) -> float:
+    """In eV/Å."""
+    return float(np.sqrt(np.mean(components**2))) * FORCE
 
 
 def fit_eam(host: Host, repeat: int, say: Callable[[str], None]) -> Fit:
     """Fit on `repeat`³ cubic cells. Every fourth configuration is held back, to measure the error."""
-    constant = host.quantum_lattice()[0]
-    terms, rows, targets, held_back = _terms(host, constant), [], [], []
-    for number, atoms in enumerate(configurations := _configurations(host, constant, repeat)):
+    constant, _ = host.quantum_lattice()
+    terms = _terms(host, constant)
+    configurations = _configurations(host, constant, repeat)
+    rows, targets, held_back = [], [], []
+    for number, atoms in enumerate(configurations):
         result = solve(host.engine(atoms))
         say(f"configuration {number + 1} of {len(configurations)}: {result.free_energy / len(atoms):.4f} eV/atom")
-        symbols, cell = atoms.get_chemical_symbols(), atoms.cell[:] / BOHR
-        energies, forces = zip(
-            *(Eam(term, symbols, cell, (True,) * 3)(atoms.positions / BOHR) for term in terms), strict=True
-        )
-        # The last column is a constant per atom. The two perfect lattices, which set the vacancy's energy, count most.
-        weight = 5.0 if number < 2 else 0.5
-        block = np.vstack(
-            [
-                weight * np.array([*energies, len(atoms)]),
-                np.pad(np.reshape(forces, (len(terms), -1)).T, ((0, 0), (0, 1))),
-            ]
-        )
-        rows.append(block)
+        weight = _PERFECT_WEIGHT if number < _PERFECT else _ENERGY_WEIGHT
+        rows.append(_equations(terms, atoms, weight))
         targets.append(np.append(weight * result.free_energy / HARTREE, result.forces / FORCE))
-        held_back.append(np.full(len(block), number % 4 == 3))
+        held_back.append(np.full(len(rows[-1]), number % 4 == 3))
     matrix, target, test = np.vstack(rows), np.concatenate(targets), np.concatenate(held_back)
     coefficients = np.linalg.lstsq(matrix[~test], target[~test], rcond=None)[0]
-    test &= matrix[:, -1] == 0
 
-    def total(name: str) -> Array:
-        return np.tensordot(coefficients[:-1], [getattr(term, name) for term in terms], 1)
-
-    tables = replace(terms[0], embedding=total("embedding"), pairs=total("pairs"))
-    error, size = (
-        float(np.sqrt(np.mean(x**2))) * FORCE for x in (matrix[test] @ coefficients - target[test], target[test])
+    tables = replace(
+        terms[0],
+        embedding=np.tensordot(coefficients[:-1], [term.embedding for term in terms], 1),
+        pairs=np.tensordot(coefficients[:-1], [term.pairs for term in terms], 1),
     )
-    return Fit(tables, constant, error, size)
+    test_forces = test & (matrix[:, -1] == 0)  # only an energy depends on the constant
+    errors = matrix[test_forces] @ coefficients - target[test_forces]
+    return Fit(tables, constant, _rms_force(errors), _rms_force(target[test_forces]))

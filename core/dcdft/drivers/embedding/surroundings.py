@@ -5,7 +5,7 @@ for a uniform density. So the classical density is faded into its mean just outs
 is applied by FFT on that window. The cost then does not depend on the classical region's size.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -29,7 +29,14 @@ from dcdft.terms.term import Contribution, Density, Surroundings
 from dcdft.xc.semilocal import Semilocal
 
 _FADE = 7.0  # bohr: about one wavelength of a simple metal's Fermi sea
+_RAMP_SHARE = 0.8  # of the window's margin, from its outer face, over which the fade takes place
 _FLOOR = 1e-7  # under the classical density, whose root must have a slope where it runs out
+
+
+def _ramp(points: int, margin: int) -> Array:
+    """Along one axis of the window: 0 at both ends, and 1 over the box."""
+    depths = np.minimum(np.arange(points), np.arange(points)[::-1])
+    return smooth_step(depths / (_RAMP_SHARE * margin))
 
 
 class Window:
@@ -41,17 +48,22 @@ class Window:
             fft.next_fast_len(int(n + 2 * _FADE / h), True) for n, h in zip(box.shape, box.spacings, strict=True)
         )
         margins = [(total - n) // 2 for total, n in zip(shape, box.shape, strict=True)]
-        self.grid, self.shift = Grid(box.steps, shape, (False,) * 3), np.array(margins) @ box.steps
+        self.grid = Grid(box.steps, shape, (False,) * 3)
+        self.shift = np.array(margins) @ box.steps  # from the window's first point to the box's
         self.inside = tuple(slice(m, m + n) for m, n in zip(margins, box.shape, strict=True))
-        depths = (np.minimum(np.arange(n), np.arange(n)[::-1]) / (0.8 * m) for n, m in zip(shape, margins, strict=True))
-        x, y, z = np.ix_(*map(smooth_step, depths))
-        self.fade, self.mean_density = x * y * z, mean_density
-        self.orbital_free, periodic = plan.method == "orbital-free", replace(self.grid, periodic=(True,) * 3)
+        x, y, z = np.ix_(*map(_ramp, shape, margins))
+        self.fade = x * y * z
+        self.mean_density = mean_density
+
+        self.orbital_free = plan.method == "orbital-free"
+        periodic = replace(self.grid, periodic=(True,) * 3)
         self._kinetic = KineticFunctional(periodic, plan.settings.dft.kinetic, mean_density)
         self._xc, self._own_xc = Semilocal(periodic, plan.functional), Semilocal(box, plan.functional)
+
         self.species = prepare_species(pseudo, plan.filter_spacing, plan.filter_spacing)
         density = atomic_density * pseudo.valence / (4 * np.pi * atomic_density @ MEASURE)
-        count, r = int(np.flatnonzero(density > 0).max()) + 2, np.maximum(RADII, 1e-9)
+        count = int(np.flatnonzero(density > 0).max()) + 2  # up to the first zero of its tail
+        r = np.maximum(RADII, 1e-9)
         potential = hartree_potential(density) - pseudo.valence * erf(r / (np.sqrt(2) * self.species.width)) / r
         self.density = RadialSet.spherical(RADII[:count], density[:count])
         # The electrostatic potential of the atom's electrons and its Gaussian ion together.
@@ -79,6 +91,26 @@ class Window:
         return energy + kinetic, potential[0] + slope / (2 * np.sqrt(positive))
 
 
+@dataclass(frozen=True, eq=False)
+class _Faded:
+    """The classical density on the window, faded into its mean, and what `Window.functional` gives for it."""
+
+    density: Array
+    energy: float
+    potential: Array
+
+
+@dataclass(frozen=True, eq=False)
+class _Electrostatics:
+    """The parts of the interaction that do not depend on the quantum density."""
+
+    potential: Array  # of the classical atoms, on the box: that of the neutral atoms, and the short-ranged one
+    energy: float  # between the quantum ions and the classical atoms
+    quantum_forces: Array  # (quantum atoms, 3), from that energy
+    classical_forces: Array  # (classical atoms, 3), from its corrections between pairs of ions alone
+    ions_on_window: Ions  # the quantum ones
+
+
 class ClassicalAtoms(Surroundings):
     """The classical atoms near a window, around the quantum `ions`. Positions are from the box's first point."""
 
@@ -94,20 +126,19 @@ class ClassicalAtoms(Surroundings):
         return self._field(self.window.density, on_window=True)
 
     @cached_property
-    def _faded(self) -> tuple[Array, float, Array]:
+    def _faded(self) -> _Faded:
         window = self.window
         density = window.fade * self._bare_density + (1 - window.fade) * window.mean_density + _FLOOR
-        return density, *window.functional(density)
+        return _Faded(density, *window.functional(density))
 
     @property
     def background(self) -> Array:
-        return self._faded[0][self.window.inside]
+        return self._faded.density[self.window.inside]
 
     @cached_property
-    def _electrostatics(self) -> tuple[Array, Array, float, Array, Ions]:
-        """The neutral atoms' potential, and that plus their short-ranged one; what does not depend on the quantum
-        density; its forces on the quantum, then the classical ions; and the quantum ions on the window."""
-        window, ions, count = self.window, self.ions, len(self.ions.positions)
+    def _electrostatics(self) -> _Electrostatics:
+        window, ions = self.window, self.ions
+        count = len(ions.positions)
         neutral = self._field(window.neutral)
         wide = Ions(window.grid, ions.positions + window.shift, ions.species)
         others = Ions(ions.grid, self.positions, [window.species] * len(self.positions))
@@ -118,32 +149,35 @@ class ClassicalAtoms(Surroundings):
         forces -= np.vstack([part.correction_forces().on_atoms for part in (ions, others)])
         forces[:count] += wide.forces_from(lambda species: species.short_range, self._bare_density).on_atoms
         forces[:count] -= ions.forces_from(lambda species: species.ion_charge, neutral).on_atoms
-        return neutral, neutral + others.potential, energy, forces, wide
+        return _Electrostatics(neutral + others.potential, energy, forces[:count], forces[count:], wide)
 
     def _nonadditive(self, density: Array) -> tuple[float, Array]:
-        total = self._faded[0].copy()
+        """What the quantum density adds to the window's functional, and the potential of both densities together."""
+        total = self._faded.density.copy()
         total[self.window.inside] += density
         energy, potential = self.window.functional(total)
-        return energy - self._faded[1], potential
+        return energy - self._faded.energy, potential
 
     def evaluate(self, density: Density) -> Contribution:
         total = density.on_grid.sum(axis=0)
-        _, outer, constant, _, _ = self._electrostatics
+        fixed = self._electrostatics
         joint, joint_potential = self._nonadditive(total)
         own, own_potential = self.window.functional(total, own=True)
-        energy = constant + self.ions.grid.dot(total, outer) + joint - own
-        return Contribution(energy, on_grid=outer + joint_potential[self.window.inside] - own_potential)
+        energy = fixed.energy + self.ions.grid.dot(total, fixed.potential) + joint - own
+        return Contribution(energy, on_grid=fixed.potential + joint_potential[self.window.inside] - own_potential)
 
     def forces(self, density: Density, contribution: Contribution, virial: bool) -> Forces:
         """On the quantum atoms. An embedded region has no stress."""
-        return Forces(self._electrostatics[3][: len(self.ions.positions)], np.zeros((3, 3)))
+        return Forces(self._electrostatics.quantum_forces, np.zeros((3, 3)))
 
     def own_forces(self, density: Array) -> Array:
         """On the classical atoms, at a fixed quantum density (nx, ny, nz): Eqs. 39 to 42."""
-        window, grid, (*_, forces, wide) = self.window, self.ions.grid, self._electrostatics
-        felt = window.fade * (self._nonadditive(density)[1] - self._faded[2]) + wide.potential
+        window, grid, fixed = self.window, self.ions.grid, self._electrostatics
+        _, joint_potential = self._nonadditive(density)
+        # The energy's derivative by the classical density, before that is faded.
+        felt = window.fade * (joint_potential - self._faded.potential) + fixed.ions_on_window.potential
         count = len(self.positions)
         mine = field_forces(window.grid, self.positions + window.shift, [window.density] * count, felt)
         mine += field_forces(grid, self.positions, [window.neutral] * count, density - self.ions.charge)
         mine += field_forces(grid, self.positions, [window.species.short_range] * count, density)
-        return forces[len(self.ions.positions) :] + mine.on_atoms
+        return fixed.classical_forces + mine.on_atoms
