@@ -17,7 +17,7 @@ from dcdft.linalg.block_matrix import BlockMatrix, Halves, dense_matrix, row_sli
 from dcdft.linalg.dense import eigh, wide_type
 from dcdft.linalg.window import states_in_window
 from dcdft.methods.fragments.solver import FragmentSolver
-from dcdft.methods.lcfo import build_lcfo, top_up
+from dcdft.methods.lcfo import build_lcfo, top_up, with_spare_bands
 from dcdft.methods.recombined.solver import RecombinedSolver, WholeSolver
 from dcdft.methods.recombined.states import BasisStates
 from dcdft.methods.recombined.tile_channel import TiledChannel
@@ -29,6 +29,17 @@ from dcdft.plan.choices import Plan
 _MOST_ENRICHMENTS = 12
 _DENSE_UP_TO = 10_000  # basis functions
 _DEFAULT_WINDOW = 1.5 / HARTREE  # to each side of the Fermi level, for the iterative solver
+_WINDOW_TOLERANCE = 1e-4  # residual norm of that solver's states
+_FEWEST_ORBITALS = 0.9  # in lcfo.orbitals, as a share of a domain's estimated occupied ones
+
+# Enriching a recombined basis for the empty states.
+_GROWTH, _EXTRA_BANDS = 1.25, 4  # bands that are too few grow to this multiple of those needed, and so many more
+_BASIS_TOLERANCE = 1e-3  # residual norm of the states within the basis
+_SETTLED_PER_STATE = 0.2  # of the allowance: a last step that gains less ends the enrichment
+_SETTLED_PER_ELECTRON = 0.1  # the same for tiles
+
+# Fragment functions that the cut left without an energy pile up at the shift. Stay this far below them, in hartree.
+_WINDOW_CLEARANCE, _DENSE_CLEARANCE = 2e-3, 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,12 +57,13 @@ def check_lcfo_settings(plan: Plan) -> None:
     lcfo = plan.settings.lcfo
     if plan.method == "orbital-free" or plan.embedding:
         raise InputError("An orbital-free or embedded run has no states of the whole system. Use a Kohn-Sham run.")
-    if lcfo.reach is not None and lcfo.reach / BOHR > plan.partition.buffer + 1e-6 and plan.method in ("lean", "plain"):
+    from_fragments = plan.method in ("lean", "plain")
+    if from_fragments and lcfo.reach is not None and lcfo.reach / BOHR > plan.partition.buffer + 1e-6:
         raise InputError(f"lcfo.reach (b′) cannot exceed the buffer of {plan.partition.buffer * BOHR:.3f} Å. Lower it.")
     if lcfo.window and not lcfo.window[0] < lcfo.window[1] < lcfo.energy_cut:
         raise InputError("lcfo.window must be [lowest, highest], in that order and below lcfo.energy_cut. Correct it.")
     needed = max(plan.occupied_bands(i, 0) for i in range(len(plan.partition)))
-    if lcfo.orbitals and lcfo.orbitals < 0.9 * needed and plan.method in ("lean", "plain"):
+    if from_fragments and lcfo.orbitals and lcfo.orbitals < _FEWEST_ORBITALS * needed:
         raise InputError(
             f"lcfo.orbitals = {lcfo.orbitals}, but a domain has about {needed:.0f} occupied ones. Raise it."
         )
@@ -60,7 +72,8 @@ def check_lcfo_settings(plan: Plan) -> None:
 def extended_states(engine: Engine) -> list[States]:
     """One entry per channel, after the engine's SCF. Collective."""
     assert engine.last is not None, "iterate first"
-    solver, settings, fermi = engine.solver, engine.plan.settings.lcfo, engine.last.solution.fermi_level
+    solver, settings = engine.solver, engine.plan.settings.lcfo
+    fermi = engine.last.solution.fermi_level
     low, high = np.array(settings.window or (-np.inf, settings.energy_cut / 2)) / HARTREE + fermi
     with engine.timer("extended states"):
         if isinstance(solver, WholeSolver):
@@ -78,11 +91,11 @@ def _conventional(solver: FragmentSolver, number: int, high: float) -> States:
     count = top_up(solver, fragment, high, None) + 1  # and the next one, so that there is a gap to report
     vectors = fragment.bands.vectors[:, :count]
     return States(
-        fragment.channel,
-        fragment.bands.levels[:count],
-        True,
-        grid.size,
-        lambda s: vectors[:, s].reshape(*grid.shape, -1),
+        channel=fragment.channel,
+        levels=fragment.bands.levels[:count],
+        complete=True,
+        basis_size=grid.size,
+        orbitals=lambda states: vectors[:, states].reshape(*grid.shape, -1),
     )
 
 
@@ -110,21 +123,28 @@ def _recombined(solver: WholeSolver, part: WholeChannel, high: float) -> States:
     """The SCF's basis serves the occupied states. Enrich it for the empty ones too."""
     states = part.states
     for _ in range(_MOST_ENRICHMENTS):
-        count = int((states.levels < high).sum()) + 1
-        grew = count + max(3, count // 12) > len(states.levels) and part.grow(int(1.25 * count) + 4)
+        count = _count_through(high, states.levels)
+        too_few = with_spare_bands(count) > len(states.levels)
+        grew = too_few and part.grow(int(_GROWTH * count) + _EXTRA_BANDS)
         weights = _below(high, states)
         gains = part.enrich(solver.allowance, False, partial(_below, high))
-        part.solve(solver.ions, 1e-3, np.pad(weights, (0, len(states.occupations) - len(weights))))
-        if not grew and not gains.added and gains.step < 0.2 * solver.allowance * count:
+        part.solve(solver.ions, _BASIS_TOLERANCE, np.pad(weights, (0, len(states.occupations) - len(weights))))
+        if not grew and not gains.added and gains.step < _SETTLED_PER_STATE * solver.allowance * count:
             break
-    count = int((states.levels < high).sum()) + 1
+    count = _count_through(high, states.levels)
     rows = row_slices({i: len(values) for i, values in states.rows.items()})
     orbitals = _orbitals(solver, part.basis.functions, rows, part.vectors[:, :count])
     return States(part.channel, states.levels[:count], True, part.basis.size, orbitals)
 
 
+def _count_through(high: float, levels: Array) -> int:
+    """The levels below `high` and the next one, so that there is a gap to report."""
+    return int((levels < high).sum()) + 1
+
+
 def _below(high: float, states: BasisStates) -> Array:
-    count = int((states.levels < high).sum()) + 1
+    """Weights for the enrichment: 1 for the wanted states and 4% more, and 0 for the rest."""
+    count = _count_through(high, states.levels)
     return 1.0 * (np.arange(len(states.levels)) < count + count // 25)
 
 
@@ -135,7 +155,7 @@ def _from_tiles(solver: TiledSolver, part: TiledChannel, fermi: float, low: floa
     for _ in range(_MOST_ENRICHMENTS):
         part.solve(solver.ions, 0.0)
         gains = part.enrich(solver.allowance, False, partial(_below, part.highest))
-        if not gains.added and gains.step < 0.1 * solver.allowance * solver.plan.electrons:
+        if not gains.added and gains.step < _SETTLED_PER_ELECTRON * solver.allowance * solver.plan.electrons:
             break
     halves = solver.whole_matrix(part)
     levels, vectors, complete = _solve(solver.plan, solver.comm, halves, None, window, high)
@@ -146,14 +166,13 @@ def _from_tiles(solver: TiledSolver, part: TiledChannel, fermi: float, low: floa
 def _from_fragments(solver: FragmentSolver, number: int, fermi: float, low: float, high: float) -> States:
     plan, settings = solver.plan, solver.plan.settings.lcfo
     reach = plan.partition.buffer if settings.reach is None else settings.reach / BOHR
-    basis = build_lcfo(
-        solver, number, fermi + settings.energy_cut / HARTREE, settings.orbitals, settings.overlap_cut, reach
-    )
-    # The functions that the cut left without an energy pile up at the shift: stay clear of them.
+    highest_kept = fermi + settings.energy_cut / HARTREE
+    basis = build_lcfo(solver, number, highest_kept, settings.orbitals, settings.overlap_cut, reach)
+    # The matrix measures its levels from the shift.
     first, last = (edge - basis.shift for edge in _window(plan, fermi, low, high))
-    levels, vectors, complete = _solve(
-        plan, solver.comm, basis.halves, basis.bottom, (first, min(last, -2e-3)), min(high - basis.shift, -1e-4)
-    )
+    window = first, min(last, -_WINDOW_CLEARANCE)
+    highest = min(high - basis.shift, -_DENSE_CLEARANCE)
+    levels, vectors, complete = _solve(plan, solver.comm, basis.halves, basis.bottom, window, highest)
     rows = row_slices({i: len(row[i]) for i, row in basis.halves.items()})
     orbitals = _orbitals(solver, basis.functions, rows, vectors)
     return States(plan.channels[number], levels + basis.shift, complete, len(vectors), orbitals)
@@ -175,11 +194,11 @@ def _solve(
     if _window_only(plan, sum(len(row[i]) for i, row in halves.items())):
         matrix = BlockMatrix(halves, comm)
         bottom = matrix.lower_bound() if bottom is None else bottom
-        return *states_in_window(matrix, matrix.size, matrix.dtype, bottom, window, 1e-4), False
+        return *states_in_window(matrix, matrix.size, matrix.dtype, bottom, window, _WINDOW_TOLERANCE), False
     levels = vectors = np.zeros(0)
     if comm.rank == 0:
         dense = dense_matrix(halves, dict.fromkeys(halves))[0]
         levels, vectors = eigh(dense.astype(wide_type(dense.dtype)))
-        count = int((levels < high).sum()) + 1
+        count = _count_through(high, levels)
         levels, vectors = levels[:count], vectors[:, :count].astype(dense.dtype)
     return *comm.broadcast((levels, vectors)), True

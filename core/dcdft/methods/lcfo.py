@@ -16,7 +16,16 @@ from dcdft.methods.ownership import Halo
 from dcdft.plan.partition import Domain, Partition
 
 _TOLERANCE = 3e-4  # residual norm; a level's error goes with its square
+_GROWING_TOLERANCE = 30 * _TOLERANCE  # while bands are still being added
 _EXCHANGE_REBUILDS = 4
+_MOST_ROUNDS = 40
+_GROWTH, _EXTRA_BANDS = 1.2, 4  # bands that are too few grow to this multiple of those needed, and so many more
+_BOTTOM_MARGIN = 1.3  # the matrix's spectrum is taken to lie within this multiple of the deepest fragment level
+
+
+def with_spare_bands(count: int) -> int:
+    """The fewest bands with which to converge the lowest `count`, since the top ones converge slowly."""
+    return count + max(3, count // 12)
 
 
 def top_up(solver: FragmentSolver, fragment: Fragment, highest: float, count: int | None) -> int:
@@ -26,20 +35,18 @@ def top_up(solver: FragmentSolver, fragment: Fragment, highest: float, count: in
     def wanted() -> int:
         return min(count or int((bands.levels < highest).sum()), len(bands.levels))
 
-    rebuilds = _EXCHANGE_REBUILDS * (plan.functional.is_hybrid)
-    for _ in range(40):
+    rebuilds = _EXCHANGE_REBUILDS if plan.functional.is_hybrid else 0
+    for _ in range(_MOST_ROUNDS):
         needed = count or wanted()
-        grew = needed + max(3, needed // 12) > len(bands.levels) and bands.grow(int(1.2 * needed) + 4)
+        too_few = with_spare_bands(needed) > len(bands.levels)
+        grew = too_few and bands.grow(int(_GROWTH * needed) + _EXTRA_BANDS)
         if rebuilds and not grew:  # the compressed operator is right only for the orbitals it was built from
             fragment.update_exchange(plan)
             rebuilds -= 1
         weights = np.where(np.arange(len(bands.occupations)) < wanted() + 1, 1.0, 0.0)
-        if (
-            bands.improve(solver.ions, _TOLERANCE * (30 if grew else 1), weights)
-            and not grew
-            and not rebuilds
-            and wanted() <= needed
-        ):
+        converged = bands.improve(solver.ions, _GROWING_TOLERANCE if grew else _TOLERANCE, weights)
+        settled = not grew and not rebuilds and wanted() <= needed
+        if converged and settled:
             return wanted()
     raise ConvergenceError("The empty states of a domain did not converge. Lower lcfo.energy_cut.")
 
@@ -55,6 +62,7 @@ class FragmentBasis:
 
 
 def _core_values(domain: Domain, vectors: Array) -> Array:
+    """From (box points, bands) to (core points, bands)."""
     return vectors.reshape(*domain.box.grid.shape, -1)[domain.core].reshape(-1, vectors.shape[1])
 
 
@@ -62,11 +70,17 @@ def _cores_in_reach(partition: Partition, domain: Domain, reach: float) -> Itera
     """Each core within `reach` (b′) of this one: its number, and the shared points in this box and in that core."""
     axes = []
     for axis, target in enumerate(domain.box.targets):
-        planes, core = round(reach / partition.grid.plane_spacings[axis]), domain.core[axis]
+        # `target` is the place in the box of each plane of the global grid, or negative outside the box.
+        core = domain.core[axis]
+        planes = round(reach / partition.grid.plane_spacings[axis])
         seen = (target >= 0) & (target >= core.start - planes) & (target < core.stop + planes)
         faces = partition.faces(axis)
-        shared = ((j, np.flatnonzero(seen[faces[j] : faces[j + 1]])) for j in range(partition.counts[axis]))
-        axes.append([(j, target[faces[j] + there], there) for j, there in shared if len(there)])
+        slabs = []
+        for j in range(partition.counts[axis]):
+            there = np.flatnonzero(seen[faces[j] : faces[j + 1]])
+            if len(there):
+                slabs.append((j, target[faces[j] + there], there))
+        axes.append(slabs)
     for choice in product(*axes):
         place, here, there = zip(*choice, strict=True)
         yield partition.index(place), np.ix_(*here), np.ix_(*there)
@@ -99,18 +113,22 @@ def build_lcfo(
     functions = Halo(ownership, (other for cores in reached.values() for other, _, _ in cores))(mine)
 
     def halves(fragment: Fragment) -> dict[int, Array]:
+        """This domain's estimates of its blocks with the cores in reach."""
         vectors, used = fragment.bands.vectors, counts[fragment]
         shaped = vectors.reshape(*fragment.domain.box.grid.shape, -1)
         own = gram(functions[fragment.index], _core_values(fragment.domain, vectors))[:, :used]
-        weighted, row = own * (fragment.bands.levels[:used] - shift), {}
+        weighted = own * (fragment.bands.levels[:used] - shift)
+        row = {}
         for other, here, there in reached[fragment.index]:
             core = [part.stop - part.start for part in partition.domains[other].core]
             theirs = functions[other].reshape(*core, -1)[there]
-            overlap = gram(theirs.reshape(-1, theirs.shape[-1]), shaped[here].reshape(-1, vectors.shape[1]))[:, :used]
+            ours = shaped[here].reshape(-1, vectors.shape[1])
+            overlap = gram(theirs.reshape(-1, theirs.shape[-1]), ours)[:, :used]
             # The mean of the two domains' estimates.
             row[other] = (weighted @ adjoint(overlap) / 2).astype(vectors.dtype)
         return row
 
     rows = {f.index: row for f, row in zip(fragments, solver.each(halves, fragments), strict=True)}
-    owned, everywhere = {i: mine[i] for i in ownership.owned}, Halo(ownership, range(len(partition)))
-    return FragmentBasis(owned, everywhere(rows), shift, 1.3 * (float(levels.min()) - shift))
+    owned = {i: mine[i] for i in ownership.owned}
+    all_rows = Halo(ownership, range(len(partition)))(rows)
+    return FragmentBasis(owned, all_rows, shift, bottom=_BOTTOM_MARGIN * (float(levels.min()) - shift))
