@@ -28,17 +28,28 @@ _CORES = {
 _SPACING, _POINTS = 0.08, 360  # of the pseudo-atom's even mesh
 _RADII = _SPACING * (np.arange(_POINTS) + 0.5)
 
+_MOST_ITERATIONS = 200
+_MIXING = 0.4
+_LINEAR_STEPS, _PULAY_HISTORY = 6, 6  # plain mixing comes first; then Pulay's, over this many steps
+_ALL_ELECTRON_TOLERANCE, _PSEUDO_TOLERANCE = 1e-8, 1e-5  # ∫ρ |ΔV|, hartree
+
+
+def _parse_shell(word: str) -> Configuration:
+    """From a word such as "3p1.5". Empty if there is no such shell, or if it cannot hold so many electrons."""
+    match = re.fullmatch(r"([1-7])([spdf])(\d+\.?\d*)", word)
+    if not match:
+        return {}
+    n, ell, electrons = int(match[1]), "spdf".index(match[2]), float(match[3])
+    capacity = 2 * (2 * ell + 1)
+    return {(n, ell): electrons} if ell < n and electrons <= capacity else {}
+
 
 def parse_configuration(text: str) -> Configuration:
     """From a text such as "[Ne] 3s2 3p1.5"."""
     found: Configuration = {}
     for word in re.findall(r"\[\w*\]|[^\s,]+", text.lower()):
-        match = re.fullmatch(r"([1-7])([spdf])(\d+\.?\d*)", word)
-        if word[1:-1] in _CORES:
-            shells = parse_configuration(_CORES[word[1:-1]])
-        elif match and (ell := "spdf".index(match[2])) < int(match[1]) and float(match[3]) <= 4 * ell + 2:
-            shells = {(int(match[1]), ell): float(match[3])}
-        else:
+        shells = parse_configuration(_CORES[word[1:-1]]) if word[1:-1] in _CORES else _parse_shell(word)
+        if not shells:
             raise InputError(
                 f"'{word}' in '{text}' is not a shell with room for its electrons. Write as in \"[Ne] 3s2 3p2\"."
             )
@@ -53,6 +64,7 @@ def format_configuration(configuration: Configuration) -> str:
 
 
 def density_of(mesh: LogMesh, states: States, configuration: Configuration) -> Array:
+    """ρ = Σ f P²/4πr²."""
     squares = (electrons * states[shell][1] ** 2 for shell, electrons in configuration.items())
     return sum(squares, 0 * mesh.r) / (4 * np.pi * mesh.r**2)
 
@@ -70,19 +82,18 @@ def _self_consistent(
 ) -> Atom:  # fmt: skip
     """Pulay mixing of the screening potential, with residuals weighted by the electrons that feel them."""
     outputs, residuals = list[Array](), list[Array]()
-    for step in range(200):
+    for step in range(_MOST_ITERATIONS):
         states = solve(screening)
         density = density_of(mesh, states, configuration)
         new, energy = mesh.screening(density, core_density, xc)
         electrons = 4 * np.pi * mesh.r**2 * density
-        if mesh.integral(electrons * abs(new - screening)) < tolerance:
+        residual = new - screening
+        if mesh.integral(electrons * abs(residual)) < tolerance:
             levels = sum(count * states[shell][0] for shell, count in configuration.items())
             return Atom(states, screening, levels - mesh.integral(electrons * screening) + energy)
-        kept = 6 if step > 5 else 1
-        outputs, residuals = (
-            [*outputs, screening + 0.4 * (new - screening)][-kept:],
-            [*residuals, new - screening][-kept:],
-        )
+        kept = _PULAY_HISTORY if step >= _LINEAR_STEPS else 1
+        outputs = [*outputs, screening + _MIXING * residual][-kept:]
+        residuals = [*residuals, residual][-kept:]
         weighted = np.array(residuals) * np.sqrt(electrons * mesh.r)
         weights = np.linalg.lstsq((weighted[-1] - weighted[:-1]).T, weighted[-1], rcond=1e-10)[0]
         screening = outputs[-1] - weights @ (outputs[-1] - np.array(outputs)[:-1])
@@ -92,6 +103,7 @@ def _self_consistent(
 
 
 def all_electron_atom(mesh: LogMesh, configuration: Configuration, xc: str, relativistic: bool) -> Atom:
+    # The first guess lies a little above the bare nucleus's levels. Later ones are the last iteration's.
     levels = {shell: -0.3 * (mesh.charge / shell[0]) ** 2 for shell in configuration}
 
     def solve(screening: Array) -> States:
@@ -101,8 +113,9 @@ def all_electron_atom(mesh: LogMesh, configuration: Configuration, xc: str, rela
         return states
 
     # Roughly Thomas and Fermi's screening, by all electrons but one, so that every shell starts out bound.
-    others = max(sum(configuration.values()) - 1, 0) * (1 - (1 + 0.6 * mesh.charge ** (1 / 3) * mesh.r) ** -2)
-    return _self_consistent(mesh, configuration, xc, 0.0, others / mesh.r, solve, 1e-8)
+    screening_electrons = max(sum(configuration.values()) - 1, 0)
+    enclosed = screening_electrons * (1 - (1 + 0.6 * mesh.charge ** (1 / 3) * mesh.r) ** -2)
+    return _self_consistent(mesh, configuration, xc, 0.0, enclosed / mesh.r, solve, _ALL_ELECTRON_TOLERANCE)
 
 
 @cache
@@ -121,10 +134,14 @@ class SeparableEquation:
 
     def lowest(self, ell: int, screening: Array) -> tuple[Array, Array]:
         """The lowest two levels, and P of the first."""
-        r, (strength, projector) = self.mesh.r, self._projectors.get(ell, (0.0, 0 * self.mesh.r))
+        r = self.mesh.r
+        strength, projector = self._projectors.get(ell, (0.0, 0 * r))
         potential, projector = CubicSpline(self.mesh.x, [self._local + screening, projector], axis=1)(np.log(_RADII))
-        matrix = _kinetic(ell % 2 == 0) + np.diag(potential + ell * (ell + 1) / (2 * _RADII**2))
-        levels, vectors = eigh(matrix + strength * _SPACING * np.outer(projector, projector), subset_by_index=(0, 1))
+        centrifugal = ell * (ell + 1) / (2 * _RADII**2)
+        matrix = _kinetic(ell % 2 == 0) + np.diag(potential + centrifugal)
+        matrix += strength * _SPACING * np.outer(projector, projector)
+        levels, vectors = eigh(matrix, subset_by_index=(0, 1))
+        # Back to the logarithmic mesh. P/r^(l+1) is even, so its mirror image carries the spline through the origin.
         even = vectors[:, 0] / _RADII ** (ell + 1) / np.sqrt(_SPACING)
         spline = make_interp_spline(np.r_[-_RADII[::-1], _RADII], np.r_[even[::-1], even], 5)
         return levels, np.where(r < _RADII[-1], spline(r) * r ** (ell + 1), 0)
@@ -136,4 +153,4 @@ class SeparableEquation:
             found = {shell: self.lowest(shell[1], screening) for shell in valence}
             return {shell: (float(levels[0]), values) for shell, (levels, values) in found.items()}
 
-        return _self_consistent(self.mesh, valence, xc, core_density, start, solve, 1e-5)
+        return _self_consistent(self.mesh, valence, xc, core_density, start, solve, _PSEUDO_TOLERANCE)

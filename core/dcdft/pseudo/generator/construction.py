@@ -24,33 +24,45 @@ from dcdft.pseudo.generator.smoothing import partial_core, troullier_martins
 from dcdft.pseudo.model import RADII, Pseudopotential
 
 _GHOST_DEPTH = 0.03  # hartree below the semilocal level
+_SCATTERING_REACH = 1.5  # times the largest radius: how far out a scattering state is integrated
+_PROJECTOR_MARGIN = 0.02  # bohr beyond the largest radius, from where tabulated projectors are zero
+_EXCITED = 0.5  # electrons that a test configuration moves
+_FULL_P_SHELL = 6
 
 
 class Construction:
     """Radial functions are on `mesh`, in atomic units."""
 
     def __init__(self, recipe: Recipe) -> None:
-        self.recipe, self.mesh = recipe, LogMesh(atomic_numbers[recipe.element])
+        self.recipe = recipe
+        self.mesh = mesh = LogMesh(atomic_numbers[recipe.element])
         self.core, self.valence = parse_configuration(recipe.core), parse_configuration(recipe.valence)
-        self.atom, mesh = self.all_electron(self.valence), self.mesh
-        self.orbitals, self.screened = zip(*map(self._channel, range(len(recipe.radii))), strict=True)
+        self.atom = self.all_electron(self.valence)
+
+        channels = [self._channel(ell) for ell in range(len(recipe.radii))]
+        self.orbitals, self.screened = zip(*channels, strict=True)
         self.core_density = 0 * mesh.r
         if recipe.core_radius:
             self.core_density = partial_core(mesh, density_of(mesh, self.atom.states, self.core), recipe.core_radius)
-        density = density_of(mesh, {shell: (0.0, self.orbitals[shell[1]]) for shell in self.valence}, self.valence)
-        self._screening = mesh.screening(density, self.core_density, recipe.xc)[0]
+
+        # Unscreen: take away the potential of the pseudo-atom's own electrons.
+        states = {shell: (0.0, self.orbitals[shell[1]]) for shell in self.valence}
+        self._screening, _ = mesh.screening(density_of(mesh, states, self.valence), self.core_density, recipe.xc)
         self.local = self.screened[recipe.local] - self._screening
-        self.projectors: dict[int, tuple[float, Array]] = {}  # strength, and r β with unit norm
-        for ell, (orbital, potential) in enumerate(zip(self.orbitals, self.screened, strict=True)):
-            if ell != recipe.local:
-                pushed = (potential - self.screened[recipe.local]) * orbital
-                square = mesh.integral(pushed**2)
-                self.projectors[ell] = square / mesh.integral(pushed * orbital), pushed / np.sqrt(square)
+        self.projectors = {ell: self._projector(ell) for ell in range(len(channels)) if ell != recipe.local}
+
+    def _projector(self, ell: int) -> tuple[float, Array]:
+        """The strength ⟨ΔV²⟩/⟨ΔV⟩, and r β = ΔV P with unit norm. ΔV is the channel's potential less the local one."""
+        orbital = self.orbitals[ell]
+        pushed = (self.screened[ell] - self.screened[self.recipe.local]) * orbital
+        square = self.mesh.integral(pushed**2)
+        return square / self.mesh.integral(pushed * orbital), pushed / np.sqrt(square)
 
     def all_electron(self, valence: Configuration) -> Atom:
         return all_electron_atom(self.mesh, self.core | valence, self.recipe.xc, self.recipe.relativistic)
 
     def _channel(self, ell: int) -> tuple[Array, Array]:
+        """The smooth P and its screened potential, from the valence shell with this l, or else a scattering state."""
         mesh, states, radius = self.mesh, self.atom.states, self.recipe.radii[ell]
         potential = self.atom.screening - mesh.charge / mesh.r
         if shell := next((shell for shell in self.valence if shell[1] == ell), None):
@@ -59,7 +71,7 @@ class Construction:
             chosen = self.recipe.scattering_energy
             energy = max(states[shell][0] for shell in self.valence) if chosen is None else chosen
             equation = RadialEquation(mesh, potential, self.recipe.relativistic)
-            orbital = equation.scattering_state(ell, energy, 1.5 * max(self.recipe.radii))
+            orbital = equation.scattering_state(ell, energy, _SCATTERING_REACH * max(self.recipe.radii))
         try:
             if count_nodes(orbital[mesh.r < radius]) != sum(other == ell for _, other in self.core):
                 raise ValueError("it must enclose one node for each such shell of the core")
@@ -84,11 +96,10 @@ class Construction:
         """
         semilocal = SeparableEquation(self.mesh, 0 * self.local, {})
         for ell in self.projectors:
-            found, wanted = (
-                self._separable.lowest(ell, self._screening)[0],
-                semilocal.lowest(ell, self.screened[ell])[0],
-            )
-            if len(ghosts := found[found < np.minimum(wanted - _GHOST_DEPTH, 0)]):
+            found, _ = self._separable.lowest(ell, self._screening)
+            wanted, _ = semilocal.lowest(ell, self.screened[ell])
+            ghosts = found[found < np.minimum(wanted - _GHOST_DEPTH, 0)]
+            if len(ghosts):
                 raise InputError(
                     f"{self.recipe.element}: {'spdf'[ell]} has a ghost state at {ghosts[0] * HARTREE:.2f} eV. "
                     "Make another channel the local one, or change the radii."
@@ -102,7 +113,7 @@ class Construction:
         def tabulated(values: Array, ell: int = 0) -> Array:
             return CubicSpline(r**2, values[used] / r**ell)(RADII**2) * RADII**ell
 
-        within = max(self.recipe.radii) + 0.02 > RADII
+        within = max(self.recipe.radii) + _PROJECTOR_MARGIN > RADII
         projectors = [within * tabulated(values / self.mesh.r, ell) for ell, (_, values) in self.projectors.items()]
         return Pseudopotential(
             element=self.recipe.element,
@@ -118,18 +129,17 @@ class Construction:
 
     def excitations(self) -> dict[str, Configuration]:
         """To test transferability: half an electron removed, and half an s electron raised to p."""
-        top, lowest = max(self.valence, key=lambda shell: self.atom.states[shell][0]), min(self.valence)
-        found = {"ionised": self.valence | {top: self.valence[top] - min(0.5, self.valence[top])}}
-        raised = lowest[0], 1
-        if (
-            lowest[1] == 0 < len(self.recipe.radii) - 1
-            and self.valence[lowest] >= 0.5
-            and self.valence.get(raised, 0) <= 5.5
-        ):
-            found["promoted"] = self.valence | {
-                lowest: self.valence[lowest] - 0.5,
-                raised: self.valence.get(raised, 0) + 0.5,
-            }
+        valence = self.valence
+        top = max(valence, key=lambda shell: self.atom.states[shell][0])
+        found = {"ionised": valence | {top: valence[top] - min(_EXCITED, valence[top])}}
+
+        lowest = min(valence)
+        p_shell = lowest[0], 1
+        p_electrons = valence.get(p_shell, 0)
+        has_s_electrons = lowest[1] == 0 and valence[lowest] >= _EXCITED
+        has_room_in_p = len(self.recipe.radii) > 1 and p_electrons <= _FULL_P_SHELL - _EXCITED
+        if has_s_electrons and has_room_in_p:
+            found["promoted"] = valence | {lowest: valence[lowest] - _EXCITED, p_shell: p_electrons + _EXCITED}
         return found
 
 

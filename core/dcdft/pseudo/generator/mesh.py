@@ -11,6 +11,7 @@ from dcdft.xc import lda_and_pbe
 
 STEP = 0.008  # in x = ln r
 _FIRST, _LAST = np.exp(-7.0), 80.0  # bohr; the first over the nuclear charge
+_LOCAL_POINTS = 25  # to each side of a radius, for the spline that gives derivatives there
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,15 +39,18 @@ class LogMesh:
 
     def derivatives_at(self, values: Array, radius: float, count: int) -> list[float]:
         """The value, and its first `count` derivatives."""
-        near = abs(self.x - np.log(radius)) < 25 * STEP
+        near = abs(self.x - np.log(radius)) < _LOCAL_POINTS * STEP
         spline = make_interp_spline(self.r[near][::2], values[near][::2], 5)
         return [float(spline(radius, order)) for order in range(count + 1)]
 
     def screening(self, density: Array, core_density: Array | float, xc: str) -> tuple[Array, float]:
         """The Hartree and exchange-correlation potential, and their energy. The core counts in the second alone."""
-        r, shells, total = self.r, 4 * np.pi * self.r**2, density + core_density
+        r = self.r
+        shells = 4 * np.pi * r**2
+        enclosed = self.running_integral(shells * density)(self.x)
         outer = self.running_integral(shells * density / r)(self.x)
-        hartree = self.running_integral(shells * density)(self.x) / r + outer[-1] - outer
+        hartree = enclosed / r + outer[-1] - outer  # the charge within r, and the shells beyond it
+        total = density + core_density
         energy, potential, flux = lda_and_pbe.spherical(total, self.slope(total) if xc == "pbe" else None)
         if xc == "pbe":
             potential -= self.slope(shells * flux) / shells

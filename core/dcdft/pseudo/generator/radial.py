@@ -17,6 +17,8 @@ from dcdft.pseudo.generator.mesh import STEP, LogMesh
 
 _FINE_STRUCTURE = 1 / 137.035999084
 _DECAY = 35.0  # e-folds beyond the turning point, from where a bound state is integrated inwards
+_MOST_SHOTS = 200
+_LEVEL_TOLERANCE = 1e-12  # hartree; relative for levels deeper than 1
 
 
 @kernel()
@@ -38,6 +40,17 @@ def _integrate(a: Array, b: Array, p: float, q: float, first: int, last: int, ou
     return q
 
 
+def _join_tail(a: Array, b: Array, decay_squares: Array, turning: int, values: Array) -> float:
+    """Continue P in `values` beyond the turning point, by integrating inwards. Returns the tail's Q at that point."""
+    depths = np.cumsum(np.sqrt(abs(decay_squares[turning:]))) * STEP
+    last = min(turning + int(np.searchsorted(depths, _DECAY)), len(values) - 1)
+    p = values[turning]
+    q = _integrate(a, b, 1.0, -np.sqrt(abs(b[2 * last] / a[2 * last])), last, turning, values)
+    scale = p / values[turning]
+    values[turning:] *= scale
+    return scale * q
+
+
 def count_nodes(values: Array) -> int:
     return int(np.count_nonzero(values[1:] * values[:-1] < 0))
 
@@ -45,16 +58,20 @@ def count_nodes(values: Array) -> int:
 class RadialEquation:
     def __init__(self, mesh: LogMesh, potential: Array, relativistic: bool) -> None:
         halves = mesh.x[0] + STEP / 2 * np.arange(2 * len(mesh.x) - 1)
-        self._mesh, self._r, self._alpha = mesh, np.exp(halves), _FINE_STRUCTURE * relativistic
+        self._mesh = mesh
+        self._r = np.exp(halves)  # the mesh's points, and those midway between them
+        self._alpha = _FINE_STRUCTURE if relativistic else 0.0
         self._potential = CubicSpline(mesh.x, potential * mesh.r)(halves) / self._r
 
     def _coefficients(self, ell: int, energy: float) -> tuple[Array, Array]:
+        """a and b in dP/dx = P + a Q and dQ/dx = -Q + b P, at every half step."""
         a = self._r * (2 + self._alpha**2 * (energy - self._potential))
         return a, ell * (ell + 1) / a + self._r * (self._potential - energy)
 
     def _outwards(self, a: Array, b: Array, last: int) -> tuple[Array, float]:
-        """From the power law r^γ that solves the equation at the first point."""
-        growth, values = np.log(a[2] / a[0]) / STEP, np.zeros(len(self._mesh.r))
+        """P up to the point `last`, and Q there, from the power law r^γ that solves the equation at the first point."""
+        growth = np.log(a[2] / a[0]) / STEP  # d ln a/dx
+        values = np.zeros(len(self._mesh.r))
         power = growth / 2 + np.sqrt(max((1 - growth / 2) ** 2 + a[0] * b[0], 0))
         return values, _integrate(a, b, 1.0, (power - 1) / a[0], 0, last, values)
 
@@ -65,23 +82,25 @@ class RadialEquation:
 
     def bound_state(self, n: int, ell: int, guess: float) -> tuple[float, Array]:
         """The level, and P with unit norm. Newton steps on the kink where the two solutions meet, within bisection."""
-        mesh, low, high, energy = self._mesh, -float(self._mesh.charge**2), 0.0, guess
-        for _ in range(200):
+        low, high = -float(self._mesh.charge**2), 0.0
+        energy = guess
+        for _ in range(_MOST_SHOTS):
             a, b = self._coefficients(ell, energy)
-            products = (a * b)[::2]
-            turning = int(np.flatnonzero(products[:-4] < 0).max(initial=0))
+            decay_squares = (a * b)[::2]  # per unit of x; negative where the electron is classically allowed
+            turning = int(np.flatnonzero(decay_squares[:-4] < 0).max(initial=0))
             values, q = self._outwards(a, b, turning)
-            excess, change = count_nodes(values) - (n - ell - 1) if turning else -1, np.nan
-            if not excess:
-                depths = np.cumsum(np.sqrt(abs(products[turning:]))) * STEP
-                last, p = min(turning + int(np.searchsorted(depths, _DECAY)), len(values) - 1), values[turning]
-                q_inwards = _integrate(a, b, 1.0, -np.sqrt(abs(b[2 * last] / a[2 * last])), last, turning, values)
-                scale = p / values[turning]
-                values[turning:] *= scale
-                norm = mesh.integral(values**2)
-                change = p * (q - scale * q_inwards) / norm
-                if abs(change) < 1e-12 * max(1, -energy):
+            excess_nodes = count_nodes(values) - (n - ell - 1) if turning else -1
+            change = np.nan  # with the wrong number of nodes, there is only bisection
+            if not excess_nodes:
+                p = values[turning]
+                q_inwards = _join_tail(a, b, decay_squares, turning, values)
+                norm = self._mesh.integral(values**2)
+                change = p * (q - q_inwards) / norm
+                if abs(change) < _LEVEL_TOLERANCE * max(1, -energy):
                     return energy, values / np.sqrt(norm)
-            low, high = (energy, high) if excess < 0 or change > 0 else (low, energy)
+            if excess_nodes < 0 or change > 0:
+                low = energy
+            else:
+                high = energy
             energy = energy + change if low < energy + change < high else (low + high) / 2
         raise ConvergenceError(f"The atom does not bind its {n}{'spdf'[ell]} shell. Take electrons out of --valence.")

@@ -27,23 +27,25 @@ class Recipe:
     relativistic: bool = True
 
     def __post_init__(self) -> None:
+        if fault := self._fault():
+            raise InputError(f'Core "{self.core}", valence "{self.valence}": {fault} Correct the options.')
+
+    def _fault(self) -> str | None:
         core, valence = parse_configuration(self.core), parse_configuration(self.valence)
-        momenta, charge = [ell for _, ell in valence], atomic_numbers[self.element]
-        faults = {
-            f"The core and valence hold more than the {charge} electrons of {self.element}, or the valence none.": not (
-                sum(core.values()) < sum(core.values()) + sum(valence.values()) <= charge
-            ),
-            "The valence takes one shell for each l: the first above the core's.": any(
-                n != ell + 1 + sum(other == ell for _, other in core) for n, ell in valence
-            ),
-            "Give one to four radii, for s, p, d and f in turn, up to the valence's and the local l.": not (
-                max([self.local, *momenta]) < len(self.radii) <= 4
-            ),
-            "A partial core needs a core.": bool(self.core_radius and not core),
-        }
-        for fault, found in faults.items():
-            if found:
-                raise InputError(f'Core "{self.core}", valence "{self.valence}": {fault} Correct the options.')
+        charge = atomic_numbers[self.element]
+        core_electrons = sum(core.values())
+        if not core_electrons < core_electrons + sum(valence.values()) <= charge:
+            return f"The core and valence hold more than the {charge} electrons of {self.element}, or the valence none."
+        for n, ell in valence:
+            core_shells = sum(other == ell for _, other in core)
+            if n != ell + 1 + core_shells:
+                return "The valence takes one shell for each l: the first above the core's."
+        highest_l = max([self.local, *(ell for _, ell in valence)])
+        if not highest_l < len(self.radii) <= len("spdf"):
+            return "Give one to four radii, for s, p, d and f in turn, up to the valence's and the local l."
+        if self.core_radius and not core:
+            return "A partial core needs a core."
+        return None
 
 
 @cache

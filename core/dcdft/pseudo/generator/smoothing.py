@@ -1,5 +1,7 @@
 """Replaces what lies inside a radius by something smooth: an orbital with its potential, or the core density."""
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.polynomial import Polynomial
 from scipy.optimize import brentq
@@ -7,6 +9,9 @@ from scipy.special import poch
 
 from dcdft.base.arrays import Array
 from dcdft.pseudo.generator.mesh import LogMesh
+
+_NORM_NODES = 40  # of the Gauss-Legendre rule inside the radius
+_TRIALS = np.linspace(-25, 25, 101)  # for the coefficient of (r/radius)² in p, among which the norm's root is sought
 
 
 def _even_powers(count: int, derivatives: int) -> Array:
@@ -20,6 +25,30 @@ def _polynomial(coefficients: Array, radius: float) -> Polynomial:
     return Polynomial(np.kron(coefficients, [1, 0]), domain=[-radius, radius])
 
 
+def _exponent_derivatives(ell: int, energy: float, r: float, orbital: list[float], potential: list[float]) -> Array:
+    """p and its first four derivatives at r, for P = r^(l+1) exp p, from P and P' and from V, V' and V''.
+
+    The higher ones follow from the radial equation, p'' + p'² + 2 (l + 1) p'/r = 2 (V - E).
+    """
+    k = ell + 1
+    value, slope = orbital
+    v, v1, v2 = potential
+    p1 = slope / value - k / r
+    p2 = 2 * (v - energy) - p1**2 - 2 * k * p1 / r
+    p3 = 2 * v1 + 2 * k * (p1 / r - p2) / r - 2 * p1 * p2
+    p4 = 2 * v2 - 4 * k * (p1 / r - p2) / r**2 - 2 * k * p3 / r - 2 * p2**2 - 2 * p1 * p3
+    return np.array([np.log(abs(value) / r**k), p1, p2, p3, p4])
+
+
+def _root_nearest_zero(excess: Callable[[float], float]) -> float:
+    crossings = np.flatnonzero(np.diff(np.sign([excess(trial) for trial in _TRIALS])))
+    if not len(crossings):
+        raise ValueError("no smooth orbital has its norm")
+    middles = (_TRIALS[crossings] + _TRIALS[crossings + 1]) / 2
+    first = crossings[abs(middles).argmin()]
+    return brentq(excess, _TRIALS[first], _TRIALS[first + 1], xtol=1e-13)
+
+
 def troullier_martins(
     mesh: LogMesh, ell: int, energy: float, orbital: Array, potential: Array, radius: float
 ) -> tuple[Array, Array]:
@@ -28,31 +57,31 @@ def troullier_martins(
     Inside, P = r^(l+1) exp p(r) with p even and of degree 12. It keeps the norm and four derivatives
     at `radius`, and its potential has no curvature at the origin. Raises ValueError if there is none.
     """
-    r, k, inside = radius, ell + 1, mesh.r < radius
-    (value, slope), (v, v1, v2) = mesh.derivatives_at(orbital, r, 1), mesh.derivatives_at(potential, r, 2)
-    p1 = slope / value - k / r
-    p2 = 2 * (v - energy) - p1**2 - 2 * k * p1 / r
-    p3 = 2 * v1 + 2 * k * (p1 / r - p2) / r - 2 * p1 * p2
-    p4 = 2 * v2 - 4 * k * (p1 / r - p2) / r**2 - 2 * k * p3 / r - 2 * p2**2 - 2 * p1 * p3
-    targets, table = np.array([np.log(abs(value) / r**k), p1, p2, p3, p4]) * r ** np.arange(5), _even_powers(7, 4)
-    norm, (nodes, weights) = mesh.running_integral(orbital**2)(np.log(r)), np.polynomial.legendre.leggauss(40)
-    nodes, weights = r * (nodes + 1) / 2, r * weights / 2
+    k = ell + 1
+    at_radius = mesh.derivatives_at(orbital, radius, 1)
+    derivatives = _exponent_derivatives(ell, energy, radius, at_radius, mesh.derivatives_at(potential, radius, 2))
+    targets = derivatives * radius ** np.arange(5)  # by r/radius
+    table = _even_powers(7, 4)
+    norm = mesh.running_integral(orbital**2)(np.log(radius))
+    nodes, weights = np.polynomial.legendre.leggauss(_NORM_NODES)
+    nodes, weights = radius * (nodes + 1) / 2, radius * weights / 2
 
     def exponent(second: float) -> Polynomial:
+        """p, given c₂. A potential without curvature fixes c₄, and the targets fix the other five."""
         known = [second, -(second**2) / (2 * ell + 5)]
         rest = np.linalg.solve(table[:, [0, 3, 4, 5, 6]], targets - table[:, 1:3] @ known)
-        return _polynomial(np.insert(rest, 1, known), r)
+        return _polynomial(np.insert(rest, 1, known), radius)
 
     def excess(second: float) -> float:
-        return float(np.log(weights @ (nodes**k * np.exp(exponent(second)(nodes))) ** 2 / norm))
+        """The logarithm of the norm inside the radius, over the one that is wanted."""
+        smooth = nodes**k * np.exp(exponent(second)(nodes))
+        return float(np.log(weights @ smooth**2 / norm))
 
-    trials = np.linspace(-25, 25, 101)
-    crossings = np.flatnonzero(np.diff(np.sign([excess(trial) for trial in trials])))
-    if not len(crossings):
-        raise ValueError("no smooth orbital has its norm")
-    first = crossings[abs(trials[crossings] + 0.25).argmin()]
-    p, near = exponent(brentq(excess, *trials[first : first + 2], xtol=1e-13)), mesh.r[inside]
-    orbital, potential = np.sign(value) * orbital, potential.copy()
+    p = exponent(_root_nearest_zero(excess))
+    inside = mesh.r < radius
+    near = mesh.r[inside]
+    orbital = np.sign(at_radius[0]) * orbital
+    potential = potential.copy()
     orbital[inside] = near**k * np.exp(p(near))
     potential[inside] = energy + k * p.deriv()(near) / near + (p.deriv(2)(near) + p.deriv()(near) ** 2) / 2
     return orbital, potential
