@@ -12,14 +12,18 @@ def conjugate_gradients(
     grid: Grid, precondition: Callable[[Array], tuple[Array, Array]], residual: Array, aim: float, most_steps: int
 ) -> tuple[Array, bool]:
     """x with A x = residual, and whether ∫(A x - residual)² fell to `aim`. precondition(r) gives z ≈ A⁻¹ r, and A z."""
-    solution = direction = image = np.zeros_like(residual)
-    last = 1.0
+    solution = direction = image = np.zeros_like(residual)  # the image is A times the direction
+    last_overlap = 1.0
     for _ in range(most_steps):
         if grid.dot(residual, residual) <= aim:
             return solution, True
         guess, guess_image = precondition(residual)
         overlap = grid.dot(residual, guess)
-        direction, image = guess + overlap / last * direction, guess_image + overlap / last * image
-        length, last = overlap / grid.dot(direction, image), overlap
-        solution, residual = solution + length * direction, residual - length * image
+        carried = overlap / last_overlap
+        direction = guess + carried * direction
+        image = guess_image + carried * image
+        length = overlap / grid.dot(direction, image)
+        solution = solution + length * direction
+        residual = residual - length * image
+        last_overlap = overlap
     return solution, False

@@ -8,6 +8,23 @@ from dcdft.base.units import BOHR
 from dcdft.errors import InputError
 from dcdft.model.system import System
 
+_NO_LENGTH = 1e-6  # bohr: a shorter cell vector counts as missing
+_LEAST_ROOM = 2 / BOHR  # on each side of the atoms
+_CLEARANCE_ALLOWANCE = 1.1  # where the room is ours to choose, it is at least this many times the clearance
+_OFF_CENTRE = 0.85  # the atoms are centred if one side has less than this share of the mean room
+
+
+def _open_direction(cell: Array, axis: int, settled: list[int]) -> tuple[Array, float]:
+    """A unit vector perpendicular to the settled axes, and the length of the cell's own vector along it."""
+    free = null_space(cell[settled]) if settled else np.eye(3)
+    vector = free @ (free.T @ cell[axis])
+    length = float(np.linalg.norm(vector))
+    if length < _NO_LENGTH:
+        # Take the Cartesian axis that is most nearly free. In a tie, that of the same number comes first.
+        candidates = np.roll(free @ free.T, -axis, axis=0)
+        vector = candidates[np.argmax(np.linalg.norm(candidates, axis=1).round(6))]
+    return vector / np.linalg.norm(vector), length
+
 
 def enclose(system: System, vacuum: float | None, default_vacuum: float, clearance: float) -> tuple[Array, Array]:
     """The grid's cell (3, 3) and origin (3,), in bohr.
@@ -17,27 +34,24 @@ def enclose(system: System, vacuum: float | None, default_vacuum: float, clearan
     """
     cell, origin = system.cell.copy(), np.zeros(3)
     settled = [axis for axis in range(3) if system.periodic[axis]]
-    for axis in sorted(set(range(3)) - set(settled), key=lambda a: not cell[a].any()):
-        free = null_space(cell[settled]) if settled else np.eye(3)
-        vector = free @ (free.T @ cell[axis])
-        length = float(np.linalg.norm(vector))
-        if length < 1e-6:
-            candidates = np.roll(free @ free.T, -axis, axis=0)
-            vector = candidates[np.argmax(np.linalg.norm(candidates, axis=1).round(6))]
-        direction = vector / np.linalg.norm(vector)
+    open_axes = [axis for axis in range(3) if not system.periodic[axis]]
+    ample_clearance = _CLEARANCE_ALLOWANCE * clearance
+    advised_vacuum = max(default_vacuum, ample_clearance)
+    for axis in sorted(open_axes, key=lambda a: not cell[a].any()):  # those that have a vector go first
+        direction, length = _open_direction(cell, axis, settled)
         heights = system.positions @ direction
         low, high = heights.min(), heights.max()
-        rebuilt = vacuum is not None or length < 1e-6
+        rebuilt = vacuum is not None or length < _NO_LENGTH
         if rebuilt:
-            length = high - low + 2 * (vacuum or max(default_vacuum, 1.1 * clearance))
+            length = high - low + 2 * (vacuum or advised_vacuum)
         room = (length - (high - low)) / 2
-        if room < max(clearance, 2 / BOHR):
+        if room < max(clearance, _LEAST_ROOM):
             raise InputError(
                 f"Too little vacuum along open axis {axis + 1}: {room * BOHR:.2f} Å on each side of the atoms. "
-                f"Set system.vacuum to {max(default_vacuum, 1.1 * clearance) * BOHR:.1f} or more, "
-                "or make the axis periodic."
+                f"Set system.vacuum to {advised_vacuum * BOHR:.1f} or more, or make the axis periodic."
             )
-        if rebuilt or min(low, length - high) < max(0.85 * room, 1.1 * clearance):
+        off_centre = min(low, length - high) < max(_OFF_CENTRE * room, ample_clearance)
+        if rebuilt or off_centre:
             origin += (low - room) * direction
         cell[axis] = length * direction
         settled.append(axis)

@@ -14,14 +14,17 @@ from dcdft.grids.stencils import axis_matrix, laplacian
 
 _COARSEST = 4  # points along an axis
 _JACOBI_DAMPING = 0.8
+_FINE_ENOUGH = 0.4  # an axis is coarsened if its 1/h² exceeds this share of the finest axis's
+_RELATIVE_RESIDUAL_SQUARED = 1e-18
+_MOST_STEPS = 200
 
 
 @dataclass(frozen=True, eq=False)
 class _Level:
     terms: list[AxisOperator]  # their sum is the operator
-    step: float
-    restrict: list[AxisOperator]
-    prolong: list[AxisOperator]
+    step: float  # of the Jacobi smoother: the damping over the operator's diagonal
+    restrict: list[AxisOperator]  # to the next coarser level, one for each axis that is halved
+    prolong: list[AxisOperator]  # and back
 
     def residual(self, source: Array, solution: Array) -> Array:
         return source - sum(term(solution) for term in self.terms)
@@ -37,10 +40,12 @@ class Multigrid:
     """A symmetric V-cycle with second-order differences. Any point count coarsens, by linear interpolation."""
 
     def __init__(self, grid: Grid) -> None:
-        self._levels, self._mesh = [], grid.mesh
-        shape, metric = np.array(grid.shape), np.diag(grid.metric).copy()
+        self._mesh = grid.mesh
+        self._levels: list[_Level] = []
+        shape = np.array(grid.shape)
+        metric = np.diag(grid.metric).copy()  # 1/h² along each axis
         while True:
-            x, y, z = terms = [
+            terms = [
                 axis_matrix(g * np.array([-1, 2, -1]), n, periodic)
                 for g, n, periodic in zip(metric, shape, grid.periodic, strict=True)
             ]
@@ -48,36 +53,48 @@ class Multigrid:
                 break
             # Point smoothers fail on stretched grids, so only the finer axes are coarsened.
             can_halve = shape > _COARSEST
-            halved = np.flatnonzero(can_halve & (metric > 0.4 * metric[can_halve].max())).tolist()
+            halved = np.flatnonzero(can_halve & (metric > _FINE_ENOUGH * metric[can_halve].max())).tolist()
             level = _Level(
-                [AxisOperator(term, grid.mesh, axis) for axis, term in enumerate(terms)],
-                float(_JACOBI_DAMPING / (2 * metric.sum())), [], [],
-            )  # fmt: skip
+                terms=[AxisOperator(term, grid.mesh, axis) for axis, term in enumerate(terms)],
+                step=float(_JACOBI_DAMPING / (2 * metric.sum())),
+                restrict=[],
+                prolong=[],
+            )
             for axis in halved:
                 fine, coarse = shape[axis], (shape[axis] + 1) // 2
                 prolong = _interpolation(fine, coarse, grid.periodic[axis])
                 level.prolong.append(AxisOperator(prolong, grid.mesh, axis))
                 level.restrict.append(AxisOperator(prolong.T * (coarse / fine), grid.mesh, axis))
-                shape[axis], metric[axis] = coarse, metric[axis] * (coarse / fine) ** 2
+                shape[axis] = coarse
+                metric[axis] *= (coarse / fine) ** 2
             self._levels.append(level)
         self._shape: Shape = tuple(shape.tolist())
-        self._coarsest = np.linalg.pinv(sparse.kronsum(sparse.kronsum(z, y), x).toarray(), 1e-10, hermitian=True)
+        x, y, z = terms
+        coarsest = sparse.kronsum(sparse.kronsum(z, y), x).toarray()
+        self._coarsest_inverse = np.linalg.pinv(coarsest, 1e-10, hermitian=True)  # singular in a periodic cell
 
     def __call__(self, source: Array, depth: int = 0) -> Array:
         """An approximate solution, for sources (..., nx, ny, nz)."""
         if depth == len(self._levels):
-            block = (slice(None),) * (source.ndim - 3) + self._mesh.block(self._shape)
-            whole = np.zeros(source.shape[:-3] + self._shape)
-            whole[block] = source
-            solution = self._mesh.comm.sum(whole).reshape(-1, len(self._coarsest)) @ self._coarsest
-            return solution.reshape(whole.shape)[block].astype(source.dtype)
+            return self._solve_coarsest(source)
         level = self._levels[depth]
-        solution = level.step * source
-        solution += _in_turn(level.prolong, self(_in_turn(level.restrict, level.residual(source, solution)), depth + 1))
+        solution = level.step * source  # one smoothing step from zero
+        coarse_source = _in_turn(level.restrict, level.residual(source, solution))
+        solution += _in_turn(level.prolong, self(coarse_source, depth + 1))
         return solution + level.step * level.residual(source, solution)
+
+    def _solve_coarsest(self, source: Array) -> Array:
+        """Every rank gathers the whole source, solves exactly, and keeps its own block."""
+        block: tuple = (..., *self._mesh.block(self._shape))
+        whole = np.zeros(source.shape[:-3] + self._shape)
+        whole[block] = source
+        sources = self._mesh.comm.sum(whole).reshape(-1, len(self._coarsest_inverse))
+        solution = sources @ self._coarsest_inverse
+        return solution.reshape(whole.shape)[block].astype(source.dtype)
 
 
 def _interpolation(fine: int, coarse: int, periodic: bool) -> sparse.sparray:
+    """Linear interpolation along one axis, (fine, coarse). An open axis has zeros one point beyond each end."""
     rows = np.arange(fine)
     position = rows * coarse / fine if periodic else (rows + 1) * (coarse + 1) / (fine + 1) - 1
     left = np.floor(position).astype(int)
@@ -91,7 +108,9 @@ class MultigridPoisson:
     """Conjugate gradients on the high-order Laplacian of a periodic cell, preconditioned by a V-cycle."""
 
     def __init__(self, grid: Grid) -> None:
-        self.grid, self._cycle, self._last = grid, Multigrid(grid), np.zeros(grid.block_shape)
+        self.grid = grid
+        self._cycle = Multigrid(grid)
+        self._last = np.zeros(grid.block_shape)  # each solution starts from the one before
 
     def _precondition(self, residual: Array) -> tuple[Array, Array]:
         guess = self._cycle(residual)
@@ -100,8 +119,9 @@ class MultigridPoisson:
     def __call__(self, charge: Array) -> Array:
         grid = self.grid
         source = 4 * np.pi * (charge - grid.mean(charge))
-        residual, aim = source + laplacian(grid, self._last), 1e-18 * grid.dot(source, source)
-        change, reached = conjugate_gradients(grid, self._precondition, residual, aim, 200)
+        residual = source + laplacian(grid, self._last)
+        aim = _RELATIVE_RESIDUAL_SQUARED * grid.dot(source, source)
+        change, reached = conjugate_gradients(grid, self._precondition, residual, aim, _MOST_STEPS)
         if not reached:
             raise ConvergenceError('The multigrid Poisson solver did not converge. Set dft.poisson = "fft".')
         self._last = self._last + change - grid.mean(change)

@@ -11,6 +11,10 @@ from dcdft.base.arrays import Array
 from dcdft.base.parallel.threads import free_threads
 from dcdft.grids.grid import Grid
 
+_SPLIT_PER_POINT = 0.35  # a h, at which erf(ar)/r has nothing left at the Nyquist frequency
+_NODES_PER_PANEL = 10
+_LARGEST_INTERMEDIATE = 2**27  # numbers, while the Gaussians' factors are multiplied out
+
 
 class PoissonSolver(Protocol):
     def __call__(self, charge: Array, /) -> Array:
@@ -23,12 +27,14 @@ def spectrum_of(field: Array, padded: Grid) -> Array:
     Axis by axis, so that lines which are all padding are never transformed.
     """
     for axis, transform in (2, fft.rfft), (1, fft.fft), (0, fft.fft):
-        forward = partial(_transform, transform, padded.shape[axis], None, axis < 2)
+        overwrite = axis < 2  # the first transform reads the caller's array
+        forward = partial(_transform, transform, padded.shape[axis], None, overwrite)
         field = padded.mesh.along_lines(forward, field, axis)
     return field
 
 
 def _transform(transform: Any, length: int, kept: int | None, scratch: bool, values: Array, axis: int) -> Array:
+    """Along one axis: pad to `length`, transform, and keep the first points. With `scratch`, `values` may be lost."""
     values = transform(values, length, axis, overwrite_x=scratch, workers=free_threads())
     return values[(slice(None),) * axis + (slice(kept),)]
 
@@ -70,10 +76,12 @@ def coulomb_solver(grid: Grid) -> Convolution:
 
 def coulomb_strain_derivative(grid: Grid, charge: Array) -> Array:
     """∂E/∂ε of a periodic cell's electrostatic energy, with each point keeping its charge: Σ_G E_G (2ĜĜ - 1)."""
-    phases, inverse = np.broadcast_arrays(*grid.wave_vectors()), _inverse_squares(grid).ravel()
+    phases = np.broadcast_arrays(*grid.wave_vectors())
+    inverse = _inverse_squares(grid).ravel()
     vectors = grid.to_index @ np.reshape(phases, (3, inverse.size))
     mirrored = np.where(np.isclose(np.sin(phases[2]), 0), 1, 2)  # a real FFT leaves out -G
-    energies = 2 * np.pi * grid.dv / grid.size * (mirrored * abs(spectrum_of(charge, grid)) ** 2).ravel() * inverse
+    power = (mirrored * abs(spectrum_of(charge, grid)) ** 2).ravel()
+    energies = 2 * np.pi * grid.dv / grid.size * power * inverse
     return grid.mesh.comm.sum(2 * (vectors * energies * inverse) @ vectors.T - energies.sum() * np.eye(3))
 
 
@@ -84,39 +92,48 @@ def _open_kernel(padded: Grid) -> Array:
     analytically along periodic axes, and sampled along open ones.
     """
     open_axes = [axis for axis in range(3) if not padded.periodic[axis]]
-    split = 0.35 / padded.spacings[open_axes].max()  # erf(ar)/r then has nothing left at the Nyquist frequency
-    squares, phases = padded.squared_wave_numbers(), padded.wave_vectors()
+    split = _SPLIT_PER_POINT / padded.spacings[open_axes].max()  # a
+    squares = padded.squared_wave_numbers()
     kernel = -4 * np.pi * np.expm1(-squares / (4 * split**2)) * _inverse_squares(padded)
     kernel[squares == 0] = np.pi / split**2
 
     exponents, weights = _exponent_quadrature(split, float(np.linalg.norm(padded.cell, axis=1).max()))
     periodic_count = 3 - len(open_axes)
     weights = weights * 2 / np.sqrt(np.pi) * (np.sqrt(np.pi) / exponents) ** periodic_count
+    kernel += _gaussians_spectrum(padded, exponents, weights, kernel.shape)
+    if periodic_count:
+        # The potential of a charged slab or wire has no natural zero. Taking 1 from each Gaussian makes
+        # its far field -2πσ|z|, or -2λ ln(ρ/bohr), with the constants below.
+        constant = 2 * np.sqrt(np.pi) / split if periodic_count == 2 else -2 * np.log(split) - np.euler_gamma
+        open_extent = np.prod(np.linalg.norm(padded.cell[open_axes], axis=1))
+        kernel[squares == 0] -= (weights.sum() + constant) * open_extent
+    return kernel
+
+
+def _gaussians_spectrum(padded: Grid, exponents: Array, weights: Array, shape: tuple[int, ...]) -> Array:
+    """Σ_s weight_s exp(-G²/4s²) Π_x FFT[exp(-s²x²)], with G along the periodic axes and x along each open one."""
+    periodic_axes = [axis for axis in range(3) if padded.periodic[axis]]
+    open_axes = [axis for axis in range(3) if not padded.periodic[axis]]
+    phases = padded.wave_vectors()
     in_plane = padded.squared_wave_numbers([np.zeros(()) if a in open_axes else phases[a] for a in range(3)])
+    # Each factor is (exponents, wave vectors). The first serves all periodic axes together.
     factors = [weights[:, None] * np.exp(-np.outer(0.25 / exponents**2, np.ravel(in_plane)))]
     for axis in open_axes:
         length, step = padded.shape[axis], padded.spacings[axis]
         distances = step * np.fft.fftfreq(length, 1 / length)
         spectrum = step * fft.fft(np.exp(-(np.outer(exponents, distances) ** 2))).real
-        factors.append(spectrum[:, np.rint(phases[axis].ravel() * length / (2 * np.pi)).astype(int)])
-    letters = "abcd"[: len(factors)]
-    smooth = np.einsum(
-        ",".join(f"s{letter}" for letter in letters) + "->" + letters, *factors, optimize=("greedy", 2**27)
-    )
-    order = [axis for axis in range(3) if padded.periodic[axis]] + open_axes
-    kernel += smooth.reshape([kernel.shape[axis] for axis in order]).transpose(np.argsort(order))
-    if periodic_count:
-        # The potential of a charged slab or wire has no natural zero. Taking 1 from each Gaussian makes
-        # its far field -2πσ|z|, or -2λ ln(ρ/bohr), with the constants below.
-        constant = 2 * np.sqrt(np.pi) / split if periodic_count == 2 else -2 * np.log(split) - np.euler_gamma
-        kernel[squares == 0] -= (weights.sum() + constant) * np.prod(np.linalg.norm(padded.cell[open_axes], axis=1))
-    return kernel
+        held_here = np.rint(phases[axis].ravel() * length / (2 * np.pi)).astype(int)
+        factors.append(spectrum[:, held_here])
+    outer_product = {1: "sa,sb->ab", 2: "sa,sb,sc->abc", 3: "sa,sb,sc,sd->abcd"}[len(open_axes)]
+    total = np.einsum(outer_product, *factors, optimize=("greedy", _LARGEST_INTERMEDIATE))
+    order = periodic_axes + open_axes
+    return total.reshape([shape[axis] for axis in order]).transpose(np.argsort(order))
 
 
 def _exponent_quadrature(largest: float, length: float) -> tuple[Array, Array]:
     """Gauss-Legendre panels on (0, largest], halving until a Gaussian is flat over `length`."""
     halvings = int(np.ceil(np.log2(4 * largest * length)))
     edges = np.concatenate([[0], largest * 0.5 ** np.arange(halvings, -1, -1)])
-    nodes, weights = np.polynomial.legendre.leggauss(10)
+    nodes, weights = np.polynomial.legendre.leggauss(_NODES_PER_PANEL)
     half_widths = np.diff(edges)[:, None] / 2
     return (edges[:-1, None] + half_widths * (nodes + 1)).ravel(), (half_widths * weights).ravel()

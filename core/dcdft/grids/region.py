@@ -14,24 +14,28 @@ class Region:
     """Along each axis, every plane of any of the `boxes`. Collective over `comm`, like `fetch` and `collect`."""
 
     def __init__(self, grid: Grid, boxes: Iterable[Sequence[Array]], comm: Communicator) -> None:
-        mesh, self._comm, self._block = grid.mesh, comm, grid.block_shape
+        mesh = grid.mesh
+        self._comm, self._block = comm, grid.block_shape
         self._spread = mesh.comm.size > 1
         self.planes = [np.arange(0 if self._spread else n) for n in grid.shape]
         if not self._spread:
             return
         for box in boxes:
             self.planes = [np.union1d(*pair) for pair in zip(self.planes, box, strict=True)]
+        # Along each axis, the blocks that hold some of the planes: which block, where in the region, and where in it.
         axes = []
         for axis, planes in enumerate(self.planes):
             edges = mesh.edges(grid.shape[axis], axis)
             cuts = np.searchsorted(planes, edges)
             runs = enumerate(map(slice, cuts, cuts[1:]))
             axes.append([(i, run, planes[run] - edges[i]) for i, run in runs if run.stop > run.start])
-        self._parts, requests = {}, {}
+        self._parts = {}  # by rank: where in the region its values go
+        requests = {}  # by rank: the planes of its block that are wanted here
         for choice in product(*axes):
             place, here, there = zip(*choice, strict=True)
             holder = int(np.ravel_multi_index(place, mesh.counts))
             self._parts[holder], requests[holder] = (..., *here), there
+        # By rank: the points of this rank's block that lie in its region.
         self._wanted = {rank: (..., *np.ix_(*planes)) for rank, planes in comm.deliver(requests).items()}
 
     def index(self, planes: Sequence[Array]) -> tuple:
@@ -45,7 +49,8 @@ class Region:
         """From the ranks' blocks (count, ...) to the region."""
         if not self._spread:
             return fields
-        values, outgoing = self.zeros(len(fields)), {rank: fields[index] for rank, index in self._wanted.items()}
+        values = self.zeros(len(fields))
+        outgoing = {rank: fields[index] for rank, index in self._wanted.items()}
         for holder, part in self._comm.swap(outgoing, self._parts).items():
             values[self._parts[holder]] = part
         return values
