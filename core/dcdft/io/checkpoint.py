@@ -34,16 +34,23 @@ def previous_path(path: Path) -> Path:
     return path.with_name(f"{path.stem}.previous{path.suffix}")
 
 
+def _write_field(group: h5py.Group, name: str, part: FieldBlock) -> None:
+    """One rank's block of some fields (..., nx, ny, nz). The first block to arrive creates the dataset."""
+    leading, points = part.shape[:-3], part.shape[-3:]
+    chunks = (1,) * len(leading) + tuple(min(n, _FIELD_CHUNK) for n in points)
+    layout = {"chunks": chunks, "fletcher32": True} if all(part.shape) else {}  # an empty dataset has no chunks
+    field = group.require_dataset(name, part.shape, part.values.dtype, **layout)
+    if part.values.size:
+        field[..., *part.block] = part.values
+
+
 def _write(group: h5py.Group, tree: Tree) -> None:
+    """Dictionaries become groups, arrays datasets, and other values attributes. None is left out."""
     for name, value in tree.items():
         if isinstance(value, dict):
             _write(group.require_group(name), value)
         elif isinstance(value, FieldBlock):
-            chunks = (1,) * (len(value.shape) - 3) + tuple(min(n, _FIELD_CHUNK) for n in value.shape[-3:])
-            layout = {"chunks": chunks, "fletcher32": True} if all(value.shape) else {}
-            field = group.require_dataset(name, value.shape, value.values.dtype, **layout)
-            if value.values.size:
-                field[..., *value.block] = value.values
+            _write_field(group, name, value)
         elif isinstance(value, np.ndarray) and value.ndim and value.size:
             rows = min(len(value), max(1, _CHUNK_BYTES // value[0].nbytes))
             group.create_dataset(name, data=value, chunks=(rows, *value.shape[1:]), fletcher32=True)
@@ -122,7 +129,8 @@ def open_checkpoint(path: Path, verify: bool = True) -> Iterator[Saved]:
         raise DamagedCheckpoint(f"{path}: no such checkpoint. Check the path.")
     try:
         file = h5py.File(path, "r", locking=False)
-        ours, version = file.attrs.get("format") == "dcdft checkpoint", file.attrs.get("format_version", 0)
+        ours = file.attrs.get("format") == "dcdft checkpoint"
+        version = file.attrs.get("format_version", 0)
         if verify and ours:
             _verify(file)
     except (OSError, KeyError, RuntimeError, ValueError, AttributeError) as error:

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 from ase.units import kcal, mol
+from numpy.typing import ArrayLike
 
 from dcdft.base.arrays import Array
 from dcdft.base.text import parse_number, parse_numbers, read_text
@@ -21,6 +22,7 @@ Rows = list[list[str]]
 _FUNCFL_UNIT = 27.2 * 0.529  # eV Å: the rounded hartree × bohr that this format is defined with
 _ENERGY_UNITS = {"metal": 1.0, "real": kcal / mol}  # in eV, by LAMMPS's UNITS tag; both have lengths in Å
 _FEWEST_POINTS = 5  # that a table's spline needs
+_VALUES_PER_LINE = 5  # in a file that we write
 _ADP = "an angular-dependent potential (ADP), with dipole and quadrupole terms"
 _CD_EAM = "a concentration-dependent EAM (eam/cd)"
 _BY_SUFFIX = {".adp": _ADP, ".cdeam": _CD_EAM, ".meam": "a modified EAM (MEAM)", ".poly": "a polymorphic potential"}
@@ -33,6 +35,7 @@ class _OtherModel(Exception):
 def read_eam(path: Path) -> EamTables:
     lines = read_text(path).splitlines()
     try:
+        # A file for several elements has three lines of comment, then their number and names. The other has one.
         rows = _rows(lines[3:])
         several = rows[0][0].isdecimal() and len(rows[0]) > 1 and rows[0][1][0].isalpha()
         tables, surplus = _several_elements(rows) if several else _one_element(_rows(lines[1:]))
@@ -70,7 +73,7 @@ def _energy_unit(first_line: str) -> float:
 
 
 def _counts(mesh: list[str]) -> tuple[int, int]:
-    """Of densities and of radii."""
+    """Of densities and of radii, from the row "Nrho drho Nr dr cutoff"."""
     counts = int(mesh[0]), int(mesh[2])
     if min(counts) < _FEWEST_POINTS or min(parse_number(mesh[i]) for i in (1, 3, 4)) <= 0:
         raise ValueError(f"'{' '.join(mesh)}' is no mesh of densities and radii")
@@ -83,7 +86,9 @@ def _cut(rows: Rows, groups: Sequence[Sequence[int]], run_on: bool) -> tuple[Row
     Each group is an element's title row, and then tables of the given lengths. With `run_on`, a table may start in
     the row where the last one ends; without it, the rest of that row is left over.
     """
-    remaining, titles, tables, surplus = iter(rows), [], [], 0
+    remaining = iter(rows)
+    titles, tables = [], []
+    surplus = 0
     for lengths in groups:
         titles.append(next(remaining, []))
         words: list[str] = []
@@ -95,7 +100,8 @@ def _cut(rows: Rows, groups: Sequence[Sequence[int]], run_on: bool) -> tuple[Row
             tables.append(parse_numbers(" ".join(words[:length])))
             words = words[length:]
             if not run_on:
-                surplus, words = surplus + len(words), []
+                surplus += len(words)
+                words = []
         surplus += len(words)
     return titles, tables, surplus + sum(map(len, remaining))
 
@@ -108,13 +114,23 @@ def _cut_either_way(rows: Rows, groups: Sequence[Sequence[int]]) -> tuple[Rows, 
         return _cut(rows, groups, run_on=True)
 
 
-def _tables(elements: list[str], titles: Rows, functions: list, mesh: list[str]) -> EamTables:
-    embedding, densities, pairs = functions
+def _tables(
+    elements: list[str], titles: Rows, mesh: list[str], embedding: ArrayLike, densities: ArrayLike, pairs: ArrayLike
+) -> EamTables:
+    """From the file's eV and Å to atomic units."""
     count, density_step, _, radius_step, cutoff, *highest = map(parse_number, mesh)
-    lowest = highest[0] - (count - 1) * density_step if highest else 0.0
-    lattices = tuple(words[3].lower() if len(words) > 3 else "unknown" for words in titles)
-    arrays = np.array(embedding) / HARTREE, np.array(densities), np.array(pairs) / (HARTREE * BOHR)
-    return EamTables(tuple(elements), lattices, *arrays, lowest, density_step, radius_step / BOHR, cutoff / BOHR)
+    return EamTables(
+        elements=tuple(elements),
+        lattices=tuple(words[3].lower() if len(words) > 3 else "unknown" for words in titles),
+        embedding=np.array(embedding) / HARTREE,
+        densities=np.array(densities),
+        pairs=np.array(pairs) / (HARTREE * BOHR),
+        # Only eam/he names its highest density, and its table may then start below zero.
+        lowest_density=highest[0] - (count - 1) * density_step if highest else 0.0,
+        density_step=density_step,
+        radius_step=radius_step / BOHR,
+        cutoff=cutoff / BOHR,
+    )
 
 
 def _refuse_further_tables(surplus: int, radii: int) -> None:
@@ -128,34 +144,46 @@ def _one_element(rows: Rows) -> tuple[EamTables, int]:
     count, radii = _counts(mesh)
     _, (embedding, charge, density), surplus = _cut_either_way([title, *rows[2:]], [[count, radii, radii]])
     _refuse_further_tables(surplus, radii)
-    functions = [[embedding], [[density]], [[_FUNCFL_UNIT * charge**2]]]
-    return _tables([parse_element(title[0])[0]], [title], functions, mesh), surplus
+    pair = _FUNCFL_UNIT * charge**2  # r φ, from the effective charge
+    element = parse_element(title[0])[0]
+    return _tables([element], [title], mesh, [embedding], [[density]], [[pair]]), surplus
+
+
+def _is_polynomial(row: list[str]) -> bool:
+    """An eam/cd file ends in a row with a polynomial's degree and its coefficients."""
+    if not row[0].isdecimal():
+        return False
+    degree = int(row[0])
+    return degree > 0 and len(row[1:]) == degree + 1
 
 
 def _several_elements(rows: Rows) -> tuple[EamTables, int]:
     """With the number of surplus values."""
-    kinds, mesh, last = int(rows[0][0]), rows[1], rows[-1]
-    elements, (count, radii) = [parse_element(name)[0] for name in rows[0][1:][:kinds]], _counts(mesh)
+    header, mesh, body = rows[0], rows[1], rows[2:]
+    kinds = int(header[0])
+    elements = [parse_element(name)[0] for name in header[1:][:kinds]]
+    count, radii = _counts(mesh)
     if not 0 < kinds == len(elements):
         raise ValueError(f"its fourth line counts {kinds} elements, but names {len(elements)}")
     pair_count = kinds * (kinds + 1) // 2
     # The kinds of file differ in their number of radial tables. An element's title has two words or more.
-    radial_tables = (sum(map(len, rows[2:])) - kinds * (count + 2)) // radii
+    radial_tables = (sum(map(len, body)) - kinds * (count + 2)) // radii
     if radial_tables in (kinds + 3 * pair_count, kinds**2 + 3 * pair_count):
         raise _OtherModel(_ADP)
     densities_each = kinds if radial_tables >= kinds**2 + pair_count else 1  # Finnis-Sinclair has one for each pair
-    own = [count] + [radii] * densities_each
-    titles, tables, surplus = _cut_either_way(rows[2:], [own] * (kinds - 1) + [own + [radii] * pair_count])
-    # An eam/cd file ends in a row with a polynomial's degree and its coefficients.
-    if kinds > 1 and last[0].isdecimal() and 2 < int(last[0]) + 2 == len(last) == surplus:
+    own = [count] + [radii] * densities_each  # the lengths of one element's tables
+    last_group = own + [radii] * pair_count  # the pair potentials follow the last element's, without a title
+    titles, tables, surplus = _cut_either_way(body, [own] * (kinds - 1) + [last_group])
+    if kinds > 1 and len(rows[-1]) == surplus and _is_polynomial(rows[-1]):
         raise _OtherModel(_CD_EAM)
     _refuse_further_tables(surplus, radii)
     by_element = [tables[i * len(own) : (i + 1) * len(own)] for i in range(kinds)]
     embedding = [functions[0] for functions in by_element]
     densities = [np.broadcast_to(functions[1:], (kinds, radii)) for functions in by_element]
-    pairs, lower = np.zeros((kinds, kinds, radii)), np.tril_indices(kinds)
+    pairs = np.zeros((kinds, kinds, radii))
+    lower = np.tril_indices(kinds)
     pairs[lower] = pairs[lower[::-1]] = tables[-pair_count:]
-    return _tables(elements, titles, [embedding, densities, pairs], mesh), surplus
+    return _tables(elements, titles, mesh, embedding, densities, pairs), surplus
 
 
 def format_eam(tables: EamTables, comments: list[str], number: int, mass: float, lattice_constant: float) -> str:
@@ -170,4 +198,6 @@ def format_eam(tables: EamTables, comments: list[str], number: int, mass: float,
         f"{count} {tables.density_step:.12g} {radii} {tables.radius_step * BOHR:.12g} {tables.cutoff * BOHR:.12g}",
         f"{number} {mass:.6f} {lattice_constant * BOHR:.5f} {tables.lattices[0]}",
     ]
-    return "\n".join(lines + [" ".join(f"{x:.9e}" for x in values[i : i + 5]) for i in range(0, len(values), 5)]) + "\n"
+    for start in range(0, len(values), _VALUES_PER_LINE):
+        lines.append(" ".join(f"{value:.9e}" for value in values[start : start + _VALUES_PER_LINE]))
+    return "\n".join(lines) + "\n"

@@ -16,6 +16,7 @@ class FieldBlock:
 
 def field_pieces(group: str, name: str, fields: Array, grid: Grid) -> Iterator[tuple[str, Tree | None]]:
     """Pieces of a checkpoint, from each rank's block of fields (..., nx, ny, nz)."""
-    comm, mine = grid.mesh.comm, FieldBlock(fields.shape[:-3] + grid.shape, grid.block, fields)
+    comm = grid.mesh.comm
+    mine = FieldBlock(fields.shape[:-3] + grid.shape, grid.block, fields)
     for rank in range(comm.size):
         yield group, comm.to_root({name: mine}, rank)

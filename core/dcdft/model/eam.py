@@ -51,6 +51,7 @@ class EamTables:
 def _splines(values: Array) -> Array:
     """(..., intervals, 4) in units of the mesh step. Local slopes keep the kinks of real tables from ringing."""
     slopes = np.gradient(values, axis=-1)
+    # Five-point differences, where there is room for them.
     slopes[..., 2:-2] = (values[..., :-4] - values[..., 4:] + 8 * (values[..., 3:-1] - values[..., 1:-3])) / 12
     spline = CubicHermiteSpline(np.arange(values.shape[-1]), values, slopes, axis=-1)
     return np.ascontiguousarray(np.moveaxis(spline.c, (0, 1), (-1, -2)))
@@ -71,6 +72,10 @@ def _energy_and_forces(
     positions: Array, kinds: Array, first: Array, second: Array, shifts: Array,
     embedding: Array, densities: Array, pairs: Array, meshes: tuple[float, float, float, float],
 ) -> tuple[float, Array]:  # fmt: skip
+    """Three passes: each atom's host density; F, with dF/dρ taking the density's place; then φ and all forces.
+
+    Pair n runs from atom first[n] to atom second[n] moved by shifts[n]. Each pair is listed in both directions.
+    """
     lowest, density_step, step, cutoff = meshes
     host, forces, distances, energy = np.zeros(len(positions)), np.zeros_like(positions), np.empty(len(first)), 0.0
     for n in range(len(first)):
@@ -117,7 +122,8 @@ class Eam:
     def __call__(self, positions: Array) -> tuple[float, Array]:
         if self._listed_at is None or np.linalg.norm(positions - self._listed_at, axis=1).max() > _SKIN / 2:
             first, second, vectors = neighbour_pairs(positions, self._cell, self._periodic, self._cutoff + _SKIN)
-            self._list = np.ascontiguousarray(first), second, vectors - positions[second] + positions[first]
+            shifts = vectors - positions[second] + positions[first]  # whole periods
+            self._list = np.ascontiguousarray(first), second, shifts
             self._listed_at = positions.copy()
         return _energy_and_forces(
             np.ascontiguousarray(positions), self._kinds, *self._list, *self._splines, self._meshes

@@ -15,6 +15,12 @@ from dcdft.model.constraints import strained_directions
 from dcdft.model.neighbours import nearest_neighbours
 
 _NOBLE_GASES = {"He", "Ne", "Ar", "Kr", "Xe", "Rn"}
+_NEIGHBOUR_REACH = 20.0  # bohr
+# Nearest-neighbour distances, over the sum of the covalent radii.
+_OVERLAPPING = 0.4
+_CRAMPED = 0.6
+_LIKE_BOHR = 1.65, 2.4  # bohr that are read as Å stretch every bond 1.89 times
+_LARGEST_FRACTION = 1.05
 # Rises when structure files come to be read differently, so that a restart can tell that from a changed file.
 READER_VERSION = 2
 
@@ -89,7 +95,7 @@ def numbered_atoms(entries: Sequence[int | tuple[int, int]], count: int, key: st
 
 def _bond_ratios(system: System) -> tuple[Array, Array, Array]:
     """Each atom's nearest-neighbour distance, that over the sum of covalent radii, and the neighbour."""
-    distances, neighbours = nearest_neighbours(system.positions, system.cell, system.periodic, 20.0)
+    distances, neighbours = nearest_neighbours(system.positions, system.cell, system.periodic, _NEIGHBOUR_REACH)
     radii = covalent_radii[[atomic_numbers[symbol] for symbol in system.symbols]] / BOHR
     return distances, distances / (radii + radii[neighbours]), neighbours
 
@@ -97,7 +103,7 @@ def _bond_ratios(system: System) -> tuple[Array, Array, Array]:
 def check_distances(system: System, source: str) -> None:
     distances, ratios, neighbours = _bond_ratios(system)
     atom = int(ratios.argmin())
-    if ratios[atom] < 0.4:
+    if ratios[atom] < _OVERLAPPING:
         raise InputError(
             f"{source}: atoms {atom + 1} ({system.symbols[atom]}) and {neighbours[atom] + 1} "
             f"({system.symbols[neighbours[atom]]}) overlap: they are {distances[atom] * BOHR:.3f} Å apart, periodic "
@@ -108,12 +114,13 @@ def check_distances(system: System, source: str) -> None:
 def check_units(system: System, source: str) -> None:
     """Refuse coordinates that look like fractions or bohr."""
     ratio = float(np.median(_bond_ratios(system)[1]))
-    if ratio < 0.6 and system.cell.any() and abs(system.positions * BOHR).max() < 1.05 and len(system) > 1:
+    like_fractions = system.cell.any() and abs(system.positions * BOHR).max() < _LARGEST_FRACTION
+    if ratio < _CRAMPED and like_fractions and len(system) > 1:
         raise InputError(
             f'{source}: all coordinates are within 1 of zero and look like fractions. Set system.units = "fractional", '
             'or "angstrom" if they are meant.'
         )
-    if 1.65 < ratio < 2.4 and not _NOBLE_GASES.intersection(system.symbols):
+    if _LIKE_BOHR[0] < ratio < _LIKE_BOHR[1] and not _NOBLE_GASES.intersection(system.symbols):
         message = (
             f"{source}: bonds are {ratio:.2f} times their usual length, so the coordinates look like bohr. "
             'Set system.units = "bohr", or "angstrom" if they are meant.'

@@ -54,15 +54,18 @@ class Mesh:
         """function(array, its axis) on whole lines of points, which the ranks in a row share out. Collective."""
         if self.counts[axis] == 1:
             return function(values, values.ndim - 3 + axis)
-        line, first = self.line(axis), np.moveaxis(values, axis - 3, 0)
-        flat = first.reshape(len(first), prod(first.shape[1:]))
+        line = self.line(axis)
+        first = np.moveaxis(values, axis - 3, 0)
+        flat = first.reshape(len(first), prod(first.shape[1:]))  # (this rank's points of a line, lines)
 
         def turned(array: Array, cut: int) -> Array:
+            """Deal out the dimension `cut` among the row of ranks, and make the other one whole."""
             parts = np.split(array, self.edges(array.shape[cut], axis)[1:-1], cut)
             outgoing = {rank: np.ascontiguousarray(part) for rank, part in zip(line, parts, strict=True)}
             return np.concatenate(list(self.comm.swap(outgoing, line).values()), 1 - cut)
 
-        result = turned(function(turned(flat, 1), 0), 0)
+        whole_lines = turned(flat, cut=1)
+        result = turned(function(whole_lines, 0), cut=0)
         return np.moveaxis(result.reshape(len(result), *first.shape[1:]), 0, axis - 3)
 
 

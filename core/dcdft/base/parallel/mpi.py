@@ -48,6 +48,7 @@ class MpiCommunicator(Communicator):
 
     @contextmanager
     def _counting(self, *sent: Any) -> Iterator[None]:
+        """Books the time spent inside, and each of `sent` as a message."""
         start = time.perf_counter()
         yield
         self.traffic.seconds += time.perf_counter() - start
@@ -77,12 +78,14 @@ class MpiCommunicator(Communicator):
             return self._comm.allgather(value)
 
     def broadcast(self, value: Value, source: int = 0) -> Value:
-        with self._counting(*[value] * (self.rank == source)):
+        sent = [value] if self.rank == source else []
+        with self._counting(*sent):
             _wait_for(self._comm.Ibarrier().Test)
             return self._comm.bcast(value, source)
 
     def swap(self, outgoing: dict[int, Value], sources: Iterable[int]) -> dict[int, Value]:
-        away, sources = {rank: value for rank, value in outgoing.items() if rank != self.rank}, list(sources)
+        sources = list(sources)
+        away = {rank: value for rank, value in outgoing.items() if rank != self.rank}
         with self._counting(*away.values()):
             sending = [self._comm.isend(value, rank) for rank, value in away.items()]
             received = {rank: outgoing[rank] if rank == self.rank else self._receive(rank) for rank in sources}
@@ -91,7 +94,13 @@ class MpiCommunicator(Communicator):
 
     def _receive(self, source: int) -> Any:
         request = _wait_for(lambda: self._comm.improbe(source)).irecv()
-        return _wait_for(lambda: (outcome := request.test())[0] and outcome)[1]
+
+        def arrived() -> list[Any]:
+            """The message in a list, since it may itself be false; or an empty list."""
+            done, message = request.test()
+            return [message] if done else []
+
+        return _wait_for(arrived)[0]
 
     def deliver(self, outgoing: dict[int, Value]) -> dict[int, Value]:
         going, coming = np.zeros((2, self.size), np.int8)
@@ -101,8 +110,11 @@ class MpiCommunicator(Communicator):
         return self.swap(outgoing, np.flatnonzero(coming).tolist())
 
     def split(self, groups: tuple[int, ...]) -> Communicator:
-        if len(set(groups)) in (1, self.size):
-            return self if len(set(groups)) == 1 else SERIAL
+        count = len(set(groups))
+        if count == 1:
+            return self
+        if count == self.size:
+            return SERIAL
         if groups not in self._splits:
             part = self._comm.Split(groups[self.rank], self.rank)
             self._splits[groups] = MpiCommunicator(part) if part.size > 1 else SERIAL
