@@ -1,4 +1,5 @@
 import os
+from importlib import metadata
 
 import pytest
 from hypothesis import settings
@@ -14,3 +15,13 @@ settings.load_profile("seeded")
 @pytest.fixture(autouse=True)
 def in_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def without_spms(monkeypatch):
+    """As if the spms extra were not installed."""
+
+    def missing(name):
+        raise metadata.PackageNotFoundError(name)
+
+    monkeypatch.setattr(metadata, "distribution", missing)

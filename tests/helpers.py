@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -11,16 +12,20 @@ import numpy as np
 import pytest
 from ase import Atoms
 from ase.build import bulk
+from click.testing import CliRunner
 
 from dcdft.api import plan_for
 from dcdft.base.parallel.communicator import SERIAL
 from dcdft.drivers.engine import Engine
 from dcdft.io.inputs import format_tables
+from dcdft.pseudo import spms
+from dcdft_cli.main import main
 
 DATA = Path(__file__).parent / "data"
 EXAMPLES = Path(__file__).parents[1] / "examples"
 SOFT = dict.fromkeys(["Si", "H", "Al"], str(DATA / "soft.gth"))
 BIN = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+needs_spms = pytest.mark.skipif(not spms.installed_files(), reason="needs the spms extra")
 
 
 def rattled(atoms, amplitude=0.08, seed=1):
@@ -38,6 +43,12 @@ def chain(cells=4):
     """A thin periodic bar with a bonded pair and a hydrogen atom or two in each cell."""
     unit = Atoms("SiH2", [[0.7, 1, 1], [1.9, 2.1, 1.4], [2.2, 0.4, 2.3]], cell=[3.2, 3.3, 3.1], pbc=True)
     return rattled(unit * (cells, 1, 1))
+
+
+def skewed():
+    atoms = Atoms("SiAlH", [[0, 0, 0], [1.5, 1.3, 1.2], [3, 2.6, 2.9]], pbc=True)
+    atoms.cell = [[0.3, 2.9, 2.7], [2.8, 2.7, 0.1], [2.6, 0.2, 2.8]]
+    return atoms
 
 
 def molecule():
@@ -97,6 +108,22 @@ def run_json(*arguments, **options):
     return json.loads(run(*arguments, "--json", **options).stdout)
 
 
+def call(*arguments, status=0):
+    """Like `run`, but in this process, which saves a second or two of start-up. A restart needs `run`."""
+    handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)}
+    try:
+        done = CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False)
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+    assert done.exit_code == status, done.stderr
+    return done
+
+
+def call_json(*arguments, **options):
+    return json.loads(call(*arguments, "--json", **options).stdout)
+
+
 def outside_folder(variable, contents):
     if not os.environ.get(variable):
         pytest.skip(f"set {variable} to {contents}")
@@ -105,3 +132,18 @@ def outside_folder(variable, contents):
 
 def rms(values):
     return float(np.sqrt(np.mean(np.square(values))))
+
+
+def random_values(seed, shape, dtype):
+    real, imaginary = np.random.default_rng(seed).standard_normal((2, *shape))
+    return (real + 1j * imaginary if np.dtype(dtype).kind == "c" else real).astype(dtype)
+
+
+def lay_out(files):
+    for name, text in files.items():
+        Path(name).parent.mkdir(parents=True, exist_ok=True)
+        Path(name).write_text(f"{text}\n")
+
+
+def in_box(symbols, length=5.0):
+    return Atoms(symbols, [[2.2 * i, 0, 0] for i in range(len(Atoms(symbols)))], cell=[length] * 3, pbc=True)

@@ -1,6 +1,7 @@
-"""dcdft init, on awkward names."""
+"""dcdft init: the input that it writes, also for awkward names, and the library that it chooses."""
 
 import os
+import re
 import subprocess
 import tomllib
 from pathlib import Path
@@ -8,9 +9,11 @@ from pathlib import Path
 import pytest
 from click.testing import CliRunner
 
+from dcdft.api import plan_for
 from dcdft.io.inputs import read_settings
+from dcdft.pseudo import spms
 from dcdft_cli.main import main
-from helpers import SOFT
+from helpers import SOFT, call, in_box, needs_spms, run, silicon
 
 
 def init(name):
@@ -41,3 +44,51 @@ def test_a_name_that_toml_cannot_hold_is_refused():
     done = init(os.fsdecode(b"caf\xe9.xyz"))
     assert (done.exit_code, "not UTF-8" in done.stderr) == (2, True)
     assert not list(Path().glob("*.toml"))
+
+
+def test_init_writes_an_input_whose_comments_hold():
+    Path("inputs").mkdir()
+    silicon().write("my cell.xyz")
+    run("init", "my cell.xyz", "-o", "inputs/si.toml", "--task", "md", "--set", "dft.accuracy=low")
+    library = {"library": "spms" if spms.installed_files() else "gth"}
+    plan = plan_for("my cell.xyz", {"dft": {"accuracy": "low"}, "pseudopotentials": library})
+    text = Path("inputs/si.toml").read_text()
+    assert 'structure = "../my cell.xyz"' in text
+    Path("inputs/all.toml").write_text(re.sub(r"(?m)^# (\w+ = .+)$", r"\1", text))
+    for name in "si", "all":
+        again = plan_for(f"inputs/{name}.toml", {})
+        assert (again.grid.shape, again.tolerance, again.settings.md.steps) == (plan.grid.shape, plan.tolerance, 100)
+    assert "--overwrite" in run("init", "my cell.xyz", "-o", "inputs/si.toml", status=2).stderr
+
+
+def initialised(symbols, *overrides):
+    """The library that dcdft init has set in an input that works, and what it said."""
+    in_box(symbols).write("cell.xyz")
+    said = call("init", "cell.xyz", *(f"--set={override}" for override in overrides)).stderr
+    return plan_for("cell.toml", {}).settings.pseudopotentials.get("library"), said
+
+
+@needs_spms
+@pytest.mark.parametrize(
+    ("symbols", "overrides", "library", "reason"),
+    [
+        ("Si", [], "spms", ""),
+        ("Si", ["dft.xc=pbe0"], "spms", ""),
+        ("SiH", [f"pseudopotentials.H={SOFT['H']}"], "spms", ""),
+        ("Si", [f"pseudopotentials.Si={SOFT['Si']}"], None, ""),
+        ("Si", ["pseudopotentials.library=gth"], "gth", ""),
+        ("Al", ["dft.method=orbital-free"], None, ""),
+        ("Si", ["dft.xc=lda"], None, "uses LDA"),
+        ("SiRn", [], None, "has no Rn"),
+    ],
+)
+def test_init_takes_it_where_the_choice_is_open(symbols, overrides, library, reason):
+    found, said = initialised(symbols, *overrides)
+    assert found == library
+    assert reason in said if reason else "note:" not in said
+
+
+def test_init_without_the_extra_says_how_to_get_it(without_spms):
+    library, said = initialised("Si")
+    assert library is None
+    assert "dcdft[spms]" in said

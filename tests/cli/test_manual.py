@@ -10,11 +10,10 @@ from pathlib import Path
 import click
 import pytest
 
-from dcdft.api import plan_for
 from dcdft.io.inputs import read_settings
 from dcdft.pseudo import spms
 from dcdft_cli.main import main
-from helpers import BIN, EXAMPLES, run, silicon
+from helpers import BIN, EXAMPLES
 
 ROOT = EXAMPLES.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -53,21 +52,6 @@ def test_the_tutorial_runs_to_the_letter():
     assert 2.2 < float(re.search(r"# first_peak\S* = (\S+)", done.stdout)[1]) < 2.5
     assert "SPMS" in Path("si32.out/report.txt").read_text()
     assert Path("rdf.png").stat().st_size
-
-
-def test_init_writes_an_input_whose_comments_hold():
-    Path("inputs").mkdir()
-    silicon().write("my cell.xyz")
-    run("init", "my cell.xyz", "-o", "inputs/si.toml", "--task", "md", "--set", "dft.accuracy=low")
-    library = {"library": "spms" if spms.installed_files() else "gth"}
-    plan = plan_for("my cell.xyz", {"dft": {"accuracy": "low"}, "pseudopotentials": library})
-    text = Path("inputs/si.toml").read_text()
-    assert 'structure = "../my cell.xyz"' in text
-    Path("inputs/all.toml").write_text(re.sub(r"(?m)^# (\w+ = .+)$", r"\1", text))
-    for name in "si", "all":
-        again = plan_for(f"inputs/{name}.toml", {})
-        assert (again.grid.shape, again.tolerance, again.settings.md.steps) == (plan.grid.shape, plan.tolerance, 100)
-    assert "--overwrite" in run("init", "my cell.xyz", "-o", "inputs/si.toml", status=2).stderr
 
 
 @pytest.mark.parametrize(("line", "expected"), [("dcdft pseudo g", "generate"), ("dcdft md --res", "--restart")])

@@ -1,72 +1,21 @@
-import shutil
-import subprocess
-from importlib import resources
 from pathlib import Path
 
 import numpy as np
 import pytest
-from ase.build import bulk
-from ase.calculators.eam import EAM
 from ase.io import read
 
 import dcdft
+from aluminium import BUILT_IN, A, crystal, eam_of
 from dcdft.api import plan_for
 from dcdft.base.parallel.communicator import SERIAL
-from dcdft.base.units import BOHR, FORCE, GIGAPASCAL, HARTREE
+from dcdft.base.units import BOHR, GIGAPASCAL
 from dcdft.drivers.embedding.coupled import Coupled
 from dcdft.drivers.embedding.crystal import Host
 from dcdft.drivers.engine import Engine
-from dcdft.io.eam import read_eam
-from dcdft.model.eam import Eam
-from helpers import SOFT, merged, outside_folder, rattled, rms, run, run_json, write_input
+from helpers import SOFT, merged, rattled, rms, run, run_json, write_input
 
-BUILT_IN = Path(str(resources.files("dcdft.drivers.embedding") / "aluminium.eam.alloy"))
-A = 4.035
 BOX = [[2 * A] * 3, [3 * A] * 3]
 MATCHED = {"lattice_constant": A, "bulk_modulus": 72}
-
-
-def crystal(cells=5):
-    atoms = bulk("Al", a=A, cubic=True) * cells
-    atoms.translate(A / 4)
-    return atoms
-
-
-def eam_of(path, atoms):
-    energy, forces = Eam(read_eam(path), atoms.get_chemical_symbols(), atoms.cell[:] / BOHR, (True,) * 3)(
-        atoms.positions / BOHR
-    )
-    return energy * HARTREE, forces * FORCE
-
-
-def test_eam_agrees_with_ase():
-    atoms = rattled(crystal(2), 0.1)
-    atoms.calc = EAM(potential=str(BUILT_IN))
-    energy, forces = eam_of(BUILT_IN, atoms)
-    assert energy == pytest.approx(atoms.get_potential_energy(), abs=1e-4)
-    assert np.allclose(forces, atoms.get_forces(), atol=1e-4)
-
-
-def test_every_file_of_lammps_gives_lammps_energy_and_forces():
-    folder = outside_folder("DCDFT_LAMMPS_POTENTIALS", "LAMMPS's potentials folder")
-    program, paths = shutil.which("lmp") or pytest.skip("needs LAMMPS's lmp"), sorted(folder.glob("*.eam*"))
-    assert len(paths) > 20
-    for path in paths:
-        elements, atoms = read_eam(path).elements, rattled(crystal(2), 0.1)
-        atoms.symbols = [elements[i % len(elements)] for i in range(len(atoms))]
-        atoms.write("data", "lammps-data", specorder=elements)
-        style = "eam" + path.name.split(".eam")[1].replace(".", "/")
-        script = (
-            f"units metal\nread_data data\nmass * 1\npair_style {style}\n"
-            f"pair_coeff * * {path} {' '.join(elements) * (style != 'eam')}\n"
-            "dump 1 all custom 1 forces fx fy fz\ndump_modify 1 sort id format float %.10g\n"
-            "run 0\nprint $(pe) file energy\n"
-        )
-        subprocess.run([program], input=script, text=True, check=True, capture_output=True)
-        energy, forces = eam_of(path, atoms)
-        limit = 1e-3 if style == "eam" else 1e-4  # LAMMPS drops the last point of these tables
-        assert energy == pytest.approx(np.loadtxt("energy"), abs=limit), path
-        assert np.allclose(forces, np.loadtxt("forces", skiprows=9), atol=limit), path
 
 
 def surface_for(atoms, **tables):

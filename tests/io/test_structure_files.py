@@ -5,7 +5,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from ase import Atoms
 from ase.io import read
 from hypothesis import given
 from hypothesis import strategies as st
@@ -14,7 +13,6 @@ from dcdft import InputError
 from dcdft.base.units import AMU, BOHR
 from dcdft.io.structure_files.xyz import format_frame, read_frames
 from dcdft.io.structures import read_system
-from dcdft.model.neighbours import neighbour_pairs
 from dcdft.model.settings import SystemSettings
 from helpers import silicon
 
@@ -135,13 +133,3 @@ def test_any_edit_is_read_or_refused_cleanly(place, cut, insert):
         assert "s.xyz" in str(error)
     else:
         assert np.isfinite(found.positions).all()
-
-
-@given(st.integers(0, 1000), st.tuples(*[st.booleans()] * 3))
-def test_neighbours_are_those_that_ase_finds(seed, periodic):
-    from ase.neighborlist import neighbor_list
-
-    random = np.random.default_rng(seed)
-    atoms = Atoms("H5", random.normal(0, 4, (5, 3)), cell=3 * np.eye(3) + random.random((3, 3)), pbc=periodic)
-    vectors = neighbour_pairs(atoms.positions, atoms.cell[:], periodic, 5.0)[2]
-    assert np.allclose(np.sort(np.linalg.norm(vectors, axis=1)), np.sort(neighbor_list("d", atoms, 5.0)))

@@ -10,15 +10,9 @@ from ase.io import read
 
 import dcdft
 from dcdft.base.units import BOHR
-from helpers import DATA, chain, converge, engine_for, merged, molecule, outside_folder, rattled, silicon, solve
+from helpers import DATA, chain, converge, engine_for, merged, molecule, outside_folder, rattled, silicon, skewed, solve
 
 TIGHT = {"scf": {"tolerance": 2e-8}, "dft": {"precision": "double"}}
-
-
-def skewed():
-    atoms = Atoms("SiAlH", [[0, 0, 0], [1.5, 1.3, 1.2], [3, 2.6, 2.9]], pbc=True)
-    atoms.cell = [[0.3, 2.9, 2.7], [2.8, 2.7, 0.1], [2.6, 0.2, 2.8]]
-    return atoms
 
 
 def sheet(periodic):

@@ -1,5 +1,4 @@
 import json
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,12 +9,10 @@ from ase.io import read
 import dcdft
 from dcdft.api import plan_for
 from dcdft.base.parallel.communicator import SERIAL
-from dcdft.base.units import BOHR, HARTREE
+from dcdft.base.units import BOHR
 from dcdft.drivers.engine import Engine
 from dcdft.grids.grid import Grid
 from dcdft.methods.orbital_free.kinetic import KineticFunctional
-from dcdft.pseudo.library import read_pseudopotential
-from dcdft.pseudo.recpot import goodwin_needs_heine
 from helpers import DATA, converge, rattled, run_json
 
 KINDS = ["tf-vw", "wang-teter", "wgc98", "wgc99"]
@@ -63,17 +60,6 @@ def test_against_dftpy():
     result = dcdft.ground_state(read(DATA / "al32-orbital-free.xyz"), dft=FREE | {"accuracy": "high"})
     assert result.free_energy / 32 == pytest.approx(reference["free_energy"] / 32, abs=1e-3)
     assert np.allclose(result.forces, reference["forces"], atol=5e-3)
-
-
-def test_a_recpot_table_gives_the_closed_forms_potential():
-    q = np.linspace(0, 12, 3001)[1:]
-    form = ((3 - 0.1107 * 1.15) * np.cos(1.15 * q) + 0.1107 / q * np.sin(1.15 * q)) * np.exp(-((q / 3.5) ** 6))
-    values = np.append(0, -4 * np.pi / q**2 * form) * HARTREE * BOHR**3
-    rows = "\n".join(" ".join(map(str, values[i : i + 3])) for i in range(0, len(values), 3))
-    Path("Al.recpot").write_text(f"START COMMENT\nEND COMMENT\n3 5\n{12 / BOHR}\n{rows}\n1000\n")
-    found = read_pseudopotential(Path("Al.recpot"), "Al")
-    assert found.valence == 3
-    assert np.allclose(found.local, goodwin_needs_heine().local, atol=1e-6)
 
 
 def test_md_conserves_energy_and_relax_finds_the_lattice():

@@ -1,40 +1,13 @@
-"""Results do not depend on ranks or threads, and a rank's share of the work does not grow with the system."""
+"""Results do not depend on ranks or threads."""
 
 import os
-import subprocess
-import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
-from dcdft.base.parallel.mesh import arrangement
-from dcdft.methods.ownership import assign_by_cost, team_sizes
-from helpers import chain, launcher, molecule, run, run_json, write_input
+from helpers import chain, molecule, run, run_json, write_input
 
 TILES = {"counts": [6, 1, 1], "tiles": [3, 1, 1], "tile_buffer": 4.5}
-
-
-@given(st.tuples(*[st.integers(1, 6)] * 3), st.integers(1, 12), st.integers(0, 99))
-def test_ranks_get_near_equal_costs(shape, ranks, seed):
-    places, counts = np.argwhere(np.ones(shape)), arrangement(ranks, shape)
-    costs = np.random.default_rng(seed).uniform(0, 100, len(places))
-    loads = np.bincount(assign_by_cost(places, costs, counts), costs, ranks)
-    assert len(loads) == np.prod(counts) == ranks
-    assert loads.max() <= costs.sum() / ranks + 2 * costs.max()
-
-
-def test_spare_ranks_join_the_dearest_domains():
-    assert team_sizes(np.array([1.0, 4.0, 2.0]), 7).tolist() == [1, 4, 2]
-
-
-@pytest.mark.parametrize("ranks", [4, 8])
-def test_spread_fields_equal_whole_ones(ranks):
-    script = [sys.executable, "-m", "mpi4py", Path(__file__).with_name("spread_fields.py")]
-    done = subprocess.run([*launcher(ranks), *script], capture_output=True, text=True, timeout=200)
-    assert done.stdout.count("agreed") == ranks, done.stderr
 
 
 @pytest.mark.parametrize(

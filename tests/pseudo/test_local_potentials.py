@@ -14,6 +14,7 @@ import dcdft
 from dcdft.base.units import BOHR, HARTREE
 from dcdft.pseudo.library import read_pseudopotential
 from dcdft.pseudo.model import RADII
+from dcdft.pseudo.recpot import goodwin_needs_heine
 
 MESH = np.linspace(0, 10, 201)
 ZEROS, BUMP = "0 " * len(MESH), " ".join(map(str, MESH * np.exp(-(MESH**2))))
@@ -123,3 +124,14 @@ def test_a_checkpoints_idle_projector_does_not_bar_a_restart():
     active = read(upf(BUMP, "1"))
     assert replace(active, coupling=np.zeros((1, 1))).resembles(read(upf(BUMP)))
     assert not active.resembles(read(upf(BUMP)))
+
+
+def test_a_recpot_table_gives_the_closed_forms_potential():
+    q = np.linspace(0, 12, 3001)[1:]
+    form = ((3 - 0.1107 * 1.15) * np.cos(1.15 * q) + 0.1107 / q * np.sin(1.15 * q)) * np.exp(-((q / 3.5) ** 6))
+    values = np.append(0, -4 * np.pi / q**2 * form) * HARTREE * BOHR**3
+    rows = "\n".join(" ".join(map(str, values[i : i + 3])) for i in range(0, len(values), 3))
+    Path("Al.recpot").write_text(f"START COMMENT\nEND COMMENT\n3 5\n{12 / BOHR}\n{rows}\n1000\n")
+    found = read_pseudopotential(Path("Al.recpot"), "Al")
+    assert found.valence == 3
+    assert np.allclose(found.local, goodwin_needs_heine().local, atol=1e-6)
