@@ -12,6 +12,11 @@ settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=
 settings.load_profile("seeded")
 
 
+def pytest_report_header(config):
+    if config.option.markexpr == "not slow":
+        return 'The quick tests only. Add -m "" to run the slow ones too.'
+
+
 @pytest.fixture(autouse=True)
 def in_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -162,6 +162,7 @@ def test_ases_dos_holds_the_electrons():
     assert states == pytest.approx(2 * calculator.get_number_of_bands(), 0.02)
 
 
+@pytest.mark.slow
 def test_neb_finds_the_symmetric_saddle():
     def hopper(x):
         atoms = Atoms("SiH", [[0, 0, 0], [x, 1.5, 1.5]], cell=[3, 3, 3], pbc=True, constraint=FixAtoms([0]))
@@ -197,6 +198,7 @@ def test_the_equation_of_state_has_its_minimum_where_the_stress_vanishes():
     assert abs(atoms.get_stress()[:3].mean()) < 0.005 * modulus
 
 
+@pytest.mark.slow
 def test_groups_of_ranks_run_their_own_calculations():
     script = Path(__file__).with_name("split_calculators.py")
     done = subprocess.run([*launcher(2), sys.executable, script], capture_output=True, text=True, timeout=150)

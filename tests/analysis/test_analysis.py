@@ -15,7 +15,7 @@ from click.testing import CliRunner
 
 from dcdft.base.units import BOHR, HARTREE
 from dcdft_cli.main import main
-from helpers import chain, run, run_json, solve, write_input
+from helpers import call, call_json, chain, run, solve, write_input
 
 RANDOM = np.random.default_rng(0)
 
@@ -81,6 +81,7 @@ def test_a_wrapped_random_walk_has_its_diffusion_constant():
     )
 
 
+@pytest.mark.slow
 def test_drift_from_a_pipe_with_a_plot():
     frames = trajectory(np.zeros((10, 4, 3)), "Ar4", RANDOM.normal(0, 0.01, (10, 4, 3)))
     for frame in frames:
@@ -95,12 +96,12 @@ def test_drift_from_a_pipe_with_a_plot():
 def test_uneven_times_are_refused():
     frames = trajectory(np.zeros((6, 1, 3)), "Ar")
     write("t.xyz", frames[:3] + frames[4:])
-    assert "not evenly spaced" in run("analyze", "msd", "t.xyz", status=2).stderr
+    assert "not evenly spaced" in call("analyze", "msd", "t.xyz", status=2).stderr
 
 
 def test_dos_density_and_bands_of_a_checkpoint():
     atoms = chain(1)
-    result = run_json("scf", write_input(atoms, dft={"kpoints": [2, 1, 1]}))
+    result = call_json("scf", write_input(atoms, dft={"kpoints": [2, 1, 1]}))
     table = analyze("dos", "run.out", "--broadening", 0.05)
     assert np.trapezoid(table["dos"] / (1 + np.exp(table["energy"] / 0.3)), table["energy"]) == pytest.approx(
         6, abs=0.02
@@ -115,19 +116,21 @@ def test_dos_density_and_bands_of_a_checkpoint():
     assert np.allclose(bands, np.array(result["eigenvalues"])[0, :, :3], atol=2e-3)
 
 
+@pytest.mark.slow
 def test_bands_of_a_divided_run_equal_the_whole_ones():
     dft = {"grid": [24, 9, 8], "kpoints": [1, 2, 1]}
-    run("scf", write_input(chain(3), dft=dft, domains={"counts": [3, 1, 1], "basis_error": 1e-4}))
+    call("scf", write_input(chain(3), dft=dft, domains={"counts": [3, 1, 1], "basis_error": 1e-4}))
     table, whole = analyze("bands", "run.out", "--path", "GY", "--points", 2, "--count", 8), solve(chain(3), dft=dft)
     bands = np.array([table[f"band_{n}"] for n in range(1, 9)]).T
     assert np.allclose(bands, whole.eigenvalues[0, :, :8] - whole.fermi_level, atol=5e-3)
 
 
+@pytest.mark.slow
 def test_charged_runs_give_the_gap_and_a_coulomb_tail():
     energies = {}
     for charge in 1, 0, -1:
         path = write_input(Atoms("Si"), f"q{charge}", system={"charge": charge, "vacuum": 6})
-        energies[charge] = run_json("scf", path)["free_energy"]
+        energies[charge] = call_json("scf", path)["free_energy"]
     table = analyze("gap", "q0.out", "q1.out", "q-1.out/checkpoint.h5")
     assert table["ionisation_potential"] == pytest.approx(energies[1] - energies[0])
     assert table["gap"] == pytest.approx(energies[1] + energies[-1] - 2 * energies[0])

@@ -3,6 +3,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 KERNELS = """
 import sys, numpy as np
 from dcdft.base.compiling import kernel
@@ -23,12 +25,14 @@ def start(*kinds, **variables):
     return subprocess.Popen([sys.executable, "kernels.py", *kinds], env=environment, stdout=subprocess.PIPE, text=True)
 
 
+@pytest.mark.slow
 def test_processes_may_fill_the_cache_at_once():
     kinds = "f4", "f8", "i4", "c16"
     assert [process.communicate()[0] for process in list(map(start, kinds))] == ["0\n"] * 4
     assert start(*kinds).communicate()[0] == "4\n"
 
 
+@pytest.mark.slow
 def test_kernels_work_where_no_cache_can_be_written():
     Path("__pycache__").touch()  # a file in a folder's place stops even root
     blocked = str(Path("__pycache__").resolve())

@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 from ase import Atoms
 
 from helpers import chain, run, run_json, write_input
@@ -18,6 +19,7 @@ def test_a_bare_structure_runs_from_standard_input():
     assert "net" in Path("dcdft.out/report.txt").read_text()
 
 
+@pytest.mark.slow
 def test_a_run_too_large_for_memory_is_refused_before_anything_is_written():
     path = write_input(Atoms("H", cell=[400, 400, 400], pbc=True))
     assert run_json("scf", path, "--dry-run")["memory_per_rank"] > 1e11
@@ -29,12 +31,14 @@ def test_bad_input_is_reported_once_under_mpi():
     assert run("scf", "missing.toml", ranks=3, status=2).stderr.count("missing.toml") == 1
 
 
+@pytest.mark.slow
 def test_an_error_on_one_rank_ends_them_all():
     path = write_input(chain(2), domains={"counts": [2, 1, 1]})
     Path("run.out/checkpoint.h5.partial").mkdir(parents=True)  # only rank 0 writes
     assert "cannot be written" in run("scf", path, ranks=2, status=1).stderr
 
 
+@pytest.mark.slow
 def test_a_launcher_from_another_mpi_is_detected():
     done = run(
         "scf",

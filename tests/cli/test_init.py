@@ -13,7 +13,7 @@ from dcdft.api import plan_for
 from dcdft.io.inputs import read_settings
 from dcdft.pseudo import spms
 from dcdft_cli.main import main
-from helpers import SOFT, call, in_box, needs_spms, run, silicon
+from helpers import SOFT, call, in_box, needs_spms, silicon
 
 
 def init(name):
@@ -49,7 +49,7 @@ def test_a_name_that_toml_cannot_hold_is_refused():
 def test_init_writes_an_input_whose_comments_hold():
     Path("inputs").mkdir()
     silicon().write("my cell.xyz")
-    run("init", "my cell.xyz", "-o", "inputs/si.toml", "--task", "md", "--set", "dft.accuracy=low")
+    call("init", "my cell.xyz", "-o", "inputs/si.toml", "--task", "md", "--set", "dft.accuracy=low")
     library = {"library": "spms" if spms.installed_files() else "gth"}
     plan = plan_for("my cell.xyz", {"dft": {"accuracy": "low"}, "pseudopotentials": library})
     text = Path("inputs/si.toml").read_text()
@@ -58,7 +58,7 @@ def test_init_writes_an_input_whose_comments_hold():
     for name in "si", "all":
         again = plan_for(f"inputs/{name}.toml", {})
         assert (again.grid.shape, again.tolerance, again.settings.md.steps) == (plan.grid.shape, plan.tolerance, 100)
-    assert "--overwrite" in run("init", "my cell.xyz", "-o", "inputs/si.toml", status=2).stderr
+    assert "--overwrite" in call("init", "my cell.xyz", "-o", "inputs/si.toml", status=2).stderr
 
 
 def initialised(symbols, *overrides):

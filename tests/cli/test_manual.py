@@ -43,6 +43,7 @@ def test_links_and_commands_are_real(page):
         read_settings(Path("any.xyz"), values.get("overrides", ()))
 
 
+@pytest.mark.slow
 def test_the_tutorial_runs_to_the_letter():
     if not spms.installed_files():
         pytest.skip("needs the spms extra")

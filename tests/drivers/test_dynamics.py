@@ -12,7 +12,7 @@ from dcdft.drivers.dynamics.md import MolecularDynamics
 from dcdft.io.structures import frame_from_atoms, system_from_frame
 from dcdft.model.settings import MdSettings, SystemSettings
 from dcdft.model.surface import Point
-from helpers import chain, rattled, run, run_json, write_input
+from helpers import call, call_json, chain, rattled, run_json, write_input
 
 
 def system_of(atoms, **settings):
@@ -37,6 +37,7 @@ def oscillators(system):
     return surface
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("thermostat", ["nose-hoover", "stochastic", "langevin"])
 def test_thermostats_are_canonical_and_book_their_heat(thermostat):
     system = system_of(bulk("Al", cubic=True) * (2, 1, 1), fixed=[1])
@@ -82,6 +83,7 @@ def test_verlet_error_is_second_order():
     assert errors[1] / errors[0] == pytest.approx(4, 0.05)
 
 
+@pytest.mark.slow
 def test_barostat_gives_the_ideal_gas_volume():
     system = system_of(bulk("Al", cubic=True) * 2)
     ideal = lambda positions, cell: Point(positions, cell, 0.0, 0 * positions, np.zeros((3, 3)))  # noqa: E731
@@ -135,10 +137,11 @@ def test_the_predictor_has_no_odd_error(count):
     assert [weights @ ages**power for power in range(1, 2 * count - 1, 2)] == pytest.approx([0] * (count - 1), abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("counts", [[1, 1, 1], [3, 1, 1]])
 def test_dft_dynamics_conserves_energy_with_cheap_steps(counts):
     path = write_input(chain(3), domains={"counts": counts}, md={"steps": 40, "timestep": 0.5, "temperature": 1000})
-    result = run_json("md", path)
+    result = call_json("md", path)
     assert np.ptp(result["total_energies"]) < 0.005 * np.ptp(result["potential_energies"])
     assert np.mean(result["scf_iterations"][4:]) < 0.5 * result["scf_iterations"][0]
     frames = read("run.out/trajectory.xyz", ":")
@@ -147,23 +150,25 @@ def test_dft_dynamics_conserves_energy_with_cheap_steps(counts):
     assert np.allclose(frames[-1].get_forces(), result["forces"], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_dft_at_constant_pressure_restarts_in_its_new_cell():
     md = {"ensemble": "npt", "steps": 12, "timestep": 0.5, "barostat_time": 40, "temperature": 1000}
     path = write_input(chain(2), domains={"counts": [2, 1, 1]}, md=md)
-    whole = run_json("md", path, "-o", "whole")
-    run("md", path, "--set", "md.steps=7")
+    whole = call_json("md", path, "-o", "whole")
+    call("md", path, "--set", "md.steps=7")
     assert np.allclose(run_json("md", path, "--restart")["volumes"], whole["volumes"], rtol=1e-5)
     assert np.ptp(whole["volumes"]) > 0.005 * whole["volumes"][0]
     assert np.ptp(whole["conserved_energies"]) < 0.02 * np.ptp(whole["potential_energies"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("optimizer", ["lbfgs", "fire"])
 def test_relax_restarts_along_the_same_path_and_keeps_fixed_atoms(optimizer):
     path = write_input(
         chain(1), system={"fixed": [1]}, relax={"optimizer": optimizer, "max_force": 0.1}, scf={"tolerance": 1e-5}
     )
-    whole = run_json("relax", path, "-o", "whole")
-    assert "--restart" in run("relax", path, "--set", "relax.steps=3", status=3).stderr
+    whole = call_json("relax", path, "-o", "whole")
+    assert "--restart" in call("relax", path, "--set", "relax.steps=3", status=3).stderr
     resumed = run_json("relax", path, "--restart")
     assert resumed["energies"] == pytest.approx(whole["energies"], abs=1e-3)
     assert [frame.info["step"] for frame in read("run.out/trajectory.xyz", ":")] == list(range(whole["steps"] + 1))
@@ -171,8 +176,9 @@ def test_relax_restarts_along_the_same_path_and_keeps_fixed_atoms(optimizer):
     assert np.allclose(read("run.out/relaxed.xyz").positions[0], chain(1).positions[0])
 
 
+@pytest.mark.slow
 def test_a_cell_relaxes_to_the_outer_pressure():
     path = write_input(bulk("Si", a=5.0), dft={"kpoints": [2, 2, 2]}, relax={"cell": "volume", "pressure": "5 GPa"})
-    result = run_json("relax", path)
+    result = call_json("relax", path)
     assert -np.trace(result["stress"]) / 3 / STRESS / GIGAPASCAL == pytest.approx(5, abs=0.1)
     assert result["steps"] > 1

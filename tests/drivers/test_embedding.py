@@ -12,7 +12,7 @@ from dcdft.base.units import BOHR, GIGAPASCAL
 from dcdft.drivers.embedding.coupled import Coupled
 from dcdft.drivers.embedding.crystal import Host
 from dcdft.drivers.engine import Engine
-from helpers import SOFT, merged, rattled, rms, run, run_json, write_input
+from helpers import SOFT, call, call_json, merged, rattled, rms, run_json, write_input
 
 BOX = [[2 * A] * 3, [3 * A] * 3]
 MATCHED = {"lattice_constant": A, "bulk_modulus": 72}
@@ -43,6 +43,7 @@ COUPLINGS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", COUPLINGS)
 def test_forces_are_the_energys_derivative(name):
     atoms = rattled(crystal(), 0.03)
@@ -104,9 +105,10 @@ def embedded_input(atoms, **tables):
     return path
 
 
+@pytest.mark.slow
 def test_nested_relaxation_restarts_and_heals_the_crystal():
     path = embedded_input(rattled(crystal(), 0.05), embed={"task": "relax"}, relax={"max_force": 0.01})
-    run("embed", path, "--set", "relax.steps=2", status=3)
+    call("embed", path, "--set", "relax.steps=2", status=3)
     result = run_json("embed", path, "--restart")
     assert np.linalg.norm(result["forces"], axis=1).max() < 0.01
     assert np.ptp(result["positions"] - crystal().positions, axis=0).max() < 0.03
@@ -114,19 +116,21 @@ def test_nested_relaxation_restarts_and_heals_the_crystal():
     assert Path("run.out/regions.png").stat().st_size
 
 
+@pytest.mark.slow
 def test_embedded_md_conserves_energy_across_a_restart_on_two_ranks():
     path = embedded_input(crystal(), embed={"task": "md"}, md={"steps": 16, "timestep": 2})
     assert (
-        run_json("embed", path, "--set", "embed.task=forces", "-o", "still")["regions"]["quantum"]["max_force"] < 0.01
+        call_json("embed", path, "--set", "embed.task=forces", "-o", "still")["regions"]["quantum"]["max_force"] < 0.01
     )
-    run("embed", path, "--set", "md.steps=8")
+    call("embed", path, "--set", "md.steps=8")
     result = run_json("embed", path, "--restart", ranks=2)
     assert len(result["times"]) == 17
     assert np.ptp(result["total_energies"]) < 0.01 * np.ptp(result["potential_energies"])
 
 
+@pytest.mark.slow
 def test_a_fitted_potential_predicts_quantum_forces():
-    run("fit", "Al", "fitted.eam.alloy", "--repeat", 2)
+    call("fit", "Al", "fitted.eam.alloy", "--repeat", 2)
     atoms = rattled(crystal(2), 0.08, seed=7)
     exact = dcdft.ground_state(atoms, dft={"method": "orbital-free"}).forces
     for path in Path("fitted.eam.alloy"), BUILT_IN:

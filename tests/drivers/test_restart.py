@@ -2,10 +2,12 @@
 
 import json
 import os
+import re
 import resource
 import shutil
 import signal
 import subprocess
+import sys
 import time
 from contextlib import suppress
 from pathlib import Path
@@ -15,7 +17,7 @@ import numpy as np
 import pytest
 from ase.io import read
 
-from helpers import DATA, chain, command, run, run_json, write_input
+from helpers import DATA, call, call_json, chain, command, run, run_json, write_input
 
 MD = {"steps": 24, "ensemble": "nvt", "thermostat": "langevin", "temperature": 800}
 
@@ -52,11 +54,12 @@ def assert_same_trajectory(first, second, tolerance=2e-4):
     assert np.allclose([f.positions for f in first], [f.positions for f in second], atol=tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["recombined", "lean"])
 def test_sigkill_at_random_moments_and_mid_write(method):
     tables = {"domains": {"counts": [3, 1, 1], "method": method}, "md": MD, "scf": {"tolerance": 1e-5}}
     path = write_input(chain(3), **tables, run={"checkpoint_steps": 2})
-    whole = run_json("md", path, "-o", "whole")
+    whole = call_json("md", path, "-o", "whole")
     random, partial, kills_mid_write = np.random.default_rng(0), Path("run.out/checkpoint.h5.partial"), 0
     Path("run.out").mkdir()
     for attempt, ranks in enumerate([1, 2, 1, 3, 1]):
@@ -74,25 +77,30 @@ def test_sigkill_at_random_moments_and_mid_write(method):
     assert_same_trajectory("whole", "run.out")
 
 
+@pytest.mark.slow
 def test_signals_and_the_wall_time_each_checkpoint_and_stop():
-    # A first SCF that is cut short ends elsewhere within its tolerance, and 60 steps magnify that.
+    # A first SCF that is cut short ends elsewhere within its tolerance, and the later steps magnify that.
     path = write_input(chain(2), md=MD | {"thermostat": "nose-hoover", "steps": 60}, scf={"tolerance": 1e-5})
-    run("md", path, "-o", "whole")
+    call("md", path, "-o", "whole")
     Path("run.out").mkdir()
-    for number in signal.SIGTERM, signal.SIGUSR1, signal.SIGINT:
-        process = started("md", path, "--restart")
-        process.send_signal(number)
-        assert "--restart" in process.communicate()[1]
-        assert process.returncode == 128 + number
+    last_reports = []
+    for number, moment in (signal.SIGTERM, 2), (signal.SIGUSR1, 30), (signal.SIGINT, 23):
+        script = [sys.executable, Path(__file__).with_name("signalled.py"), str(number.value), str(moment)]
+        done = subprocess.run([*script, "md", path, "--restart"], capture_output=True, text=True, timeout=150)
+        assert done.returncode == 128 + number, done.stderr
+        assert "--restart" in done.stderr
+        last_reports.append(re.findall(r"(?m)^(scf|md) ", done.stderr)[-1])
+    assert last_reports == ["scf", "md", "md"]  # within the first SCF, and then along the trajectory
     assert "wall-time" in run("md", path, "--restart", "--set", "run.wall_time=0.01", status=142).stderr
     run("md", path, "--restart")
     assert_same_trajectory("whole", "run.out")
 
 
+@pytest.mark.slow
 def test_a_damaged_checkpoint_gives_way_to_the_one_before():
     path = write_input(chain(2), md=MD | {"steps": 8}, run={"checkpoint_steps": 2})
-    run("md", path, "-o", "whole")
-    run("md", path, "--set", "md.steps=6")
+    call("md", path, "-o", "whole")
+    call("md", path, "--set", "md.steps=6")
     with h5py.File("run.out/checkpoint.h5") as file:
         offset = file["electrons/density"].id.get_chunk_info(0).byte_offset
     with open("run.out/checkpoint.h5", "r+b") as file:
@@ -102,13 +110,14 @@ def test_a_damaged_checkpoint_gives_way_to_the_one_before():
     assert_same_trajectory("whole", "run.out")
     for name in "checkpoint.h5", "checkpoint.previous.h5":
         os.truncate(f"run.out/{name}", 5000)
-    assert "no usable earlier one" in run("md", path, "--restart", status=2).stderr
+    assert "no usable earlier one" in call("md", path, "--restart", status=2).stderr
 
 
+@pytest.mark.slow
 def test_a_full_disk_leaves_the_last_checkpoint_usable():
     path = write_input(chain(2), md=MD | {"steps": 8}, run={"checkpoint_steps": 1})
-    run("md", path, "-o", "whole")
-    run("md", path, "--set", "md.steps=1")
+    call("md", path, "-o", "whole")
+    call("md", path, "--set", "md.steps=1")
     room = Path("run.out/checkpoint.h5").stat().st_size + 1000  # the next one holds more history
     failed = run(
         "md", path, "--restart", status=1, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (room, room))
@@ -122,8 +131,8 @@ def test_a_full_disk_leaves_the_last_checkpoint_usable():
 def test_an_unconverged_scf_is_saved_and_continues():
     path = write_input(chain(2))
     whole, short = (
-        run_json("scf", path, "-o", "whole"),
-        run_json("scf", path, "--set", "scf.max_iterations=4", status=3),
+        call_json("scf", path, "-o", "whole"),
+        call_json("scf", path, "--set", "scf.max_iterations=4", status=3),
     )
     resumed = run_json("scf", path, "--restart")
     assert not short["converged"]
@@ -131,10 +140,11 @@ def test_an_unconverged_scf_is_saved_and_continues():
     assert resumed["free_energy"] == pytest.approx(whole["free_energy"], abs=1e-4)
 
 
+@pytest.mark.slow
 def test_md_stops_at_an_unconverged_step_and_continues_from_the_one_before():
     path = write_input(chain(2), md=MD | {"steps": 6})
-    run("md", path, "-o", "whole")
-    run("md", path, "--set", "md.steps=2")
+    call("md", path, "-o", "whole")
+    call("md", path, "--set", "md.steps=2")
     run("md", path, "--restart", "--set", "scf.max_iterations=1", "--set", "scf.tolerance=1e-9", status=3)
     run("md", path, "--restart")
     assert_same_trajectory("whole", "run.out")
@@ -142,20 +152,21 @@ def test_md_stops_at_an_unconverged_step_and_continues_from_the_one_before():
 
 def test_another_system_is_refused_by_name_and_results_are_kept():
     path = write_input(chain(1))
-    run("scf", path)
+    call("scf", path)
     before = Path("run.out/results.json").read_text()
-    assert "--overwrite" in run("scf", path, status=2).stderr
+    assert "--overwrite" in call("scf", path, status=2).stderr
     assert (
-        "dft.smearing_width was 0.3" in run("scf", path, "--restart", "--set", "dft.smearing_width=1", status=2).stderr
+        "dft.smearing_width was 0.3" in call("scf", path, "--restart", "--set", "dft.smearing_width=1", status=2).stderr
     )
     moved = chain(1)
     moved.positions[1, 0] += 0.1
     for atoms, difference in (moved, "atom 2 starts 0.1"), (chain(2), "SiH2, and are now Si2H4"):
-        assert difference in run("scf", write_input(atoms), "--restart", status=2).stderr
+        assert difference in call("scf", write_input(atoms), "--restart", status=2).stderr
     assert Path("run.out/results.json").read_text() == before
-    assert run_json("scf", path, "--overwrite")["free_energy"] != json.loads(before)["free_energy"]
+    assert call_json("scf", path, "--overwrite")["free_energy"] != json.loads(before)["free_energy"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("folder", sorted(DATA.glob("format_*/*")), ids=lambda path: f"{path.parent.name}-{path.name}")
 def test_files_of_every_released_format_continue(folder):
     shutil.copytree(folder, "case")
@@ -163,7 +174,7 @@ def test_files_of_every_released_format_continue(folder):
     job = folder.name.split("-")[0]
     more = ["--set", "md.steps=4", "--set", "relax.steps=4", "--set", "relax.max_force=1e-4"]
     status = 3 if job == "relax" else 0
-    fresh = run_json(job, "case/run.toml", "-o", "fresh", *more, status=status)
+    fresh = call_json(job, "case/run.toml", "-o", "fresh", *more, status=status)
     resumed = run_json(job, "case/run.toml", "-o", "case/saved", "--restart", *more, status=status)
     assert resumed["free_energy"] == pytest.approx(fresh["free_energy"], abs=5e-3)
     if job in ("md", "relax"):

@@ -9,6 +9,7 @@ import pytest
 from helpers import launcher
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranks", [4, 8])
 def test_spread_fields_equal_whole_ones(ranks):
     script = [sys.executable, "-m", "mpi4py", Path(__file__).with_name("spread_fields.py")]

@@ -153,6 +153,7 @@ def test_a_run_begun_with_the_earlier_readers_goes_on_as_it_began():
         restarted(begun, plan_noting("origin-2.cif")[0], earlier=True)
 
 
+@pytest.mark.slow
 def test_relaxed_structure_and_trajectory_can_be_run_on():
     text = (
         '2\nLattice="3 0 0 1 3 0 0 0 3" charge=1 Properties=species:S:1:pos:R:3:magmoms:R:1:fixed_directions:R:6\n'

@@ -198,6 +198,7 @@ def test_a_small_cell_needs_k_points():
     assert not plan_noting("s.xyz", f"2\n{boxed}\nH 0 0 0\nH 0.74 0 0\n")[1]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 def test_every_command_and_reader_on_two_ranks():
     for name, kind in ASE_FILES.items():

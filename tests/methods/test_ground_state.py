@@ -65,6 +65,7 @@ def test_forces_are_the_energys_derivative(case):
     assert (ends[0] - ends[1]) / (2e-3 * BOHR) == pytest.approx(np.vdot(result.forces, direction), abs=5e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["skewed, k-points", "spin", "gaussian smearing, LDA, charged", "d3", "recombined"])
 def test_stress_is_the_energys_derivative(case):
     engine, result = prepared(case, dft={"stress": True})
@@ -75,6 +76,7 @@ def test_stress_is_the_energys_derivative(case):
     assert slope == pytest.approx(np.vdot(result.stress, strain), abs=3e-5)
 
 
+@pytest.mark.slow
 def test_moving_all_atoms_by_part_of_a_step_changes_little():
     energies = []
     for fraction in 0, 0.25, 0.5:
@@ -145,6 +147,7 @@ def test_too_little_vacuum_for_the_density_is_reported():
         solve(Atoms("Al"), system={"vacuum": 2.5, "charge": -1}, dft={"spacing": 0.28})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["si8-gth", "si8", "h2o"])
 def test_against_quantum_espresso(name):
     reference, tables = (
@@ -153,7 +156,7 @@ def test_against_quantum_espresso(name):
     )
     if name != "si8-gth":
         tables["pseudopotentials"] = {
-            "directory": str(outside_folder("DCDFT_PSEUDO_DOJO", "PseudoDojo's NC SR PBE table"))
+            "directory": str(outside_folder("DCDFT_PSEUDO_DOJO", "PseudoDojo's NC SR PBE table, as UPF or psp8"))
         }
     atoms = read(DATA / f"{name}.xyz")
     result = dcdft.ground_state(atoms, **tables)

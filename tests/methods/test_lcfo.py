@@ -11,7 +11,7 @@ from dcdft.base.parallel.communicator import SERIAL
 from dcdft.base.units import BOHR, HARTREE
 from dcdft.drivers.engine import Engine
 from dcdft.drivers.extended_states import extended_states
-from helpers import chain, converge, engine_for, rattled, rms, run, run_json, soft, write_input
+from helpers import call, chain, converge, engine_for, rattled, rms, run_json, soft, write_input
 
 GRID = {"grid": [48, 9, 8]}
 LEAN = {"counts": [6, 1, 1], "method": "lean", "buffer": 4.8}
@@ -45,6 +45,7 @@ def test_levels_and_orbitals_are_those_of_the_whole_system(exact, tables, limit)
     assert np.linalg.svd(orbitals.T @ reference)[1].min() > 0.99
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("xc", ["pbe", "pbe0"])
 def test_edge_and_corner_neighbours_with_a_covering_buffer(xc):
     dft = {"grid": [10, 10, 10], "xc": xc, "exchange_cutoff": 2.0}
@@ -54,6 +55,7 @@ def test_edge_and_corner_neighbours_with_a_covering_buffer(xc):
     assert np.allclose(divided.levels[:4], whole.levels[:4], atol=2e-4)
 
 
+@pytest.mark.slow
 def test_the_iterative_solver_finds_exactly_the_states_in_the_window():
     dense, iterative = (
         states_of(chain(6), dft=GRID, domains=LEAN, lcfo={"solver": solver, "window": [-3, 2]})
@@ -65,9 +67,10 @@ def test_the_iterative_solver_finds_exactly_the_states_in_the_window():
     assert not iterative.complete
 
 
+@pytest.mark.slow
 def test_command_writes_consistent_files_from_a_checkpoint_on_any_rank_count():
     path = write_input(chain(6), dft=GRID, domains=LEAN)
-    run("scf", path)
+    call("scf", path)
     serial = run_json("lcfo", path, "--set", 'lcfo.cubes=["homo", 1]')
     parallel = run_json("lcfo", "run.out/checkpoint.h5", ranks=2)
     assert serial["iterations"] <= 2
@@ -79,9 +82,10 @@ def test_command_writes_consistent_files_from_a_checkpoint_on_any_rank_count():
     dv = atoms.get_volume() / BOHR**3 / orbital.size
     assert (orbital**2).sum() * dv == pytest.approx(1, abs=1e-3)
     assert 1 / (orbital**4).sum() / dv**2 / orbital.size == pytest.approx(serial["participation_ratios"][0][0][0], 1e-3)
-    assert "--overwrite" in run("lcfo", path, status=2).stderr
+    assert "--overwrite" in call("lcfo", path, status=2).stderr
 
 
+@pytest.mark.slow
 def test_the_potential_of_a_long_cell_settles_before_levels_are_taken():
     atoms = rattled(Atoms("H2", [[1, 1, 1], [2, 1.3, 1]], cell=[3.2, 2.6, 2.6], pbc=True) * (16, 1, 1), 0.02)
     atoms.symbols[0:16:2] = "Si"

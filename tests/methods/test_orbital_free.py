@@ -13,7 +13,7 @@ from dcdft.base.units import BOHR
 from dcdft.drivers.engine import Engine
 from dcdft.grids.grid import Grid
 from dcdft.methods.orbital_free.kinetic import KineticFunctional
-from helpers import DATA, converge, rattled, run_json
+from helpers import DATA, call_json, converge, rattled
 
 KINDS = ["tf-vw", "wang-teter", "wgc98", "wgc99"]
 FREE = {"method": "orbital-free"}
@@ -62,12 +62,13 @@ def test_against_dftpy():
     assert np.allclose(result.forces, reference["forces"], atol=5e-3)
 
 
+@pytest.mark.slow
 def test_md_conserves_energy_and_relax_finds_the_lattice():
     rattled(bulk("Al", cubic=True)).write("al.xyz")
     options = "al.xyz", "--set", "dft.method=orbital-free", "--set", "scf.tolerance=1e-5"
-    moved = run_json("md", *options, "--set", "md.steps=30", "-o", "md")
+    moved = call_json("md", *options, "--set", "md.steps=30", "-o", "md")
     assert np.ptp(moved["total_energies"]) < 0.005 * np.ptp(moved["potential_energies"])
-    relaxed = run_json("relax", *options, "--set", "relax.max_force=0.02")
+    relaxed = call_json("relax", *options, "--set", "relax.max_force=0.02")
     assert np.ptp(relaxed["positions"] - bulk("Al", cubic=True).positions, axis=0).max() < 0.02
 
 

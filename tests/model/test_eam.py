@@ -20,6 +20,7 @@ def test_eam_agrees_with_ase():
     assert np.allclose(forces, atoms.get_forces(), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_every_file_of_lammps_gives_lammps_energy_and_forces():
     folder = outside_folder("DCDFT_LAMMPS_POTENTIALS", "LAMMPS's potentials folder")
     program, paths = shutil.which("lmp") or pytest.skip("needs LAMMPS's lmp"), sorted(folder.glob("*.eam*"))

@@ -49,6 +49,7 @@ def test_ranks_that_repeat_the_orbitals_are_told_to_use_threads():
     assert "one rank with several threads" in refusal(plan, 8, 8)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="the estimate is fitted to glibc's allocator")
 def test_the_estimate_is_near_the_peak_of_a_trajectory():
     tables = {"dft": {"grid": [180, 30, 30]}, "domains": {"counts": [1, 1, 1]}, "scf": {"tolerance": 0.05}}

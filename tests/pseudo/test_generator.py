@@ -17,7 +17,7 @@ from dcdft.pseudo.generator.mesh import LogMesh
 from dcdft.pseudo.generator.radial import RadialEquation, count_nodes
 from dcdft.pseudo.generator.recipe import built_in_recipes, recipe_for
 from dcdft.pseudo.library import read_pseudopotential
-from helpers import run, run_json, silicon
+from helpers import call, call_json, run_json, silicon
 
 ALPHA = 1 / 137.035999084
 
@@ -37,6 +37,7 @@ def test_a_level_is_the_slope_of_the_energy(xc):
     assert (atom(3.51).energy - atom(3.49).energy) / 0.02 == pytest.approx(atom(3.5).states[2, 1][0], abs=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("ld1.x"), reason="needs Quantum ESPRESSO's ld1.x on PATH")
 @pytest.mark.parametrize(("element", "xc"), [("C", "lda"), ("Si", "pbe"), ("Rb", "lda"), ("In", "pbe")])
 def test_the_atom_agrees_with_ld1(element, xc):
@@ -50,6 +51,7 @@ def test_the_atom_agrees_with_ld1(element, xc):
     assert 2 * built.atom.energy == pytest.approx(float(re.search(r"Etot =\s+(\S+) Ry", output)[1]), abs=2e-4, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("xc", ["lda", "pbe"])
 @pytest.mark.parametrize("element", built_in_recipes())
 def test_every_recipe_stands_in_for_its_atom(element, xc):
@@ -64,19 +66,20 @@ def test_every_recipe_stands_in_for_its_atom(element, xc):
     assert built.pseudo_atom(valence).energy - ground.energy == pytest.approx(exact, abs=1.2e-3)
 
 
+@pytest.mark.slow
 def test_a_generated_file_is_the_built_in_potential():
-    report = run_json("pseudo", "generate", "ga", "--plot", "ga.png")
+    report = call_json("pseudo", "generate", "ga", "--plot", "ga.png")
     pseudo = read_pseudopotential(Path("Ga.pbe-tm.upf"), "Ga")
     assert pseudo.resembles(built_in("Ga", "pbe"))
     assert pseudo.local[-1] * 10 == pytest.approx(-3, abs=1e-4)
-    shown = run_json("pseudo", "show", "Ga.pbe-tm.upf")
+    shown = call_json("pseudo", "show", "Ga.pbe-tm.upf")
     assert shown["spacing"] == report["spacing"]
     assert (shown["valence"], shown["projectors"], shown["core_correction"]) == (3, ["s", "d"], True)
-    assert "--overwrite" in run("pseudo", "generate", "Ga", status=2).stderr
+    assert "--overwrite" in call("pseudo", "generate", "Ga", status=2).stderr
 
 
 def test_a_ghost_is_refused_and_nothing_is_written():
-    assert "ghost" in run("pseudo", "generate", "In", "--local", "d", *["--radius", 2.7] * 3, status=2).stderr
+    assert "ghost" in call("pseudo", "generate", "In", "--local", "d", *["--radius", 2.7] * 3, status=2).stderr
     assert not os.listdir()
 
 
@@ -108,6 +111,7 @@ def test_one_key_chooses_the_library():
         plan_for(silicon(), {"pseudopotentials": {"library": "troulier-martin"}})
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("pw.x"), reason="needs Quantum ESPRESSO's pw.x on PATH")
 def test_pw_reads_our_files_and_agrees():
     atoms = silicon()

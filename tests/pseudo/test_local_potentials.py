@@ -62,6 +62,7 @@ def energy(text):
     return dcdft.ground_state(bulk("Al", cubic=True), **tables).free_energy
 
 
+@pytest.mark.slow
 @settings(max_examples=15)
 @given(st.integers(400, 1500), st.integers(0, 4), st.integers(1, 5), st.integers(1, 13), st.floats(0.99995, 1.00005))
 def test_a_recpot_table_means_the_same_however_it_is_laid_out(points, padding, columns, valence, unit):

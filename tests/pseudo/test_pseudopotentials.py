@@ -241,6 +241,7 @@ def test_filtering_keeps_long_waves_and_removes_their_aliases(ell):
     assert not filtered[RADII >= 3.5].any()
 
 
+@pytest.mark.slow
 def test_every_file_of_quantum_espresso_is_read_or_refused_by_kind():
     paths = [
         p
@@ -259,6 +260,7 @@ def test_every_file_of_quantum_espresso_is_read_or_refused_by_kind():
     assert usable > 5
 
 
+@pytest.mark.slow
 def test_every_entry_of_cp2k():
     path = outside_folder("DCDFT_CP2K_DATA", "CP2K's data folder") / "GTH_POTENTIALS"
     entries = list(gth.entries(path.read_text()))

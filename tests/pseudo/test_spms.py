@@ -16,6 +16,7 @@ from helpers import call, in_box, needs_spms
 SPMS = {"library": "spms"}
 
 
+@pytest.mark.slow
 @needs_spms
 def test_every_file_gives_a_plan_with_the_recorded_needs():
     assert len(spms.installed_files()) == len(spms.needs()) == 69
@@ -26,6 +27,7 @@ def test_every_file_gives_a_plan_with_the_recorded_needs():
         assert plan.accuracy.spacing([pseudo]) == pytest.approx(needs["normal"], 0.05), "run tools/measure_spms.py"
 
 
+@pytest.mark.slow
 @needs_spms
 def test_the_package_that_ships_them_is_not_imported():
     script = "import sys, dcdft.pseudo.spms as spms; spms.load('H', 'pbe'); print('sparc' in sys.modules)"

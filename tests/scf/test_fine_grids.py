@@ -15,7 +15,7 @@ from dcdft.drivers.born_oppenheimer import BornOppenheimer, predictor_weights
 from dcdft.drivers.engine import Engine
 from dcdft.plan.eigensolver_choice import STEP_WITH_WIDE_GAP, STEP_WITHOUT_WIDE_GAP
 from dcdft.scf.history import OrbitalHistory
-from helpers import EXAMPLES, merged, rattled, rms, run, run_json, silicon, soft, solve, write_input
+from helpers import EXAMPLES, call_json, merged, rattled, rms, run, run_json, silicon, soft, solve, write_input
 
 CG = {"scf": {"eigensolver": "cg"}}
 
@@ -87,11 +87,12 @@ def test_empty_bands_go_where_there_is_a_gap_and_come_back_when_it_closes():
     assert rms(point.forces * FORCE - fresh.forces) < 5e-3
 
 
+@pytest.mark.slow
 def test_a_trajectory_follows_the_exact_one_and_continues_on_other_ranks():
     atoms = rattled(hydrogen() * (2, 1, 1), 0.05)
     path = write_input(atoms, **CG, dft={"smearing_width": 0.1}, md={"steps": 16, "timestep": 0.25})
-    whole = run_json("md", path, "-o", "whole")
-    exact = run_json("md", path, "-o", "exact", "--set", "scf.eigensolver=chebyshev", "--set", "scf.tolerance=3e-6")
+    whole = call_json("md", path, "-o", "whole")
+    exact = call_json("md", path, "-o", "exact", "--set", "scf.eigensolver=chebyshev", "--set", "scf.tolerance=3e-6")
     assert whole["total_energies"] == pytest.approx(exact["total_energies"], abs=2e-4 * len(atoms))
     assert rms(np.subtract(exact["forces"], whole["forces"])) < 3e-3
     run("md", path, "--set", "md.steps=8", ranks=2)
@@ -117,6 +118,7 @@ def test_exact_exchange_follows_a_trajectory_from_predicted_orbitals():
     assert rms(point.forces * FORCE - solve(atoms, **tables).forces) < 3e-3
 
 
+@pytest.mark.slow
 def test_a_fully_polarised_start_finds_the_singlet():
     atoms, tables = Atoms("H2", [[0, 0, 0], [0.74, 0, 0]]), {"dft": {"accuracy": "low"}, "scf": {"max_iterations": 15}}
     singlet = Engine(plan_for(atoms, tables), SERIAL)
