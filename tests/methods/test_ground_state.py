@@ -10,15 +10,9 @@ from ase.io import read
 
 import dcdft
 from dcdft.base.units import BOHR
-from helpers import DATA, chain, converge, engine_for, merged, molecule, outside_folder, rattled, silicon, solve
+from helpers import DATA, chain, converge, engine_for, merged, molecule, outside_folder, rattled, silicon, skewed, solve
 
 TIGHT = {"scf": {"tolerance": 2e-8}, "dft": {"precision": "double"}}
-
-
-def skewed():
-    atoms = Atoms("SiAlH", [[0, 0, 0], [1.5, 1.3, 1.2], [3, 2.6, 2.9]], pbc=True)
-    atoms.cell = [[0.3, 2.9, 2.7], [2.8, 2.7, 0.1], [2.6, 0.2, 2.8]]
-    return atoms
 
 
 def sheet(periodic):
@@ -71,6 +65,7 @@ def test_forces_are_the_energys_derivative(case):
     assert (ends[0] - ends[1]) / (2e-3 * BOHR) == pytest.approx(np.vdot(result.forces, direction), abs=5e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["skewed, k-points", "spin", "gaussian smearing, LDA, charged", "d3", "recombined"])
 def test_stress_is_the_energys_derivative(case):
     engine, result = prepared(case, dft={"stress": True})
@@ -81,6 +76,7 @@ def test_stress_is_the_energys_derivative(case):
     assert slope == pytest.approx(np.vdot(result.stress, strain), abs=3e-5)
 
 
+@pytest.mark.slow
 def test_moving_all_atoms_by_part_of_a_step_changes_little():
     energies = []
     for fraction in 0, 0.25, 0.5:
@@ -151,6 +147,7 @@ def test_too_little_vacuum_for_the_density_is_reported():
         solve(Atoms("Al"), system={"vacuum": 2.5, "charge": -1}, dft={"spacing": 0.28})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["si8-gth", "si8", "h2o"])
 def test_against_quantum_espresso(name):
     reference, tables = (
@@ -159,7 +156,7 @@ def test_against_quantum_espresso(name):
     )
     if name != "si8-gth":
         tables["pseudopotentials"] = {
-            "directory": str(outside_folder("DCDFT_PSEUDO_DOJO", "PseudoDojo's NC SR PBE table"))
+            "directory": str(outside_folder("DCDFT_PSEUDO_DOJO", "PseudoDojo's NC SR PBE table, as UPF or psp8"))
         }
     atoms = read(DATA / f"{name}.xyz")
     result = dcdft.ground_state(atoms, **tables)
