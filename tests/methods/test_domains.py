@@ -68,6 +68,7 @@ def bar():
     return atoms, tables, solve(atoms, **tables)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("domains", [{"method": "lean"}, {"method": "plain"}, {"method": "lean", "boundary": "wall"}])
 def test_the_error_falls_with_the_buffer_and_is_estimated(bar, domains):
     atoms, tables, whole = bar
@@ -79,6 +80,7 @@ def test_the_error_falls_with_the_buffer_and_is_estimated(bar, domains):
     assert 0.5 < narrow.dc_error * len(atoms) / (narrow.free_energy - whole.free_energy) < 2
 
 
+@pytest.mark.slow
 def test_recombined_is_a_tight_upper_bound_with_a_true_estimate():
     atoms, tables = silicon((2, 2, 1)), {"dft": {"grid": [28, 28, 14]}}
     whole, divided = solve(atoms, **tables), converge(engine_for(atoms, **tables, domains={"counts": [3, 3, 1]}), True)
@@ -88,6 +90,7 @@ def test_recombined_is_a_tight_upper_bound_with_a_true_estimate():
     assert rms(divided.forces - whole.forces) < 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["recombined", "lean"])
 def test_a_molecule_with_empty_domains(method):
     atoms = molecule()
@@ -102,6 +105,7 @@ def test_a_molecule_with_empty_domains(method):
     assert np.allclose(divided.forces, whole.forces, atol=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("domains", [{"method": "lean", "buffer": 2.4}, {"basis_error": 1e-5}])
 def test_no_jump_when_an_atom_crosses_a_face(domains):
     """The first atom passes a core's face, and with it the end of other domains' boxes."""
@@ -120,6 +124,7 @@ def test_small_systems_stay_whole_and_long_ones_are_cut_across():
     assert plan_for(Atoms(silicon((40, 1, 1))), soft(dft={"xc": "pbe0"})).method == "conventional"
 
 
+@pytest.mark.slow
 def test_tiles_approach_the_whole_solution_and_estimate_their_error():
     atoms, tables, domains = (
         chain(8),

@@ -30,6 +30,8 @@ from dcdft.terms.term import Density, Potential
 _DOMAIN_TOLERANCE = 0.15  # residual norm of the domain orbitals: enrichment does the rest more cheaply
 _SETTLED_GAIN = 0.02  # of the allowed basis error
 SETTLED_RESIDUAL = 0.01
+_ESTIMATE_TOLERANCE = 1e-3  # residual norm of the states behind the error estimate of plain and lean DC
+_ESTIMATE_SOLVES = 12  # at most; each leaves about a third of the error of the one before
 
 Part = TypeVar("Part", bound=RecombinedChannel)
 
@@ -205,7 +207,21 @@ class WholeSolver(RecombinedSolver[WholeChannel]):
         for part in solver.parts:
             fragments = [fragment for fragment in divided.fragments if fragment.number == part.number]
             part.basis.set_functions({fragment.index: part.functions_from(fragment) for fragment in fragments})
-        solver.solve_and_fill(3e-3)
-        solver._enrich(1.0)
-        filling = solver.solve_and_fill(1e-3)[0]
-        return solver._band_energy() + filling.entropy_term - solver.missing_energy()
+        solver._settled_free_energy()
+        for part in solver.parts:
+            part.enrich(solver.allowance, shrink=False)  # shedding would add an error that is not the run's
+        return solver._settled_free_energy() - solver.missing_energy()
+
+    def _settled_free_energy(self) -> float:
+        """Σ fε - TS in the present basis and potential.
+
+        One solve is not enough where bands are partly filled: those that start from noise reach the Fermi level
+        only over several, and a band is solved tightly only once it is known to hold electrons.
+        """
+        negligible, energy = _SETTLED_GAIN * self.allowance * self.plan.electrons, np.inf
+        for _ in range(_ESTIMATE_SOLVES):
+            filling = self.solve_and_fill(_ESTIMATE_TOLERANCE)[0]
+            before, energy = energy, self._band_energy() + filling.entropy_term
+            if before - energy < negligible:
+                break
+        return energy
