@@ -18,6 +18,7 @@ from dcdft.linalg.dense import eigh, wide_type
 from dcdft.linalg.window import states_in_window
 from dcdft.methods.fragments.solver import FragmentSolver
 from dcdft.methods.lcfo import build_lcfo, top_up, with_spare_bands
+from dcdft.methods.recombined.enrichment import Resize
 from dcdft.methods.recombined.solver import RecombinedSolver, WholeSolver
 from dcdft.methods.recombined.states import BasisStates
 from dcdft.methods.recombined.tile_channel import TiledChannel
@@ -127,7 +128,7 @@ def _recombined(solver: WholeSolver, part: WholeChannel, high: float) -> States:
         too_few = with_spare_bands(count) > len(states.levels)
         grew = too_few and part.grow(int(_GROWTH * count) + _EXTRA_BANDS)
         weights = _below(high, states)
-        gains = part.enrich(solver.allowance, False, partial(_below, high))
+        gains = part.enrich(solver.allowance, Resize.GROW, partial(_below, high))
         part.solve(solver.ions, _BASIS_TOLERANCE, np.pad(weights, (0, len(states.occupations) - len(weights))))
         if not grew and not gains.added and gains.step < _SETTLED_PER_STATE * solver.allowance * count:
             break
@@ -154,7 +155,7 @@ def _from_tiles(solver: TiledSolver, part: TiledChannel, fermi: float, low: floa
     part.highest = window[1] if _window_only(solver.plan, part.basis.size) else high
     for _ in range(_MOST_ENRICHMENTS):
         part.solve_unfilled(solver.ions)
-        gains = part.enrich(solver.allowance, False, partial(_below, part.highest))
+        gains = part.enrich(solver.allowance, Resize.GROW, partial(_below, part.highest))
         if not gains.added and gains.step < _SETTLED_PER_ELECTRON * solver.allowance * solver.plan.electrons:
             break
     halves = solver.whole_matrix(part)

@@ -14,9 +14,9 @@ from dcdft.plan.division import promised_force_error
 from dcdft.scf.loop import Electrons, Iteration, potential_energy
 
 _ESTIMATE_UP_TO = 4000  # electrons; the estimate for plain and lean DC takes cubic time
-# The forces' error is the slope of the energy's, which changes as atoms move about this far. docs/domains.md has the
-# measurements.
-_ERROR_LENGTH = 0.4 / BOHR
+# The forces' error is of first order in the orbitals', and the energy's of second: ΔF² = stiffness × ΔE per atom.
+# docs/domains.md has the measurements.
+_STIFFNESS = 0.05 * BOHR**2 / HARTREE
 
 
 @dataclass(frozen=True)
@@ -33,13 +33,14 @@ def estimate_error(plan: Plan, solver: Electrons, last: Iteration) -> DivisionEr
     if isinstance(solver, RecombinedSolver):
         missing = solver.missing_energy() / atoms
         tile_energy, tile_force = solver.tile_error() if isinstance(solver, TiledSolver) else (0.0, 0.0)
-        energy, force = missing + tile_energy / atoms, math.hypot(missing / _ERROR_LENGTH, tile_force)
+        basis_force = math.sqrt(_STIFFNESS * missing)
+        energy, force = missing + tile_energy / atoms, math.hypot(basis_force, tile_force)
         size = missing + abs(tile_energy) / atoms  # the two may cancel in the energy, but not in the forces
-        from_tiles = abs(tile_energy) / atoms > missing or tile_force > missing / _ERROR_LENGTH
+        from_tiles = abs(tile_energy) / atoms > missing or tile_force > basis_force
         remedy = "Widen domains.tile_buffer" if from_tiles else "Lower domains.basis_error"
     elif isinstance(solver, FragmentSolver) and not plan.functional.is_hybrid and plan.electrons <= _ESTIMATE_UP_TO:
         energy = _excess_band_energy(solver, last) / atoms
-        size, force = abs(energy), abs(energy) / _ERROR_LENGTH
+        size, force = abs(energy), math.sqrt(_STIFFNESS * abs(energy))
         remedy = 'Widen domains.buffer, or use domains.method = "recombined"'
     else:
         message = f"The error of {plan.method} DC is not estimated for this run. Test it with a wider domains.buffer."

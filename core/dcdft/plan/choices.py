@@ -27,6 +27,7 @@ from dcdft.terms.sites import Sites
 from dcdft.terms.term import Problem, Term
 from dcdft.xc.functionals import Functional
 
+_TIGHTER_IN_DYNAMICS = 10
 _TILE_SMEARING = 0.2 / HARTREE
 # Where one spin has no density at all, PBE's potential for it diverges, and the SCF cannot find its way out.
 _MOST_STARTING_POLARISATION = 0.8
@@ -127,7 +128,11 @@ class Plan:
     def basis_error(self) -> float:
         requested = self.settings.domains.basis_error
         # A basis that lags behind the atoms acts as friction, in proportion to what it misses.
-        return requested / HARTREE if requested else self.accuracy.basis_error / (100 if self.dynamics else 1)
+        return (
+            requested / HARTREE
+            if requested
+            else self.accuracy.basis_error / (_TIGHTER_IN_DYNAMICS if self.dynamics else 1)
+        )
 
     @property
     def exchange_cutoff(self) -> float | None:

@@ -20,7 +20,7 @@ _BANDS_PER_ELECTRON = 0.55  # with the empty ones
 # In bohr, at every accuracy: enrichment makes up for the buffer, and accuracy sets the size of the basis.
 _RECOMBINED_BUFFER, _RECOMBINED_OVERLAP = 3.6, 2.2
 # In eV/Å, for each accuracy: the root mean square that dividing may add to the forces' components.
-_FORCE_ERRORS = {"low": 0.08, "normal": 0.02, "high": 0.01}
+_FORCE_ERRORS = {"low": 0.08, "normal": 0.02, "high": 0.015}
 
 
 def promised_force_error(plan: Plan) -> float:

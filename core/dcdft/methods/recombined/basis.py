@@ -10,10 +10,11 @@ from dcdft.base.arrays import Array
 from dcdft.grids.kinetic import Separable, apply_term, kinetic_terms
 from dcdft.grids.region import Region
 from dcdft.linalg.block_matrix import Halves
-from dcdft.linalg.blocks import as_real, real_type
-from dcdft.linalg.dense import adjoint, gram
+from dcdft.linalg.blocks import as_real, column_dots, real_type
+from dcdft.linalg.dense import adjoint, gram, hermitian_gram
 from dcdft.methods.ownership import Halo, Ownership
 from dcdft.methods.recombined.folding import FoldedKinetic, Folding
+from dcdft.methods.recombined.pointwise import add_weighted, point_dots, weighted_column_squares
 from dcdft.terms.ions import Ions
 from dcdft.terms.projectors import Projectors
 
@@ -40,7 +41,7 @@ class Basis:
         self._fields: dict[int, list[Array]] = {}
         self._overlaps: dict[int, Array] | None = None
         self._steps = np.zeros(0)
-        self._has_variable_sites = False
+        self._own_kinetic_matrices: dict[int, Array] = {}
         self.move(ions)
 
     def _halo_for(self, kinetic: FoldedKinetic) -> Halo:
@@ -50,8 +51,8 @@ class Basis:
     def set_functions(self, functions: dict[int, Array]) -> None:
         self.functions = self._neighbours(functions)
         self.size = round(self.ownership.total({i: values.shape[1] for i, values in functions.items()}))
-        self._overlaps = None
-        vars(self).pop("_fixed_halves", None)
+        self._overlaps, self._own_kinetic_matrices = None, {}
+        vars(self).pop("_kinetic_rows", None)
 
     def move(self, ions: Ions) -> None:
         ownership, folding = self.ownership, self.folding
@@ -70,10 +71,13 @@ class Basis:
         if self.size:
             self.set_functions({i: self.functions[i] for i in ownership.mine})
 
+    def _joined_locally(self, i: int) -> set[int]:
+        """The domains that the kinetic operator or a local potential joins to domain i."""
+        return {joint.other for joint in (*self.folding.patch(i).zones, *self.kinetic.links[i])}
+
     def coupled(self, i: int) -> set[int]:
         """The domains that H joins to domain i."""
-        zones, links = self.folding.patch(i).zones, self.kinetic.links[i]
-        return {*(zone.other for zone in zones), *(link.other for link in links), *self._shared[i]}
+        return self._joined_locally(i) | set(self._shared[i])
 
     def set_potential(self, region: Region, potential: Array, on_sites: Array) -> None:
         """One spin's part of a Potential: on the region, and (entries,)."""
@@ -81,10 +85,9 @@ class Basis:
         def fields(i: int) -> list[Array]:
             patch = self.folding.patch(i)
             folded = patch.zone_fields(potential[region.index(patch.support)])
-            return [field[..., None].astype(real_type(self.dtype)) for field in folded]
+            return [field.astype(real_type(self.dtype)) for field in folded]
 
         self._fields = self.ownership.each(fields)
-        self._has_variable_sites = bool(on_sites.size)
         for projectors in self.projectors.values():
             projectors.set_couplings(on_sites)
 
@@ -98,13 +101,14 @@ class Basis:
             result += apply_term(term, values)
         return result
 
+    def _own_block(self, kinetic: FoldedKinetic, i: int) -> Array:
+        return hermitian_gram(self.functions[i], _flat(self._own_kinetic(i, self.shaped(i), kinetic)))
+
     def _kinetic_halves(self, kinetic: FoldedKinetic, i: int, functions: dict[int, Array]) -> dict[int, Array]:
-        own = self.shaped(i)
-        halves = {i: gram(_flat(own), _flat(self._own_kinetic(i, own, kinetic))) / 2}
+        own, halves = self.shaped(i), {i: self._own_block(kinetic, i) / 2}
         for link in kinetic.links[i]:
             if _takes_pair(i, link.other):
-                left = apply_term(link.left, own)
-                right = apply_term(link.right, self.shaped(link.other, functions[link.other]))
+                left, right = link.left(own), link.right(self.shaped(link.other, functions[link.other]))
                 halves[link.other] = halves.get(link.other, 0) + gram(_flat(left), _flat(right))
         return halves
 
@@ -119,41 +123,55 @@ class Basis:
             )
         return self._overlaps
 
-    def _add_projector_halves(self, halves: dict[int, Array], i: int, fixed: bool) -> None:
-        """Add Σ |β⟩ D ⟨β| to domain i's row, with either the fixed part of D or the rest."""
+    def _add_projector_halves(self, halves: dict[int, Array], i: int) -> None:
+        """Add Σ |β⟩ D ⟨β| to domain i's row."""
         overlaps = self.fetch_overlaps()
-        coupled = self.projectors[i].coupled(overlaps[i], fixed=fixed, variable=not fixed)
+        coupled = self.projectors[i].coupled(overlaps[i])
         for j, (here, there) in self._shared[i].items():
             if i == j or _takes_pair(i, j):
                 block = adjoint(coupled[here]) @ overlaps[j][there]
                 halves[j] = halves.get(j, 0) + (block / 2 if i == j else block)
 
     @cached_property
-    def _fixed_halves(self) -> Halves:
-        """Of the terms that do not depend on the potential."""
-        self.fetch_overlaps()
-
+    def _kinetic_rows(self) -> Halves:
         def row(i: int) -> dict[int, Array]:
             halves = self._kinetic_halves(self.kinetic, i, self.functions)
-            self._add_projector_halves(halves, i, fixed=True)
+            self._own_kinetic_matrices[i] = (2 * halves[i]).astype(self.dtype)
             return {j: block.astype(self.dtype) for j, block in halves.items()}
 
         return self.ownership.each(row)
 
-    def halves(self) -> Halves:
+    def projectors_add_many_blocks(self) -> bool:
+        """Whether H is quicker to apply with the projectors kept apart from its blocks. Collective."""
+
+        def saving(i: int) -> float:
+            further = set(self._shared[i]) - self._joined_locally(i)
+            return len(further) * self.functions[i].shape[1] - 2 * len(self.projectors[i].rows)
+
+        return self.ownership.total({i: saving(i) for i in self.ownership.mine}) > 0
+
+    def own_kinetic_matrix(self, i: int) -> Array:
+        """⟨φ|T|φ′⟩ between domain i's functions."""
+        if i not in self._own_kinetic_matrices:
+            self._own_kinetic_matrices[i] = self._own_block(self.kinetic, i).astype(self.dtype)
+        return self._own_kinetic_matrices[i]
+
+    def halves(self, projectors: bool = True) -> Halves:
         """This rank's rows of the Hamiltonian of the whole grid, exactly, between the basis functions."""
-        fixed = self._fixed_halves
+        kinetic = self._kinetic_rows
+        self.fetch_overlaps()
 
         def row(i: int) -> dict[int, Array]:
-            halves = dict(fixed[i])
-            if self._has_variable_sites:
-                self._add_projector_halves(halves, i, fixed=False)
+            halves = dict(kinetic[i])
+            if projectors:
+                self._add_projector_halves(halves, i)
             for zone, field in zip(self.folding.patch(i).zones, self._fields[i], strict=True):
-                if zone.offset >= (0, 0, 0):
-                    block = gram(_flat(self.shaped(i)[zone.here]), _flat(field * self.shaped(zone.other)[zone.there]))
-                    block = halves.get(zone.other, 0) + (block if any(zone.offset) else block / 2)
-                    halves[zone.other] = block.astype(self.dtype)
-            return halves
+                if zone.is_first:
+                    here = _flat(self.shaped(i)[zone.here])
+                    weighted = _flat(field[..., None] * self.shaped(zone.other)[zone.there])
+                    block = gram(here, weighted) if any(zone.offset) else hermitian_gram(here, weighted) / 2
+                    halves[zone.other] = halves.get(zone.other, 0) + block
+            return {j: block.astype(self.dtype) for j, block in halves.items()}
 
         return self.ownership.each(row)
 
@@ -177,42 +195,41 @@ class Basis:
                 result[here] += self.fetch_overlaps()[j][there] @ coefficients[j]
         return result
 
-    def apply_own(self, i: int, values: Array, projections: Array | None = None) -> Array:
-        """H within core i, on (core points, count). `projections` are ⟨β|ψ⟩, if ψ reaches beyond the core."""
+    def potential_energies(self, i: int, values: Array) -> Array:
+        """⟨ψ|H - T|ψ⟩ for each column of (core points, count), if ψ vanishes on the other cores."""
+        projectors, overlaps = self.projectors[i], self.projectors[i].overlaps(values)
+        local = weighted_column_squares(as_real(values), self._fields[i][0].ravel())
+        return local.reshape(values.shape[1], -1).sum(axis=1) + column_dots(overlaps, projectors.coupled(overlaps))
+
+    def apply(self, i: int, values: Array, coefficients: Coefficients) -> Array:
+        """Hψ on core i, given ψ's `values` there, (core points, count)."""
         shaped, projectors = self.shaped(i, values), self.projectors[i]
         result = self._own_kinetic(i, shaped, self.kinetic)
-        result += self._fields[i][0] * shaped
-        projections = projectors.overlaps(values) if projections is None else projections
-        return projectors.add_expanded(projectors.coupled(projections), _flat(result))
-
-    def apply(self, i: int, coefficients: Coefficients) -> Array:
-        """Hψ on core i."""
-        result = self.shaped(
-            i, self.apply_own(i, self.functions[i] @ coefficients[i], self.projections(i, coefficients))
-        )
+        add_weighted(as_real(result), as_real(shaped), self._fields[i][0])
 
         def combined(values: Array, j: int) -> Array:
             return (_flat(values) @ coefficients[j]).reshape(*values.shape[:3], -1)
 
         for zone, field in zip(self.folding.patch(i).zones[1:], self._fields[i][1:], strict=True):
-            result[zone.here] += combined(field * self.shaped(zone.other)[zone.there], zone.other)
+            if zone.other in coefficients:
+                mirrored = combined(self.shaped(zone.other)[zone.there], zone.other)
+                add_weighted(as_real(result)[zone.here], as_real(mirrored), field)
         for link in self.kinetic.links[i]:
             if link.other in coefficients:
-                values = combined(apply_term(link.right, self.shaped(link.other)), link.other)
-                result += apply_term({axis: adjoint(matrix) for axis, matrix in link.left.items()}, values)
-        return _flat(result)
+                coupled = combined(link.right(self.shaped(link.other)), link.other)
+                link.left.add_adjoint(coupled, result)
+        return projectors.add_expanded(projectors.coupled(self.projections(i, coefficients)), _flat(result))
 
     def density(self, i: int, columns: Coefficients) -> Array:
         """Domain i's part of the density times dv, on its support, from its columns of the density matrix."""
-        patch, products = self.folding.patch(i), []
-        for zone in patch.zones:
-            here = np.ascontiguousarray(self.shaped(i)[zone.here])
-            if zone.other not in columns:
-                continue
-            there = _flat(self.shaped(zone.other)[zone.there]) @ columns[zone.other]
-            values = np.einsum("ri,ri->r", as_real(_flat(here)), as_real(there))
-            products.append((zone, values.reshape(here.shape[:3]).astype(float)))
-        return patch.unfold_products(products)
+        products = []
+        for zone in self.folding.patch(i).zones:
+            if zone.is_first and zone.other in columns:
+                mirrored = self.shaped(zone.other)[zone.there]
+                there = (_flat(mirrored) @ columns[zone.other]).reshape(*mirrored.shape[:3], -1)
+                values = point_dots(as_real(self.shaped(i))[zone.here], as_real(there))
+                products.append((zone, 2 * values if any(zone.offset) else values))
+        return self.folding.patch(i).unfold_products(products)
 
 
 def _shared_rows(rows: dict[int, Array], i: int, others: list[int]) -> dict[int, tuple[Array, Array]]:

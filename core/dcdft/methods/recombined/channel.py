@@ -9,11 +9,9 @@ import numpy as np
 from dcdft.base.arrays import Array, Tree
 from dcdft.grids.kinetic import kinetic_virial
 from dcdft.grids.region import Region
-from dcdft.linalg.dense import gram
-from dcdft.methods.fragments.fragment import Fragment
 from dcdft.methods.ownership import Halo, Ownership
 from dcdft.methods.recombined.basis import Basis, Coefficients
-from dcdft.methods.recombined.enrichment import Enrichment, Gains, orthonormalise
+from dcdft.methods.recombined.enrichment import Enrichment, Gains, Resize
 from dcdft.methods.recombined.folding import Folding
 from dcdft.methods.recombined.prediction import PastStep
 from dcdft.methods.recombined.states import BasisStates
@@ -24,7 +22,6 @@ from dcdft.terms.ions import Ions
 from dcdft.terms.projectors import Piece
 
 _EMPTY_WEIGHT = 0.01  # of the lowest empty states in shaping the basis, so that none is shut out of being filled
-_SMALLEST_SHARE = 1e-5  # of a combination of domain orbitals on the core
 
 # columns(i, domains) gives the blocks (j, i) of a density matrix, for those of the domains j on which it has any.
 Columns = Callable[[int, Iterable[int]], Coefficients]
@@ -83,17 +80,6 @@ class RecombinedChannel(ABC):
     def load(self, tree: Mapping[str, Any]) -> None:
         """After the basis."""
 
-    def functions_from(self, fragment: Fragment) -> Array:
-        """An orthonormal basis for what a domain's orbitals span, once weighted and folded onto its core."""
-        folded = self.basis.folding.patch(fragment.index).fold(fragment.domain.box, fragment.bands.vectors)
-        shares, directions = np.linalg.eigh(gram(folded, folded))
-        kept = slice(-min(max(int((shares > _SMALLEST_SHARE).sum()), 1), len(folded) // 2), None)
-        functions = orthonormalise(folded @ (directions[:, kept] / np.sqrt(shares[kept])).astype(folded.dtype))[0]
-        # Rounding decides an eigenvector's phase, and states that start from noise in this basis would depend on it.
-        probe = np.random.default_rng(0).standard_normal(len(functions)).astype(functions.dtype)
-        overlaps = probe @ functions
-        return functions * np.where(overlaps == 0, 1, np.sign(overlaps).conj())
-
     def band_energy(self) -> float:
         parts = zip(self.groups, self.shares(), strict=True)
         mine = sum(float((shares * states.occupations) @ states.levels) for states, shares in parts)
@@ -103,20 +89,20 @@ class RecombinedChannel(ABC):
         patch = self.basis.folding.patch
 
         def part(i: int) -> Array:
-            return self.basis.density(i, columns(i, {zone.other for zone in patch(i).zones}))
+            return self.basis.density(i, columns(i, {zone.other for zone in patch(i).zones if zone.is_first}))
 
         for i, values in self.ownership.each(part, self.ownership.owned).items():
             density[region.index(patch(i).support)] += self.channel.weight / dv * values
 
-    def enrich(self, allowance: float, shrink: bool, weigh: Callable[[BasisStates], Array] = importance) -> Gains:
+    def enrich(self, allowance: float, resize: Resize, weigh: Callable[[BasisStates], Array] = importance) -> Gains:
         # New noise whenever the size has changed, so that new directions turn up.
-        enrichment = Enrichment(self.basis, self.groups, weigh, self.halo, seed=self.basis.size)
-        rows, gains = enrichment.step(allowance, shrink)
+        enrichment = Enrichment(self.basis, self.groups, weigh, self.halo, resize, seed=self.basis.size)
+        rows, gains = enrichment.step(allowance)
         self._carry_over(rows)
         return gains
 
     def missing_energy(self) -> float:
-        enrichment = Enrichment(self.basis, self.groups, lambda states: states.occupations, self.halo)
+        enrichment = Enrichment(self.basis, self.groups, lambda states: abs(states.occupations), self.halo)
         return self.channel.weight * enrichment.missing_energy()
 
     def map_pieces(self, function: Callable[[Piece], Value], columns: Columns) -> list[Value]:

@@ -9,6 +9,7 @@ so there are no Pulay forces.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from enum import Enum, auto
 
 import numpy as np
 
@@ -17,12 +18,34 @@ from dcdft.linalg.blocks import column_dots, real_type
 from dcdft.linalg.dense import adjoint, gram, orthonormaliser, wide_type
 from dcdft.methods.ownership import Halo
 from dcdft.methods.recombined.basis import Basis, Coefficients
+from dcdft.methods.recombined.folding import PRECONDITIONER_SHIFT
 from dcdft.methods.recombined.states import BasisStates
 
-_PROBES = 32
-_GROWTH = 0.25  # the error falls by a factor e for this share of further functions
-_DAMPING = 0.9  # all domains step at once, each blind to the others' steps
 FEWEST_FUNCTIONS = 8
+_PROBES = 32  # random sums of the states
+_DAMPING = 0.9  # all domains step at once, each blind to the others' steps
+_LONGEST_STEP = 3.0  # a nearly empty function may be asked to move by many times its length; replacing it is enough
+_LEAST_CURVATURE = 0.2  # hartree; a step that lowers the level would be unbounded, so it counts as lying this far above
+_EVEN_SHARE = 0.1  # of the allowance, which goes by volume and not by content, so that vacuum need not be perfect
+_NOISE = 1e-6  # of a domain's allowance: the occupation below which a function's residual means nothing
+_CLEAR_OF_NOISE = 1e4
+
+_ALL_LATER_GAINS = 1.3  # over this step's, as they fall about threefold each
+_GROWTH = 0.25  # the error falls by a factor e for this share of further functions
+_FEWEST_ADDED, _OVERSHOOT = 4, 1.2
+_SHEDS_BELOW = 0.7  # of its allowance
+_COST_OF_SHEDDING = 2.0  # hartree per unit of occupation, with a margin
+
+_RANK_CUT = 1e-5
+_WELL_CONDITIONED = 3  # orthonormalising is repeated if it magnifies rounding errors by more than this
+
+
+class Resize(Enum):
+    """What may become of the number of functions."""
+
+    KEEP = auto()
+    GROW = auto()
+    GROW_OR_SHED = auto()
 
 
 @dataclass(frozen=True)
@@ -31,22 +54,44 @@ class Gains:
     added: int  # functions
 
 
+@dataclass(frozen=True, eq=False)
+class _Weighted:
+    """The states that stand for some domains."""
+
+    states: BasisStates
+    weights: Array  # (states,)
+    probes: Array  # (states, probes): combinations of them
+
+
+@dataclass(frozen=True, eq=False)
+class _Corrections:
+    """For some combinations ψ of the states, on one core."""
+
+    values: Array  # (core points, count): ψ itself
+    directions: Array  # the same shape, outside the basis
+    lengths: Array  # (count,): the best step is -lengths × directions
+    norms: Array  # of that step
+    gains: Array  # the energy that it gains
+
+
 class Enrichment:
     """For states in the basis's present potential. weigh(states) says how much each of them matters."""
 
     def __init__(
-        self, basis: Basis, groups: list[BasisStates], weigh: Callable[[BasisStates], Array], halo: Halo, seed: int = 0
-    ) -> None:
-        self.basis, self._ownership = basis, basis.ownership
+        self, basis: Basis, groups: list[BasisStates], weigh: Callable[[BasisStates], Array], halo: Halo,
+        resize: Resize = Resize.GROW, seed: int = 0,
+    ) -> None:  # fmt: skip
+        self.basis, self._ownership, self._resize = basis, basis.ownership, resize
+        self._probes = 0 if resize is Resize.KEEP else _PROBES
         basis.fetch_overlaps()
         noise = halo(self._ownership.each(lambda i: self._noise(i, seed)))
-        self._states: dict[int, tuple[BasisStates, Array, Array]] = {}
+        self._weighted: dict[int, _Weighted] = {}
         sums = np.zeros(2)
         for states in groups:
             weights = weigh(states)
             # Random sums of the states, Σ_n √w_n ξ_n ψ_n. With ξ from noise on the grid, phases do not matter.
             probes = np.sqrt(weights)[:, None] * sum(adjoint(rows) @ noise[j] for j, rows in states.rows.items())
-            self._states |= dict.fromkeys(states.domains, (states, weights, probes))
+            self._weighted |= dict.fromkeys(states.domains, _Weighted(states, weights, probes))
             counted = weights * states.shares(states.domains if self._ownership.owned else [])
             sums += counted.sum(), counted @ states.levels
         weight, energy = self._ownership.comm.sum(sums)
@@ -54,80 +99,96 @@ class Enrichment:
 
     def _noise(self, i: int, seed: int) -> Array:
         functions = self.basis.functions[i]
-        signs = np.random.default_rng([seed, i]).integers(0, 2, (len(functions), _PROBES), np.int8) * 2 - 1
+        signs = np.random.default_rng([seed, i]).integers(0, 2, (len(functions), self._probes), np.int8) * 2 - 1
         return adjoint(functions) @ signs.astype(functions.dtype)
 
-    def _corrections(self, i: int, combinations: Array, levels: Array) -> tuple[Array, Array]:
-        """For ψ = states @ combinations: the step outside the basis on core i, and the energy that each gains."""
+    def _corrections(self, i: int, combinations: Array, levels: Array) -> _Corrections:
+        """For ψ = states @ combinations. A team shares out the columns."""
         team = self._ownership.team
         if team.size == 1:
             return self._own_corrections(i, combinations, levels)
         mine = team.share(len(levels))
         part = self._own_corrections(i, combinations[:, mine], levels[mine]) if mine.stop > mine.start else None
-        steps, gains = zip(*filter(None, team.gather_all(part)), strict=True)
-        return np.hstack(steps), np.hstack(gains)
+        parts = [vars(each).values() for each in team.gather_all(part) if each is not None]
+        return _Corrections(*map(np.hstack, zip(*parts, strict=True)))
 
-    def _own_corrections(self, i: int, combinations: Array, levels: Array) -> tuple[Array, Array]:
+    def _own_corrections(self, i: int, combinations: Array, levels: Array) -> _Corrections:
         basis, functions = self.basis, self.basis.functions[i]
-        residuals = basis.apply(i, self._states[i][0].combined(combinations.astype(basis.dtype), basis.coupled(i)))
+        coefficients = self._weighted[i].states.combined(combinations.astype(basis.dtype), basis.coupled(i))
+        values = functions @ coefficients[i]
+        residuals = basis.apply(i, values, coefficients)
         residuals -= functions @ (adjoint(functions) @ residuals)
-        steps = basis.kinetic.inverse(i)(residuals)
-        steps -= functions @ (adjoint(functions) @ steps)
-        slopes, norms = column_dots(steps, residuals), column_dots(steps, steps) + 1e-300
-        # A step that lowers the level would be unbounded: treat it as lying just above.
-        curvatures = np.maximum(column_dots(steps, basis.apply_own(i, steps)) - levels * norms, 0.2 * norms)
-        steps *= (-slopes / curvatures).astype(real_type(basis.dtype))
-        return steps, slopes**2 / curvatures
+        directions = basis.kinetic.inverse(i)(residuals)
+        slopes, inside = column_dots(directions, residuals), adjoint(functions) @ directions
+        directions -= np.matmul(functions, inside, out=residuals)
+        squares = column_dots(directions, directions) + 1e-300
+        # The preconditioner is the inverse of T + shift, so that needs no further application.
+        shifted_kinetic = slopes + column_dots(inside, basis.own_kinetic_matrix(i) @ inside)
+        shifted_kinetic += PRECONDITIONER_SHIFT * column_dots(inside, inside)
+        curvatures = shifted_kinetic + basis.potential_energies(i, directions)
+        curvatures = np.maximum(curvatures - (PRECONDITIONER_SHIFT + levels) * squares, _LEAST_CURVATURE * squares)
+        lengths = slopes / curvatures
+        return _Corrections(values, directions, lengths, abs(lengths) * np.sqrt(squares) + 1e-30, slopes * lengths)
 
     def missing_energy(self) -> float:
         """Second-order estimate, Σ_n w_n ⟨r_n|(H - ε)⁻¹|r_n⟩, from the residuals on the full grid."""
-        levels = np.full(_PROBES, self._mean_level)
-        return self._ownership.total(
-            self._ownership.each(lambda i: self._corrections(i, self._states[i][2], levels)[1].mean())
-        )
+        levels = np.full(self._probes, self._mean_level)
+        missing = self._ownership.each(lambda i: self._corrections(i, self._weighted[i].probes, levels).gains.mean())
+        return self._ownership.total(missing)
 
-    def step(self, allowance: float, shrink: bool = True) -> tuple[Coefficients, Gains]:
+    def step(self, allowance: float) -> tuple[Coefficients, Gains]:
         """Update the basis, and return the improved states' coefficients in it.
 
         `allowance` is the energy that may be missing per unit of weight. A domain that misses more than
         its share takes in the residuals of the random sums; one that misses less sheds idle functions.
         """
-        results = self._ownership.each(lambda i: self._step(i, allowance, shrink))
+        results = self._ownership.each(lambda i: self._step(i, allowance))
         self.basis.set_functions({i: result[0] for i, result in results.items()})
         step, added = self._ownership.comm.sum(sum((results[i][2] for i in self._ownership.owned), np.zeros(2)))
         return {i: result[1] for i, result in results.items()}, Gains(float(step), int(added))
 
-    def _step(self, i: int, allowance: float, shrink: bool) -> tuple[Array, Array, Array]:
-        functions, (states, weights, probes) = self.basis.functions[i], self._states[i]
-        rows = states.rows[i].astype(wide_type(functions.dtype))
+    def _step(self, i: int, allowance: float) -> tuple[Array, Array, Array]:
+        """Domain i's new functions, the states' coefficients in them, and its part of the Gains."""
+        weighted, dtype = self._weighted[i], self.basis.dtype
+        rows, weights = weighted.states.rows[i].astype(wide_type(dtype)), weighted.weights
         # A team must agree on every sign and phase.
         occupations, natural = self._ownership.team.broadcast(tuple(np.linalg.eigh((rows * weights) @ adjoint(rows))))
-        occupations, natural = np.maximum(occupations[::-1], 0), natural[:, ::-1]
-        # Mostly by content, but a little for every domain, so that vacuum is not asked to be perfect.
-        share = allowance * (0.9 * occupations.sum() + 0.1 * self._mean_weight)
-        rows, floored = adjoint(natural) @ rows, occupations + 1e-6 * share
-        combinations = np.hstack([adjoint(rows * weights) / floored, probes])
-        levels = np.append(abs(rows) ** 2 @ (weights * states.levels) / floored, np.full(_PROBES, self._mean_level))
-        steps, gains = self._corrections(i, combinations, levels)
-        count = len(occupations)
-        gain, missing = float(gains[:count] @ floored), float(gains[count:].mean())
-        # What later steps will not recover: their gains fall about threefold each.
-        lasting, kept, added = missing - 1.3 * gain, count, 0
-        if lasting > share:
-            added = int(min(4 + _GROWTH * count * np.log(1.2 * lasting / share), _PROBES, len(functions) // 2 - count))
-        elif shrink and missing < 0.7 * share:
-            # Dropping a function costs its occupation times an energy of about a hartree.
-            idle = int((np.cumsum(occupations[::-1]) < 0.5 * (0.7 * share - missing)).sum())
-            kept = max(count - idle, min(count, FEWEST_FUNCTIONS))
-        # A nearly empty function may be asked to move by many times its length; replacing it is enough.
-        lengths = np.sqrt(column_dots(steps, steps)) + 1e-30
-        steps *= np.append(np.minimum(_DAMPING, 3 / lengths[:count]), 1 / lengths[count:]).astype(
-            real_type(steps.dtype)
-        )
-        moved = np.hstack([steps[:, :kept], steps[:, count : count + max(added, 0)]])
-        moved[:, :kept] += functions @ natural[:, :kept].astype(functions.dtype)
+        occupations, natural, count = np.maximum(occupations[::-1], 0), natural[:, ::-1], len(occupations)
+        share = allowance * ((1 - _EVEN_SHARE) * occupations.sum() + _EVEN_SHARE * self._mean_weight)
+        rows, floored = adjoint(natural) @ rows, occupations + _NOISE * share
+        combinations = np.hstack([adjoint(rows * weights) / floored, weighted.probes])
+        levels = abs(rows) ** 2 @ (weights * weighted.states.levels) / floored
+        found = self._corrections(i, combinations, np.append(levels, np.full(self._probes, self._mean_level)))
+        gain = float(found.gains[:count] @ floored)
+        size = self._new_size(i, occupations, gain, found.gains[count:], share)
+        kept = min(size, count)
+        # The first columns move natural orbitals. The random sums' corrections join as new functions.
+        scales = np.append(np.minimum(_DAMPING, _LONGEST_STEP / found.norms[:count]), 1 / found.norms[count:])
+        moved = found.directions[:, :size]
+        moved *= (-scales * found.lengths)[:size].astype(real_type(dtype))
+        # Each ψ is its natural orbital, unless that is so empty that the floor shortens it.
+        exact = min(int((occupations > _CLEAR_OF_NOISE * _NOISE * share).sum()), kept)
+        moved[:, :exact] += found.values[:, :exact]
+        moved[:, exact:kept] += self.basis.functions[i] @ natural[:, exact:kept].astype(dtype)
         functions, transfer = orthonormalise(moved)
-        return functions, (transfer[:, :kept] @ rows[:kept]).astype(functions.dtype), np.array([gain, max(added, 0)])
+        return functions, (transfer[:, :kept] @ rows[:kept]).astype(dtype), np.array([gain, size - kept])
+
+    def _new_size(self, i: int, occupations: Array, gain: float, probe_gains: Array, share: float) -> int:
+        """For a domain that may miss `share`, and whose present step will gain `gain`."""
+        count = len(occupations)
+        if self._resize is Resize.KEEP:
+            return count
+        missing = float(probe_gains.mean())
+        lasting = missing - _ALL_LATER_GAINS * gain
+        if lasting > share:
+            wanted = _FEWEST_ADDED + _GROWTH * count * np.log(_OVERSHOOT * lasting / share)
+            room = len(self.basis.functions[i]) // 2 - count
+            return count + max(int(min(wanted, self._probes, room)), 0)
+        if self._resize is Resize.GROW_OR_SHED and missing < _SHEDS_BELOW * share:
+            costs = _COST_OF_SHEDDING * np.cumsum(occupations[::-1])
+            idle = int((costs < _SHEDS_BELOW * share - missing).sum())
+            return max(count - idle, min(count, FEWEST_FUNCTIONS))
+        return count
 
 
 def orthonormalise(functions: Array) -> tuple[Array, Array]:
@@ -135,8 +196,9 @@ def orthonormalise(functions: Array) -> tuple[Array, Array]:
     transfer = np.eye(functions.shape[1])
     for _ in range(3):
         overlap = gram(functions, functions)
-        rotation = orthonormaliser(overlap, 1e-5)
+        rotation = orthonormaliser(overlap, _RANK_CUT)
         functions, transfer = functions @ rotation.astype(functions.dtype), adjoint(rotation) @ overlap @ transfer
-        if (np.linalg.norm(rotation * np.sqrt(overlap.diagonal().real)[:, None], axis=0) < 3).all():
+        magnification = np.linalg.norm(rotation * np.sqrt(overlap.diagonal().real)[:, None], axis=0)
+        if (magnification < _WELL_CONDITIONED).all():
             break
     return functions, transfer

@@ -16,11 +16,12 @@ from scipy import sparse
 
 from dcdft.base.arrays import Array, Shape
 from dcdft.grids.grid import Box, Grid
-from dcdft.grids.kinetic import KineticInverse, Separable
+from dcdft.grids.kinetic import KineticInverse, Separable, apply_term
 from dcdft.grids.stencils import along_axes
 from dcdft.plan.partition import Partition
 
-_PRECONDITIONER_SHIFT = 0.5  # hartree
+PRECONDITIONER_SHIFT = 0.5  # hartree
+_NEGLIGIBLE_COUPLING = 1e-8  # of the kinetic operator's largest element
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,14 +34,38 @@ class Zone:
     there: tuple[slice, ...]
     weights: list[Array]  # per axis, (zone planes, support planes): folds a field onto the zone
 
+    @property
+    def is_first(self) -> bool:
+        """Two neighbours see the same zone from its two sides, and this marks one of them, or a core's own zone."""
+        return self.offset >= (0, 0, 0)
+
+
+class Window:
+    """A separable map from a core to a few combinations of its planes. It reads only the planes that it needs."""
+
+    def __init__(self, matrices: Separable) -> None:
+        self._planes, self._matrices = [slice(None)] * 3, {}
+        for axis, matrix in matrices.items():
+            used = np.flatnonzero(abs(matrix).max(axis=0) > _NEGLIGIBLE_COUPLING * abs(matrix).max())
+            self._planes[axis] = slice(used[0], used[-1] + 1)
+            self._matrices[axis] = np.ascontiguousarray(matrix[:, self._planes[axis]])
+        self._adjoints = {axis: np.ascontiguousarray(matrix.conj().T) for axis, matrix in self._matrices.items()}
+
+    def __call__(self, values: Array) -> Array:
+        """For (nx, ny, nz, columns)."""
+        return apply_term(self._matrices, values[*self._planes])
+
+    def add_adjoint(self, values: Array, target: Array) -> None:
+        target[*self._planes] += apply_term(self._adjoints, values)
+
 
 @dataclass(frozen=True, eq=False)
 class Link:
     """The kinetic coupling ⟨f|T|g⟩ = ⟨left f|right g⟩ between a core and another."""
 
     other: int
-    left: Separable
-    right: Separable
+    left: Window
+    right: Window
 
 
 class FoldedAxis:
@@ -94,7 +119,7 @@ class FoldedAxis:
     def blocks(self, operator: sparse.sparray, cores: set[int]) -> dict[int, list[tuple[int, Array | None, Array]]]:
         """For some cores i, the folded operator's blocks (j, left, right) as left† right. Its own has no left."""
         folded = sparse.csr_array(self.matrix @ operator @ self.matrix.T)
-        negligible = 1e-8 * abs(folded).max()
+        negligible = _NEGLIGIBLE_COUPLING * abs(folded).max()
         found: dict[int, list[tuple[int, Array | None, Array]]] = {i: [] for i in cores}
         for i in cores:
             strip = folded[self.cores[i]]
@@ -198,18 +223,19 @@ class FoldedKinetic:
         self.links: dict[int, list[Link]] = {index: [] for index in domains}
         self._dtype, self.inverse = dtype, cache(self._inverse)
         places = {index: folding.patch(index).place for index in domains}
+        cast = partial(np.ascontiguousarray, dtype=dtype)
         for term in terms:
             blocks = {a: folding.axes[a].blocks(matrix, {p[a] for p in places.values()}) for a, matrix in term.items()}
             for index, place in places.items():
                 for choice in product(*(blocks[axis][place[axis]] for axis in term)):
                     chosen = dict(zip(term, choice, strict=True))
                     other = folding.partition.index(tuple(chosen[a][0] if a in term else place[a] for a in range(3)))
-                    left = {axis: matrix for axis, (_, matrix, _) in chosen.items() if matrix is not None}
-                    right = {axis: matrix for axis, (_, _, matrix) in chosen.items()}
+                    left = {axis: cast(matrix) for axis, (_, matrix, _) in chosen.items() if matrix is not None}
+                    right = {axis: cast(matrix) for axis, (_, _, matrix) in chosen.items()}
                     if other == index:
                         self.own[index].append(right)
                     else:
-                        self.links[index].append(Link(other, left, right))
+                        self.links[index].append(Link(other, Window(left), Window(right)))
 
     def _inverse(self, index: int) -> KineticInverse:
-        return KineticInverse([self.own[index][axis][axis] for axis in range(3)], _PRECONDITIONER_SHIFT, self._dtype)
+        return KineticInverse([self.own[index][axis][axis] for axis in range(3)], PRECONDITIONER_SHIFT, self._dtype)

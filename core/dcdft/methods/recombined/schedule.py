@@ -3,13 +3,19 @@
 from dataclasses import dataclass
 from enum import Enum, auto
 
+from dcdft.methods.recombined.enrichment import Resize
+
 SHAPING_STEPS = 4  # later on, each shed function would only prolong the SCF
+
+_FOLLOWING_STEPS = 3  # each leaves about 0.4 of the error; with two, forces lag by 0.5%, like a change of mass
+_GROWTH_INTERVAL = 8  # time steps; finding out whether a basis must grow adds a quarter to an enrichment
 _MOST_STEPS = 30  # a basis that is cut off short shows in the error estimate
 
 
 class Phase(Enum):
     SHAPING = auto()  # a new basis may gain functions and shed idle ones
     REFINING = auto()  # its functions move, and it may grow; along a trajectory, shedding would make the energy jump
+    FOLLOWING = auto()  # a predicted basis takes a set number of steps, so that what is left is reversible in time
     FIXED = auto()  # only the density still changes
 
 
@@ -18,15 +24,30 @@ class Schedule:
     phase: Phase = Phase.SHAPING
     steps: int = 0  # of enrichment, at this geometry
     from_scratch: bool = True
+    may_grow: bool = True
 
     @classmethod
     def for_moved_atoms(cls) -> "Schedule":
         return cls(Phase.REFINING, from_scratch=False)
 
+    @classmethod
+    def for_time_step(cls, number: int) -> "Schedule":
+        return cls(Phase.FOLLOWING, from_scratch=False, may_grow=number % _GROWTH_INTERVAL == 0)
+
+    @property
+    def resize(self) -> Resize:
+        """For the next step of enrichment."""
+        if self.phase is Phase.FOLLOWING:
+            # By its last step, a predicted basis shows best what it lacks for good.
+            return Resize.GROW if self.may_grow and self.steps == _FOLLOWING_STEPS - 1 else Resize.KEEP
+        return Resize.GROW_OR_SHED if self.phase is Phase.SHAPING else Resize.GROW
+
     def advance(self, settled: bool) -> None:
         """After a step of enrichment, which may have gained so little that the basis has `settled`."""
         self.steps += 1
-        if settled or self.steps >= _MOST_STEPS:
+        if self.phase is Phase.FOLLOWING:
+            self.phase = Phase.FIXED if self.steps >= _FOLLOWING_STEPS else Phase.FOLLOWING
+        elif settled or self.steps >= _MOST_STEPS:
             self.phase = Phase.FIXED
         elif self.steps >= SHAPING_STEPS:
             self.phase = Phase.REFINING

@@ -1,5 +1,6 @@
 """Recombined DC: the whole system solved variationally in a basis of weighted domain orbitals."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any, Generic, TypeVar
@@ -9,17 +10,17 @@ import numpy as np
 from dcdft.base.arrays import Array, Tree
 from dcdft.base.parallel.communicator import Communicator
 from dcdft.grids.region import Region
-from dcdft.methods.fragments.fragment import Fragment
+from dcdft.linalg.alignment import REVERSIBLE_FROM
 from dcdft.methods.fragments.solver import FragmentSolver
 from dcdft.methods.ownership import Ownership
+from dcdft.methods.recombined import starting
 from dcdft.methods.recombined.channel import RecombinedChannel
-from dcdft.methods.recombined.enrichment import FEWEST_FUNCTIONS
+from dcdft.methods.recombined.enrichment import Resize
 from dcdft.methods.recombined.folding import Folding
 from dcdft.methods.recombined.prediction import PastStep
 from dcdft.methods.recombined.schedule import Phase, Schedule
 from dcdft.methods.recombined.whole import WholeChannel
 from dcdft.model.occupations import Filling
-from dcdft.plan.band_counts import STARTING_SURPLUS, band_count
 from dcdft.plan.choices import Plan
 from dcdft.plan.division import as_recombined
 from dcdft.scf.loop import DensitySolver, Solution, Value, potential_energy
@@ -27,7 +28,8 @@ from dcdft.terms.ions import Ions
 from dcdft.terms.projectors import Piece
 from dcdft.terms.term import Density, Potential
 
-_DOMAIN_TOLERANCE = 0.15  # residual norm of the domain orbitals: enrichment does the rest more cheaply
+_STARTING_ENRICHMENTS = 2  # within the first iteration
+_STARTING_TOLERANCE = 0.03  # residual norm of the states behind them
 _SETTLED_GAIN = 0.02  # of the allowed basis error
 SETTLED_RESIDUAL = 0.01
 _ESTIMATE_TOLERANCE = 1e-3  # residual norm of the states behind the error estimate of plain and lean DC
@@ -44,10 +46,10 @@ class RecombinedSolver(DensitySolver, Generic[Part]):
     def __init__(self, plan: Plan, ions: Ions, comm: Communicator) -> None:
         self.plan, self.ions, self.comm, self.ownership = plan, ions, comm, Ownership(plan, comm)
         self.folding, self._occupier = Folding(plan.partition), plan.basis_occupier
-        self._region = Region(ions.grid, [plan.partition.domains[i].box.planes for i in self.ownership.mine], comm)
+        self._region = Region(ions.grid, [self.folding.patch(i).support for i in self.ownership.mine], comm)
         self.parts = [self.kind(plan, n, self.folding, self.ownership, ions) for n in range(len(plan.channels))]
         self.allowance = plan.basis_error * len(plan.system) / plan.electrons
-        self._schedule = Schedule()
+        self._schedule, self._time_steps = Schedule(), 0
 
     @property
     def _basis_is_fixed(self) -> bool:
@@ -59,40 +61,44 @@ class RecombinedSolver(DensitySolver, Generic[Part]):
             part.basis.move(ions)
 
     def remember(self, steps: int) -> None:
+        self._time_steps += 1
         for part in self.parts:
             part.past = [part.present(), *part.past][:steps]
 
     def predict(self, weights: list[float]) -> None:
-        self._schedule = Schedule.for_moved_atoms()
+        reversible = len(weights) >= REVERSIBLE_FROM
+        self._schedule = Schedule.for_time_step(self._time_steps) if reversible else Schedule.for_moved_atoms()
         for part in self.parts:
             part.predict(weights, self.allowance)
 
-    def _set_potential(self, potential: Potential) -> Potential:
-        """Returns it on this rank's region."""
-        local = Potential(self._region.fetch(potential.on_grid), potential.on_sites)
+    def _set_potential(self, potential: Potential) -> None:
+        in_region = self._region.fetch(potential.on_grid)
         for part in self.parts:
             spin = part.channel.spin
-            part.basis.set_potential(self._region, local.on_grid[spin], local.on_sites[spin])
-        return local
+            part.basis.set_potential(self._region, in_region[spin], potential.on_sites[spin])
 
-    def _starting_functions(self, part: RecombinedChannel, potential: Potential, index: int) -> Array:
-        spin = part.channel.spin
-        count = max(band_count(STARTING_SURPLUS * self.plan.occupied_bands(index, spin), True), FEWEST_FUNCTIONS)
-        fragment = Fragment.start(self.plan, self.ions, index, part.number, self.ownership.team, count)
-        in_box = potential.on_grid[spin][self._region.index(fragment.domain.box.planes)]
-        fragment.bands.hamiltonian.set_potential(in_box, potential.on_sites[spin])
-        fragment.bands.improve(self.ions, _DOMAIN_TOLERANCE, np.ones(len(fragment.bands.occupations)))
-        return part.functions_from(fragment)
+    def _starting_functions(self, part: RecombinedChannel, index: int) -> Array:
+        count = math.ceil(STARTING_SURPLUS * self.plan.occupied_bands(index, part.channel.spin))
+        return self.ownership.team.broadcast(starting.from_atoms(part.basis, self.ions, index, count))
+
+    def _start(self, orbital_tolerance: float) -> None:
+        """Make the first basis. In the free atoms' orbitals alone, charge would slosh from domain to domain."""
+        for part in self.parts:
+            part.basis.set_functions(self.ownership.each(partial(self._starting_functions, part)))
+        self._choose_effort(True, np.inf)
+        for _ in range(_STARTING_ENRICHMENTS):
+            self.solve_and_fill(max(orbital_tolerance, _STARTING_TOLERANCE))
+            for part in self.parts:
+                part.enrich(self.allowance, Resize.KEEP)
 
     def solve(self, potential: Potential, orbital_tolerance: float, residual: float) -> Solution:
-        local, was_fixed = self._set_potential(potential), self._basis_is_fixed
-        starting = not self.parts[0].basis.size
-        if starting:
-            for part in self.parts:
-                part.basis.set_functions(self.ownership.each(partial(self._starting_functions, part, local)))
+        self._set_potential(potential)
+        is_first, was_fixed = not self.parts[0].basis.size, self._basis_is_fixed
+        if is_first:
+            self._start(orbital_tolerance)
         elif not was_fixed and self.parts[0].has_states:
             self._enrich(residual)
-        sharpened = self._choose_effort(starting, residual)
+        sharpened = self._choose_effort(is_first, residual)
         filling, reached = self.solve_and_fill(orbital_tolerance)
         density = self._present_density()
         return Solution(
@@ -117,8 +123,7 @@ class RecombinedSolver(DensitySolver, Generic[Part]):
         return sum(part.band_energy() for part in self.parts)
 
     def _enrich(self, residual: float) -> None:
-        may_shed = self._schedule.phase is Phase.SHAPING
-        gains = [part.enrich(self.allowance, may_shed) for part in self.parts]
+        gains = [part.enrich(self.allowance, self._schedule.resize) for part in self.parts]
         step = sum(part.channel.weight * gain.step for part, gain in zip(self.parts, gains, strict=True))
         self._schedule.advance(self._has_settled(step, residual) and not any(gain.added for gain in gains))
 
@@ -126,7 +131,7 @@ class RecombinedSolver(DensitySolver, Generic[Part]):
         """Whether the basis may be held fixed, after an enrichment that gained `step`."""
         return step < _SETTLED_GAIN * self.allowance * self.plan.electrons and residual < SETTLED_RESIDUAL
 
-    def _choose_effort(self, starting: bool, residual: float) -> bool:
+    def _choose_effort(self, is_first: bool, residual: float) -> bool:
         """Called before each solve. Returns whether it will be more exact than the last."""
         return False
 
@@ -161,7 +166,10 @@ class RecombinedSolver(DensitySolver, Generic[Part]):
         return sum((part.kinetic_virial(self.ions) for part in self.parts), np.zeros((3, 3)))
 
     def save(self) -> Iterator[tuple[str, Tree | None]]:
-        yield "basis", {"frozen": self._basis_is_fixed, "steps": len(self.parts[0].past)}
+        yield (
+            "basis",
+            {"frozen": self._basis_is_fixed, "steps": len(self.parts[0].past), "time_steps": self._time_steps},
+        )
         for part in self.parts:
             name = f"channel_{part.number}"
             yield name, part.to_tree()
@@ -176,6 +184,7 @@ class RecombinedSolver(DensitySolver, Generic[Part]):
                 yield f"domain_{i}/{name}", self.comm.to_root({"functions": functions, "past": past}, owner)
 
     def load(self, saved: Mapping[str, Any]) -> None:
+        self._time_steps = saved["basis"].get("time_steps", 0)
         if saved["basis"]["frozen"]:
             self._schedule.phase = Phase.FIXED
         for part in self.parts:
@@ -206,10 +215,12 @@ class WholeSolver(RecombinedSolver[WholeChannel]):
         solver._set_potential(potential)
         for part in solver.parts:
             fragments = [fragment for fragment in divided.fragments if fragment.number == part.number]
-            part.basis.set_functions({fragment.index: part.functions_from(fragment) for fragment in fragments})
+            part.basis.set_functions(
+                {fragment.index: starting.from_fragment(part.basis, fragment) for fragment in fragments}
+            )
         solver._settled_free_energy()
         for part in solver.parts:
-            part.enrich(solver.allowance, shrink=False)  # shedding would add an error that is not the run's
+            part.enrich(solver.allowance, Resize.GROW)  # shedding would add an error that is not the run's
         return solver._settled_free_energy() - solver.missing_energy()
 
     def _settled_free_energy(self) -> float:

@@ -38,7 +38,7 @@ class TiledSolver(RecombinedSolver[TiledChannel]):
         self._last_step = np.inf
         self._error: tuple[float, float] | None = None  # what `tile_error` found at this geometry
         # A buffer that was not asked for is put to the test once, as soon as the first basis is final.
-        self._on_trial = plan.settings.domains.tile_buffer is None and plan.settings.domains.tiles is None
+        self._on_trial = plan.settings.domains.tile_buffer is None
 
     def move(self, ions: Ions) -> None:
         self._error = None
@@ -71,11 +71,11 @@ class TiledSolver(RecombinedSolver[TiledChannel]):
         stalled, self._last_step = comparable and step > _STALLED * self._last_step, step
         return (stalled or step < _SETTLED_GAIN * self.allowance * self.plan.electrons) and residual < _SETTLED_RESIDUAL
 
-    def _choose_effort(self, starting: bool, residual: float) -> bool:
+    def _choose_effort(self, is_first: bool, residual: float) -> bool:
         """A narrower buffer serves while a new basis takes shape."""
         was_rough, shaping = self.parts[0].rough, self._schedule.steps < SHAPING_STEPS or residual > _SETTLED_RESIDUAL
         for part in self.parts:
-            part.rough = (starting or was_rough) and shaping and not self._basis_is_fixed
+            part.rough = (is_first or was_rough) and shaping and not self._basis_is_fixed
         return was_rough and not self.parts[0].rough
 
     def tile_error(self) -> tuple[float, float]:

@@ -15,6 +15,8 @@ from dcdft.methods.recombined.basis import Coefficients
 from dcdft.methods.recombined.channel import Columns, RecombinedChannel
 from dcdft.methods.recombined.folding import Folding
 from dcdft.methods.recombined.prediction import PastStep, align_together, predict_states
+from dcdft.methods.recombined.projected_matrix import DomainProjectors, ProjectedMatrix
+from dcdft.methods.recombined.starting import ORBITAL_REACH
 from dcdft.methods.recombined.states import BasisStates
 from dcdft.plan.choices import Plan
 from dcdft.scf.bands import TOP_OCCUPATION, atomic_orbitals, residual_targets
@@ -46,7 +48,7 @@ class WholeChannel(RecombinedChannel):
 
         def rows(i: int) -> Array:
             box, guess = basis.folding.patch(i).box, np.zeros((basis.functions[i].shape[1], firsts[-1]), basis.dtype)
-            atoms = ions.near(box, 3.5)
+            atoms = ions.near(box, ORBITAL_REACH)
             columns = [column for atom in atoms for column in range(firsts[atom], firsts[atom + 1])]
             guess[:, columns] = adjoint(basis.functions[i]) @ atomic_orbitals(
                 box, ions, atoms, basis.kpoint, basis.dtype
@@ -55,9 +57,22 @@ class WholeChannel(RecombinedChannel):
 
         return np.vstack(list(self.halo(self.ownership.each(rows, self.ownership.owned)).values()))
 
+    def _matrix(self) -> BlockMatrix:
+        basis, comm = self.basis, self.ownership.comm
+        if not basis.projectors_add_many_blocks():
+            return BlockMatrix(self.halo(basis.halves()), comm)
+        overlaps = basis.fetch_overlaps()
+
+        def of_domain(i: int) -> DomainProjectors:
+            coupled = np.ascontiguousarray(adjoint(basis.projectors[i].coupled(overlaps[i])))
+            return DomainProjectors(basis.projectors[i].rows, overlaps[i], coupled)
+
+        projectors = self.halo(self.ownership.each(of_domain))
+        return ProjectedMatrix(self.halo(basis.halves(projectors=False)), projectors, comm)
+
     def solve(self, ions: Ions, tolerance: float, weights: Array | None = None) -> bool:
         """`weights` say how much each band matters; by default, its occupation does."""
-        matrix = BlockMatrix(self.halo(self.basis.halves()), self.ownership.comm)
+        matrix = self._matrix()
         states, vectors = self.states, self.vectors
         states.occupations = states.occupations[: matrix.size]
         count = len(states.occupations)
