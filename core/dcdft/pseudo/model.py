@@ -50,6 +50,9 @@ class Pseudopotential:
     coupling: Array  # (projectors, projectors)
     core_density: Array  # (radii,) for the nonlinear core correction; zero without one
     origin: str
+    # The free atom's orbitals, if the file holds any. Read them through `orbitals.atomic_shells`.
+    orbitals: Array | None = None  # (shells, radii) R(r), with no factor r
+    orbital_shells: Array | None = None  # (shells, 3) n, which is 0 if the file does not say; l; electrons
 
     def without_idle_projectors(self) -> "Pseudopotential":
         """The same potential. Files of local ones often hold a projector or a coupling of zero, to fit their format."""

@@ -6,6 +6,7 @@ Real files are often not valid XML (bare ampersands, Fortran input inside), so t
 import re
 
 import numpy as np
+from scipy.integrate import simpson
 
 from dcdft.base.arrays import Array
 from dcdft.base.text import parse_number, parse_numbers
@@ -94,6 +95,33 @@ def _coupling(content: str, count: int, version_1: bool) -> Array:
     return matrix
 
 
+def _orbital_tables(text: str) -> list[tuple[str, str, str, str]]:
+    """Label, l, occupation and values of each of the free atom's orbitals, as they are written."""
+    if sections := _sections(text, "PP_CHI"):
+        return [(tag.get("label", ""), tag["l"], tag.get("occupation", "0"), values) for tag, values in sections]
+    content = "".join(content for _, content in _sections(text, "PP_PSWFC"))
+    _, *parts = re.split(r"^\s*(\S*)\s+(\d)\s+(\S+)\s+Wavefunction.*$", content, flags=re.M | re.I)
+    return list(zip(parts[0::4], parts[1::4], parts[2::4], parts[3::4], strict=True))
+
+
+def _orbitals(text: str, radii: Array) -> tuple[Array | None, Array | None]:
+    """Normalised orbitals on RADII, and n, l and the electrons of each. The file holds r·R.
+
+    Most runs need none, so a file whose orbitals are missing or unreadable still serves, as one that has none.
+    """
+    orbitals, shells = [], []
+    try:
+        for label, ell, occupation, content in _orbital_tables(text):
+            values, electrons = parse_numbers(content), parse_number(occupation)
+            norm = simpson(values**2, x=radii)
+            if electrons >= 0 and norm > 0:  # a negative occupation marks a state that is not bound
+                orbitals.append(resample(radii, values / np.sqrt(norm), power=1))
+                shells.append([int(label[0]) if label[:1].isdigit() else 0, int(ell), electrons])
+    except (ValueError, KeyError):
+        return None, None
+    return (np.array(orbitals), np.array(shells, float)) if orbitals else (None, None)
+
+
 def _without_prose(text: str) -> str:
     return re.sub(r"<PP_INFO.*?</PP_INFO\s*>|<!--.*?-->", "", text, flags=re.S | re.I)
 
@@ -126,6 +154,7 @@ def parse(text: str, origin: str) -> Pseudopotential:
     if any(values.any() for _, values in betas):
         coupling = _coupling(_section(text, "PP_DIJ")[1], len(betas), not sections[0][0])
     has_core = _is_true(header.get("core_correction", ""))
+    orbitals, orbital_shells = _orbitals(text, radii)
     return Pseudopotential(
         element=parse_element(header["element"])[0],
         valence=valence,
@@ -136,4 +165,6 @@ def parse(text: str, origin: str) -> Pseudopotential:
         coupling=_RYDBERG * coupling,
         core_density=resample(radii, on_mesh("PP_NLCC")) if has_core else np.zeros_like(RADII),
         origin=origin,
+        orbitals=orbitals,
+        orbital_shells=orbital_shells,
     )
