@@ -90,7 +90,8 @@ class Entry:
         if words & {"pade", "lda"}:
             return "lda"
         named = [name for name in ("pbe0", "pbe") if name in words]
-        return named[0] if named else re.sub(r"^gth-|-q\d+.*", "", self.names[0].lower())
+        other = re.sub(r"^gth-|-q\d+.*", "", self.names[0].lower())
+        return named[0] if named else "bp86" if other == "bp" else other
 
     @property
     def is_all_electron(self) -> bool:

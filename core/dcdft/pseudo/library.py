@@ -13,10 +13,10 @@ from dcdft.model.elements import parse_element
 from dcdft.model.settings import Settings
 from dcdft.pseudo import gth, psp8, recpot, spms, upf
 from dcdft.pseudo.generator import construction
-from dcdft.pseudo.made_for import default_functional, family
+from dcdft.pseudo.made_for import family, lda_or_pbe
 from dcdft.pseudo.model import WHERE_TO_GET, Pseudopotential, UnsupportedKind, reading
 from dcdft.pseudo.upf_writer import format_upf
-from dcdft.xc.functionals import PBE, functional_named
+from dcdft.xc.functionals import BY_SHORT_NAME, LDA, PBE, functional_named
 
 _LIBRARIES: dict[str, Callable[[str, str], Pseudopotential | None]] = {
     "gth": gth.built_in,
@@ -31,6 +31,17 @@ def _format(text: str) -> ModuleType | None:
     if "<paw_" in text[:2000]:
         raise UnsupportedKind("a PAW data set")
     return upf if "<PP_HEADER" in text.upper() else psp8 if psp8.is_abinit(text) else None
+
+
+def _table_for(functional: str) -> str:
+    """Whose potentials, those of "lda" or of "pbe", stand in where none are made for a functional."""
+    return BY_SHORT_NAME.get(functional, LDA if functional.startswith("lda") else PBE).potentials_for
+
+
+def _best_made_for(xc: str | None) -> str:
+    """The functional whose potentials come first, for a value of dft.xc."""
+    functional = functional_named(xc) if xc else PBE
+    return functional.potentials_for if functional.is_hybrid else functional.name
 
 
 def read_pseudopotential(path: Path, element: str, functional: str = "pbe") -> Pseudopotential:
@@ -68,8 +79,8 @@ def _choose_entry(path: Path, entries: list[gth.Entry], element: str, functional
             raise InputError(f"{path}: has no entry '{name}' for {element}. {suggestion(name, names)}")
         return matches[0]
     matches = [entry for entry in matches if not entry.is_all_electron] or matches
-    matches = [entry for entry in matches if entry.functional == functional] or matches
-    matches = [entry for entry in matches if entry.functional == f"{functional}0"] or matches
+    for wanted in functional, _table_for(functional), f"{_table_for(functional)}0":
+        matches = [entry for entry in matches if entry.functional == wanted] or matches
     matches = [entry for entry in matches if entry.is_default] or matches
     if any(entry.is_default for entry in matches):  # CP2K's plain name, GTH-PBE, comes before GTH-NLCC-PBE
         matches = [entry for entry in matches if "NLCC" not in entry.names[0].upper()] or matches
@@ -117,8 +128,9 @@ def _from_folder(directory: Path, paths: list[Path], element: str, functional: s
             usable.append(read_pseudopotential(path, element, functional))
         except InputError as error:
             refusals.append(error)
-    usable = [found for found in usable if family(found.functional) == functional] or usable
     usable = [found for found in usable if found.functional == functional] or usable
+    usable = [found for found in usable if family(found.functional) == _table_for(functional)] or usable
+    usable = [found for found in usable if found.functional == _table_for(functional)] or usable
     if not all(found.resembles(usable[0]) for found in usable):
         names = ", ".join(Path(found.origin).name for found in usable)
         raise InputError(f"{directory}: several files fit {element} ({names}). Name one in pseudopotentials.{element}.")
@@ -129,10 +141,10 @@ def _from_folder(directory: Path, paths: list[Path], element: str, functional: s
 
 def named_files(elements: list[str], table: dict[str, str], xc: str | None) -> tuple[dict[str, Pseudopotential], str]:
     """The potentials that the table names one by one, and the functional, "lda" or "pbe", that the rest must be for."""
-    functional = (functional_named(xc) if xc else PBE).potentials_for
+    functional = _best_made_for(xc)
     found = {e: read_pseudopotential(Path(table[e]), e, functional) for e in elements if e in table}
     all_named = all(pseudo.functional for pseudo in found.values())
-    return found, default_functional(found.values()) if xc is None and all_named else functional
+    return found, lda_or_pbe(found.values()) if xc is None and all_named else _table_for(functional)
 
 
 def load_pseudopotentials(elements: list[str], table: dict[str, str], xc: str | None) -> dict[str, Pseudopotential]:
@@ -144,8 +156,9 @@ def load_pseudopotentials(elements: list[str], table: dict[str, str], xc: str | 
         files = _files_by_element(directory)
         # A gap in the folder is more likely a slip than a wish for the default library.
         wanted = [element for element in missing if element in files or "library" not in table]
-        found |= {e: _from_folder(directory, files.get(e, []), e, functional) for e in wanted}
-        functional = functional if xc else default_functional(found.values())
+        preferred = _best_made_for(xc) if xc else functional
+        found |= {e: _from_folder(directory, files.get(e, []), e, preferred) for e in wanted}
+        functional = functional if xc else lda_or_pbe(found.values())
     for element in elements:
         entry = found.get(element) or _LIBRARIES[table.get("library", "gth")](element, functional)
         if entry is None:

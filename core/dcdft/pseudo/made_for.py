@@ -1,15 +1,16 @@
 """Which functional a pseudopotential was made for, and whether it suits the run's.
 
-A Pseudopotential names "lda" for Perdew-Zunger, the form that dcdft runs, and "lda-FORM" for another form of LDA.
+A Pseudopotential spells it as dft.xc does, where it can: "lda" is Perdew-Zunger, and "lda-FORM" another form of LDA.
 """
 
 import re
 import warnings
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
-from dcdft.errors import DcdftWarning
+from dcdft.errors import DcdftWarning, InputError
 from dcdft.pseudo.model import Pseudopotential
-from dcdft.xc.functionals import Functional, functional_named
+from dcdft.xc import libxc
+from dcdft.xc.functionals import BY_SHORT_NAME, Functional, functional_named, missing_half
 
 # Local correlation functionals, by their names in UPF files.
 _UPF_CORRELATIONS = {
@@ -20,6 +21,24 @@ _UPF_CORRELATIONS = {
     "HL": "lda-hedin-lundqvist",
     "GL": "lda-gunnarsson-lundqvist",
 }
+# Other functionals, by the words for their parts, in any order, or by a short name that is not dcdft's.
+_UPF_OTHERS = {
+    "SLA PW PSX PSC": "pbesol",
+    "SLA PW RPB PBC": "revpbe",
+    "SLA PW REVX PBC": "revpbe",
+    "SLA PW HHNX PBC": "rpbe",
+    "SLA LYP B88 BLYP": "blyp",
+    "SLA PZ B88 P86": "bp86",
+    "B88 P86": "bp86",
+    "BP": "bp86",
+    "NOX LYP OPTX BLYP": "olyp",
+    "SLA PW GGX GGC": "pw91",
+    "SLA PW WCX PBC": "wc",
+    "NOX NOC HCTH HCTH": "hcth120",
+    "HCTH": "hcth120",
+    "SLA PW HSE PBC": "hse06",
+    "HSE": "hse06",
+}
 _ABINIT_CODES = {
     1: "lda-teter",
     2: "lda",
@@ -27,6 +46,9 @@ _ABINIT_CODES = {
     5: "lda-hedin-lundqvist",
     7: "lda-pw92",
     11: "pbe",
+    14: "revpbe",
+    15: "rpbe",
+    23: "wc",
     41: "pbe0",
 }
 # Libxc's numbers for exchange and for correlation; 0 stands beside a functional that is both.
@@ -41,7 +63,15 @@ _LIBXC_PAIRS = {
     (1, 12): "lda-pw92",
     (1, 13): "lda-pw92",
     (101, 130): "pbe",
+    (102, 130): "revpbe",
+    (106, 131): "blyp",
+    (106, 132): "bp86",
+    (109, 134): "pw91",
+    (116, 133): "pbesol",
+    (117, 130): "rpbe",
+    (118, 130): "wc",
     (0, 406): "pbe0",
+    (0, 428): "hse06",
 }
 
 
@@ -54,20 +84,39 @@ def from_upf_name(name: str) -> str:
         return "pbe0"
     if words and {"SLA", "LDA", "NOGX", "NOGC", *_UPF_CORRELATIONS}.issuperset(words):
         return next((_UPF_CORRELATIONS[word] for word in words if word in _UPF_CORRELATIONS), "lda")
-    return " ".join(words).lower()
+    by_parts = (functional for parts, functional in _UPF_OTHERS.items() if set(parts.split()) == set(words[:4]))
+    return next(by_parts, " ".join(words).lower())
 
 
 def upf_name(functional: str) -> str:
     """The reverse of `from_upf_name`, for pw.x."""
     forms = {form: f"SLA {word} NOGX NOGC" for word, form in _UPF_CORRELATIONS.items()}
+    others = {"bp86": "BP", "hcth120": "HCTH", "hse06": "HSE"}
     # pw.x lacks Teter's form, so it gets the one that dcdft would run.
-    return (forms | {"lda": "PZ", "lda-teter": "PZ", "": "PBE"}).get(functional, functional.upper())
+    return (forms | others | {"lda": "PZ", "lda-teter": "PZ", "": "PBE"}).get(functional, functional.upper())
 
 
 def from_abinit_code(code: int) -> str:
     """From pspxc. A negative one holds two of Libxc's numbers, with three digits each, in either order."""
+    if code >= 0:
+        return _ABINIT_CODES.get(code, f"pspxc {code}")
     low, high = sorted(divmod(-code, 1000))
-    return (_LIBXC_PAIRS.get((low, high)) if code < 0 else _ABINIT_CODES.get(code)) or f"pspxc {code}"
+    return _LIBXC_PAIRS.get((low, high)) or _from_libxc_numbers({low, high} - {0}) or f"pspxc {code}"
+
+
+def _from_libxc_numbers(numbers: set[int]) -> str:
+    """Nothing, if Libxc is not there to say what they stand for, or if dcdft cannot run it."""
+    known = libxc.numbers_by_name() if libxc.is_available() else {}
+    names = [name for name, number in known.items() if number in numbers]
+    functional = _if_it_runs("+".join(names)) if len(names) == len(numbers) else None
+    return functional.name if functional else ""
+
+
+def _if_it_runs(name: str) -> Functional | None:
+    try:
+        return functional_named(name)
+    except InputError:
+        return None
 
 
 def family(functional: str) -> str:
@@ -75,22 +124,47 @@ def family(functional: str) -> str:
     return "lda" if functional.startswith("lda-") else functional
 
 
-def default_functional(pseudos: Iterable[Pseudopotential]) -> str:
+def lda_or_pbe(pseudos: Iterable[Pseudopotential]) -> str:
+    """Which of the two compiled functionals suits the potentials better."""
     return "lda" if {family(pseudo.functional) for pseudo in pseudos} - {""} == {"lda"} else "pbe"
+
+
+def default_functional(pseudos: Collection[Pseudopotential]) -> str:
+    """The one that all potentials were made for, if it can be run; otherwise LDA or PBE.
+
+    Every form of LDA gives Perdew-Zunger's, and a hybrid gives PBE, since released inputs rely on both.
+    """
+    named = {family(pseudo.functional) for pseudo in pseudos} - {""}
+    own = _if_it_runs(named.pop()) if len(named) == 1 else None
+    return own.name if own and not own.is_hybrid else lda_or_pbe(pseudos)
 
 
 def functional_for(requested: str | None, pseudos: dict[str, Pseudopotential]) -> Functional:
     """The run's functional, with a warning for each potential that was made for one that does not serve."""
     functional = functional_named(requested or default_functional(pseudos.values()))
-    xc = functional.name
-    for pseudo in pseudos.values():
-        if pseudo.functional in ("", xc, functional.potentials_for):
-            continue
-        message = f"{pseudo.origin} was made for the functional '{pseudo.functional}', but this run uses '{xc}'"
-        if family(pseudo.functional) == xc:
-            message += ", which is Perdew-Zunger's form. Total energies will differ from those of a code that uses "
-            message += f"{pseudo.functional.removeprefix('lda-').upper()}; to compare, set that code to Perdew-Zunger."
-        else:
-            message += ". Check dft.xc, and the files under [pseudopotentials]."
+    if half := missing_half(functional):
+        message = (
+            f"The functional '{functional.name}' has no {half}. If that is not meant, add one to dft.xc after a +."
+        )
         warnings.warn(message, DcdftWarning, stacklevel=3)
+    serving = {"", functional.name, functional.potentials_for if functional.is_hybrid else ""}
+    for pseudo in pseudos.values():
+        if pseudo.functional not in serving:
+            warnings.warn(_mismatch(pseudo, functional), DcdftWarning, stacklevel=3)
     return functional
+
+
+def _mismatch(pseudo: Pseudopotential, functional: Functional) -> str:
+    own = pseudo.functional
+    message = f"{pseudo.origin} was made for the functional '{own}', but this run uses '{functional.name}'"
+    if family(own) == functional.name:
+        message += (
+            ", which is Perdew-Zunger's form. Total energies will differ from those of a code that uses "
+            f'{own.removeprefix("lda-").upper()}. To use that form here too, set dft.xc = "{own}".'
+        )
+    else:
+        message += ". Check dft.xc, and the files under [pseudopotentials]."
+    is_in_libxc = own.startswith("pspxc -") or own in BY_SHORT_NAME
+    if is_in_libxc and not _if_it_runs(own) and not libxc.is_available():
+        message += f" '{own}' needs Libxc. {libxc.HOW_TO_INSTALL}."
+    return message

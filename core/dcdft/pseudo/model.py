@@ -43,7 +43,7 @@ class Pseudopotential:
 
     element: str
     valence: float
-    functional: str  # "lda", "lda-pw92", "pbe", or whatever else the file names; empty if it names none
+    functional: str  # as dft.xc spells it, or else as the file does; empty if it names none
     local: Array  # (radii,)
     momenta: Array  # (projectors,) l of each
     projectors: Array  # (projectors, radii) β(r), with no factor r

@@ -2,6 +2,7 @@
 
 from functools import cached_property
 from importlib.util import find_spec
+from typing import Any
 
 import numpy as np
 from ase.data import atomic_numbers
@@ -10,6 +11,7 @@ from dcdft.base.arrays import Array
 from dcdft.errors import InputError
 from dcdft.model.forces import Forces
 from dcdft.terms.term import Contribution, Density, Problem, Term
+from dcdft.xc.functionals import BY_SHORT_NAME, Functional
 
 _BEYOND_REACH = 200.0  # bohr; the library's longest cutoff is 60
 
@@ -28,16 +30,29 @@ def _isolated(positions: Array, cell: Array, periodic: tuple[bool, ...]) -> tupl
     return positions, cell
 
 
+def _damping(kind: str, parameters: str) -> Any:
+    from dftd3.interface import RationalDampingParam, ZeroDampingParam
+
+    return (RationalDampingParam if kind == "d3-bj" else ZeroDampingParam)(method=parameters, atm=False)
+
+
+def _has_parameters(kind: str, functional: Functional) -> bool:
+    """Some functionals have them for only one kind of damping."""
+    try:
+        return functional.d3_name is not None and _damping(kind, functional.d3_name) is not None
+    except RuntimeError:
+        return False
+
+
 def dispersion(
     kind: str, parameters: str, symbols: tuple[str, ...], positions: Array, cell: Array, periodic: tuple[bool, ...]
 ) -> tuple[float, Forces]:
     """The two-body energy and its forces. `parameters` is the library's name for a functional."""
-    from dftd3.interface import DispersionModel, RationalDampingParam, ZeroDampingParam
+    from dftd3.interface import DispersionModel
 
     numbers = np.array([atomic_numbers[symbol] for symbol in symbols])
-    damping = (RationalDampingParam if kind == "d3-bj" else ZeroDampingParam)(method=parameters, atm=False)
     model = DispersionModel(numbers, *_isolated(positions, cell, periodic), np.array(periodic))
-    found = model.get_dispersion(damping, grad=True)
+    found = model.get_dispersion(_damping(kind, parameters), grad=True)
     return float(found["energy"]), Forces(-found["gradient"], -found["virial"])
 
 
@@ -50,9 +65,13 @@ class Dispersion(Term):
             return False
         if find_spec("dftd3") is None:
             raise InputError("dft.dispersion needs the dftd3 package. Install dcdft with its 'd3' extra.")
-        if problem.functional.d3_name is None:
-            name = problem.functional.name.upper()
-            raise InputError(f'dft.dispersion: D3 has no parameters for {name}. Use xc = "pbe" or "pbe0".')
+        kind = problem.settings.dft.dispersion
+        if not _has_parameters(kind, problem.functional):
+            others = ", ".join(name for name, other in BY_SHORT_NAME.items() if _has_parameters(kind, other))
+            raise InputError(
+                f"dft.dispersion: {kind.upper()} has no parameters for {problem.functional.name.upper()}. "
+                f"Set dft.xc to one of: {others}."
+            )
         return True
 
     @cached_property

@@ -1,11 +1,16 @@
 """The exchange-correlation functionals, each as one object that says all that the rest of the code needs of it."""
 
+import re
 from dataclasses import dataclass
+from difflib import get_close_matches
 from functools import partial
 from typing import Protocol
 
 from dcdft.base.arrays import Array
-from dcdft.xc import lda_and_pbe
+from dcdft.errors import InputError, suggestion
+from dcdft.xc import lda_and_pbe, libxc
+from dcdft.xc.libxc import Part
+from dcdft.xc.libxc_formula import LibxcFormula
 
 
 class Formula(Protocol):
@@ -25,10 +30,11 @@ class Functional:
     name: str  # as dft.xc spells it
     semilocal: Formula  # all but the exact exchange
     uses_gradient: bool
-    potentials_for: str  # the functional whose pseudopotentials serve for this one
-    espresso_name: str  # pw.x's input_dft
+    potentials_for: str  # "lda" or "pbe": whose pseudopotentials serve, if none are made for this one
+    espresso_name: str | None = None  # pw.x's input_dft, if it has this functional
     d3_name: str | None = None  # of its parameters for Grimme's D3, if there are any
     exact_exchange: float = 0.0  # the share of exchange that comes from the orbitals
+    screening: float = 0.0  # ω in 1/bohr: the exact exchange acts through erfc(ωr)/r
 
     @property
     def is_hybrid(self) -> bool:
@@ -62,9 +68,118 @@ PBE0 = Functional(
     d3_name="pbe0",
     exact_exchange=0.25,
 )
-_BY_NAME = {functional.name: functional for functional in (LDA, PBE, PBE0)}
+_HSE_SHARE, _HSE_SCREENING = 0.25, 0.11
+# Krukau, Vydrov, Izmaylov and Scuseria, J. Chem. Phys. 125, 224106 (2006). As in pw.x, the model of the exchange hole
+# gives only the short-ranged part that is taken away. Libxc's own HSE06 has it stand in for all of PBE's exchange too.
+HSE06 = Functional(
+    name="hse06",
+    semilocal=LibxcFormula((Part("gga_x_pbe"), Part("gga_c_pbe"), Part("gga_x_wpbeh", -_HSE_SHARE, _HSE_SCREENING))),
+    uses_gradient=True,
+    potentials_for="pbe",
+    espresso_name="hse",
+    d3_name="hse06",
+    exact_exchange=_HSE_SHARE,
+    screening=_HSE_SCREENING,
+)
+
+
+def _from_libxc(name: str, parts: str, espresso_name: str | None = None, d3_name: str | None = None) -> Functional:
+    """`parts` are Libxc's names, joined by +."""
+    formula = LibxcFormula(tuple(map(Part, parts.split("+"))))
+    uses_gradient = "gga_" in parts
+    return Functional(name, formula, uses_gradient, "pbe" if uses_gradient else "lda", espresso_name, d3_name)
+
+
+# A short name, Libxc's names, and those that pw.x and D3 have for it. Libxc holds the references.
+_LIBXC_SUMS = (
+    ("pbesol", "gga_x_pbe_sol+gga_c_pbe_sol", "pbesol", "pbesol"),
+    ("revpbe", "gga_x_pbe_r+gga_c_pbe", "revpbe", "revpbe"),
+    ("rpbe", "gga_x_rpbe+gga_c_pbe", "rpbe", "rpbe"),
+    ("blyp", "gga_x_b88+gga_c_lyp", "blyp", "blyp"),
+    ("bp86", "gga_x_b88+gga_c_p86", "bp", "bp"),
+    ("olyp", "gga_x_optx+gga_c_lyp", "olyp", "olyp"),
+    ("pw91", "gga_x_pw91+gga_c_pw91", "pw91", "pw91"),
+    ("wc", "gga_x_wc+gga_c_pbe", "wc", None),
+    ("am05", "gga_x_am05+gga_c_am05", None, None),
+    ("b97-d", "gga_xc_b97_d", None, "b97d"),
+    ("hcth120", "gga_xc_hcth_120", "hcth", "hcth120"),
+    ("hcth407", "gga_xc_hcth_407", None, "hcth407"),
+    ("lda-pw92", "lda_x+lda_c_pw", "sla+pw", None),
+    ("lda-vwn", "lda_x+lda_c_vwn", "sla+vwn", None),
+    ("lda-teter", "lda_xc_teter93", None, None),
+    ("lda-wigner", "lda_x+lda_c_wigner", "sla+wig", None),
+    ("lda-hedin-lundqvist", "lda_x+lda_c_hl", "sla+hl", None),
+    ("lda-gunnarsson-lundqvist", "lda_x+lda_c_gl", "sla+gl", None),
+)
+_COMPILED = {functional.name: functional for functional in (LDA, PBE, PBE0)}
+BY_SHORT_NAME = _COMPILED | {HSE06.name: HSE06} | {row[0]: _from_libxc(*row) for row in _LIBXC_SUMS}
+_SHORT_NAMES = {parts: name for name, parts, *_ in _LIBXC_SUMS} | {
+    "lda_x+lda_c_pz": "lda",
+    "gga_x_pbe+gga_c_pbe": "pbe",
+    "hyb_gga_xc_pbeh": "pbe0",
+    "hyb_gga_xc_hse06": "hse06",
+}
+# Kinds that dcdft cannot run, with patterns for Libxc's names and the common short ones.
+_OTHER_KINDS = {
+    "a meta-GGA": r"(hyb_)?mgga_.*|(r2?)?scan(_?l)?|(rev)?tpss|(rev)?m06_?l|m11_?l|mn15_?l|tb09|mbj|task|b97m.*",
+    "a hybrid other than PBE0 and HSE06": r"hyb_.*|(cam_)?[bxo]3lyp|b3pw91|hse(03|sol)|revpbe0|pbesol0|wb97.*|hf",
+    "a nonlocal van der Waals functional": r"vdw_df.*|r?vv10|opt(b88|b86b|pbe)_vdw|beef(_vdw)?",
+}
+_WHAT_RUNS = 'dcdft runs any LDA or GGA, such as "pbe" or "pbesol", and the hybrids "pbe0" and "hse06".'
 
 
 def functional_named(name: str) -> Functional:
-    """For a value of dft.xc."""
-    return _BY_NAME[name]
+    """For a value of dft.xc: a short name, or Libxc's names joined by +. Raises InputError if it cannot be run."""
+    if name in BY_SHORT_NAME:
+        functional = BY_SHORT_NAME[name]
+        if name not in _COMPILED:
+            _require_libxc(name)
+        return functional
+    words = [word.removeprefix("xc_") for word in re.split(r"\s*[+,\s]\s*", name.lower().replace("-", "_"))]
+    joined = "+".join(sorted(words, key=lambda word: "_c_" in word))  # exchange comes first
+    if joined in _SHORT_NAMES:
+        return functional_named(_SHORT_NAMES[joined])
+    for word in words:
+        _check_part(word, name)
+    parts = list(map(Part, words))
+    if sum(part.has_exchange for part in parts) > 1 or sum(part.has_correlation for part in parts) > 1:
+        raise InputError(
+            f"dft.xc: '{joined}' counts exchange or correlation twice, since each of Libxc's GGAs includes its LDA. "
+            "Name one functional for exchange and one for correlation, or one that is both."
+        )
+    return _from_libxc(joined, joined)
+
+
+def missing_half(functional: Functional) -> str:
+    """The half, "exchange" or "correlation", that a sum of Libxc's functionals lacks; otherwise nothing."""
+    if not isinstance(functional.semilocal, LibxcFormula):
+        return ""
+    if not any(part.has_exchange for part in functional.semilocal.parts):
+        return "exchange"
+    return "" if any(part.has_correlation for part in functional.semilocal.parts) else "correlation"
+
+
+def _require_libxc(name: str) -> None:
+    if not libxc.is_available():
+        raise InputError(f"dft.xc: '{name}' needs Libxc. {libxc.HOW_TO_INSTALL}.")
+
+
+def _check_part(word: str, name: str) -> None:
+    """One of the words in the value `name` of dft.xc."""
+    for kind, pattern in _OTHER_KINDS.items():
+        if re.fullmatch(pattern, word):
+            raise InputError(f"dft.xc: '{word}' is {kind}. {_WHAT_RUNS}")
+    if re.match(r"d3(\W|_|bj|$)", word) or "_d3" in word:
+        raise InputError(f"dft.xc: '{name}' is not a choice. Name the functional alone, and set dft.dispersion.")
+    if not word.startswith(("lda_", "gga_")):
+        raise InputError(
+            f"dft.xc: '{name}' is not a choice. {suggestion(name, BY_SHORT_NAME)} "
+            'Libxc\'s names serve too, as in "gga_x_b88+gga_c_pbe".'
+        )
+    _require_libxc(word)
+    if word not in libxc.numbers_by_name():
+        close = get_close_matches(word, libxc.numbers_by_name(), n=1)
+        remedy = f"Did you mean '{close[0]}'?" if close else "Its names are listed at libxc.gitlab.io/functionals."
+        raise InputError(f"dft.xc: Libxc has no functional '{word}'. {remedy}")
+    if obstacle := Part(word).obstacle:
+        raise InputError(f"dft.xc: '{word}' is {obstacle}. {_WHAT_RUNS}")

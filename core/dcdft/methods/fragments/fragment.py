@@ -97,11 +97,10 @@ class Fragment:
 
     def update_exchange(self, plan: Plan) -> None:
         """Rebuild the exact-exchange operator from the present orbitals. E_x = ½ Σ f ⟨p ψ|V_x|ψ⟩."""
-        bands, kernel = self.bands, exchange_kernel(self.bands.hamiltonian.box.grid, plan.exchange_cutoff)
+        bands, functional = self.bands, plan.functional
+        kernel = exchange_kernel(bands.hamiltonian.box.grid, plan.exchange_cutoff, functional.screening)
         bands.sort_out()
         occupations = bands.occupations[: bands.vectors.shape[1]]
-        bands.hamiltonian.exchange = compress_exchange(
-            kernel, bands.vectors, occupations, plan.functional.exact_exchange
-        )
+        bands.hamiltonian.exchange = compress_exchange(kernel, bands.vectors, occupations, functional.exact_exchange)
         products = gram(self.weighted(), bands.hamiltonian.exchange) * gram(bands.vectors, bands.hamiltonian.exchange)
         self.exchange_energy = -0.5 * self.channel.weight * float(occupations @ np.sum(products, axis=1))
