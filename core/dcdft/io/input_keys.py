@@ -24,7 +24,7 @@ def _pseudopotential_keys(elements: Sequence[str]) -> list[Key]:
     one = 'A UPF, psp8, recpot or CP2K GTH file for this element. `"GTH_POTENTIALS#GTH-PBE-q4"` picks an entry by name.'
     library = (
         "The potentials for the elements that are left, in the run's functional. "
-        "The soft `spms` table is for PBE and PBE0, and needs the 'spms' extra."
+        "The soft `spms` table is made for PBE, and needs the 'spms' extra."
     )
     return [
         *(Key(element, None, "", one) for element in elements),
@@ -33,12 +33,20 @@ def _pseudopotential_keys(elements: Sequence[str]) -> list[Key]:
     ]
 
 
+def _hubbard_keys(elements: Sequence[str]) -> list[Key]:
+    meaning = (
+        'DFT+U for this element, in Dudarev\'s form: a table such as `{ shell = "3d", u = 5.0 }`, where `u` is U - J. '
+        "It acts on the pseudopotential's own atomic orbitals, which are not orthogonalised."
+    )
+    return [Key(element, None, "eV", meaning) for element in elements]
+
+
 def input_keys(elements: Sequence[str]) -> dict[str, list[Key]]:
-    """By table. Each of `elements` gets a key for its pseudopotential."""
+    """By table. Each of `elements` gets a key for its pseudopotential, and one for its Hubbard U."""
     found = {}
     for section, table in Settings():
         if isinstance(table, dict):
-            found[section] = _pseudopotential_keys(elements)
+            found[section] = (_hubbard_keys if section == "hubbard" else _pseudopotential_keys)(elements)
             continue
         found[section] = []
         for name, field in type(table).model_fields.items():

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+from ase.data import chemical_symbols
 from pydantic import BaseModel, ValidationError
 
 from dcdft.base.arrays import Tree
@@ -14,9 +15,12 @@ from dcdft.base.text import STANDARD_INPUT, read_text
 from dcdft.errors import InputError, suggestion
 from dcdft.io.toml_text import format_value, parse_toml
 from dcdft.model.elements import parse_element
-from dcdft.model.settings import LIBRARIES, Settings, fold_case
+from dcdft.model.settings import LIBRARIES, HubbardSettings, Settings, fold_case
+from dcdft.xc.functionals import functional_named
 
 _PATH_TABLES = ("pseudopotentials",)
+_ELEMENT_TABLES = ("pseudopotentials", "hubbard")
+_HUBBARD_EXAMPLE = '{ shell = "3d", u = 5.0 }'
 _PATH_KEYS = (("system", "structure"), ("embed", "potential"))
 
 
@@ -36,7 +40,7 @@ def read_settings(path: Path, overrides: Iterable[str] = (), saved: Tree | None 
         change = _normalise(_parse_override(override), f"--set {override}")
         _resolve_paths(change, Path())
         for section, values in change.items():
-            tables.setdefault(section, {}).update(values)
+            _update(tables.setdefault(section, {}), values)
             places |= {(section, key): f"--set {override}" for key in values}
     settings = _validate(tables, str(path), _line_numbers(text, path) | places)
     if settings.system.structure is None:
@@ -57,20 +61,28 @@ def format_tables(tables: Tree) -> str:
     return "\n\n".join(map("\n".join, parts)) + "\n"
 
 
+def _update(table: Tree, changes: Tree) -> None:
+    """An entry that is itself a table keeps the keys that its change leaves out."""
+    for key, value in changes.items():
+        are_tables = isinstance(value, dict) and isinstance(table.get(key), dict)
+        table[key] = table[key] | value if are_tables else value
+
+
 def _parse_override(override: str) -> Tree:
-    match = re.fullmatch(r"\s*([\w-]+)\.([\w-]+)\s*=\s*(.*)", override)
+    match = re.fullmatch(r"\s*([\w-]+)\.([\w-]+)(?:\.([\w-]+))?\s*=\s*(.*)", override)
     if not match:
         raise InputError(f"--set {override}: write it as section.key=VALUE, for example dft.accuracy=high.")
+    section, key, inner_key, text = match.groups()
     try:
-        value = tomllib.loads(f"value = {match[3]}")["value"]
+        value = tomllib.loads(f"value = {text}")["value"]
     except tomllib.TOMLDecodeError:
-        value = match[3]
-    return {match[1]: {match[2]: value}}
+        value = text
+    return {section: {key: {inner_key: value} if inner_key else value}}
 
 
 def _key(section: str, key: str) -> str:
     key = key.strip().lower().replace("-", "_")
-    return key.capitalize() if section in _PATH_TABLES and len(key) <= 2 else key
+    return key.capitalize() if section in _ELEMENT_TABLES and len(key) <= 2 else key
 
 
 def _normalise(tables: Tree, source: str) -> Tree:
@@ -83,6 +95,9 @@ def _normalise(tables: Tree, source: str) -> Tree:
         for key, value in table.items():
             if _key(section, key) in result.setdefault(section, {}):
                 raise InputError(f"{source}: {section}.{key} is given twice, in different letter case. Keep one.")
+            if section == "hubbard" and isinstance(value, dict):
+                name = f"hubbard.{key}"
+                value = _normalise({name: value}, source).get(name.lower(), {})
             result[section][_key(section, key)] = value
     return result
 
@@ -108,9 +123,9 @@ def _resolve_paths(tables: Tree, folder: Path) -> None:
 def _line_numbers(text: str, path: Path) -> dict[tuple[str, str], str]:
     places, section = {}, ""
     for number, line in enumerate(text.splitlines(), 1):
-        if header := re.match(r"\s*\[\s*(\w+)\s*\]", line):
+        if header := re.match(r"\s*\[\s*(\w+)(?:\.(\w+))?\s*\]", line):
             section = header[1].lower()
-            places[section, ""] = f"{path}, line {number}"
+            places[section, _key(section, header[2] or "")] = f"{path}, line {number}"
         elif assignment := re.match(r"\s*([\w-]+)\s*=", line):
             places[section, _key(section, assignment[1])] = f"{path}, line {number}"
     return places
@@ -148,6 +163,20 @@ def _explain(problem: Any, section: str, key: str) -> str:
     return f"{section}.{key}: {cause}"
 
 
+def _hubbard_fault(element: str, entry: Any) -> str:
+    """What is wrong with the form of an entry of [hubbard], if anything. Its values are left to the settings."""
+    if element not in chemical_symbols[1:]:
+        return f"hubbard.{element} is not an element's symbol. Write a line such as Ni = {_HUBBARD_EXAMPLE}."
+    remedy = f"Write {element} = {_HUBBARD_EXAMPLE}, with your shell and U."
+    if not isinstance(entry, dict):
+        return f"hubbard.{element} must be a table. {remedy}"
+    if unknown := sorted(entry.keys() - HubbardSettings.model_fields.keys()):
+        dudarev = " Dudarev's form takes only the difference U - J, as u." if "j" in unknown else ""
+        return f"unknown key hubbard.{element}.{unknown[0]}. {remedy}{dudarev}"
+    missing = sorted(HubbardSettings.model_fields.keys() - entry.keys())
+    return f"hubbard.{element}.{missing[0]} is missing. {remedy}" if missing else ""
+
+
 def _validate(tables: Tree, source: str, places: dict[tuple[str, str], str]) -> Settings:
     for key, value in tables.get("pseudopotentials", {}).items():
         place = places.get(("pseudopotentials", key), source)
@@ -164,9 +193,19 @@ def _validate(tables: Tree, source: str, places: dict[tuple[str, str], str]) -> 
                 raise InputError(
                     f"{place}: pseudopotentials.{key} is not an element, 'directory' or 'library'."
                 ) from None
+    for element, entry in tables.get("hubbard", {}).items():
+        if fault := _hubbard_fault(element, entry):
+            raise InputError(f"{places.get(('hubbard', element), source)}: {fault}")
     try:
-        return Settings.model_validate(tables)
+        settings = Settings.model_validate(tables)
     except ValidationError as error:
         problem = error.errors()[0]
         section, key = (*map(str, problem["loc"]), "")[:2]
-        raise InputError(f"{places.get((section, key), source)}: {_explain(problem, section, key)}") from None
+        whole_key = ".".join(map(str, problem["loc"][1:])) if section == "hubbard" else key
+        raise InputError(f"{places.get((section, key), source)}: {_explain(problem, section, whole_key)}") from None
+    try:
+        if settings.dft.xc is not None:
+            functional_named(settings.dft.xc)
+    except InputError as error:
+        raise InputError(f"{places.get(('dft', 'xc'), source)}: {error}") from None
+    return settings
