@@ -10,13 +10,17 @@ from dcdft.drivers.engine import make_terms
 from dcdft.methods.fragments.solver import FragmentSolver
 from dcdft.scf.bands import atomic_orbitals
 from dcdft.terms import registry
+from dcdft.terms.exchange_correlation import ExchangeCorrelation
+from dcdft.terms.hubbard import Hubbard
 from dcdft.terms.sites import ProjectorSet
 from dcdft.terms.term import Contribution, Density, Term
+from dcdft.xc import libxc
 from helpers import chain, converge, engine_for, merged, molecule, soft
 
 # An input under which every term is used.
 EVERYTHING = {
     "dft": {"precision": "double", "dispersion": "d3-bj", "kpoints": [3, 1, 1], "spin": True, "accuracy": "low"},
+    "hubbard": {"Si": {"shell": "3p", "u": 4.0}, "Al": {"shell": "3s", "u": 2.0}},
 }
 
 
@@ -38,12 +42,12 @@ class SitePenalty(Term):
 class FixedOrbitals:
     """The kinetic energy plus one term, for arbitrary orbitals in a skewed cell."""
 
-    def __init__(self):
+    def __init__(self, **dft):
         atoms = molecule()
         atoms.symbols[1] = "Al"  # which has a core density
         atoms.set_cell([[3.4, 0.3, 0.1], [0.9, 3.3, 0.2], [0.4, -0.6, 3.2]])
         atoms.pbc = True
-        self.plan = plan_for(atoms, soft(**EVERYTHING))
+        self.plan = plan_for(atoms, soft(**merged(EVERYTHING, {"dft": dft})))
         self.positions, self.cell = self.plan.system.positions, self.plan.system.cell
         ions, box = self.plan.ions_at(self.positions), self.plan.partition.domains[0].box
         self.random = np.random.default_rng(0)
@@ -81,13 +85,24 @@ class FixedOrbitals:
         return self.terms.forces(self.state, virial=True) + self.solver.forces(virial=True)
 
 
-@pytest.fixture(params=[*registry.TERMS, SitePenalty], ids=lambda kind: kind.name)
+# Each term, and some again under other keys of [dft].
+CASES = {kind.name: (kind, {}) for kind in (*registry.TERMS, SitePenalty)} | {
+    "hubbard without spin": (Hubbard, {"spin": False}),
+    "blyp": (ExchangeCorrelation, {"xc": "blyp"}),
+    "pbesol without spin": (ExchangeCorrelation, {"xc": "pbesol", "spin": False}),
+}
+
+
+@pytest.fixture(params=CASES)
 def fixed(request, monkeypatch):
-    if request.param.name == "dispersion":
+    kind, dft = CASES[request.param]
+    if kind.name == "dispersion":
         pytest.importorskip("dftd3", reason="needs the d3 extra")
-    monkeypatch.setattr(registry, "TERMS", (request.param,))
-    case = FixedOrbitals()
-    assert case.plan.term_kinds == [request.param], "add the term's settings to EVERYTHING"
+    if "xc" in dft and not libxc.is_available():
+        pytest.skip("needs the libxc extra")
+    monkeypatch.setattr(registry, "TERMS", (kind,))
+    case = FixedOrbitals(**dft)
+    assert case.plan.term_kinds == [kind], "add the term's settings to EVERYTHING"
     return case
 
 
