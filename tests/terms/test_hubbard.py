@@ -103,6 +103,11 @@ def test_u_keeps_an_antiferromagnet_in_its_starting_order():
     assert first < -0.7 and second == pytest.approx(-first, abs=0.01)
 
 
+def test_an_orbital_that_overlaps_its_own_images_is_pointed_out():
+    with pytest.warns(dcdft.DcdftWarning, match="hubbard.H: a 1s orbital holds over"):
+        solve(chain(1), hubbard={"H": {"shell": "1s", "u": 1.0}})
+
+
 @pytest.mark.slow
 def test_tiles_feel_its_forces():
     tables, domains = {"dft": {"grid": [32, 9, 8], "smearing_width": 0.8}}, {"counts": [4, 1, 1], "basis_error": 1e-4}

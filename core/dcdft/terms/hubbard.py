@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from dcdft.base.arrays import Array
 from dcdft.base.units import HARTREE
 from dcdft.errors import DcdftWarning, InputError
 from dcdft.grids.radial import RadialSet
@@ -25,6 +26,8 @@ from dcdft.terms.term import Contribution, Density, Problem, Term
 # so the energy errs in proportion to its amplitude, which is the square root of this.
 _TAILS = {"low": 3e-4, "normal": 1e-4, "high": 1e-5}
 _FADING_RANGE = 0.6  # bohr beyond that, over which the filter takes it to zero
+# One spin's occupation of an orbital. Since neighbours' orbitals overlap, a little over 1 is usual.
+_MOST_OCCUPIED = 1.2
 
 
 class Hubbard(Term):
@@ -76,6 +79,7 @@ class Hubbard(Term):
         atoms = []
         for site, entry in self._sites:
             matrices = site.matrix(density.on_sites)
+            _warn_if_overfull(matrices, self.problem.system.symbols[site.atom], entry.shell)
             by_spin = np.trace(matrices, axis1=1, axis2=2)
             atoms.append(
                 {
@@ -88,6 +92,15 @@ class Hubbard(Term):
                 }
             )
         return {"hubbard_occupations": atoms}
+
+
+def _warn_if_overfull(matrices: Array, element: str, shell: str) -> None:
+    if np.linalg.eigvalsh(matrices).max() * len(matrices) / 2 > _MOST_OCCUPIED:
+        message = (
+            f"hubbard.{element}: a {shell} orbital holds over {_MOST_OCCUPIED} electrons of one spin, so U has lost "
+            "its meaning. It overlaps its periodic images. Use more k-points, a larger cell, or a tighter shell."
+        )
+        warnings.warn(message, DcdftWarning, stacklevel=1)
 
 
 def _shell_of(pseudo: Pseudopotential, label: str) -> AtomicShell:
