@@ -144,7 +144,7 @@ class Calculator(ElectronicStates, ase_calculator.Calculator):
             try:
                 plan.check_stress("get_stress()")
             except InputError:
-                raise NoStress("The stress needs a fully periodic cell, and Kohn-Sham LDA or PBE.") from None
+                raise NoStress("The stress needs a fully periodic cell, and a Kohn-Sham LDA or GGA.") from None
         if surface is None:
             self._surface = None  # frees the old orbitals before the new ones are made
             surface = self._surface = BornOppenheimer(start_engine(plan, self._comm), history=1)

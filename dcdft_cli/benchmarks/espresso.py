@@ -82,8 +82,13 @@ def side_by_side(
         or plan.functional.is_hybrid
         or dft.dispersion != "none"
         or dft.method != "kohn-sham"
+        or plan.settings.hubbard
+        or plan.functional.espresso_name is None
     ):
-        raise InputError("The comparison takes a periodic Kohn-Sham run without spin, PBE0 or D3. Change the input.")
+        raise InputError(
+            "The comparison takes a periodic Kohn-Sham run without spin, D3 or [hubbard], "
+            "in an LDA or GGA that pw.x has. Change the input."
+        )
     launch = [*find_launcher(launcher, program), str(cores)] if cores > 1 else []
     cutoff = cutoff or max(plane_wave_cutoff(p, plan.accuracy.grid_energy) for p in plan.pseudopotentials.values())
     with TemporaryDirectory(prefix="dcdft-") as name:

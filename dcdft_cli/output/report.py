@@ -7,6 +7,7 @@ from dcdft.base.arrays import Array, Tree
 from dcdft.base.units import BOHR, HARTREE
 from dcdft.plan.choices import Plan
 from dcdft.result import Result
+from dcdft_cli.output.hubbard import format_occupations
 
 _SHAPES = ("isolated", "wire", "slab", "periodic")
 
@@ -22,6 +23,7 @@ def describe_plan(plan: Plan, ranks: int, threads: int, memory: float) -> Tree:
         "periodic": list(grid.periodic),
         "cell": (grid.cell * BOHR).tolist(),
         "xc": plan.functional.name,
+        "hubbard": plan.settings.model_dump()["hubbard"],
         "classical_atoms": len(plan.whole) - len(plan.system),
         "coupling": plan.settings.embed.coupling if plan.embedding else None,
         "kinetic": dft.kinetic if plan.method == "orbital-free" else None,
@@ -73,6 +75,7 @@ def format_plan(plan: Tree) -> str:
         "system": f"{plan['formula']}, {_SHAPES[sum(plan['periodic'])]}, {plan['electrons']:g} electrons",
         "embedded in": f"{plan['classical_atoms']} atoms, {plan['coupling']} coupling" if plan["coupling"] else "",
         "theory": f"{plan['xc'].upper()}, {smearing}{', spin' * (plan['spins'] - 1)}, {plan['accuracy']} accuracy",
+        "Hubbard U": ", ".join(f"{name} {each['shell']} {each['u']:g} eV" for name, each in plan["hubbard"].items()),
         **{f"pseudopotential {element}": origin for element, origin in plan["pseudopotentials"].items()},
         "grid": f"{_by(plan['grid'])}, spacing {max(plan['spacing']):.3f} A, order {plan['order']}"
         + (", doubled for xc" if plan["xc_grid"] != plan["grid"] else ""),
@@ -111,6 +114,8 @@ def format_result(result: Result, symbols: tuple[str, ...]) -> str:
         parts.append(f"Estimated DC error {1e3 * result.dc_error:.2f} meV/atom")
     if result.magnetization is not None:
         parts.append(f"Magnetization {result.magnetization:.4f}")
+    if "hubbard_occupations" in result.from_terms:
+        parts.append(format_occupations(result.from_terms["hubbard_occupations"]))
     if result.stress is not None:
         parts.append(
             "Stress (eV/A^3)\n" + "\n".join(" " * 11 + "".join(f"{x:13.6f}" for x in row) for row in result.stress)

@@ -38,7 +38,7 @@ def band_structure(
     free = [periodic and n == 1 for periodic, n in zip(plan.grid.periodic, plan.partition.counts, strict=True)]
     if plan.functional.is_hybrid or plan.method == "orbital-free" or not any(free):
         raise InputError(
-            "A band structure needs Kohn-Sham LDA or PBE, and a periodic axis that is not divided into domains."
+            "A band structure needs a Kohn-Sham LDA or GGA, and a periodic axis that is not divided into domains."
         )
     cell = Cell(plan.grid.cell * BOHR)
     try:

@@ -19,6 +19,7 @@ from dcdft.model.settings import Settings
 from dcdft.model.system import READER_VERSION, System
 from dcdft.plan.builder import Resolved, make_plan, settle_electrons, with_electrons
 from dcdft.plan.choices import Embedding, Plan
+from dcdft.pseudo.made_for import lda_or_pbe
 from dcdft.pseudo.model import Pseudopotential
 
 
@@ -50,6 +51,7 @@ def plan_record(plan: Plan) -> Tree:
             "primary_buffer": partition.primary_buffer,
             "tiles": np.array(plan.tiles),
             "tile_buffer": plan.tile_buffer,
+            "xc": plan.functional.name,
         },
     }
 
@@ -79,6 +81,8 @@ def saved_plan(record: Mapping[str, Any], settings: Settings | None = None) -> P
         primary_buffer=choices["primary_buffer"],
         tiles=tuple(choices["tiles"].tolist()) if "tiles" in choices else (1, 1, 1),  # format 1 has none
         tile_buffer=choices.get("tile_buffer", 0.0),
+        # A checkpoint that does not say was begun when the default could only be LDA or PBE.
+        xc=choices.get("xc") or saved_settings(record).dft.xc or lda_or_pbe(pseudos.values()),
     )
     plan = make_plan(settings or saved_settings(record), system, pseudos, resolved)
     if "embedding" not in record:
@@ -93,6 +97,7 @@ def saved_plan(record: Mapping[str, Any], settings: Settings | None = None) -> P
 _FREE_KEYS = {
     "system": {"structure", "frame", "units", "species", "velocities", "cell", "periodic", "fixed"},
     "dft": {"bands", "precision", "poisson", "stress"},
+    "hubbard": set(),
     "domains": set(),
     "embed": {"task", "potential"},
 }
@@ -113,10 +118,10 @@ def continued_plan(record: Mapping[str, Any], new: Plan, source: str) -> Plan:
         if not difference and not pseudo.resembles(new.pseudopotentials.get(element, pseudo)):
             difference = f"the pseudopotential for {element} was {pseudo.origin}, and is now a different one"
     for section, free in _FREE_KEYS.items():
-        before, after = (getattr(plan.settings, section).model_dump() for plan in (old, new))
-        for key in sorted(set(before) - free):
-            if not difference and before[key] != after[key]:
-                difference = f"{section}.{key} was {_shown(before[key])}, and is now {_shown(after[key])}"
+        before, after = (plan.settings.model_dump()[section] for plan in (old, new))
+        for key in sorted({*before, *after} - free):
+            if not difference and before.get(key) != after.get(key):
+                difference = f"{section}.{key} was {_shown(before.get(key))}, and is now {_shown(after.get(key))}"
     if difference:
         raise InputError(
             f"{source}: cannot restart, as the input is for a different calculation: {difference}. "

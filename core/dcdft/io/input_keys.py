@@ -27,7 +27,7 @@ def _pseudopotential_keys(elements: Sequence[str]) -> list[Key]:
     )
     library = (
         "The library that supplies each element that has no file, in the run's functional. "
-        "The soft `spms` table is for PBE and PBE0, and needs the 'spms' extra."
+        "The soft `spms` table is made for PBE, and needs the 'spms' extra."
     )
     return [
         *(Key(element, None, "", one) for element in elements),
@@ -38,12 +38,20 @@ def _pseudopotential_keys(elements: Sequence[str]) -> list[Key]:
     ]
 
 
+def _hubbard_keys(elements: Sequence[str]) -> list[Key]:
+    meaning = (
+        'DFT+U for this element, in Dudarev\'s form: a table such as `{ shell = "3d", u = 5.0 }`, where `u` is U - J. '
+        "It acts on the pseudopotential's own atomic orbitals, which are not orthogonalised."
+    )
+    return [Key(element, None, "eV", meaning) for element in elements]
+
+
 def input_keys(elements: Sequence[str]) -> dict[str, list[Key]]:
-    """By table. Each of `elements` gets a key for its pseudopotential."""
+    """By table. Each of `elements` gets a key for its pseudopotential, and one for its Hubbard U."""
     found = {}
     for section, table in Settings():
         if isinstance(table, dict):
-            found[section] = _pseudopotential_keys(elements)
+            found[section] = (_hubbard_keys if section == "hubbard" else _pseudopotential_keys)(elements)
             continue
         found[section] = []
         for name, field in type(table).model_fields.items():

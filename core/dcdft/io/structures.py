@@ -69,6 +69,7 @@ def warn_of_remarks(frame: Frame, settings: Settings) -> None:
     """Of whatever the file says that is not used, unless the input has the key that stands for it."""
     tables = settings.model_dump(exclude_unset=True, exclude_none=True)
     given = {f"{section}.{key}" for section, table in tables.items() for key in table}
+    given |= {f"[{section}]" for section in tables}
     for remark in frame.remarks:
         if remark.key not in given:
             warnings.warn(f"{settings.system.structure}: {remark.text}", DcdftWarning, stacklevel=2)

@@ -47,6 +47,8 @@ def _escaped(character: str) -> str:
 
 def format_value(value: Any) -> str:
     """As TOML, which writes numbers, booleans and lists as JSON does."""
+    if isinstance(value, dict):
+        return "{ " + ", ".join(f"{key} = {format_value(item)}" for key, item in value.items()) + " }"
     if not isinstance(value, str):
         return json.dumps(value, ensure_ascii=False)
     if re.search("[\ud800-\udfff]", value):  # how Python holds the bytes of a name that is not UTF-8

@@ -35,6 +35,13 @@ def _state_name(value: Any) -> str:
     return name
 
 
+def _shell_name(value: Any) -> str:
+    name = str(value).strip().lower()
+    if not re.fullmatch("[1-7][spdf]", name):
+        raise ValueError(f'{value!r} names no shell. Write one such as "3d" or "4f".')
+    return name
+
+
 LIBRARIES = ("gth", "troullier-martins", "spms")  # of pseudopotentials; the first is the default
 Length = Annotated[float, _quantity("length")]
 PositiveLength = Annotated[float, Field(gt=0), _quantity("length")]
@@ -129,10 +136,11 @@ class DftSettings(Section):
         "1/Å³",
         gt=0,
     )
-    xc: Annotated[Literal["lda", "pbe", "pbe0"] | None, AnyCase] = option(
+    xc: Annotated[str | None, AnyCase] = option(
         None,
-        "The exchange-correlation functional. By default it is the one that the pseudopotentials were made for, or "
-        "else PBE.",
+        "The exchange-correlation functional: `lda` (Perdew-Zunger), `pbe` or `pbe0`. The 'libxc' extra adds `pbesol`, "
+        "`revpbe`, `rpbe`, `blyp`, `hse06`, and any LDA or GGA by Libxc's names, as in `gga_x_b88+gga_c_pbe`. By "
+        "default it is the one that the pseudopotentials were made for, or else PBE.",
     )
     accuracy: Annotated[Literal["low", "normal", "high"], AnyCase] = option(
         "normal",
@@ -193,7 +201,8 @@ class DftSettings(Section):
     )
     exchange_cutoff: PositiveLength | None = option(
         None,
-        "The distance beyond which PBE0's exact exchange is cut off. By default it is the buffer of a divided system. "
+        "The distance beyond which a hybrid's exact exchange is cut off. By default it is the buffer of a divided "
+        "system. "
         "An undivided system takes the radius of a sphere with the cell's volume, or no cutoff if it is isolated.",
         "Å",
     )
@@ -202,6 +211,13 @@ class DftSettings(Section):
         "The solver for the electrostatic potential: fast Fourier transforms, or multigrid. Multigrid needs a fully "
         "periodic cell.",
     )
+
+
+class HubbardSettings(Section):
+    """One element's entry in [hubbard]."""
+
+    shell: Annotated[str, BeforeValidator(_shell_name)]
+    u: Annotated[float, Field(ge=0), _quantity("energy")]
 
 
 class DomainSettings(Section):
@@ -512,6 +528,7 @@ class Settings(Section):
     system: SystemSettings = SystemSettings()
     pseudopotentials: dict[str, str] = {}
     dft: DftSettings = DftSettings()
+    hubbard: dict[str, HubbardSettings] = {}
     domains: DomainSettings = DomainSettings()
     scf: ScfSettings = ScfSettings()
     md: MdSettings = MdSettings()

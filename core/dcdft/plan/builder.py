@@ -46,6 +46,7 @@ class Resolved:
     primary_buffer: float
     tiles: Shape
     tile_buffer: float
+    xc: str
 
 
 def make_plan(
@@ -57,7 +58,7 @@ def make_plan(
     settings, system = settle_electrons(settings, system)
     dft = settings.dft
     pseudos = pseudopotentials or pseudopotentials_for(system.elements, settings)
-    functional, spins = functional_for(dft.xc, pseudos), _spins(settings, system)
+    functional, spins = functional_for(resolved.xc if resolved else dft.xc, pseudos), _spins(settings, system)
     occupier = _occupier(settings, sum(pseudos[symbol].valence for symbol in system.symbols), spins)
     if dft.method == "orbital-free":
         _check_orbital_free(settings, functional, spins)
@@ -118,7 +119,10 @@ def _resolve(
     if counts == (1, 1, 1):
         method = "orbital-free" if dft.method == "orbital-free" else "conventional"
     if functional.is_hybrid and (method == "recombined" or dft.kpoints != (1, 1, 1)):
-        raise InputError('PBE0 works at Γ only, with one domain or with domains.method = "lean" or "plain". Use those.')
+        raise InputError(
+            f"{functional.name.upper()} works at Γ only, "
+            'with one domain or with domains.method = "lean" or "plain". Use those.'
+        )
     grid = _grid(cell, system.periodic, spacing, dft.grid, counts)
     spacing = float(grid.spacings.max())
     if dft.spacing or dft.grid:
@@ -128,12 +132,13 @@ def _resolve(
     factor = 2 if spacing > accuracy.xc_spacing(pseudos.values(), functional.uses_gradient) else 1
     xc_shape = tuple(factor * n for n in grid.shape)
     tiles = tile_counts(settings, method, counts, model)
-    return Resolved(grid, origin, xc_shape, spacing, method, counts, *buffers_for(settings, method), tiles, tile_buffer)
+    buffers = buffers_for(settings, method)
+    return Resolved(grid, origin, xc_shape, spacing, method, counts, *buffers, tiles, tile_buffer, functional.name)
 
 
 def _check_orbital_free(settings: Settings, functional: Functional, spins: int) -> None:
     unusable = {
-        "PBE0": functional.is_hybrid,
+        functional.name.upper(): functional.is_hybrid,
         "spin": spins == 2,
         "k-points": settings.dft.kpoints != (1, 1, 1),
         "domains": settings.domains.counts not in (None, (1, 1, 1)) or settings.domains.method is not None,

@@ -192,7 +192,7 @@ class Plan:
     def check_stress(self, key: str) -> None:
         if not all(self.system.periodic) or self.functional.is_hybrid or self.method == "orbital-free":
             raise InputError(
-                f"{key} needs the stress, which needs a fully periodic cell and Kohn-Sham LDA or PBE. Turn it off."
+                f"{key} needs the stress, which needs a fully periodic cell and a Kohn-Sham LDA or GGA. Turn it off."
             )
 
     def check_clearance(self, positions: Array) -> None:

@@ -57,6 +57,8 @@ class Host:
         if (shared | dft)["method"] == "kohn-sham":
             shared["kpoints"] = np.ceil(_KPOINT_LENGTH / atoms.cell.lengths()).astype(int).tolist()
         settings = settings_from_tables({"dft": shared | dft})
+        if settings.dft.method == "kohn-sham" and (entry := self.settings.hubbard.get(self.pseudo.element)):
+            settings = settings.model_copy(update={"hubbard": {self.pseudo.element: entry}})
         system = system_from_frame(frame_from_atoms(atoms), settings.system, "the host crystal")
         return Engine(make_plan(settings, system, {self.pseudo.element: self.pseudo}), self.comm)
 

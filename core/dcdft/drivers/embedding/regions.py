@@ -122,7 +122,7 @@ def _check_coupling(settings: Settings, host: str, classical_elements: int) -> N
     if quantum and (classical_elements > 1 or hybrid or settings.system.charge):
         raise InputError(
             'embed.coupling = "quantum" needs one element in the classical region, '
-            'LDA or PBE, and no charge. Use "classical".'
+            'an LDA or GGA, and no charge. Use "classical".'
         )
     if dft.stress or settings.relax.cell != "fixed" or settings.md.ensemble == "npt":
         raise InputError("An embedded system has no stress. Keep the cell fixed.")

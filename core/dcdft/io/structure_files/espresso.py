@@ -25,9 +25,10 @@ _UNUSED = {
     "nelec": "system.charge",
     "multiplicity": "system.magnetization",
     "constrained_magnetization": "system.magnetization",
-    **dict.fromkeys(["noncolin", "lspinorb", "lda_plus_u", "tefield", "lelfield", "gate", "lfcp", "lgcscf"], ""),
+    **dict.fromkeys(["noncolin", "lspinorb", "tefield", "lelfield", "gate", "lfcp", "lgcscf"], ""),
+    **dict.fromkeys(["lda_plus_u", "HUBBARD"], "[hubbard]"),
     "CONSTRAINTS": "system.fixed",
-    **dict.fromkeys(["HUBBARD", "OCCUPATIONS", "ATOMIC_FORCES", "SOLVENTS"], ""),
+    **dict.fromkeys(["OCCUPATIONS", "ATOMIC_FORCES", "SOLVENTS"], ""),
 }
 
 

@@ -21,6 +21,7 @@ from dcdft.methods.recombined.prediction import PastStep
 from dcdft.methods.recombined.schedule import Phase, Schedule
 from dcdft.methods.recombined.whole import WholeChannel
 from dcdft.model.occupations import Filling
+from dcdft.plan.band_counts import STARTING_SURPLUS
 from dcdft.plan.choices import Plan
 from dcdft.plan.division import as_recombined
 from dcdft.scf.loop import DensitySolver, Solution, Value, potential_energy
