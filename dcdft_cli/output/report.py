@@ -9,6 +9,7 @@ from dcdft.plan.choices import Plan
 from dcdft.result import Result
 
 _SHAPES = ("isolated", "wire", "slab", "periodic")
+_DEBYE = 0.2081943  # e·Å
 
 
 def describe_plan(plan: Plan, ranks: int, threads: int, memory: float) -> Tree:
@@ -88,10 +89,31 @@ def format_plan(plan: Tree) -> str:
     return f"dcdft {__version__}\n{table(rows)}"
 
 
+def _by_atom(symbols: tuple[str, ...], values: Array, decimals: int) -> str:
+    """A line for each row of (atoms, columns), and one for their sum."""
+    labels = [f"{i:>7} {symbol:<3}" for i, symbol in enumerate(symbols, 1)] + [f"{'net':>7}    "]
+    rows = ("".join(f"{x:13.{decimals}f}" for x in row) for row in [*values, values.sum(axis=0)])
+    return "\n".join(label + row for label, row in zip(labels, rows, strict=True))
+
+
 def format_forces(symbols: tuple[str, ...], forces: Array) -> str:
-    rows = [f"{i:>7} {symbol:<3}" for i, symbol in enumerate(symbols, 1)] + [f"{'net':>7}    "]
-    lines = (row + "".join(f"{x:13.6f}" for x in f) for row, f in zip(rows, [*forces, forces.sum(axis=0)], strict=True))
-    return "Forces (eV/A)\n" + "\n".join(lines)
+    return "Forces (eV/A)\n" + _by_atom(symbols, forces, 6)
+
+
+def format_atoms(symbols: tuple[str, ...], results: Tree) -> list[str]:
+    """The paragraphs on whichever of the work function, dipole, charges and moments the results have, and forces."""
+    parts = []
+    if "work_functions" in results:
+        rows = zip(("lower face", "upper face"), results["work_functions"], strict=True)
+        parts.append("Work function (eV)\n" + table({face: f"{value:16.4f}" for face, value in rows}))
+    if "dipole" in results:
+        components = "".join(f"{x:13.6f}" for x in results["dipole"])
+        size = np.linalg.norm(results["dipole"]) / _DEBYE
+        parts.append(f"Dipole (e A), {size:.4f} debye in size\n{'':11}{components}")
+    if columns := [results[key] for key in ("charges", "magnetic_moments") if key in results]:
+        title = "Hirshfeld charges (e)" + " and moments (Bohr magnetons)" * (len(columns) - 1)
+        parts.append(title + "\n" + _by_atom(symbols, np.transpose(columns), 4))
+    return [*parts, format_forces(symbols, np.array(results["forces"]))]
 
 
 def format_timings(timings: dict[str, float]) -> str:
@@ -115,4 +137,4 @@ def format_result(result: Result, symbols: tuple[str, ...]) -> str:
         parts.append(
             "Stress (eV/A^3)\n" + "\n".join(" " * 11 + "".join(f"{x:13.6f}" for x in row) for row in result.stress)
         )
-    return "\n\n".join([*parts, format_forces(symbols, result.forces)])
+    return "\n\n".join([*parts, *format_atoms(symbols, result.to_dict())])

@@ -17,7 +17,7 @@ from dcdft.drivers.dynamics.md import MdState, MolecularDynamics
 from dcdft.errors import DcdftWarning, InputError
 from dcdft.plan.choices import Plan
 from dcdft.plan.memory import peak_memory
-from dcdft_cli.output.report import format_forces, format_timings, table
+from dcdft_cli.output.report import format_atoms, format_timings, table
 from dcdft_cli.runs.job import Job
 from dcdft_cli.runs.moving import Moving, require_movable
 
@@ -92,12 +92,16 @@ class _Run:
                 states = chain([first := dynamics.first_state()], dynamics.run(first))
             for state in states:
                 self._record(state, time.monotonic() - clock)
-                moving.finished(state.step, state.step == total, partial(self._write_frame, state))
+                write_frame = partial(self._write_frame, state)
+                moving.finished(state.step, state.step == total, write_frame, self._has_frame(state))
                 clock = time.monotonic()
         self._finish(True)
 
+    def _has_frame(self, state: MdState) -> bool:
+        return state.step % self.settings.frame_interval == 0
+
     def _write_frame(self, state: MdState) -> None:
-        if state.step % self.settings.frame_interval == 0:
+        if self._has_frame(state):
             info = {"step": state.step, "time": round(state.time * ATOMIC_TIME, 9), "temperature": state.temperature}
             info["conserved_energy"] = state.conserved_energy * HARTREE
             if state.point.stress is not None:
@@ -154,5 +158,5 @@ class _Run:
                     f"{np.mean(series['step_seconds'][later]):.2f} s"
                 ),
             }
-            parts = [parts[0] + "\n" + table(rows), format_forces(job.plan.whole.symbols, np.array(results["forces"]))]
+            parts = [parts[0] + "\n" + table(rows), *format_atoms(job.plan.whole.symbols, results)]
         job.finish(results, "\n\n".join([*parts, format_timings(timings)]))

@@ -72,12 +72,17 @@ class Moving:
 
     def write_frame(self, point: Point, velocities: Array | None, info: Tree) -> None:
         if self._trajectory:
-            self._trajectory.append(point, velocities, info)
+            with_charges = self.job.plan.settings.run.frame_charges
+            self._trajectory.append(point, velocities, info, self.results if with_charges else None)
 
-    def finished(self, step: int, last: bool, write_frame: Callable[[], None]) -> None:
+    def finished(self, step: int, last: bool, write_frame: Callable[[], None], has_frame: bool = True) -> None:
         """Record a step. The checkpoint comes first, so a trajectory never exists without one."""
         assert self.surface.result is not None
-        result = self.surface.engine.completed(self.surface.result) if last and step else self.surface.result
+        engine, result = self.surface.engine, self.surface.result
+        if last and step:
+            result = engine.completed(result)
+        elif has_frame and self.job.plan.settings.run.frame_charges:
+            result = engine.with_observables(result)
         self.results, self._mid_step = result.to_dict(), False
         if isinstance(self.surface, Coupled):
             self.results["matching"] = self.surface.summary()

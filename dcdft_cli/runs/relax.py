@@ -14,7 +14,7 @@ from dcdft.io.trajectory import format_point
 from dcdft.model.surface import Point
 from dcdft.plan.choices import Plan
 from dcdft_cli.output.failures import Shared
-from dcdft_cli.output.report import format_forces, format_timings, table
+from dcdft_cli.output.report import format_atoms, format_timings, table
 from dcdft_cli.runs.job import Job
 from dcdft_cli.runs.moving import Moving, require_movable
 
@@ -80,7 +80,7 @@ def _finish(job: Job, moving: Moving, relaxation: Relaxation) -> None:
             "free energy": f"{energies[-1]:.6f} eV, {energies[-1] - energies[0]:+.6f} from the start",
             "largest force": f"{force:.5f} eV/A",
         }
-        parts = [parts[0] + "\n" + table(rows), format_forces(system.symbols, np.array(results["forces"]))]
+        parts = [parts[0] + "\n" + table(rows), *format_atoms(system.symbols, results)]
         if job.comm.rank == 0:
             write_text(job.folder / "relaxed.xyz", format_point(system, points[-1], None, {}))
     job.finish(results, "\n\n".join([*parts, format_timings(timings)]))

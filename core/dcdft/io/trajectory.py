@@ -1,7 +1,9 @@
 """The trajectory file, which a restart continues with no frame lost or doubled."""
 
 import os
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -15,9 +17,17 @@ from dcdft.model.elements import standard_masses
 from dcdft.model.surface import Point
 from dcdft.model.system import System
 
+_RESULT_COLUMNS = {"charges": "charges", "magnetic_moments": "magmoms"}  # by a result's key, as ASE names them
 
-def format_point(system: System, point: Point, velocities: Array | None, info: Tree) -> str:
-    """A frame with all that a new run needs to go on from it. Velocities are in atomic units."""
+
+def format_point(
+    system: System, point: Point, velocities: Array | None, info: Tree, results: Mapping[str, Any] | None = None
+) -> str:
+    """A frame with all that a new run needs to go on from it. Velocities are in atomic units.
+
+    Any charges, moments and dipole among the `results` go into it too.
+    """
+    results = results or {}
     masses = system.masses[:, None] / AMU
     columns = {"pos": point.positions * BOHR, "forces": point.forces * FORCE}
     if velocities is not None:
@@ -32,9 +42,12 @@ def format_point(system: System, point: Point, velocities: Array | None, info: T
         columns["move_mask"] = system.movable[:, :1] if whole_atoms else system.movable
     if (directions := system.fixed_directions_in(point.cell)) is not None:
         columns["fixed_directions"] = directions.reshape(-1, 6)
+    columns |= {name: np.array(results[key])[:, None] for key, name in _RESULT_COLUMNS.items() if key in results}
     info = {"energy": point.energy * HARTREE, "free_energy": point.energy * HARTREE, **info}
     if point.stress is not None:
         info["stress"] = point.stress * STRESS
+    if "dipole" in results:
+        info["dipole"] = results["dipole"]
     if system.charge:
         info["charge"] = system.charge
     if system.magnetization is not None:
@@ -56,9 +69,9 @@ class Trajectory:
         if found > length:
             os.truncate(path, length)
 
-    def append(self, point: Point, velocities: Array | None, info: Tree) -> None:
-        """Velocities in atomic units; `info` as it is to be written."""
-        text = format_point(self.system, point, velocities, info).encode()
+    def append(self, point: Point, velocities: Array | None, info: Tree, results: Tree | None = None) -> None:
+        """The arguments are those of `format_point`."""
+        text = format_point(self.system, point, velocities, info, results).encode()
         try:
             with self.path.open("ab") as file:
                 file.write(text)
