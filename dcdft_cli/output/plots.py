@@ -4,10 +4,13 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from dcdft.analysis.table import Table
+from dcdft.analysis.table import SplitDos, Table
 from dcdft.base.arrays import Array
 from dcdft.errors import InputError
 from dcdft.io.files import write_error
+
+_DEEPEST_SHOWN = -25.0  # eV; semicore levels lie far below, and would squeeze the rest
+_LONGEST_LEGEND = 20
 
 
 def check_figure_path(path: Path) -> None:
@@ -27,6 +30,8 @@ def plot_table(table: Table, path: Path, logarithmic: str = "") -> None:
     """Every column against the first, with one panel per unit. The axes that `logarithmic` names show magnitudes."""
     if not table.columns:
         raise InputError("--plot: this analysis gives single numbers, and no curve. Leave out --plot.")
+    if isinstance(table, SplitDos):
+        return _plot_split_dos(table, path)
     x, *names = table.columns
     panels: dict[str, list[str]] = {}
     for name in names:
@@ -46,6 +51,27 @@ def plot_table(table: Table, path: Path, logarithmic: str = "") -> None:
             axes.set_xlabel(table.label(x))
         if 1 < len(group) < 8:
             axes.legend(frameon=False)
+    _save(figure, path)
+
+
+def _plot_split_dos(table: SplitDos, path: Path) -> None:
+    """The shells as lines over the shaded total. Spin down is drawn downwards."""
+    signs = {"": 1} if "dos" in table.columns else {"_up": 1, "_down": -1}
+    shown = table.columns["energy"] > _DEEPEST_SHOWN
+    energies = table.columns["energy"][shown]
+    figure = Figure((7.2, 4.4), layout="constrained")
+    axes = figure.subplots()
+    for suffix, sign in signs.items():
+        curves = {name: sign * table.columns[name + suffix][shown] for name in ("dos", *table.shells)}
+        in_legend = "" if sign > 0 else "_"  # matplotlib leaves out labels that start with an underscore
+        axes.fill_between(energies, curves.pop("dos"), color="0.87", label=in_legend + "total")
+        for number, (name, values) in enumerate(curves.items()):
+            axes.plot(energies, values, f"C{number}", linewidth=1.1, label=in_legend + name.replace("_", " "))
+    axes.axvline(0, color="0.4", linewidth=0.7, linestyle=":")
+    axes.margins(x=0)
+    axes.set(xlabel="energy - Fermi level [eV]", ylabel="states/eV" + " (spin down below zero)" * (len(signs) - 1))
+    if len(table.shells) <= _LONGEST_LEGEND:
+        figure.legend(loc="outside right upper", frameon=False, fontsize="small")
     _save(figure, path)
 
 

@@ -1,23 +1,24 @@
 """The work of dcdft lcfo."""
 
-import warnings
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
+from dcdft.analysis.occupied_states import fill_states
+from dcdft.analysis.projected_dos import check_projection_memory, wants_projected_dos
 from dcdft.base.arrays import Array
 from dcdft.base.units import HARTREE
-from dcdft.drivers.extended_states import States, check_lcfo_settings, extended_states
+from dcdft.drivers.extended_states import check_lcfo_settings, extended_states
 from dcdft.drivers.restart import continued_plan, saved_plan, saved_settings
-from dcdft.errors import DcdftWarning, InputError
+from dcdft.errors import InputError
 from dcdft.io.checkpoint import is_checkpoint, open_checkpoint, usable_checkpoint
 from dcdft.io.inputs import read_settings
 from dcdft.plan.choices import Plan
 from dcdft_cli.output.report import format_result, format_timings, table
 from dcdft_cli.runs.ground_state import finish_ground_state, save_ground_state, solve_ground_state
 from dcdft_cli.runs.job import Job
-from dcdft_cli.runs.state_files import write_cubes, write_spectra
+from dcdft_cli.runs.state_files import write_cubes, write_projected_dos, write_spectra
 
 
 def prepare_lcfo(job: Job) -> None:
@@ -44,6 +45,8 @@ def prepare_lcfo(job: Job) -> None:
                     raise
                 job.resume_from = None
         check_lcfo_settings(plan)
+        if wants_projected_dos(plan):
+            check_projection_memory(plan)
         return replace(plan, for_levels=True)
 
     job.prepare(read_plan)
@@ -65,11 +68,13 @@ def run_lcfo(job: Job) -> None:
     save_ground_state(job, engine, result)
     job.progress.say("Finding the states of the whole system")
     plan, channels = engine.plan, extended_states(engine)
-    fermi_level, occupations = _fill(plan, channels, result.fermi_level / HARTREE)
+    fermi_level, occupations = fill_states(plan, channels, result.fermi_level / HARTREE)
     with engine.timer("analysis"):
         ratios = write_spectra(job, plan.grid, channels, occupations, fermi_level)
         for states, filled in zip(channels, occupations, strict=True):
             write_cubes(job, engine, states, filled, channels.index(states) if len(channels) > 1 else None)
+    with engine.timer("projected DOS"):
+        write_projected_dos(job, engine, channels)
 
     def by_spin(rows: list[Array]) -> list[list[list[float]]]:
         return [
@@ -99,19 +104,3 @@ def run_lcfo(job: Job) -> None:
     }
     parts = format_result(result, plan.system.symbols), "Extended states\n" + table(rows)
     job.finish(result.to_dict() | found, "\n\n".join([*parts, format_timings(timings)]))
-
-
-def _fill(plan: Plan, channels: list[States], scf_fermi_level: float) -> tuple[float, list[Array]]:
-    """By counting electrons if all states are there; otherwise to the SCF's Fermi level."""
-    levels, occupier = [states.levels for states in channels], plan.occupier
-    capacities = [np.full(len(states.levels), states.channel.weight) for states in channels]
-    if all(states.complete for states in channels):
-        if sum(map(np.sum, capacities)) >= plan.electrons:
-            filling = occupier(levels, capacities, [states.channel.spin for states in channels])
-            return filling.fermi_level, filling.occupations
-        message = "The basis holds fewer states than there are electrons. Raise lcfo.energy_cut, or widen the buffer."
-        warnings.warn(message, DcdftWarning, stacklevel=2)
-    offsets = [values - scf_fermi_level for values in levels]
-    return scf_fermi_level, [
-        (x <= 1e-3) * 1.0 if occupier.smearing == "none" else occupier.smear(x)[0] for x in offsets
-    ]

@@ -5,6 +5,7 @@ import warnings
 
 import numpy as np
 
+from dcdft.analysis.projected_dos import ProjectedDos, wants_projected_dos
 from dcdft.analysis.spectra import broadened, density_of_states, localisation
 from dcdft.analysis.table import Table
 from dcdft.base.arrays import Array
@@ -61,6 +62,24 @@ def write_spectra(
             plot_table(dos, job.folder / "dos.png")
             plot_layers(positions, energies, ldos, job.folder / "ldos.png")
     return ratios
+
+
+def write_projected_dos(job: Job, engine: Engine, channels: list[States]) -> None:
+    """pdos.txt by element, its plot, and pdos_atoms.txt by atom; if they are wanted."""
+    settings = job.plan.settings.lcfo
+    by_element, by_atom, figure = (job.folder / name for name in ("pdos.txt", "pdos_atoms.txt", "pdos.png"))
+    for path in (by_element, by_atom, figure) if job.comm.rank == 0 else ():
+        path.unlink(missing_ok=True)  # those of an earlier run would not belong to these states
+    if not wants_projected_dos(job.plan):
+        if settings.projected_dos is None:
+            job.progress.say("note: a system this large gets a projected DOS only with lcfo.projected_dos = true.")
+        return
+    found = ProjectedDos.of(engine, channels, settings.broadening)
+    if job.comm.rank == 0:
+        write_text(by_element, found.by_element().to_text() + "\n")
+        write_text(by_atom, found.by_atom().to_text() + "\n")
+        if len(found.energies):
+            plot_table(found.by_element(), figure)
 
 
 def write_cubes(job: Job, engine: Engine, states: States, occupations: Array, channel: int | None) -> None:

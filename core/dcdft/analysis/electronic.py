@@ -1,22 +1,28 @@
 """Analyses of checkpoints: levels, fields, and the energies of charged runs."""
 
 import json
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from dcdft.analysis.band_structure import band_structure
+from dcdft.analysis.projected_dos import ProjectedDos, check_projection_memory
 from dcdft.analysis.spectra import density_of_states
 from dcdft.analysis.table import Table
 from dcdft.base.arrays import Array, Tree
 from dcdft.base.parallel.communicator import SERIAL
+from dcdft.base.parallel.threads import blas_threads
 from dcdft.base.units import BOHR, HARTREE
-from dcdft.drivers.engine import make_terms, saved_density
+from dcdft.drivers.engine import Engine, make_terms, saved_density, solve
+from dcdft.drivers.extended_states import check_lcfo_settings, extended_states
 from dcdft.drivers.restart import saved_plan
 from dcdft.errors import InputError
 from dcdft.io.checkpoint import open_checkpoint, usable_checkpoint
+from dcdft.model.system import numbered_atoms
 from dcdft.plan.choices import Plan
+from dcdft.plan.memory_check import require_memory
 from dcdft.terms.electrostatics import Electrostatics
 from dcdft.terms.term import Density
 
@@ -49,6 +55,24 @@ class SavedRun:
         table = density_of_states(levels, [c.weight for c in channels], [c.spin for c in channels], width)
         summary = {"fermi_level": self.results["fermi_level"], "complete_up_to": min(row[-1] for row in levels)}
         return Table(table.columns, summary, table.units | dict.fromkeys(summary, "eV"))
+
+    def projected_dos(self, by: str, atoms: str | None, up_to: float | None, width: float) -> Table:
+        """By "element" or "atom", for a list such as "1,4-6", with the states up to some eV above the Fermi level."""
+        chosen = None if atoms is None else _listed_atoms(atoms, len(self.plan.system))
+        plan = replace(self.plan, for_levels=True)
+        if up_to is not None:  # states are found up to half the cut
+            lcfo = plan.settings.lcfo.model_copy(update={"energy_cut": 2 * up_to, "window": None})
+            plan = replace(plan, settings=plan.settings.model_copy(update={"lcfo": lcfo}))
+        check_lcfo_settings(plan)
+        require_memory(plan)
+        check_projection_memory(plan)
+        engine = Engine(plan, SERIAL)
+        with open_checkpoint(self.path, verify=False) as saved:
+            engine.load(saved["electrons"])
+        with blas_threads(1):
+            solve(engine, thorough=False)  # a checkpoint holds the orbitals, but not their potential
+            found = ProjectedDos.of(engine, extended_states(engine), width)
+        return found.by_element(chosen) if by == "element" else found.by_atom(chosen)
 
     def field(self, kind: str) -> Array:
         """In atomic units. "electrostatic" is an electron's energy without exchange and correlation."""
@@ -84,6 +108,16 @@ class SavedRun:
         }
         summary = {"fermi_level": self.results["fermi_level"]} if unit == "eV" else {"integral": grid.integrate(field)}
         return Table(columns, {"axis": axis + 1.0} | summary, {"position": "Å", kind: unit, "fermi_level": "eV"})
+
+
+def _listed_atoms(text: str, count: int) -> set[int]:
+    """The atoms, counted from 0, of a list such as "1,4-6"."""
+    ranges: list[int | tuple[int, int]] = []
+    for entry in text.split(","):
+        if not (found := re.fullmatch(r"\s*([1-9]\d{0,8})\s*(?:-\s*([1-9]\d{0,8})\s*)?", entry)):
+            raise InputError(f"--atoms {text}: '{entry}' is no atom's number. Count from 1, and write as in 1,4-6.")
+        ranges.append((int(found[1]), int(found[2])) if found[2] else int(found[1]))
+    return set(np.flatnonzero(numbered_atoms(ranges, count, "--atoms")).tolist())
 
 
 def charged_gap(runs: list[SavedRun]) -> Table:

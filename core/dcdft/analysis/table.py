@@ -40,3 +40,10 @@ class Table:
         return {name: np.where(x == x, x.astype(object), np.array(None)).tolist() for name, x in found.items()} | {
             "units": self.units
         }
+
+
+@dataclass(frozen=True, eq=False)
+class SplitDos(Table):
+    """The density of states `dos` against `energy`, and parts of it. With spin, names end in _up and _down."""
+
+    shells: list[str] = field(default_factory=list)  # the parts that do not overlap, without those endings

@@ -1,0 +1,102 @@
+"""The density of states, split by element, atom and shell."""
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+
+import numpy as np
+
+from dcdft.analysis.occupied_states import fill_states
+from dcdft.analysis.projections import Shell, overlap_bytes, shell_weights, shells_of
+from dcdft.analysis.spectra import broadened, energy_mesh
+from dcdft.analysis.table import SplitDos
+from dcdft.base.arrays import Array
+from dcdft.base.parallel.limits import machine_memory
+from dcdft.base.units import HARTREE
+from dcdft.drivers.engine import Engine
+from dcdft.drivers.extended_states import States
+from dcdft.errors import InputError
+from dcdft.plan.choices import Plan
+
+_SPIN_SUFFIXES = {1: [""], 2: ["_up", "_down"]}
+# The orthogonalisation takes about a minute at this size, and grows with its cube.
+MOST_ORBITALS_BY_DEFAULT = 6000
+
+
+def wants_projected_dos(plan: Plan) -> bool:
+    """By lcfo.projected_dos, or else by the system's size."""
+    requested = plan.settings.lcfo.projected_dos
+    if requested is None:
+        return sum(shell.orbitals for shell in shells_of(plan)) <= MOST_ORBITALS_BY_DEFAULT
+    return requested
+
+
+def check_projection_memory(plan: Plan) -> None:
+    limit = plan.settings.run.memory
+    needed, available = overlap_bytes(plan), limit * 1e9 if limit else machine_memory()
+    if needed > available:
+        raise InputError(
+            f"The projected DOS needs about {needed / 1e9:.1f} GB, but {available / 1e9:.1f} GB are available. "
+            "Use a larger machine, or the DOS by layer of 'dcdft lcfo', with lcfo.projected_dos = false."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class ProjectedDos:
+    shells: list[Shell]
+    energies: Array  # eV, from the Fermi level
+    total: Array  # (spins, energies), states per eV
+    by_shell: Array  # (spins, energies, shells)
+    populations: Array | None  # (spins, shells), electrons; None if only a window of states is known
+    electrons: float  # in the states that were projected
+    fermi_level: float  # eV
+
+    @classmethod
+    def of(cls, engine: Engine, channels: list[States], width: float) -> "ProjectedDos":
+        """Of an engine's extended states, with Gaussians of standard deviation `width` (eV). Collective."""
+        assert engine.last is not None, "iterate first"
+        plan, shells = engine.plan, shells_of(engine.plan)
+        fermi_level, occupations = fill_states(plan, channels, engine.last.solution.fermi_level)
+        levels = [(states.levels - fermi_level) * HARTREE for states in channels]
+        energies = energy_mesh(levels, width)
+        total, by_shell = np.zeros((plan.spins, len(energies))), np.zeros((plan.spins, len(energies), len(shells)))
+        populations, electrons = np.zeros((plan.spins, len(shells))), 0.0
+        for states, values, filled, weights in zip(
+            channels, levels, occupations, shell_weights(engine, channels), strict=True
+        ):
+            spin, capacity = states.channel.spin, states.channel.weight
+            total[spin] += broadened(energies, values, np.full(len(values), capacity), width)
+            by_shell[spin] += broadened(energies, values, capacity * weights, width)
+            populations[spin] += capacity * filled @ weights
+            electrons += capacity * filled.sum()
+        complete = all(states.complete for states in channels)
+        return cls(
+            shells, energies, total, by_shell, populations if complete else None, electrons, fermi_level * HARTREE
+        )
+
+    def by_element(self, atoms: Collection[int] | None = None) -> SplitDos:
+        """Columns such as Ni and Ni_3d, summed over all atoms or over some (counted from 0)."""
+        return self._table(lambda shell: shell.element, atoms)
+
+    def by_atom(self, atoms: Collection[int] | None = None) -> SplitDos:
+        """Columns such as Ni1 and Ni1_3d."""
+        return self._table(lambda shell: f"{shell.element}{shell.atom + 1}", atoms)
+
+    def _table(self, owner_of: Callable[[Shell], str], atoms: Collection[int] | None) -> SplitDos:
+        members: dict[str, list[int]] = {}  # the shells in each column
+        for number, shell in enumerate(self.shells):
+            if atoms is None or shell.atom in atoms:
+                for name in owner_of(shell), f"{owner_of(shell)}_{shell.label}":
+                    members.setdefault(name, []).append(number)
+        suffixes = list(enumerate(_SPIN_SUFFIXES[len(self.total)]))
+        columns = {f"dos{suffix}": self.total[spin] for spin, suffix in suffixes}
+        summary = {"fermi_level": self.fermi_level}
+        if self.populations is not None:
+            summary["spilling"] = 1 - self.populations.sum() / self.electrons
+        for name, numbers in members.items():
+            for spin, suffix in suffixes:
+                columns[name + suffix] = self.by_shell[spin][:, numbers].sum(axis=1)
+                if self.populations is not None:
+                    summary[f"electrons_{name}{suffix}"] = self.populations[spin, numbers].sum()
+        units = dict.fromkeys(columns, "1/eV") | {"energy": "eV", "fermi_level": "eV"}
+        shown = [name for name in members if "_" in name]
+        return SplitDos({"energy": self.energies} | columns, summary, units, shown)
