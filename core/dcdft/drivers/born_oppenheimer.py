@@ -39,7 +39,7 @@ def predictor_weights(count: int) -> list[float]:
 
 
 class BornOppenheimer:
-    """With `history` over 1, successive positions must be equal time steps of one trajectory."""
+    """With `history` over 1, successive positions must be equal time steps of one trajectory; see `keep_newest`."""
 
     def __init__(
         self, engine: Engine, history: int, on_iteration: Callable[[Iteration], None] = lambda _: None
@@ -50,10 +50,22 @@ class BornOppenheimer:
         self._bonding: deque[Density] = deque(maxlen=max(history, _DENSITY_STEPS) if longer else history)
         self._orbital_steps = history
         self._first_residual = _LARGEST_FIRST_RESIDUAL
+        self.first_bonding: Density | None = None  # another surface's, to start from while there is no past step
         self.result: Result | None = None
+
+    @property
+    def newest_bonding(self) -> Density | None:
+        return self._bonding[0] if self._bonding else None
+
+    def keep_newest(self, steps: int) -> int:
+        """Predict from at most so many past steps, as the earlier ones are off the path. Returns how many are left."""
+        while len(self._bonding) > steps:
+            self._bonding.pop()
+        return len(self._bonding)
 
     def __call__(self, positions: Array, cell: Array) -> Point:
         engine = self.engine
+        moved = not np.array_equal(positions, engine.positions)
         engine.move(positions, cell)
         volume = engine.plan.grid.volume
         with engine.timer("extrapolation"), blas_threads(1):
@@ -65,6 +77,10 @@ class BornOppenheimer:
                 engine.solver.predict(predictor_weights(min(len(weights), self._orbital_steps)))
                 tolerance = _REVERSIBLE_TOLERANCE if len(weights) >= REVERSIBLE_FROM else Start.orbital_tolerance
                 engine.start = Start(self._first_residual, tolerance)
+            elif self.first_bonding is not None:
+                engine.density, self.first_bonding = atomic + self.first_bonding.compressed(1 / volume), None
+            elif moved:  # from the plan's positions, at which the engine has put its free atoms
+                engine.density = atomic
         engine.mixer.forget()
         residuals = []
         for step in engine.iterations():
