@@ -15,6 +15,7 @@ from dcdft_cli.commands.md import md
 from dcdft_cli.commands.pseudo import pseudo
 from dcdft_cli.commands.relax import relax
 from dcdft_cli.commands.scf import scf
+from dcdft_cli.commands.serve import serve
 
 # dcdft runs its own threads, with single-threaded BLAS inside them. Idle BLAS threads should not spin.
 os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
@@ -32,5 +33,5 @@ def main() -> None:
     """
 
 
-for command in init, scf, md, relax, lcfo, embed, fit, analyze, pseudo, bench:
+for command in init, scf, md, relax, lcfo, embed, serve, fit, analyze, pseudo, bench:
     main.add_command(command)
