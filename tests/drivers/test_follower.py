@@ -32,11 +32,11 @@ def followed(geometries):
 def test_time_steps_are_recognised(phase_per_step):
     usable, dynamics = followed((vibration(n, phase_per_step), CELL) for n in range(60))
     assert usable[:5].tolist() == [0, 1, 2, 3, 4]
-    assert usable[6:].min() >= 6 and dynamics[4:].all()
+    assert usable[6:].min() >= 6 and dynamics[12:].all()
 
 
 def test_a_single_vibration_stays_recognised_where_it_turns_round():
-    assert followed((START + FIRST * np.sin(0.2 * n), CELL) for n in range(60))[1][4:].all()
+    assert followed((START + 0.1 * FIRST * np.sin(0.2 * n), CELL) for n in range(60))[1][4:].all()
 
 
 def test_a_jump_ends_the_history():
@@ -56,6 +56,7 @@ OTHER_SEQUENCES = {
     "a scan": ((START + 0.05 * n * FIRST, CELL) for n in range(12)),
     "an equation of state": ((START * v ** (1 / 3), CELL * v ** (1 / 3)) for v in np.linspace(0.9, 1.1, 9)),
     "rattled copies": ((START + noise, CELL) for noise in np.random.default_rng(1).normal(0, 0.01, (30, 4, 3))),
+    "an optimiser in a valley": ((START + 0.1 * 0.8**n * FIRST, CELL) for n in range(20)),
     "two beads in turn": ((vibration(n // 2) + 0.1 * FIRST * (n % 2), CELL) for n in range(30)),
 }
 
@@ -101,4 +102,4 @@ def test_ases_md_gets_the_prediction(counts):
     assert atoms.get_forces() == pytest.approx(expected.forces, abs=2e-3)
     assert atoms.get_charges() == pytest.approx(expected.charges, abs=1e-3)
     assert atoms.get_stress(voigt=False) == pytest.approx(expected.stress, abs=1e-4)
-    assert atoms.calc.result.iterations == iterations[-1]
+    assert atoms.calc.result.iterations == 0

@@ -65,6 +65,7 @@ class Follower:
         """Atoms may have been wrapped into the cell. The same geometry again costs no SCF, and is no time step."""
         last, self._point = self._point, None
         if last and np.array_equal(positions, last.positions) and np.array_equal(cell, last.cell):
+            self._surface.result = replace(self.result, iterations=0)
             self._point = self._with_stress(last) if self._wants_stress and last.stress is None else last
             return self._point
         unwrapped = self._unwrapped(positions, cell)

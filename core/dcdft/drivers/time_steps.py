@@ -8,6 +8,7 @@ differences and unrelated structures fail that test, and then start from the geo
 import numpy as np
 
 from dcdft.base.arrays import Array
+from dcdft.base.units import BOHR
 from dcdft.drivers.born_oppenheimer import predictor_weights
 
 _LONGEST_HISTORY = 8  # the most past steps that any prediction uses
@@ -15,6 +16,9 @@ _LONGEST_HISTORY = 8  # the most past steps that any prediction uses
 _LARGEST_MISS = 0.6
 _GEOMETRIES_TO_RECOGNISE = 5  # three predictions in a row must hold
 _SAME_LENGTH = 1e-4  # relative; the steps of a scan agree within this, and those of dynamics do not
+# An optimiser may follow a valley smoothly too, but in long or uneven steps.
+_LARGEST_SPEED_RATIO = 1.5  # among those geometries' steps
+_LONGEST_MOVE = 0.15 / BOHR  # of an atom in one step
 
 
 class TimeSteps:
@@ -23,6 +27,7 @@ class TimeSteps:
     def __init__(self, cell: Array, may_strain: bool) -> None:
         self._first_cell, self._may_strain = cell, may_strain
         self._path: list[Array] = []  # newest first
+        self.look_like_dynamics = False
 
     def add(self, positions: Array, cell: Array) -> int:
         """Take the next geometry (atoms, 3), and return from how many of the past ones it can be predicted."""
@@ -32,15 +37,21 @@ class TimeSteps:
         while len(path) > 2 and not _is_predicted(np.array(path)):
             path.pop()
         self._path = path
+        is_long = len(path) >= _GEOMETRIES_TO_RECOGNISE
+        self.look_like_dynamics = is_long and (self.look_like_dynamics or _moves_like_dynamics(np.array(path)))
         return len(path) - 1
 
-    @property
-    def look_like_dynamics(self) -> bool:
-        """A scan is smooth too, but its speed is constant."""
-        if len(self._path) < _GEOMETRIES_TO_RECOGNISE:
-            return False
-        lengths = _step_lengths(np.array(self._path))
-        return bool(np.ptp(lengths) > _SAME_LENGTH * lengths.max())
+
+def _moves_like_dynamics(path: Array) -> bool:
+    """Whether a smooth path (steps, atoms, 3) has short steps, at a speed that is steady or swings up and down."""
+    lengths = _step_lengths(path)
+    is_scan = np.ptp(lengths) < _SAME_LENGTH * lengths.max()
+    if is_scan or np.linalg.norm(np.diff(path, axis=0), axis=2).max() > _LONGEST_MOVE:
+        return False
+    latest, changes = lengths[: _GEOMETRIES_TO_RECOGNISE - 1], np.diff(lengths)
+    is_steady = latest.max() < _LARGEST_SPEED_RATIO * latest.min()
+    is_one_vibration = len(path) > _LONGEST_HISTORY and changes.min() < 0 < changes.max()
+    return bool(is_steady or is_one_vibration)
 
 
 def _step_lengths(path: Array) -> Array:
