@@ -10,6 +10,7 @@ from dcdft.errors import InputError
 from dcdft.io.files import write_error
 
 _DEEPEST_SHOWN = -25.0  # eV; semicore levels lie far below, and would squeeze the rest
+_LAST_PEAK = 0.3  # eV; room to show the highest level whole
 _LONGEST_LEGEND = 20
 
 
@@ -57,8 +58,9 @@ def plot_table(table: Table, path: Path, logarithmic: str = "") -> None:
 def _plot_split_dos(table: SplitDos, path: Path) -> None:
     """The shells as lines over the shaded total. Spin down is drawn downwards."""
     signs = {"": 1} if "dos" in table.columns else {"_up": 1, "_down": -1}
-    shown = table.columns["energy"] > _DEEPEST_SHOWN
-    energies = table.columns["energy"][shown]
+    energies = table.columns["energy"]
+    shown = (energies > _DEEPEST_SHOWN) & (energies < table.summary["complete_up_to"] + _LAST_PEAK)
+    energies = energies[shown]
     figure = Figure((7.2, 4.4), layout="constrained")
     axes = figure.subplots()
     for suffix, sign in signs.items():

@@ -18,7 +18,7 @@ from dcdft.errors import InputError
 from dcdft.plan.choices import Plan
 
 _SPIN_SUFFIXES = {1: [""], 2: ["_up", "_down"]}
-# The orthogonalisation takes about a minute at this size, and grows with its cube.
+# The cost of orthogonalising them grows with the cube of their number.
 MOST_ORBITALS_BY_DEFAULT = 6000
 
 
@@ -49,6 +49,7 @@ class ProjectedDos:
     populations: Array | None  # (spins, shells), electrons; None if only a window of states is known
     electrons: float  # in the states that were projected
     fermi_level: float  # eV
+    complete_up_to: float  # eV from the Fermi level; above it, some channels lack states
 
     @classmethod
     def of(cls, engine: Engine, channels: list[States], width: float) -> "ProjectedDos":
@@ -68,9 +69,15 @@ class ProjectedDos:
             by_shell[spin] += broadened(energies, values, capacity * weights, width)
             populations[spin] += capacity * filled @ weights
             electrons += capacity * filled.sum()
-        complete = all(states.complete for states in channels)
         return cls(
-            shells, energies, total, by_shell, populations if complete else None, electrons, fermi_level * HARTREE
+            shells=shells,
+            energies=energies,
+            total=total,
+            by_shell=by_shell,
+            populations=populations if all(states.complete for states in channels) else None,
+            electrons=electrons,
+            fermi_level=fermi_level * HARTREE,
+            complete_up_to=min((values[-1] for values in levels if len(values)), default=0.0),
         )
 
     def by_element(self, atoms: Collection[int] | None = None) -> SplitDos:
@@ -89,7 +96,7 @@ class ProjectedDos:
                     members.setdefault(name, []).append(number)
         suffixes = list(enumerate(_SPIN_SUFFIXES[len(self.total)]))
         columns = {f"dos{suffix}": self.total[spin] for spin, suffix in suffixes}
-        summary = {"fermi_level": self.fermi_level}
+        summary = {"fermi_level": self.fermi_level, "complete_up_to": self.complete_up_to}
         if self.populations is not None:
             summary["spilling"] = 1 - self.populations.sum() / self.electrons
         for name, numbers in members.items():
@@ -97,6 +104,6 @@ class ProjectedDos:
                 columns[name + suffix] = self.by_shell[spin][:, numbers].sum(axis=1)
                 if self.populations is not None:
                     summary[f"electrons_{name}{suffix}"] = self.populations[spin, numbers].sum()
-        units = dict.fromkeys(columns, "1/eV") | {"energy": "eV", "fermi_level": "eV"}
+        units = dict.fromkeys(columns, "1/eV") | dict.fromkeys(["energy", "fermi_level", "complete_up_to"], "eV")
         shown = [name for name in members if "_" in name]
         return SplitDos({"energy": self.energies} | columns, summary, units, shown)
