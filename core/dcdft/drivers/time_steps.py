@@ -43,14 +43,14 @@ class TimeSteps:
 
 
 def _moves_like_dynamics(path: Array) -> bool:
-    """Whether a smooth path (steps, atoms, 3) has short steps, at a speed that is steady or swings up and down."""
-    lengths = _step_lengths(path)
+    """Whether a smooth path (steps, atoms, 3) has short steps, and either keeps its speed or swings back."""
+    steps, lengths = np.diff(path, axis=0), _step_lengths(path)
     is_scan = np.ptp(lengths) < _SAME_LENGTH * lengths.max()
-    if is_scan or np.linalg.norm(np.diff(path, axis=0), axis=2).max() > _LONGEST_MOVE:
+    if is_scan or np.linalg.norm(steps, axis=2).max() > _LONGEST_MOVE:
         return False
-    latest, changes = lengths[: _GEOMETRIES_TO_RECOGNISE - 1], np.diff(lengths)
+    latest = lengths[: _GEOMETRIES_TO_RECOGNISE - 1]
     is_steady = latest.max() < _LARGEST_SPEED_RATIO * latest.min()
-    is_one_vibration = len(path) > _LONGEST_HISTORY and changes.min() < 0 < changes.max()
+    is_one_vibration = len(path) > _LONGEST_HISTORY and np.tensordot(steps, steps[0]).min() < 0
     return bool(is_steady or is_one_vibration)
 
 
