@@ -1,7 +1,7 @@
 """The ASE calculator."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from ase.stress import full_3x3_to_voigt_6_stress
 from dcdft.api import start_engine
 from dcdft.base.parallel.communicator import as_communicator
 from dcdft.calculator_states import ElectronicStates
-from dcdft.drivers.born_oppenheimer import BornOppenheimer
+from dcdft.drivers.follower import Follower
 from dcdft.errors import ConvergenceError, InputError, StepFailed, StepNotConverged
 from dcdft.io.inputs import settings_from_tables
 from dcdft.io.structures import frame_from_atoms, system_from_atoms
@@ -21,6 +21,7 @@ from dcdft.plan.builder import make_plan
 from dcdft.result import Result
 
 _LARGEST_STRAIN = 0.05  # beyond this, the grid is chosen anew
+_OBSERVABLES = ("charges", "magmoms", "dipole")  # in a step of an MD, these are worked out only if asked for
 
 
 # Scripts may catch these under ASE's names or under dcdft's.
@@ -63,13 +64,13 @@ class Calculator(ElectronicStates, ase_calculator.Calculator):
     the work; by default it is all ranks. `atoms`, if given, get this calculator attached.
     """
 
-    implemented_properties = ["energy", "free_energy", "forces", "stress", "magmom"]
+    implemented_properties = ["energy", "free_energy", "forces", "stress", "magmom", *_OBSERVABLES]
 
     def __init__(self, *, comm: Any = None, atoms: Any = None, **tables: dict[str, Any]) -> None:
         self._comm = None if comm is None else as_communicator(comm)
         self._tables: dict[str, Any] = {}  # a private copy of `parameters`, which shows up changes made in place
         self._settings = Settings()
-        self._surface: BornOppenheimer | None = None
+        self._surface: Follower | None = None
         self._electrons: list[Any] = []  # as stated by the atoms that the surface was started with
         self.result: Result | None = None
         super().__init__(atoms=atoms, **tables)
@@ -120,7 +121,7 @@ class Calculator(ElectronicStates, ase_calculator.Calculator):
             self.results, self.result = {}, None
         super().calculate(atoms, properties, system_changes)
         try:
-            self.result = result = self._solve("stress" in (properties or ()))
+            self.result = result = self._solve(set(properties or ()))
         except InputError as error:
             raise (NoStress if isinstance(error, NoStress) else SetupError)(str(error)) from None
         except ConvergenceError as error:
@@ -130,9 +131,16 @@ class Calculator(ElectronicStates, ase_calculator.Calculator):
         self.results["magmom"] = result.magnetization or 0.0
         if result.stress is not None:
             self.results["stress"] = full_3x3_to_voigt_6_stress(result.stress)
+        if result.charges is not None:
+            moments = np.zeros(len(atoms)) if result.magnetic_moments is None else result.magnetic_moments
+            self.results |= {"charges": result.charges, "magmoms": moments}
+        if result.dipole is not None:
+            self.results["dipole"] = result.dipole
+        elif "dipole" in (properties or ()):
+            raise ase_calculator.PropertyNotImplementedError("A fully periodic cell has no dipole. Set pbc to False.")
 
-    def _solve(self, stress: bool) -> Result:
-        atoms = self.atoms.copy()
+    def _solve(self, properties: Set[str]) -> Result:
+        atoms, stress = self.atoms.copy(), "stress" in properties
         # ASE itself applies constraints and moves the atoms, so these are none of the calculator's business.
         atoms.set_constraint()
         atoms.arrays.pop("momenta", None)
@@ -147,14 +155,15 @@ class Calculator(ElectronicStates, ase_calculator.Calculator):
                 raise NoStress("The stress needs a fully periodic cell, and a Kohn-Sham LDA or GGA.") from None
         if surface is None:
             self._surface = None  # frees the old orbitals before the new ones are made
-            surface = self._surface = BornOppenheimer(start_engine(plan, self._comm), history=1)
+            surface = self._surface = Follower(start_engine(plan, self._comm))
             self._electrons = electrons
-            self._note_kpoints(plan)
         if stress:
-            surface.engine.want_stress()
+            surface.want_stress()
         surface(system.positions, system.cell)
-        assert surface.result is not None
-        return surface.result
+        self._note_kpoints(surface.engine.plan)
+        if surface.in_dynamics and properties.isdisjoint(_OBSERVABLES):
+            return surface.result
+        return surface.add_observables()
 
     def _can_continue(self, system: System) -> bool:
         """Whether the grid and orbitals in hand suit this system."""

@@ -23,6 +23,11 @@ class Result:
     dc_error: float | None = None  # estimate of what dividing space adds to the energy, eV per atom
     from_terms: Tree = field(default_factory=dict)  # what terms of the energy report, under keys of their own
     dc_force_error: float | None = None  # and to the forces: the root mean square of their components, eV/Å
+    charges: Array | None = None  # (atoms,), Hirshfeld's, e
+    magnetic_moments: Array | None = None  # (atoms,), Hirshfeld's, μB; with spin
+    dipole: Array | None = None  # (3,), e·Å; its part along the open axes
+    vacuum_levels: Array | None = None  # (2,), eV; below and above a neutral slab
+    work_functions: Array | None = None  # (2,), eV; those levels less the Fermi level
 
     @property
     def gap(self) -> float | None:

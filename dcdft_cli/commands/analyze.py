@@ -213,6 +213,35 @@ def dos(checkpoint: Path, broadening: float) -> Any:
 @_analysis
 @click.argument("checkpoint", type=_PATH)
 @click.option(
+    "--by",
+    type=click.Choice(["element", "atom"]),
+    default="element",
+    show_default=True,
+    help="Whether the columns are by element or by atom.",
+)
+@click.option("--atoms", metavar="LIST", help="The atoms to include, counted from 1, as in 1,4-6. By default, all.")
+@click.option(
+    "--up-to",
+    type=click.FloatRange(1, 50),
+    help="The highest level, in eV above the Fermi level. By default it is as for dcdft lcfo.",
+)
+@click.option(
+    "--broadening",
+    type=click.FloatRange(1e-3, 10),
+    default=0.1,
+    show_default=True,
+    help="The Gaussians' standard deviation, in eV.",
+)
+def pdos(checkpoint: Path, by: str, atoms: str | None, up_to: float | None, broadening: float) -> Any:
+    """Density of states projected on the shells of each element or atom, empty states included."""
+    from dcdft.analysis.electronic import SavedRun
+
+    return SavedRun.read(checkpoint).projected_dos(by, atoms, up_to, broadening)
+
+
+@_analysis
+@click.argument("checkpoint", type=_PATH)
+@click.option(
     "--path", help="The special points to pass, in ASE's names, such as GXWKGL. By default it is the usual path."
 )
 @click.option(

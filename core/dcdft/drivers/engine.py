@@ -32,6 +32,7 @@ from dcdft.result import Result
 from dcdft.scf.convergence import Start
 from dcdft.scf.loop import DensitySolver, Electrons, Iteration
 from dcdft.scf.mixing import PulayMixer
+from dcdft.scf.observables import with_observables
 from dcdft.terms.ions import Ions
 from dcdft.terms.registry import State, Terms
 from dcdft.terms.term import Density, GridTools
@@ -194,8 +195,16 @@ class Engine:
 
     def completed(self, result: Result) -> Result:
         """With the parts that are too dear for every step of a trajectory."""
+        result = self.with_observables(result)
         result, error = self.with_levels(result, result.converged), self.division_error()
         return replace(result, dc_error=error.energy, dc_force_error=error.force) if error else result
+
+    def with_observables(self, result: Result) -> Result:
+        """With charges, moments, dipole and work function, unless it has them."""
+        if result.charges is not None or self.last is None:
+            return result
+        with self.timer("charges"):
+            return with_observables(result, self.plan, self.terms.ions, self.last)
 
     def with_levels(self, result: Result, thorough: bool = True) -> Result:
         spins = self.plan.spins

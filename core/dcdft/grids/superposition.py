@@ -82,6 +82,21 @@ def _add_function(field: Array, rows: Rows, along: Array, splines: Array, step: 
 
 
 @kernel(fastmath=True, error_model="numpy")
+def _overlap(field: Array, rows: Rows, along: Array, splines: Array, step: float) -> float:
+    """Σ_r field f."""
+    places, origins, planes = rows
+    total = 0.0
+    for row in range(len(places)):
+        x, y = places[row, 0], places[row, 1]
+        for k in range(places[row, 2], places[row, 3]):
+            if planes[k] >= 0:
+                _, i, t = _locate(origins, row, k, along, step, len(splines))
+                value = ((splines[i, 0, 0] * t + splines[i, 0, 1]) * t + splines[i, 0, 2]) * t + splines[i, 0, 3]
+                total += field[x, y, np.uint64(planes[k])] * value
+    return total
+
+
+@kernel(fastmath=True, error_model="numpy")
 def _gradient_moments(field: Array, rows: Rows, along: Array, splines: Array, step: float) -> Array:
     """Σ_r field ∇f, and then the three rows of -Σ_r field ∇f ⊗ (r - R): (4, 3)."""
     places, origins, planes = rows
@@ -149,6 +164,18 @@ def superpose(grid: Grid, positions: Array, functions: list[RadialSet | None], s
     for field in rest:
         total += field
     return total
+
+
+def field_overlaps(grid: Grid, positions: Array, functions: list[RadialSet | None], field: Array) -> Array:
+    """∫ field(r) f_I(|r - R_I|) dr over this rank's block, (atoms,)."""
+    field, overlaps = np.ascontiguousarray(field, float), np.zeros(len(positions))
+
+    def part(spheres: Spheres) -> None:
+        for atom, function, rows in spheres:
+            overlaps[atom] = _overlap(field, rows, grid.steps[2], function.splines, function.step)
+
+    parallel_map(part, _spheres(grid, positions, functions))
+    return grid.dv * overlaps
 
 
 def field_forces(grid: Grid, positions: Array, functions: list[RadialSet | None], field: Array) -> Forces:

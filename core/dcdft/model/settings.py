@@ -440,6 +440,11 @@ class LcfoSettings(Section):
     layers: PositiveInt | None = option(
         None, "The number of layers in the local density of states. By default there is one for every 2 Å.", le=10_000
     )
+    projected_dos: bool | None = option(
+        None,
+        "Whether to write the density of states by element, atom and shell. By default it is written if there are at "
+        "most 6,000 atomic orbitals.",
+    )
     cubes: list[Annotated[str, BeforeValidator(_state_name)]] = option(
         [],
         'The orbitals to write as cube files. Give their numbers, counted from 1, or names such as "homo" (the '
@@ -511,6 +516,9 @@ class RunSettings(Section):
     checkpoint_steps: PositiveInt | None = option(
         None,
         "If this is set, dynamics and relaxation also write a checkpoint each time that they have done so many steps.",
+    )
+    frame_charges: bool = option(
+        False, "Whether every frame of the trajectory gets the atoms' Hirshfeld charges and moments, and any dipole."
     )
     wall_time: Duration | None = option(
         None, "If this is set, the run writes a checkpoint and stops before this much time has elapsed.", "s"

@@ -73,7 +73,7 @@ class Basis:
 
     def _joined_locally(self, i: int) -> set[int]:
         """The domains that the kinetic operator or a local potential joins to domain i."""
-        return {joint.other for joint in (*self.folding.patch(i).zones, *self.kinetic.links[i])}
+        return {zone.other for zone in self.folding.patch(i).zones} | {link.other for link in self.kinetic.links[i]}
 
     def coupled(self, i: int) -> set[int]:
         """The domains that H joins to domain i."""
