@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dcdft.analysis.table import Table
+from dcdft.plan.builder import planned_for_dynamics
 from dcdft.plan.memory_check import require_memory
 from dcdft_cli.benchmarks.cases import Case
 from dcdft_cli.benchmarks.scaling import Say
@@ -17,7 +18,7 @@ def step_costs(case: Case, copies: Sequence[int], steps: int, say: Say) -> Table
     if "counts" not in case.tables.get("domains", {}):
         cases = [each.changed(domains={"counts": None}) for each in cases]
     for each in cases:
-        require_memory(each.plan().for_dynamics())
+        require_memory(planned_for_dynamics(each.plan()))
     rows, timed = [], slice(steps - steps // 2 + 1, None)
     for each in cases:
         run = each.run(job="md")

@@ -15,6 +15,7 @@ from dcdft.base.arrays import Tree
 from dcdft.base.units import ATOMIC_TIME, BOHR, GIGAPASCAL, HARTREE
 from dcdft.drivers.dynamics.md import MdState, MolecularDynamics
 from dcdft.errors import DcdftWarning, InputError
+from dcdft.plan.builder import planned_for_dynamics
 from dcdft.plan.choices import Plan
 from dcdft.plan.memory import peak_memory
 from dcdft_cli.output.report import format_atoms, format_timings, table
@@ -55,7 +56,7 @@ def run_md(job: Job) -> None:
                 'Set system.velocities = "none" to start at md.temperature.'
             )
             warnings.warn(message, DcdftWarning, stacklevel=2)
-        return plan.for_dynamics()
+        return plan.for_dynamics() if job.resume_from else planned_for_dynamics(plan)
 
     job.prepare(read_plan)
     _Run(job).run()

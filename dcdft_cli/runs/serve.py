@@ -15,6 +15,7 @@ from dcdft.drivers.replicas import Replicas, gives_stress
 from dcdft.errors import DcdftError, DcdftWarning, InputError, StepFailed
 from dcdft.io.ipi_socket import Address, Connection, Ending, Request, try_to_connect
 from dcdft.model.surface import Point
+from dcdft.plan.builder import planned_for_dynamics
 from dcdft.plan.choices import Plan
 from dcdft.plan.memory import PROGRAM_BYTES, estimate_memory
 from dcdft.scf.loop import Iteration
@@ -46,7 +47,7 @@ def _read_plan(job: Job) -> Plan:
     if all(plan.whole.periodic) and not gives_stress(plan):
         message = "This calculation gives no stress, so the driver gets a virial of zero. Its pressures mean nothing."
         warnings.warn(message, DcdftWarning, stacklevel=2)
-    return plan.for_dynamics()
+    return planned_for_dynamics(plan)
 
 
 def _replicas_that_fit(job: Job) -> int:

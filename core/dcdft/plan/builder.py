@@ -54,6 +54,7 @@ def make_plan(
     system: System,
     pseudopotentials: dict[str, Pseudopotential] | None = None,
     resolved: Resolved | None = None,
+    dynamics: bool = False,
 ) -> Plan:
     settings, system = settle_electrons(settings, system)
     dft = settings.dft
@@ -64,7 +65,7 @@ def make_plan(
         _check_orbital_free(settings, functional, spins)
     if dft.poisson == "multigrid" and not all(system.periodic):
         raise InputError('dft.poisson: multigrid needs a fully periodic cell. Use "fft", which is exact for open axes.')
-    chosen = resolved or _resolve(settings, system, pseudos, functional)
+    chosen = resolved or _resolve(settings, system, pseudos, functional, dynamics)
     walls = settings.domains.boundary == "wall"
     plan = Plan(
         settings=settings,
@@ -80,6 +81,7 @@ def make_plan(
         xc_shape=chosen.xc_shape,
         tiles=chosen.tiles,
         tile_buffer=chosen.tile_buffer,
+        dynamics=dynamics,
     )
     if dft.stress:
         plan.check_stress("dft.stress")
@@ -87,6 +89,14 @@ def make_plan(
     if not resolved and dft.method == "kohn-sham" and settings.embed == EmbedSettings():
         check_sampling(system, dft.kpoints)
     return plan
+
+
+def planned_for_dynamics(plan: Plan) -> Plan:
+    """A new plan, divided anew for the cost of a time step. A plan from a checkpoint takes Plan.for_dynamics."""
+    if plan.embedding:
+        return plan.for_dynamics()
+    with warnings.catch_warnings(action="ignore"):  # they were given for the first plan
+        return make_plan(plan.settings, plan.system, plan.pseudopotentials, dynamics=True).for_dynamics()
 
 
 def settle_electrons(settings: Settings, system: System) -> tuple[Settings, System]:
@@ -106,7 +116,7 @@ def with_electrons(settings: Settings, charge: float, magnetization: float | Non
 
 
 def _resolve(
-    settings: Settings, system: System, pseudos: dict[str, Pseudopotential], functional: Functional
+    settings: Settings, system: System, pseudos: dict[str, Pseudopotential], functional: Functional, dynamics: bool
 ) -> Resolved:
     dft, accuracy = settings.dft, ACCURACIES[settings.dft.accuracy]
     spacing = dft.spacing / BOHR if dft.spacing else accuracy.spacing(pseudos.values())
@@ -114,7 +124,8 @@ def _resolve(
     cell, origin = enclose(system, vacuum, accuracy.vacuum, ION_CLEARANCE * spacing)
     method: str = settings.domains.method or ("lean" if functional.is_hybrid else "recombined")
     tile_buffer = settings.domains.tile_buffer / BOHR if settings.domains.tile_buffer else accuracy.tile_buffer
-    model = cost_model(system, pseudos, cell, spacing, tile_buffer)
+    electrons = sum(pseudos[symbol].valence for symbol in system.symbols)
+    model = cost_model(settings, electrons, cell, spacing, tile_buffer, dynamics)
     counts = settings.domains.counts or automatic_counts(settings, method, model)
     if counts == (1, 1, 1):
         method = "orbital-free" if dft.method == "orbital-free" else "conventional"
@@ -132,7 +143,7 @@ def _resolve(
     factor = 2 if spacing > accuracy.xc_spacing(pseudos.values(), functional.uses_gradient) else 1
     xc_shape = tuple(factor * n for n in grid.shape)
     tiles = tile_counts(settings, method, counts, model)
-    buffers = buffers_for(settings, method)
+    buffers = buffers_for(settings, method, spacing)
     return Resolved(grid, origin, xc_shape, spacing, method, counts, *buffers, tiles, tile_buffer, functional.name)
 
 

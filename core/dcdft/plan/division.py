@@ -8,17 +8,16 @@ from dcdft.base.arrays import Array, Shape
 from dcdft.base.units import BOHR, FORCE
 from dcdft.errors import InputError
 from dcdft.model.settings import Settings
-from dcdft.model.system import System
 from dcdft.plan.accuracy import ACCURACIES
 from dcdft.plan.choices import Plan
-from dcdft.plan.run_time import UNDIVIDED, CostModel
-from dcdft.pseudo.model import Pseudopotential
+from dcdft.plan.run_time import UNDIVIDED, USUAL_MEMORY, CostModel
 
 _NARROWEST_BUFFER = 2.0  # bohr
 _NARROWEST_TILE_BUFFER = 3 / BOHR
 _BANDS_PER_ELECTRON = 0.55  # with the empty ones
 # In bohr, at every accuracy: enrichment makes up for the buffer, and accuracy sets the size of the basis.
 _RECOMBINED_BUFFER, _RECOMBINED_OVERLAP = 3.6, 2.2
+_OVERLAP_PLANES = 5  # are enough for a smooth fold, and on a fine grid more would only cost time
 # In eV/Å, for each accuracy: the root mean square that dividing may add to the forces' components.
 _FORCE_ERRORS = {"low": 0.08, "normal": 0.02, "high": 0.015}
 
@@ -28,11 +27,16 @@ def promised_force_error(plan: Plan) -> float:
 
 
 def cost_model(
-    system: System, pseudos: dict[str, Pseudopotential], cell: Array, spacing: float, tile_buffer: float
+    settings: Settings, electrons: float, cell: Array, spacing: float, tile_buffer: float, dynamics: bool
 ) -> CostModel:
-    electrons = sum(pseudos[symbol].valence for symbol in system.symbols)
     return CostModel(
-        1 / np.linalg.norm(np.linalg.inv(cell), axis=0), spacing, _BANDS_PER_ELECTRON * electrons, tile_buffer
+        widths=1 / np.linalg.norm(np.linalg.inv(cell), axis=0),
+        spacing=spacing,
+        bands=_BANDS_PER_ELECTRON * electrons,
+        tile_buffer=tile_buffer,
+        overlap=_recombined_overlap(_RECOMBINED_BUFFER, spacing),
+        dynamics=dynamics,
+        memory=1e9 * settings.run.memory if settings.run.memory else USUAL_MEMORY,
     )
 
 
@@ -42,7 +46,7 @@ def automatic_counts(settings: Settings, method: str, model: CostModel) -> Shape
     if (method != "recombined" and not named) or settings.dft.method == "orbital-free":
         return 1, 1, 1
     divisible = tuple(n == 1 for n in settings.dft.kpoints)
-    return model.best_counts(method, buffers_for(settings, method)[0], divisible, must_divide=named)
+    return model.best_counts(method, buffers_for(settings, method, model.spacing)[0], divisible, must_divide=named)
 
 
 def tile_counts(settings: Settings, method: str, counts: Shape, model: CostModel) -> Shape:
@@ -63,14 +67,14 @@ def tile_counts(settings: Settings, method: str, counts: Shape, model: CostModel
     return tiles or model.best_tiles(counts)
 
 
-def buffers_for(settings: Settings, method: str) -> tuple[float, float]:
+def buffers_for(settings: Settings, method: str, spacing: float) -> tuple[float, float]:
     """The whole buffer, and its primary part."""
     if method in ("conventional", "orbital-free"):
         return 0.0, 0.0
     domains = settings.domains
     default = _RECOMBINED_BUFFER if method == "recombined" else ACCURACIES[settings.dft.accuracy].buffer
     buffer = default if domains.buffer is None else domains.buffer / BOHR
-    primary = _recombined_overlap(buffer) if method == "recombined" else buffer / 2
+    primary = _recombined_overlap(buffer, spacing) if method == "recombined" else buffer / 2
     primary = primary if domains.primary_buffer is None else domains.primary_buffer / BOHR
     if primary > buffer + 1e-9:
         raise InputError("domains.primary_buffer is wider than domains.buffer, which includes it. Lower it.")
@@ -85,11 +89,12 @@ def buffers_for(settings: Settings, method: str) -> tuple[float, float]:
 def as_recombined(plan: Plan) -> Plan:
     """The same domains, joined by a basis that is solved whole."""
     if plan.method in ("plain", "lean"):
-        partition = replace(plan.partition, primary_buffer=_recombined_overlap(plan.partition.buffer))
+        overlap = _recombined_overlap(plan.partition.buffer, plan.filter_spacing)
+        partition = replace(plan.partition, primary_buffer=overlap)
         plan = replace(plan, method="recombined", partition=partition)
     return replace(plan, tiles=UNDIVIDED)
 
 
-def _recombined_overlap(buffer: float) -> float:
+def _recombined_overlap(buffer: float, spacing: float) -> float:
     """How far a recombined domain's functions reach beyond its core, by default."""
-    return min(0.75 * buffer, _RECOMBINED_OVERLAP)
+    return min(0.75 * buffer, _RECOMBINED_OVERLAP, _OVERLAP_PLANES * spacing)

@@ -12,13 +12,16 @@ from pathlib import Path
 from dcdft.base.parallel.threads import thread_count
 from dcdft.linalg.blocks import block_width
 from dcdft.linalg.eigensolvers import STRIP_COLUMNS
-from dcdft.plan.band_counts import STARTING_SURPLUS
 from dcdft.plan.choices import Plan
 from dcdft.plan.division import cost_model
 from dcdft.plan.eigensolver_choice import STEP_WITH_WIDE_GAP
+from dcdft.plan.run_time import KEPT_OF_TILE
 
 PROGRAM_BYTES = 0.27e9  # Python, its libraries and compiled code
 _PROJECTOR_TABLES = 20  # numbers per grid point
+_FOLDED_PROJECTOR_TABLES = 150  # the same for a recombined basis, whose domains share spheres
+_PROBES, _ENRICHMENT_COPIES = 32, 8  # columns beside a domain's functions, and arrays of that size
+_TILE_COPIES = 18  # of a tile's matrix, for the wider ones that estimate the error
 _SCF_ITERATIONS = 8  # the mixer's history seldom grows longer
 _BLOCKS_PER_THREAD = {"cg": 4.5, "chebyshev": 3, "lobpcg": 3}
 _BAND_COPIES = {"cg": 1, "chebyshev": 0, "lobpcg": 11}  # that an eigensolver needs beside the bands themselves
@@ -51,11 +54,8 @@ def _value_bytes(plan: Plan) -> tuple[int, int]:
     return sum(sizes), max(sizes)
 
 
-def _solving_bytes(plan: Plan, points: int, bands: float, jobs: int, keeps_bands: bool = True) -> float:
-    """What the eigensolver needs in passing, on a rank that has so many boxes like this to solve.
-
-    Unless the caller `keeps_bands`, they are counted too.
-    """
+def _solving_bytes(plan: Plan, points: int, bands: float, jobs: int) -> float:
+    """What the eigensolver needs in passing, on a rank that has so many boxes like this to solve."""
     threads, widest = thread_count(), _value_bytes(plan)[1]
     at_once = min(threads, jobs) if 2 * jobs > threads else 1
     width = block_width(plan.dtype_at(plan.channels[-1].kpoint))
@@ -66,7 +66,7 @@ def _solving_bytes(plan: Plan, points: int, bands: float, jobs: int, keeps_bands
     # The start is from the atomic orbitals, which are up to twice as many as the bands.
     starting = 1.6 * bands + 2 * blocks
     dense = 60 * bands**2 * widest / 4
-    return at_once * (points * widest * (max(iterating, starting) + (0 if keeps_bands else bands)) + dense)
+    return at_once * (points * widest * max(iterating, starting) + dense)
 
 
 def _fragment_bytes(plan: Plan, ranks: int) -> tuple[float, float]:
@@ -88,26 +88,25 @@ def _fragment_bytes(plan: Plan, ranks: int) -> tuple[float, float]:
 def _recombined_bytes(plan: Plan, ranks: int) -> tuple[float, float]:
     """Kept, and in passing."""
     grid, counts, domains = plan.grid, plan.partition.counts, len(plan.partition)
-    model = cost_model(plan.system, plan.pseudopotentials, grid.cell, plan.filter_spacing, plan.tiling.buffer)
+    model = cost_model(plan.settings, plan.electrons, grid.cell, plan.filter_spacing, plan.tile_buffer, plan.dynamics)
     each, bands, ranks = model.functions_per_domain(counts), plan.starting_bands(None), min(ranks, domains)
-    blocks, with_neighbours = domains * each**2 * model.blocks_per_domain(counts), min(1, 4 / ranks)
-    functions = grid.size * (2 * each * with_neighbours + 150 / ranks)  # and the projectors' tables
+    with_neighbours, threads = min(1, 4 / ranks), min(thread_count(), domains)
+    blocks = domains * each**2 * model.neighbours(counts)
+    # Enrichment makes the new functions while the old ones are still in use.
+    kept = grid.size * (2 * each * with_neighbours + _FOLDED_PROJECTOR_TABLES / ranks)
+    passing = _ENRICHMENT_COPIES * threads * grid.size / domains * (each + _PROBES)
     if len(plan.tiling) == 1:
-        kept, passing = functions + domains * each * bands + 2 * blocks, 3 * domains * each * bands + 50 * bands**2
+        kept += domains * each * bands + 2 * blocks
+        passing = max(passing, 3 * domains * each * bands + 50 * bands**2)
     else:
-        size = domains * each * model.tile_share(plan.tiling.counts)
-        states = 0.5 * size**2 * max(len(plan.tiling) / ranks, 1)
-        kept, passing = functions + 0.7 * blocks * with_neighbours + states, 18 * size**2 * min(thread_count(), 4)
-    if plan.dynamics:  # the basis is a fifth larger then, and is kept for each past step
-        coefficients = domains * each * (bands if len(plan.tiling) == 1 else each) / ranks
-        kept += plan.extrapolation * (1.2 * grid.size * each / ranks + coefficients)
+        size = each * model.domains_around_tile(counts, plan.tiling.counts)
+        kept += 3 * blocks * with_neighbours + KEPT_OF_TILE * size**2 * max(len(plan.tiling) / ranks, 1)
+        passing = max(passing, _TILE_COPIES * size**2 * min(threads, 4))
+    if plan.dynamics:
+        coefficients = domains * each * (bands if len(plan.tiling) == 1 else each)
+        kept += plan.extrapolation * (grid.size * each + coefficients) / ranks
     all_channels, widest = _value_bytes(plan)
-    # Before all that, each domain is solved once on its own, while only the basis is kept.
-    box = max(domain.box.grid.size for domain in plan.partition.domains)
-    box_bands = STARTING_SURPLUS * max(map(plan.starting_bands, range(domains)))
-    starting = _solving_bytes(plan, box, box_bands, domains // ranks, keeps_bands=False)
-    starting += all_channels * grid.size * each / ranks
-    return all_channels * kept, max(widest * passing, starting - all_channels * kept)
+    return all_channels * kept, widest * passing
 
 
 def peak_memory() -> float:

@@ -1,7 +1,7 @@
-"""A model of run time, which chooses how to divide a system. Times are nanoseconds on one core.
+"""A model of run time and memory, which chooses how to divide a system. Times are nanoseconds on one core.
 
-Only ratios matter. The constants come from profiles of silicon on AVX2. The choice does not depend
-on the number of ranks or on the machine, so neither does any result.
+Only ratios matter. The constants come from water, rutile, aluminium and silicon; docs/domains.md compares the model
+with measurements. The choice does not depend on the number of ranks or on the machine, so neither does any result.
 """
 
 from dataclasses import dataclass
@@ -10,100 +10,176 @@ from itertools import product
 import numpy as np
 
 from dcdft.base.arrays import Array, Shape
+from dcdft.plan.eigensolver_choice import STEP_WITH_WIDE_GAP, STEP_WITHOUT_WIDE_GAP, WHOLE_SCF, Effort
+from dcdft.plan.tiles import in_buffer
 
 UNDIVIDED: Shape = (1, 1, 1)
+
+# Orbitals on the grid, for one band at one point.
 _FLOP = 0.012
-_APPLY = 5.0  # H on one point of one band
-_DEGREE = 80.0  # applications of H per band in a whole SCF, times the spacing in bohr
-_RITZ = 56.0  # flops per point and pair of bands in a whole SCF
-_ENRICHMENTS = 5.5
-_ITERATIONS = 10
-_SMALL_PRODUCTS = 1.65  # how much slower than the operation counts suggest a recombined run is
-_MARGIN = 18.0  # bohr
-_CORES = 7.0, 45.0  # bohr: the narrowest and widest worth trying
-_ADVANTAGE = 1.25  # dividing must gain this much, since it also adds error
+_APPLY, _DESCENT_STEP = 2.4, 12.4  # H alone, and a whole step of conjugate gradients
+_FINE_SPACING = 0.35  # bohr; molecular liquids, whose gaps are wide, have finer grids than this
+_PLAIN_BANDS, _PLAIN_EFFORT = 1.2, 1.5  # of plain and lean domains, over those of an undivided box
+_FEWEST_BANDS = 8
+
+# A recombined basis.
+_BAND_LENGTHS = 3.7, 11.0  # bohr: limits on the edge of a cube that holds one band, which vacuum would inflate
+_MARGIN = 4.9  # such edges: a core needs the states of this much more length along each axis that is cut
+_LARGER_IN_DYNAMICS = 1.2
+_PASSES = 75.0  # over memory in an iteration, for one function at one point
+_SMALL_FLOP = 0.018  # its products are smaller than those of bands
+_OWN_PRODUCTS, _ZONE_PRODUCTS = 9.0, 2.2  # of the functions with themselves, in an iteration
+_PROBES = 32  # further columns while it grows
+_CALLS = 2e5  # Python's own time in an iteration, for each neighbour of a domain
+_APPLICATIONS = 16  # of the small Hamiltonian to each band in an iteration, or what costs the same
+_PROJECTOR_COLUMNS = 400
+_RITZ_FLOPS, _BAND_DIAGONALISATION = 12, 1.0
+_TILE_DIAGONALISATION, _TILE_SETUP, _TILE_CALLS = 0.09, 50.0, 2e6  # times size³, size² and 1
+_SCF_ITERATIONS, _STEP_ITERATIONS = 11, 4
+
+_NARROWEST_CORE = 1.65  # such edges
+_WIDEST_CORE = 45.0  # bohr
+_TYPICAL_CORE = 10.0
+_ADVANTAGE = 2.0  # dividing must gain this much, since it also adds error and the model is rough
 _TILE_ADVANTAGE = 1.5  # tiles also give up the states of the whole system
 _TILES_FROM = 600  # bands
+USUAL_MEMORY = 10e9  # bytes; a choice that needs more counts as slower in proportion to the square
+
+_VALUE = 4  # bytes
+_BAND_COPIES, _BAND_COPIES_IN_DYNAMICS = 2.3, 5.0
+_BASIS_COPIES, _BASIS_COPIES_IN_DYNAMICS = 2.0, 6.0
+_SUBSPACE_MATRICES = 50  # values for each pair of bands
+KEPT_OF_TILE = 0.45  # of size², until the Fermi level is known
+
+
+@dataclass(frozen=True)
+class Demand:
+    time: float
+    memory: float
+
+    def __add__(self, other: "Demand") -> "Demand":
+        return Demand(self.time + other.time, self.memory + other.memory)
 
 
 @dataclass(frozen=True)
 class CostModel:
+    """Of one SCF from scratch, or of one step of dynamics."""
+
     widths: Array  # (3,) of the cell, perpendicular to its faces, bohr
     spacing: float
     bands: float
     tile_buffer: float
+    overlap: float  # how far a recombined domain's functions reach beyond its core
+    dynamics: bool = False
+    memory: float = USUAL_MEMORY
+
+    @property
+    def _points(self) -> float:
+        return float(np.prod(self.widths)) / self.spacing**3
+
+    @property
+    def _band_length(self) -> float:
+        return float(np.clip(np.cbrt(np.prod(self.widths) / self.bands), *_BAND_LENGTHS))
+
+    @property
+    def _iterations(self) -> int:
+        return _STEP_ITERATIONS if self.dynamics else _SCF_ITERATIONS
 
     def functions_per_domain(self, counts: Shape) -> float:
-        """A recombined basis needs the states of its core, and of a margin around each cut."""
-        growth = 1 + sum(_MARGIN * n / width for n, width in zip(counts, self.widths, strict=True) if n > 1)
-        return max(self.bands / float(np.prod(counts)) * float(growth), 8.0)
+        margin = _MARGIN * self._band_length
+        growth = 1 + sum(margin * n / width for n, width in zip(counts, self.widths, strict=True) if n > 1)
+        functions = self.bands / float(np.prod(counts)) * float(growth)
+        return max(functions * (_LARGER_IN_DYNAMICS if self.dynamics else 1), _FEWEST_BANDS)
 
-    def _box_share(self, counts: Shape, buffer: float) -> float:
-        return float(np.prod(np.minimum(1 / np.array(counts) + 2 * buffer / self.widths, 1)))
+    def neighbours(self, counts: Shape) -> int:
+        """The domains that a local potential joins to one domain, itself included."""
+        return int(np.prod(np.minimum(counts, 3)))
 
-    def tile_share(self, tiles: Shape) -> float:
-        """Of the cell, in one tile and its buffer, whose edges and corners are round."""
-        sides = [(1 / n, self.tile_buffer / width) for n, width in zip(tiles, self.widths, strict=True) if n > 1]
-        balls = (1, 2, np.pi, 4 * np.pi / 3)  # volumes of radius one
-        parts = (
-            balls[sum(outside)] * np.prod([side[beyond] for side, beyond in zip(sides, outside, strict=True)])
-            for outside in product((0, 1), repeat=len(sides))
-        )
-        return min(float(sum(parts)), 1.0)
+    def domains_around_tile(self, counts: Shape, tiles: Shape) -> int:
+        """In the largest tile and its buffer, if the cell is periodic."""
+        steps = []
+        for cores, count, width in zip(counts, tiles, self.widths, strict=True):
+            own = -(-cores // count)
+            beyond = np.arange(2, cores - own + 2) // 2  # 1, 1, 2, 2, ...
+            steps.append(np.append(np.zeros(own), beyond[beyond <= self.tile_buffer * cores / width + 1]))
+        away = np.stack(np.meshgrid(*steps, indexing="ij"), axis=-1)
+        return int(in_buffer(away, self.widths / counts, self.tile_buffer).sum())
 
-    def blocks_per_domain(self, counts: Shape) -> float:
-        """Projectors join a domain to those within about 13 bohr."""
-        return float(np.prod(np.minimum(counts, 1.5 + 26 * np.array(counts) / self.widths)))
+    def _orbitals(self, share: float, band_factor: float = 1.0) -> Demand:
+        """Of the bands in a box that is a share of the cell."""
+        points, bands = share * self._points, share * band_factor * self.bands + _FEWEST_BANDS
+        effort: Effort = WHOLE_SCF
+        if self.dynamics:
+            effort = STEP_WITH_WIDE_GAP if self.spacing < _FINE_SPACING else STEP_WITHOUT_WIDE_GAP
+        filtering = effort.filter_degree / self.spacing * _APPLY + effort.filter_flops * _FLOP * bands
+        descending = effort.descent_steps * _DESCENT_STEP + effort.descent_flops * _FLOP * bands
+        copies = _BAND_COPIES_IN_DYNAMICS if self.dynamics else _BAND_COPIES
+        return Demand(points * bands * min(filtering, descending), _VALUE * copies * points * bands)
 
-    def _solve(self, share: float, band_factor: float, effort: float) -> float:
-        points, bands = share * np.prod(self.widths) / self.spacing**3, share * band_factor * self.bands + 8
-        return float(points * bands * effort * (_DEGREE / self.spacing * _APPLY + _RITZ * _FLOP * bands))
+    def _basis(self, counts: Shape) -> Demand:
+        """Of the work on the grid."""
+        each = self.functions_per_domain(counts)
+        overlaps = np.minimum(2 * self.overlap * np.array(counts) / self.widths, 1) * (np.array(counts) > 1)
+        products = _OWN_PRODUCTS + _ZONE_PRODUCTS * float(np.prod(1 + overlaps))
+        columns = each if self.dynamics else each + _PROBES
+        iteration = self._points * columns * (_PASSES + 2 * _SMALL_FLOP * products * each)
+        iteration += _CALLS * float(np.prod(counts)) * (self.neighbours(counts) + 10)
+        copies = _BASIS_COPIES_IN_DYNAMICS if self.dynamics else _BASIS_COPIES
+        return Demand(self._iterations * iteration, _VALUE * copies * self._points * each)
 
-    def _states(self, counts: Shape, tiles: Shape) -> float:
-        """Solving a recombined basis."""
-        each, domains = self.functions_per_domain(counts), float(np.prod(counts))
+    def _states(self, counts: Shape, tiles: Shape) -> Demand:
+        """Of solving in the basis."""
+        each, bands = self.functions_per_domain(counts), self.bands
         if tiles == UNDIVIDED:
-            columns = each * self.blocks_per_domain(counts)
-            return domains * each * self.bands * _FLOP * (300 * columns + _RITZ * self.bands) + 6 * self.bands**3
-        size = each * domains * self.tile_share(tiles)
-        return _TILE_ADVANTAGE * _ITERATIONS * float(np.prod(tiles)) * (0.07 * size**3 + 50 * size**2 + 2e6)
+            values = each * float(np.prod(counts)) * bands
+            columns = each * self.neighbours(counts) + _PROJECTOR_COLUMNS
+            iteration = values * (2 * _APPLICATIONS * _SMALL_FLOP * columns + _RITZ_FLOPS * _FLOP * bands)
+            iteration += _BAND_DIAGONALISATION * bands**3
+            copies = 2 + (_BASIS_COPIES_IN_DYNAMICS if self.dynamics else _BASIS_COPIES)
+            return Demand(self._iterations * iteration, _VALUE * (copies * values + _SUBSPACE_MATRICES * bands**2))
+        size, count = each * self.domains_around_tile(counts, tiles), float(np.prod(tiles))
+        iteration = count * (_TILE_DIAGONALISATION * size**3 + _TILE_SETUP * size**2 + _TILE_CALLS)
+        return Demand(_TILE_ADVANTAGE * self._iterations * iteration, _VALUE * KEPT_OF_TILE * count * size**2)
+
+    def _cost(self, demand: Demand) -> float:
+        return demand.time * max(demand.memory / self.memory, 1) ** 2
 
     def best_tiles(self, counts: Shape) -> Shape:
         if self.bands < _TILES_FROM:
             return UNDIVIDED
         options = {UNDIVIDED}
         for length in np.array([0, 1, 2]) * self.tile_buffer:
-            most = np.array(counts) // np.maximum(np.round(length * np.array(counts) / self.widths), 1).astype(int)
-            options |= set(product(*({1, max(n, 1)} for n in most.tolist())))
-        return min(sorted(options), key=lambda tiles: self._states(counts, tiles))
+            cores_per_tile = np.maximum(np.round(length * np.array(counts) / self.widths), 1).astype(int)
+            options |= set(product(*({1, max(n, 1)} for n in (counts // cores_per_tile).tolist())))
+        basis = self._basis(counts)
+        return min(sorted(options), key=lambda tiles: self._cost(basis + self._states(counts, tiles)))
 
-    def time(self, method: str, counts: Shape, buffer: float) -> float:
-        domains = float(np.prod(counts))
-        if domains == 1:
-            return self._solve(1, 1, 1)
-        if method != "recombined":
-            return domains * self._solve(self._box_share(counts, buffer), 1.2, 1.5)
-        each, points = self.functions_per_domain(counts), float(np.prod(self.widths)) / self.spacing**3
-        start = domains * self._solve(self._box_share(counts, buffer), 1.5, 0.2)
-        basis = _ENRICHMENTS * points * each * (70 + 70 * _FLOP * each)
-        return _SMALL_PRODUCTS * (start + basis + self._states(counts, self.best_tiles(counts)))
+    def demand(self, method: str, counts: Shape, buffer: float) -> Demand:
+        if counts == UNDIVIDED:
+            return self._orbitals(1.0)
+        if method == "recombined":
+            return self._basis(counts) + self._states(counts, self.best_tiles(counts))
+        share, domains = float(np.prod(np.minimum(1 / np.array(counts) + 2 * buffer / self.widths, 1))), np.prod(counts)
+        one = self._orbitals(share, _PLAIN_BANDS)
+        return Demand(float(_PLAIN_EFFORT * domains * one.time), float(domains * one.memory))
 
     def best_counts(self, method: str, buffer: float, divisible: tuple[bool, ...], must_divide: bool) -> Shape:
         options = []
         for width, allowed in zip(self.widths, divisible, strict=True):
-            most, fewest = (max(int(width / core), 1) if allowed else 1 for core in _CORES)
+            cores = _NARROWEST_CORE * self._band_length, _WIDEST_CORE
+            most, fewest = (max(int(width / core), 1) if allowed else 1 for core in cores)
             options.append(sorted({1, *np.geomspace(fewest, most, 12).round().astype(int).tolist()}))
+        typical = tuple(
+            min(row, key=lambda n: abs(width / n - _TYPICAL_CORE))
+            for row, width in zip(options, self.widths, strict=True)
+        )
+        costs: dict[Shape, float] = {}
         # The axes are taken in turn, as trying all combinations of a large cell would take seconds.
-        starts = [
-            tuple(min(row, key=lambda n: abs(w / n - 12)) for row, w in zip(options, self.widths, strict=True)),
-            UNDIVIDED,
-        ]
-        found: dict[Shape, float] = {}
-        for best in starts:
+        for best in typical, UNDIVIDED:
             for axis in 0, 1, 2, 0, 1, 2:
                 row = [(*best[:axis], n, *best[axis + 1 :]) for n in options[axis]]
-                found |= {counts: self.time(method, counts, buffer) for counts in row if counts not in found}
-                best = min((c for c in row if c != UNDIVIDED), key=found.__getitem__, default=best)
-        whole = found.pop(UNDIVIDED)
-        best = min(found, key=found.__getitem__, default=UNDIVIDED)
-        return best if must_divide or _ADVANTAGE * found.get(best, np.inf) < whole else UNDIVIDED
+                costs |= {new: self._cost(self.demand(method, new, buffer)) for new in row if new not in costs}
+                best = min((counts for counts in row if counts != UNDIVIDED), key=costs.__getitem__, default=best)
+        whole = costs.pop(UNDIVIDED)
+        best = min(costs, key=costs.__getitem__, default=UNDIVIDED)
+        return best if must_divide or _ADVANTAGE * costs.get(best, np.inf) < whole else UNDIVIDED
