@@ -27,7 +27,7 @@ from dcdft.terms.sites import Sites
 from dcdft.terms.term import Problem, Term
 from dcdft.xc.functionals import Functional
 
-_TIGHTER_IN_DYNAMICS = 10
+_TIGHTER_IN_DYNAMICS = 100
 _TILE_SMEARING = 0.2 / HARTREE
 # Where one spin has no density at all, PBE's potential for it diverges, and the SCF cannot find its way out.
 _MOST_STARTING_POLARISATION = 0.8

@@ -42,11 +42,13 @@ class Schedule:
             return Resize.GROW if self.may_grow and self.steps == _FOLLOWING_STEPS - 1 else Resize.KEEP
         return Resize.GROW_OR_SHED if self.phase is Phase.SHAPING else Resize.GROW
 
-    def advance(self, settled: bool) -> None:
-        """After a step of enrichment, which may have gained so little that the basis has `settled`."""
+    def advance(self, settled: bool, keeps_up: bool) -> None:
+        """After a step of enrichment. It may have gained so little that the basis has `settled`, or at least little
+        enough to show that a predicted basis `keeps_up` with the atoms."""
         self.steps += 1
         if self.phase is Phase.FOLLOWING:
-            self.phase = Phase.FIXED if self.steps >= _FOLLOWING_STEPS else Phase.FOLLOWING
+            if self.steps >= _FOLLOWING_STEPS:
+                self.phase = Phase.FIXED if keeps_up else Phase.REFINING
         elif settled or self.steps >= _MOST_STEPS:
             self.phase = Phase.FIXED
         elif self.steps >= SHAPING_STEPS:

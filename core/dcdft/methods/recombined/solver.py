@@ -32,6 +32,7 @@ from dcdft.terms.term import Density, Potential
 _STARTING_ENRICHMENTS = 2  # within the first iteration
 _STARTING_TOLERANCE = 0.03  # residual norm of the states behind them
 _SETTLED_GAIN = 0.02  # of the allowed basis error
+_LARGEST_LAG = 0.5  # of the same, for the last step of a predicted basis
 SETTLED_RESIDUAL = 0.01
 _ESTIMATE_TOLERANCE = 1e-3  # residual norm of the states behind the error estimate of plain and lean DC
 _ESTIMATE_SOLVES = 12  # at most; each leaves about a third of the error of the one before
@@ -126,7 +127,9 @@ class RecombinedSolver(DensitySolver, Generic[Part]):
     def _enrich(self, residual: float) -> None:
         gains = [part.enrich(self.allowance, self._schedule.resize) for part in self.parts]
         step = sum(part.channel.weight * gain.step for part, gain in zip(self.parts, gains, strict=True))
-        self._schedule.advance(self._has_settled(step, residual) and not any(gain.added for gain in gains))
+        has_grown = any(gain.added for gain in gains)
+        keeps_up = step < _LARGEST_LAG * self.allowance * self.plan.electrons
+        self._schedule.advance(self._has_settled(step, residual) and not has_grown, keeps_up and not has_grown)
 
     def _has_settled(self, step: float, residual: float) -> bool:
         """Whether the basis may be held fixed, after an enrichment that gained `step`."""
