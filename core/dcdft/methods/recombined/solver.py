@@ -24,6 +24,7 @@ from dcdft.model.occupations import Filling
 from dcdft.plan.band_counts import STARTING_SURPLUS
 from dcdft.plan.choices import Plan
 from dcdft.plan.division import as_recombined
+from dcdft.plan.run_time import LARGER_IN_DYNAMICS
 from dcdft.scf.loop import DensitySolver, Solution, Value, potential_energy
 from dcdft.terms.ions import Ions
 from dcdft.terms.projectors import Piece
@@ -32,6 +33,7 @@ from dcdft.terms.term import Density, Potential
 _STARTING_ENRICHMENTS = 2  # within the first iteration
 _STARTING_TOLERANCE = 0.03  # residual norm of the states behind them
 _SETTLED_GAIN = 0.02  # of the allowed basis error
+_SETTLED_GAIN_IN_DYNAMICS = 0.1  # which allows far less
 _LARGEST_LAG = 0.5  # of the same, for the last step of a predicted basis
 SETTLED_RESIDUAL = 0.01
 _ESTIMATE_TOLERANCE = 1e-3  # residual norm of the states behind the error estimate of plain and lean DC
@@ -80,7 +82,8 @@ class RecombinedSolver(DensitySolver, Generic[Part]):
             part.basis.set_potential(self._region, in_region[spin], potential.on_sites[spin])
 
     def _starting_functions(self, part: RecombinedChannel, index: int) -> Array:
-        count = math.ceil(STARTING_SURPLUS * self.plan.occupied_bands(index, part.channel.spin))
+        surplus = STARTING_SURPLUS * (LARGER_IN_DYNAMICS if self.plan.dynamics else 1)
+        count = math.ceil(surplus * self.plan.occupied_bands(index, part.channel.spin))
         return self.ownership.team.broadcast(starting.from_atoms(part.basis, self.ions, index, count))
 
     def _start(self, orbital_tolerance: float) -> None:
@@ -133,7 +136,8 @@ class RecombinedSolver(DensitySolver, Generic[Part]):
 
     def _has_settled(self, step: float, residual: float) -> bool:
         """Whether the basis may be held fixed, after an enrichment that gained `step`."""
-        return step < _SETTLED_GAIN * self.allowance * self.plan.electrons and residual < SETTLED_RESIDUAL
+        share = _SETTLED_GAIN_IN_DYNAMICS if self.plan.dynamics else _SETTLED_GAIN
+        return step < share * self.allowance * self.plan.electrons and residual < SETTLED_RESIDUAL
 
     def _choose_effort(self, is_first: bool, residual: float) -> bool:
         """Called before each solve. Returns whether it will be more exact than the last."""
