@@ -18,7 +18,7 @@ from dcdft.plan.accuracy import ACCURACIES, Accuracy
 from dcdft.plan.band_counts import FEW_BANDS, band_count
 from dcdft.plan.eigensolver_choice import STEP_WITH_WIDE_GAP, WHOLE_SCF, Effort, faster_eigensolver
 from dcdft.plan.partition import Partition
-from dcdft.plan.tiles import Tiling
+from dcdft.plan.tiles import Tiling, cuts_domains
 from dcdft.pseudo.model import Pseudopotential
 from dcdft.pseudo.species import ION_CLEARANCE, Species, prepare_species
 from dcdft.terms.ions import Ions
@@ -81,7 +81,7 @@ class Plan:
 
     @property
     def tiling(self) -> Tiling:
-        return Tiling(self.partition, self.tiles, self.tile_buffer)
+        return Tiling(self.partition, self.tiles, self.tile_buffer, cuts_domains(self.tiles, self.dynamics))
 
     @property
     def basis_occupier(self) -> Occupier:

@@ -11,7 +11,7 @@ import numpy as np
 
 from dcdft.base.arrays import Array, Shape
 from dcdft.plan.eigensolver_choice import STEP_WITH_WIDE_GAP, STEP_WITHOUT_WIDE_GAP, WHOLE_SCF, Effort
-from dcdft.plan.tiles import in_buffer
+from dcdft.plan.tiles import buffer_layers, cuts_domains, within_layers
 
 UNDIVIDED: Shape = (1, 1, 1)
 
@@ -95,15 +95,26 @@ class CostModel:
         """The domains that a local potential joins to one domain, itself included."""
         return int(np.prod(np.minimum(counts, 3)))
 
-    def domains_around_tile(self, counts: Shape, tiles: Shape) -> int:
-        """In the largest tile and its buffer, if the cell is periodic."""
-        steps = []
-        for cores, count, width in zip(counts, tiles, self.widths, strict=True):
+    def domains_around_tile(self, counts: Shape, tiles: Shape) -> float:
+        """In a tile and its buffer, if the cell is periodic."""
+        if cuts_domains(tiles, self.dynamics):
+            return self._share_within_buffer(tiles) * float(np.prod(counts))
+        layers, steps = buffer_layers(self.tile_buffer, self.widths / counts), []
+        for cores, count, most in zip(counts, tiles, layers, strict=True):
             own = -(-cores // count)
             beyond = np.arange(2, cores - own + 2) // 2  # 1, 1, 2, 2, ...
-            steps.append(np.append(np.zeros(own), beyond[beyond <= self.tile_buffer * cores / width + 1]))
-        away = np.stack(np.meshgrid(*steps, indexing="ij"), axis=-1)
-        return int(in_buffer(away, self.widths / counts, self.tile_buffer).sum())
+            steps.append(np.append(np.zeros(own), beyond[beyond <= most]))
+        return float(within_layers(np.stack(np.meshgrid(*steps, indexing="ij"), axis=-1), layers).sum())
+
+    def _share_within_buffer(self, tiles: Shape) -> float:
+        """Of the cell, in one tile and a buffer whose edges and corners are round: Steiner's formula."""
+        sides = [(1 / n, self.tile_buffer / width) for n, width in zip(tiles, self.widths, strict=True) if n > 1]
+        balls = (1, 2, np.pi, 4 * np.pi / 3)  # volumes of radius one
+        parts = (
+            balls[sum(outside)] * np.prod([side[beyond] for side, beyond in zip(sides, outside, strict=True)])
+            for outside in product((0, 1), repeat=len(sides))
+        )
+        return min(float(sum(parts)), 1.0)
 
     def _orbitals(self, share: float, band_factor: float = 1.0) -> Demand:
         """Of the bands in a box that is a share of the cell."""

@@ -5,7 +5,7 @@ Phys. Rev. Lett. 66, 1438 (1991). The density matrix is the derivative of their 
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from dcdft.linalg.block_matrix import Halves
 from dcdft.linalg.dense import adjoint
 from dcdft.methods.ownership import Halo, Ownership
 from dcdft.methods.recombined.basis import Coefficients
+from dcdft.methods.recombined.buffer_end import height_moments, kept_within
 from dcdft.methods.recombined.channel import Columns, RecombinedChannel
 from dcdft.methods.recombined.density_matrix import SummedDensityMatrix, add_blocks
 from dcdft.methods.recombined.folding import Folding
@@ -35,6 +36,14 @@ _ROUGH = 0.65  # of the buffer, while a new basis takes shape
 _TILES_PER_THREAD = 2  # whose density matrices are held at once, before they are summed
 
 
+@dataclass(frozen=True, eq=False)
+class Neighbourhood:
+    """What solving some tiles needs of the domains around them."""
+
+    halves: Halves
+    moments: dict[int, Array]  # see buffer_end
+
+
 class TiledChannel(RecombinedChannel):
     def __init__(self, plan: Plan, number: int, folding: Folding, ownership: Ownership, ions: Ions) -> None:
         super().__init__(plan, number, folding, ownership, ions)
@@ -42,6 +51,7 @@ class TiledChannel(RecombinedChannel):
         self.rough = False  # whether a rough solution will do
         self.highest = -np.inf  # the level up to which states are wanted in any case
         self._summed: SummedDensityMatrix | None = None
+        self._moments: dict[int, Array] = {}  # of this rank's domains
         self.set_tiling(plan.tiling)
 
     def set_tiling(self, tiling: Tiling) -> None:
@@ -53,23 +63,32 @@ class TiledChannel(RecombinedChannel):
         self._tops: dict[Shape, float] = {}  # the level up to which each tile needs states
         self._tiles: dict[Shape, Tile] = {}  # solved in the present potential, but not yet filled
 
-    def solve_tile(self, halves: Halves, tiling: Tiling, place: Shape) -> Tile:
+    def fetch(self, halo: Halo) -> Neighbourhood:
+        """Collective."""
+        if self.tiling.cuts and not self._moments:
+            self._moments = self.ownership.each(lambda i: height_moments(self.basis, i))
+        return Neighbourhood(halo(self.basis.halves()), halo(self._moments) if self.tiling.cuts else {})
+
+    def solve_tile(self, near: Neighbourhood, tiling: Tiling, place: Shape) -> Tile:
+        region = {
+            j: kept_within(tiling.buffer, distances, near.moments[j]) if distances else None
+            for j, distances in tiling.surroundings(place).items()
+        }
         # A team's other members solve the same tile, but only its leader counts the electrons.
         own = self.domains_of[place] if self.ownership.owned else []
         highest = max(self.highest, self._tops[place]) if place in self._tops else None
-        return Tile.solve(halves, tiling.surroundings(place), own, highest, self.occupier.width)
+        return Tile.solve(near.halves, region, own, highest, self.occupier.width)
 
     def solve(self, ions: Ions, tolerance: float) -> bool:
         self.groups, self._summed = [], None  # the old states take as much memory as the new
-        halves = self.halo(self.basis.halves())
-        tiling = replace(self.tiling, buffer=_ROUGH * self.tiling.buffer, corners=False) if self.rough else self.tiling
+        near = self.fetch(self.halo)
+        tiling = replace(self.tiling, buffer=_ROUGH * self.tiling.buffer) if self.rough else self.tiling
         pending = [place for place in self.domains_of if place not in self._tiles]
-        solved = parallel_map(lambda place: self.solve_tile(halves, tiling, place), pending)
+        solved = parallel_map(lambda place: self.solve_tile(near, tiling, place), pending)
         self._tiles |= dict(zip(pending, solved, strict=True))
         for place, domains in self.domains_of.items():
             tile = self._tiles[place]
-            rows = {j: tile.vectors[part] for j, part in tile.slices.items()}
-            self.groups.append(BasisStates(domains, rows, tile.levels, np.zeros(len(tile.levels))))
+            self.groups.append(BasisStates(domains, tile.coefficients(domains), tile.levels, 0 * tile.levels))
         self.has_states = True
         return not self.rough
 
@@ -91,31 +110,35 @@ class TiledChannel(RecombinedChannel):
 
         def take(place: Shape) -> Blocks:
             tile = tiles.pop(place)
-            self._cut_down(place, groups[place], tile.spectrum)
+            self._cut_down(place, groups[place], tile)
             return tile.density_matrix(self.occupier, max(fermi_level, tile.spectrum[0] - 1)) if counts else {}
 
         groups, counts = dict(zip(self.domains_of, self.groups, strict=True)), bool(self.ownership.owned)
         self._summed = SummedDensityMatrix(self.ownership, summed_over(take, list(groups)))
 
-    def _cut_down(self, place: Shape, states: BasisStates, spectrum: Array) -> None:
+    def _cut_down(self, place: Shape, states: BasisStates, tile: Tile) -> None:
+        spectrum = tile.spectrum
         filled = int((abs(states.occupations) > _NEGLIGIBLE_OCCUPATION).sum())
         count = max(band_count(states.occupations.sum(), True), filled + _SPARE_STATES)
         self._tops[place] = spectrum[min(count, len(spectrum) - 1)] + _HEADROOM
         states.levels, states.occupations = states.levels[:count], states.occupations[:count]
-        coupled = set().union(*map(self.basis.coupled, states.domains))
-        states.rows = {j: rows[:, :count].copy() for j, rows in states.rows.items() if j in coupled}
+        states.rows = tile.coefficients(self._coupled_to(states), count)
+
+    def _coupled_to(self, states: BasisStates) -> list[int]:
+        return sorted(set().union(*map(self.basis.coupled, states.domains)))
 
     def solve_unfilled(self, ions: Ions) -> None:
         """For whoever wants the tiles' states alone."""
         self.solve(ions, 0.0)
-        self._tiles = {}
+        for place, states in zip(self.domains_of, self.groups, strict=True):
+            states.rows = self._tiles.pop(place).coefficients(self._coupled_to(states))
 
     def density_matrix(self) -> Columns:
         assert self._summed is not None, "solve and fill first"
         return self._summed
 
     def _carry_over(self, rows: Coefficients) -> None:
-        self.groups, self.has_states, self._summed = [], False, None
+        self.groups, self.has_states, self._summed, self._moments = [], False, None, {}
 
     def present(self) -> PastStep:
         """Each tile has states of its own, so a domain keeps the square root of its block of the density matrix."""

@@ -1,10 +1,10 @@
 """What solving tile by tile does to the energy and the forces, from a few tiles that are solved again.
 
-Each sample gets one more layer of domains along one axis. The changes are scaled up to all tiles and axes: the
-energy's in proportion, and the forces' as independent errors.
+Each sample gets a wider buffer, in one direction or in all. The changes are scaled up to all tiles and directions:
+the energy's in proportion, and the forces' as independent errors.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -25,12 +25,12 @@ class SampledChange:
 
     grand_potential: float
     density_matrix: SummedDensityMatrix
-    scale: float  # all tiles and axes, over the sampled ones
+    scale: float  # all tiles and directions, over the sampled ones
 
 
 def _samples(channel: TiledChannel) -> tuple[dict[Shape, Tiling], float]:
     """This rank's samples with their wider tilings, and the scale. They are even in electrons, so none is vacuum."""
-    tiling, axes, comm = channel.tiling, channel.tiling.cut_axes(), channel.ownership.comm
+    tiling, widenings, comm = channel.tiling, channel.tiling.trial_widenings(), channel.ownership.comm
     electrons = np.zeros(tiling.counts)
     for place, states, shares in zip(channel.domains_of, channel.groups, channel.shares(), strict=True):
         electrons[place] = abs(shares @ states.occupations)
@@ -40,20 +40,19 @@ def _samples(channel: TiledChannel) -> tuple[dict[Shape, Tiling], float]:
     samples = {}
     for number, pick in enumerate(picks):
         place = tuple(map(int, np.unravel_index(pick, tiling.counts)))
-        if axes and channel.ownership.owned and place in channel.domains_of:
-            layers = tuple(int(axis == axes[number % len(axes)]) for axis in range(3))
-            samples[place] = replace(tiling, extra_layers=layers)
-    return samples, len(axes) * float(running[-1] / max(electrons[picks].sum(), 1e-30))
+        if widenings and channel.ownership.owned and place in channel.domains_of:
+            samples[place] = widenings[number % len(widenings)]
+    return samples, len(widenings) * float(running[-1] / max(electrons[picks].sum(), 1e-30))
 
 
 def sampled_change(channel: TiledChannel, fermi_level: float) -> SampledChange:
     """At a fixed potential and Fermi level. Collective."""
     samples, scale = _samples(channel)
     reached = (j for place, wider in samples.items() for j in wider.surroundings(place))
-    halves, changes = Halo(channel.ownership, reached)(channel.basis.halves()), {}
+    near, changes = channel.fetch(Halo(channel.ownership, reached)), {}
 
     def change(place: Shape) -> Blocks:
-        narrow, wide = (channel.solve_tile(halves, tiling, place) for tiling in (channel.tiling, samples[place]))
+        narrow, wide = (channel.solve_tile(near, tiling, place) for tiling in (channel.tiling, samples[place]))
         filling = channel.occupier, fermi_level
         changes[place] = narrow.grand_potential(*filling) - wide.grand_potential(*filling)
         blocks = narrow.density_matrix(*filling)
