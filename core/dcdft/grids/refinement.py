@@ -7,16 +7,16 @@ from dcdft.base.arrays import Array, Shape
 from dcdft.grids.axis_operator import AxisOperator
 from dcdft.grids.grid import Grid
 
-_POINTS = 20
+FEWEST_POINTS = 20  # of the interpolation. More of them keep shorter waves.
 
 
 class Refinement:
-    def __init__(self, coarse: Grid, shape: Shape) -> None:
+    def __init__(self, coarse: Grid, shape: Shape, points: int = FEWEST_POINTS) -> None:
         self.fine = coarse.with_shape(shape)
         self._up, self._down = [], []
         for axis, (few, many) in enumerate(zip(coarse.shape, shape, strict=True)):
             if few != many:
-                matrix = _interpolation(few, many, coarse.periodic[axis])
+                matrix = _interpolation(few, many, coarse.periodic[axis], points)
                 self._up.append(AxisOperator(matrix, coarse.mesh, axis))
                 self._down.append(AxisOperator(matrix.T * (few / many), coarse.mesh, axis))
 
@@ -42,12 +42,25 @@ class Refinement:
         return fields
 
 
-def _interpolation(coarse: int, fine: int, periodic: bool) -> sparse.sparray:
+def _lagrange_weights(fractions: Array, points: int) -> tuple[Array, Array]:
+    """The offsets (points,) of the neighbours, and their weights (fractions, points) between offsets 0 and 1."""
+    offsets = np.arange(points) - (points // 2 - 1)
+    others = np.array([offsets[offsets != offset] for offset in offsets])
+    return offsets, np.prod((fractions[:, None, None] - others) / (offsets[:, None] - others), axis=2)
+
+
+def kept_by_doubling(phases: Array, points: int) -> Array:
+    """The share of a wave's amplitude that reaches a grid twice as fine, by its phase per coarse step."""
+    offsets, (weights,) = _lagrange_weights(np.array([0.5]), points)
+    at_midpoints = np.cos(phases[..., None] * (offsets - 0.5)) @ weights
+    return (1 + at_midpoints) / 2
+
+
+def _interpolation(coarse: int, fine: int, periodic: bool, points: int) -> sparse.sparray:
     """Lagrange interpolation. Unlike Fourier's it is local, so no ripple reaches the vacuum, where PBE is touchy."""
     positions = np.arange(fine) * coarse / fine
-    offsets = np.arange(_POINTS) - (_POINTS // 2 - 1)
-    others = np.array([offsets[offsets != offset] for offset in offsets])
-    weights = np.prod((positions[:, None, None] % 1 - others) / (offsets[:, None] - others), axis=2)
+    fractions, kinds = np.unique(positions % 1, return_inverse=True)
+    offsets, weights = _lagrange_weights(fractions, points)
     cells, columns = np.divmod(positions.astype(int)[:, None] + offsets, coarse)
-    weights *= periodic | (cells == 0)
-    return sparse.csr_array((weights.ravel(), (np.arange(fine).repeat(_POINTS), columns.ravel())), (fine, coarse))
+    weights = weights[kinds] * (periodic | (cells == 0))
+    return sparse.csr_array((weights.ravel(), (np.arange(fine).repeat(points), columns.ravel())), (fine, coarse))

@@ -14,6 +14,9 @@ from dcdft.xc import lda_and_pbe
 
 _RADIUS = 9.0  # bohr; the wall keeps the orbitals short
 _LARGEST_WAVE_NUMBER = 32.0
+_HIGHEST_BONDING_MOMENTUM = 2  # bonds put next to nothing into an empty f shell
+# In hartree: a smooth well that stands for the neighbours, and holds a shell that the free atom does not bind.
+_WELL = 2 * (1 - np.exp(-((RADII / 3.0) ** 4)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,17 +59,23 @@ def valence_shells(element: str, valence: float) -> dict[int, list[float]]:
     return shells
 
 
+def _radial_problem(pseudo: Pseudopotential, ell: int) -> tuple[Array, Array, Array]:
+    """Wave numbers, their orthonormal Bessel functions (functions, radii), and the kinetic plus nonlocal matrix."""
+    q = vanishing_wave_numbers(ell, _RADIUS, _LARGEST_WAVE_NUMBER)
+    basis = bessel(ell, q) * (RADII < _RADIUS)
+    basis /= np.sqrt(basis**2 @ MEASURE)[:, None]
+    overlaps = (basis * MEASURE) @ (pseudo.projectors * (pseudo.momenta == ell)[:, None]).T
+    return q, basis, np.diag(q**2 / 2) + overlaps @ pseudo.coupling @ overlaps.T
+
+
 @cache
 def solve_atom(pseudo: Pseudopotential) -> FreeAtom:
     """Self-consistent orbitals in a basis of spherical Bessel functions."""
     shells = valence_shells(pseudo.element, pseudo.valence)
     bases, bare = {}, {}
     for ell in shells:
-        q = vanishing_wave_numbers(ell, _RADIUS, _LARGEST_WAVE_NUMBER)
-        basis = bessel(ell, q) * (RADII < _RADIUS)
-        basis /= np.sqrt(basis**2 @ MEASURE)[:, None]
-        overlaps = (basis * MEASURE) @ (pseudo.projectors * (pseudo.momenta == ell)[:, None]).T
-        bases[ell], bare[ell] = (q, basis), np.diag(q**2 / 2) + overlaps @ pseudo.coupling @ overlaps.T
+        q, basis, bare[ell] = _radial_problem(pseudo, ell)
+        bases[ell] = q, basis
     density = pseudo.valence * np.exp(-2 * RADII) / np.pi
     last_change = np.inf
     damping = 0.5
@@ -89,6 +98,22 @@ def solve_atom(pseudo: Pseudopotential) -> FreeAtom:
         damping = damping / 2 if change > last_change else min(1.1 * damping, 0.7)
         density, last_change = density + damping * (atom.density - density), change
     return atom
+
+
+def first_empty_shell(pseudo: Pseudopotential) -> FreeAtom | None:
+    """One electron in the lowest l that has projectors but no electrons, such as silicon's d, if there is one.
+
+    Bonds fill that shell in part, and its projectors may be harder than any that the free atom feels.
+    """
+    atom = solve_atom(pseudo)
+    ell = min(set(pseudo.momenta.tolist()) - set(atom.momenta), default=None)
+    if ell is None or ell > _HIGHEST_BONDING_MOMENTUM:
+        return None
+    q, basis, bare = _radial_problem(pseudo, ell)
+    potential = MEASURE * (pseudo.local + atom.screening + _WELL)
+    levels, vectors = np.linalg.eigh(bare + (basis * potential) @ basis.T)
+    lowest = vectors[:, 0]
+    return FreeAtom([ell], np.ones(1), levels[:1], (lowest @ basis)[None], atom.screening, [(q, lowest**2)])
 
 
 def hartree_potential(density: Array) -> Array:
