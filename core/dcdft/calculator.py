@@ -12,15 +12,24 @@ from dcdft.api import start_engine
 from dcdft.base.parallel.communicator import as_communicator
 from dcdft.calculator_states import ElectronicStates
 from dcdft.drivers.born_oppenheimer import BornOppenheimer
+from dcdft.drivers.engine import Engine
 from dcdft.errors import ConvergenceError, InputError, StepFailed, StepNotConverged
 from dcdft.io.inputs import settings_from_tables
 from dcdft.io.structures import frame_from_atoms, system_from_atoms
 from dcdft.model.settings import EmbedSettings, Settings
 from dcdft.model.system import System
+from dcdft.plan.accuracy import wants_stress
 from dcdft.plan.builder import make_plan
+from dcdft.plan.choices import Plan
+from dcdft.plan.library_advice import log_once
 from dcdft.result import Result
 
-_LARGEST_STRAIN = 0.05  # beyond this, the grid is chosen anew
+_LARGEST_STRAIN = 0.1  # from one cell to the next, beyond which the last orbitals are a poor start
+_LARGEST_MOVE = 2.0  # bohr, from the positions around which the vacuum was laid out
+_STRESS_NOTE = (
+    "The grid and the SCF's tolerance were chosen for energies and forces, so the stress may be off by more than "
+    'dft.accuracy allows. Pass dft={"stress": True} to bound its error too.'
+)
 
 
 # Scripts may catch these under ASE's names or under dcdft's.
@@ -53,14 +62,50 @@ def _stated_electrons(atoms: Any) -> list[Any]:
     return _plain([charge, atoms.info.get("charge"), atoms.info.get("magnetization")])
 
 
+def _same_kind(old: System, new: System) -> bool:
+    return old.periodic == new.periodic and np.array_equal(old.moments, new.moments)
+
+
+def _keeps_its_box(engine: Engine, system: System) -> bool:
+    """Whether only the atoms have moved, and along open axes not far."""
+    if not _same_kind(engine.plan.system, system) or not np.array_equal(engine.plan.system.cell, system.cell):
+        return False
+    if all(system.periodic):
+        return True
+    try:
+        engine.plan.check_clearance(system.positions)
+    except StepFailed:
+        return False
+    return bool(abs(system.positions - engine.first_plan.system.positions).max() < _LARGEST_MOVE)
+
+
+def _is_strained(old: System, new: System) -> bool:
+    """Whether one is the same crystal as the other, in a slightly different cell."""
+    if not _same_kind(old, new) or not all(new.periodic):
+        return False
+    return bool(abs(np.linalg.solve(old.cell, new.cell) - np.eye(3)).max() < _LARGEST_STRAIN)
+
+
+def _discretisation(plan: Plan) -> list[Any]:
+    """Every choice that depends on the cell and bears on the energy."""
+    grid = plan.grid.shape, plan.grid.order, plan.filter_spacing, plan.xc_shape, plan.xc_points
+    kpoints = [(channel.kpoint.tolist(), channel.weight) for channel in plan.channels]
+    boxes = [domain.box.grid.shape for domain in plan.partition.domains]
+    return [grid, kpoints, plan.method, plan.partition.counts, boxes, plan.tiles]
+
+
 class Calculator(ElectronicStates, ase_calculator.Calculator):
     """Kohn-Sham DFT for ASE. Keywords are the input file's tables, as dictionaries.
 
         atoms.calc = dcdft.Calculator(dft={"xc": "pbe", "accuracy": "high"}, domains={"counts": [2, 2, 2]})
 
-    Each geometry starts from the orbitals of the one before. `energy` is the free energy, whose derivative
-    the forces are. `result` holds the last Result. `comm` is the communicator, mpi4py's or ASE's, whose ranks share
-    the work; by default it is all ranks. `atoms`, if given, get this calculator attached.
+    Each cell gets the grid that a new calculator would choose for it, and starts from the last orbitals if that
+    grid has not changed. Set dft.grid to keep it through an equation of state or a relaxation of the cell,
+    and dft.stress to make `accuracy` bound the stress.
+
+    `energy` is the free energy, whose derivative the forces are. `result` holds the last Result. `comm` is the
+    communicator, mpi4py's or ASE's, whose ranks share the work; by default it is all ranks. `atoms`, if given, get
+    this calculator attached.
     """
 
     implemented_properties = ["energy", "free_energy", "forces", "stress", "magmom"]
@@ -138,8 +183,10 @@ class Calculator(ElectronicStates, ase_calculator.Calculator):
         atoms.arrays.pop("momenta", None)
         system = system_from_atoms(frame_from_atoms(atoms), self._settings.system)
         electrons = _stated_electrons(atoms)
-        surface = self._surface if electrons == self._electrons and self._can_continue(system) else None
-        plan = surface.engine.plan if surface else make_plan(self._settings, system)
+        surface = self._surface if electrons == self._electrons else None
+        plan = self._plan_for(system, surface.engine if surface else None)
+        if surface and plan is not surface.engine.plan:
+            surface = None
         if stress:
             try:
                 plan.check_stress("get_stress()")
@@ -152,28 +199,22 @@ class Calculator(ElectronicStates, ase_calculator.Calculator):
             self._note_kpoints(plan)
         if stress:
             surface.engine.want_stress()
+            if not wants_stress(self._settings) and surface.engine.comm.rank == 0:
+                log_once(_STRESS_NOTE)
         surface(system.positions, system.cell)
         assert surface.result is not None
         return surface.result
 
-    def _can_continue(self, system: System) -> bool:
-        """Whether the grid and orbitals in hand suit this system."""
-        if self._surface is None:
-            return False
-        engine = self._surface.engine
-        first = engine.first_plan.system
-        if (first.symbols, first.periodic) != (system.symbols, system.periodic) or (
-            first.moments != system.moments
-        ).any():
-            return False
-        if all(system.periodic):
-            return bool(abs(np.linalg.solve(first.cell, system.cell) - np.eye(3)).max() < _LARGEST_STRAIN)
-        try:
-            engine.plan.check_clearance(system.positions)
-        except StepFailed:
-            return False
-        # The vacuum was laid out around the first positions.
-        return np.array_equal(first.cell, system.cell) and bool(abs(system.positions - first.positions).max() < 2.0)
+    def _plan_for(self, system: System, engine: Engine | None) -> Plan:
+        """The engine's own plan, if its grid and orbitals suit this system, and else a new one."""
+        if engine is None or engine.plan.system.symbols != system.symbols:
+            return make_plan(self._settings, system)
+        if _keeps_its_box(engine, system):
+            return engine.plan
+        plan = make_plan(self._settings, system, engine.plan.pseudopotentials)
+        if _is_strained(engine.plan.system, system) and _discretisation(plan) == _discretisation(engine.first_plan):
+            return engine.plan
+        return plan
 
     def _finished(self, with_levels: bool = False) -> Result:
         if self.result is None:
