@@ -164,6 +164,32 @@ def md(run: Bench, copies: tuple[int, ...], steps: int) -> Any:
     return step_costs(run.case(), sorted(set(copies)), steps, run.say)
 
 
+@bench.command()
+@click.argument("elements", nargs=-1)
+@OVERRIDES
+@click.option("--volumes", type=click.IntRange(4), default=7, show_default=True,
+              help="The number of volumes for each crystal.")  # fmt: skip
+@click.option("--record", type=click.Path(path_type=Path, dir_okay=False), metavar="FILE",
+              help="Keep each energy in this file, and do not compute again those that it holds.")  # fmt: skip
+@JSON_TABLE
+def delta(
+    elements: tuple[str, ...], overrides: tuple[str, ...], volumes: int, record: Path | None, as_json: bool
+) -> None:
+    """The Delta test: equations of state of the ELEMENTS' crystals, against all-electron results.
+
+    With no ELEMENTS it takes all 71, which needs hours. It runs at high accuracy. Choose the potentials with --set,
+    as in --set pseudopotentials.library=spms.
+    """
+    from dcdft_cli.benchmarks.delta import Record, delta_test
+    from dcdft_cli.output.failures import reporting_failures
+    from dcdft_cli.output.progress import Progress
+
+    with reporting_failures() as (comm, _):
+        table = delta_test(elements, overrides, volumes, Record(record, comm), Progress(comm.rank == 0).say)
+        if comm.rank == 0:
+            print(json.dumps(table.to_dict()) if as_json else table.to_text(), flush=True)
+
+
 def _over_ranks(
     run: Bench, case_for: Callable[[int], Any], ranks: tuple[int, ...], launcher: str | None, iterations: int | None
 ) -> Any:
