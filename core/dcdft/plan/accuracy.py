@@ -114,12 +114,14 @@ def accuracy_for(settings: Settings, system: System) -> Accuracy:
     return accuracy
 
 
-def filter_spacing(grid: Grid, wanted: float) -> float:
+def filter_spacing(settings: Settings, grid: Grid, wanted: float) -> float:
     """The spacing to filter the pseudopotentials for: the one that was wanted, if the grid's is just below it.
 
     Similar cells then share one filter. Its bias cancels between them, and the stress is the energy's derivative.
     """
     spacing = float(grid.spacings.max())
+    if settings.dft.method == "orbital-free":  # it has no stress, and so keeps all that its grid can hold
+        return spacing
     return float(np.clip(wanted, spacing, _STEADY_FILTER * spacing))
 
 
