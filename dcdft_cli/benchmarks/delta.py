@@ -41,9 +41,10 @@ class EquationOfState(NamedTuple):
     def fitted(cls, volumes: Array, energies: Array) -> "EquationOfState":
         """Birch and Murnaghan's, which is a cubic polynomial in x = V^(-2/3). All NaN if that has no minimum."""
         energy = Polynomial.fit(volumes ** (-2 / 3), energies, 3)
-        stationary = (root.real for root in energy.deriv().roots() if np.isreal(root) and root.real > 0)
+        roots = np.array(energy.deriv().roots(), complex)
+        stationary = roots.real[(roots.imag == 0) & (roots.real > 0)].tolist()
         x = next((x for x in stationary if energy.deriv(2)(x) > 0), np.nan)
-        curvature, third = energy.deriv(2)(x), energy.deriv(3)(x)
+        curvature, third = float(energy.deriv(2)(x)), float(energy.deriv(3)(x))
         return cls(x**-1.5, 4 / 9 * curvature * x**3.5, 4 + 2 / 3 * x * third / curvature)
 
     @classmethod
@@ -56,10 +57,11 @@ def primitive_crystal(element: str) -> Any:
     """The test's crystal as ASE's Atoms, in the smallest cell that keeps its magnetic order."""
     atoms = DELTA_CRYSTALS[element]
     moments, kinds = np.unique(atoms.get_initial_magnetic_moments(), return_inverse=True)
-    primitive = spglib.find_primitive((atoms.cell.array, atoms.get_scaled_positions(), kinds), _SYMMETRY_TOLERANCE)
+    crystal = atoms.cell.array, atoms.get_scaled_positions(), kinds.tolist()
+    primitive = spglib.find_primitive(crystal, _SYMMETRY_TOLERANCE)
     assert primitive is not None
-    cell, fractions, kinds = primitive
-    return Atoms([element] * len(kinds), scaled_positions=fractions, cell=cell, pbc=True, magmoms=moments[kinds])
+    cell, fractions, kept = primitive
+    return Atoms([element] * len(kept), scaled_positions=fractions, cell=cell, pbc=True, magmoms=moments[kept])
 
 
 def _at_volume(atoms: Any, per_atom: float) -> Any:
