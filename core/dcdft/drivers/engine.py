@@ -57,7 +57,7 @@ def make_terms(plan: Plan, positions: Array, mesh: Mesh = ALONE, tools: GridTool
     if tools is None:
         multigrid = plan.settings.dft.poisson == "multigrid"
         poisson: PoissonSolver = MultigridPoisson(ions.grid) if multigrid else coulomb_solver(ions.grid)
-        tools = GridTools(poisson, Refinement(ions.grid, plan.xc_shape))
+        tools = GridTools(poisson, Refinement(ions.grid, plan.xc_shape, plan.xc_points))
     return Terms(ions, tools, [kind(plan.problem, ions, tools) for kind in plan.term_kinds])
 
 

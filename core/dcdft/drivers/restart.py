@@ -12,6 +12,7 @@ from dcdft.base.arrays import Tree
 from dcdft.base.units import BOHR
 from dcdft.errors import DcdftWarning, InputError
 from dcdft.grids.grid import Grid
+from dcdft.grids.refinement import FEWEST_POINTS
 from dcdft.model.constraints import blocking
 from dcdft.model.eam import EamTables
 from dcdft.model.neighbours import shortest_images
@@ -44,6 +45,7 @@ def plan_record(plan: Plan) -> Tree:
             "order": grid.order,
             "origin": plan.origin,
             "xc_shape": np.array(plan.xc_shape),
+            "xc_points": plan.xc_points,
             "filter_spacing": plan.filter_spacing,
             "method": plan.method,
             "counts": np.array(partition.counts),
@@ -74,6 +76,7 @@ def saved_plan(record: Mapping[str, Any], settings: Settings | None = None) -> P
         grid=Grid(choices["steps"], tuple(choices["shape"].tolist()), system.periodic, choices["order"]),
         origin=choices["origin"],
         xc_shape=tuple(choices["xc_shape"].tolist()),
+        xc_points=choices.get("xc_points", FEWEST_POINTS),  # formats 1 and 2 have none
         filter_spacing=choices["filter_spacing"],
         method=choices["method"],
         counts=tuple(choices["counts"].tolist()),

@@ -13,7 +13,7 @@ from dcdft.grids.grid import Grid
 from dcdft.model.occupations import Occupier
 from dcdft.model.settings import EmbedSettings, Settings
 from dcdft.model.system import System
-from dcdft.plan.accuracy import ACCURACIES
+from dcdft.plan.accuracy import ACCURACIES, accuracy_for, filter_spacing
 from dcdft.plan.choices import Plan
 from dcdft.plan.division import automatic_counts, buffers_for, cost_model, tile_counts
 from dcdft.plan.kpoints import channels_for
@@ -39,6 +39,7 @@ class Resolved:
     grid: Grid
     origin: Array
     xc_shape: Shape
+    xc_points: int
     filter_spacing: float
     method: str
     counts: Shape
@@ -79,6 +80,7 @@ def make_plan(
         occupier=occupier,
         filter_spacing=chosen.filter_spacing,
         xc_shape=chosen.xc_shape,
+        xc_points=chosen.xc_points,
         tiles=chosen.tiles,
         tile_buffer=chosen.tile_buffer,
         dynamics=dynamics,
@@ -118,7 +120,7 @@ def with_electrons(settings: Settings, charge: float, magnetization: float | Non
 def _resolve(
     settings: Settings, system: System, pseudos: dict[str, Pseudopotential], functional: Functional, dynamics: bool
 ) -> Resolved:
-    dft, accuracy = settings.dft, ACCURACIES[settings.dft.accuracy]
+    dft, accuracy = settings.dft, accuracy_for(settings, system)
     spacing = dft.spacing / BOHR if dft.spacing else accuracy.spacing(pseudos.values())
     vacuum = settings.system.vacuum / BOHR if settings.system.vacuum else None
     cell, origin = enclose(system, vacuum, accuracy.vacuum, ION_CLEARANCE * spacing)
@@ -135,16 +137,27 @@ def _resolve(
             'with one domain or with domains.method = "lean" or "plain". Use those.'
         )
     grid = _grid(cell, system.periodic, spacing, dft.grid, counts)
-    spacing = float(grid.spacings.max())
     if dft.spacing or dft.grid:
-        _check_spacing(spacing, pseudos)
-    grid = replace(grid, order=dft.order or accuracy.order(pseudos.values(), grid))
-    # Twice as fine, or not at all: interpolating by other ratios does not conserve charge.
-    factor = 2 if spacing > accuracy.xc_spacing(pseudos.values(), functional.uses_gradient) else 1
-    xc_shape = tuple(factor * n for n in grid.shape)
-    tiles = tile_counts(settings, method, counts, model)
-    buffers = buffers_for(settings, method, spacing)
-    return Resolved(grid, origin, xc_shape, spacing, method, counts, *buffers, tiles, tile_buffer, functional.name)
+        _check_spacing(float(grid.spacings.max()), pseudos)
+    spacing = filter_spacing(settings, grid, spacing)
+    grid = replace(grid, order=dft.order or accuracy.order(pseudos.values(), grid, spacing))
+    xc = accuracy.xc_grid(pseudos.values(), spacing, functional.uses_gradient)
+    xc_shape = tuple(xc.factor * n for n in grid.shape)
+    buffer, primary_buffer = buffers_for(settings, method, spacing)
+    return Resolved(
+        grid=grid,
+        origin=origin,
+        xc_shape=xc_shape,
+        xc_points=xc.points,
+        filter_spacing=spacing,
+        method=method,
+        counts=counts,
+        buffer=buffer,
+        primary_buffer=primary_buffer,
+        tiles=tile_counts(settings, method, counts, model),
+        tile_buffer=tile_buffer,
+        xc=functional.name,
+    )
 
 
 def _check_orbital_free(settings: Settings, functional: Functional, spins: int) -> None:

@@ -10,11 +10,12 @@ from dcdft.base.parallel.mesh import ALONE, Mesh
 from dcdft.base.units import BOHR, HARTREE
 from dcdft.errors import InputError, StepFailed
 from dcdft.grids.grid import Grid
+from dcdft.grids.refinement import FEWEST_POINTS
 from dcdft.model.eam import EamTables
 from dcdft.model.occupations import Channel, Occupier
 from dcdft.model.settings import Settings
 from dcdft.model.system import System
-from dcdft.plan.accuracy import ACCURACIES, Accuracy
+from dcdft.plan.accuracy import ACCURACIES, Accuracy, wants_stress
 from dcdft.plan.band_counts import FEW_BANDS, band_count
 from dcdft.plan.eigensolver_choice import STEP_WITH_WIDE_GAP, WHOLE_SCF, Effort, faster_eigensolver
 from dcdft.plan.partition import Partition
@@ -62,6 +63,7 @@ class Plan:
     xc_shape: Shape  # of the grid for exchange and correlation
     tiles: Shape = (1, 1, 1)
     tile_buffer: float = 0.0
+    xc_points: int = FEWEST_POINTS  # of the interpolation onto the grid for exchange and correlation
     dynamics: bool = False
     for_levels: bool = False  # whether the SCF must settle the potential too, and not only the energy
     embedding: Embedding | None = None
@@ -101,7 +103,9 @@ class Plan:
 
     @property
     def tolerance(self) -> float:
-        return self.settings.scf.tolerance or self.accuracy.scf_tolerance
+        for_stress = wants_stress(self.settings) and not self.dynamics
+        default = self.accuracy.stress_tolerance if for_stress else self.accuracy.scf_tolerance
+        return self.settings.scf.tolerance or default
 
     def eigensolver_for(self, effort: Effort, bands: int = 0) -> str:
         """For the orbitals on the grid: of the whole system, or of each domain. By default, for the starting bands."""

@@ -62,6 +62,7 @@ class TiledChannel(RecombinedChannel):
         self.halo = Halo(self.ownership, (j for place in self.domains_of for j in tiling.surroundings(place)))
         self._tops: dict[Shape, float] = {}  # the level up to which each tile needs states
         self._tiles: dict[Shape, Tile] = {}  # solved in the present potential, but not yet filled
+        self._carry_over({})
 
     def fetch(self, halo: Halo) -> Neighbourhood:
         """Collective."""

@@ -12,7 +12,7 @@ from dcdft.base.parallel.threads import blas_threads, free_threads
 from dcdft.linalg.block_matrix import Halves, dense_matrix
 from dcdft.linalg.lapack import lowest_eigenstates
 from dcdft.methods.ownership import Halo
-from dcdft.methods.recombined.schedule import SHAPING_STEPS
+from dcdft.methods.recombined.schedule import SHAPING_STEPS, Schedule
 from dcdft.methods.recombined.solver import SETTLED_RESIDUAL, RecombinedSolver
 from dcdft.methods.recombined.tile_channel import TiledChannel
 from dcdft.methods.recombined.tile_error import sampled_change
@@ -60,7 +60,8 @@ class TiledSolver(RecombinedSolver[TiledChannel]):
         too_narrow = self.tile_error()[1] > promised_force_error(self.plan)
         self._on_trial = too_narrow and not self.comm.total(not fits_in_memory(plan, self.comm.size))
         if self._on_trial:
-            self._error = None
+            # The basis suits the states of the narrow buffers, so it must settle again.
+            self._error, self._schedule = None, Schedule.for_moved_atoms()
             for part in self.parts:
                 part.set_tiling(wider)
         return self._on_trial
