@@ -27,6 +27,7 @@ from dcdft.terms.term import Potential
 _SETTLED_GAIN = 0.1  # of the allowed basis error
 _SETTLED_RESIDUAL = 2 * SETTLED_RESIDUAL
 _STALLED = 0.6  # of the last step's gain
+_WITH_FURTHER_LAYERS = 1.4  # one widening removes from half to all of the forces' error, as the gap is narrow or wide
 _LEVELS_UP_TO = 8000  # basis functions; finding all levels takes cubic time
 
 
@@ -97,7 +98,7 @@ class TiledSolver(RecombinedSolver[TiledChannel]):
         # The other electrons screen the change, so it pulls on each atom's neutral potential.
         local = ions.forces_from(lambda species: species.screened, self._region.collect(density)[0])
         forces = forces.summed(self.comm) + local.summed(ions.grid.mesh.comm)
-        return energy, float(np.sqrt(scale * np.mean(forces.on_atoms**2)))
+        return energy, _WITH_FURTHER_LAYERS * float(np.sqrt(scale * np.mean(forces.on_atoms**2)))
 
     def whole_matrix(self, part: TiledChannel, everywhere: bool = True) -> Halves:
         """On every rank, or on the first alone."""
