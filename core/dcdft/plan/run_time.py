@@ -25,7 +25,7 @@ _FEWEST_BANDS = 8
 # A recombined basis.
 _BAND_LENGTHS = 3.7, 11.0  # bohr: limits on the edge of a cube that holds one band, which vacuum would inflate
 _MARGIN = 4.9  # such edges: a core needs the states of this much more length along each axis that is cut
-LARGER_IN_DYNAMICS = 1.4
+_LARGER_IN_DYNAMICS = 1.4
 _PASSES = 75.0  # over memory in an iteration, for one function at one point
 _SMALL_FLOP = 0.018  # its products are smaller than those of bands
 _OWN_PRODUCTS, _ZONE_PRODUCTS = 9.0, 2.2  # of the functions with themselves, in an iteration
@@ -89,7 +89,7 @@ class CostModel:
         margin = _MARGIN * self._band_length
         growth = 1 + sum(margin * n / width for n, width in zip(counts, self.widths, strict=True) if n > 1)
         functions = self.bands / float(np.prod(counts)) * float(growth)
-        return max(functions * (LARGER_IN_DYNAMICS if self.dynamics else 1), _FEWEST_BANDS)
+        return max(functions * (_LARGER_IN_DYNAMICS if self.dynamics else 1), _FEWEST_BANDS)
 
     def neighbours(self, counts: Shape) -> int:
         """The domains that a local potential joins to one domain, itself included."""

@@ -24,7 +24,6 @@ from dcdft.model.occupations import Filling
 from dcdft.plan.band_counts import STARTING_SURPLUS
 from dcdft.plan.choices import Plan
 from dcdft.plan.division import as_recombined
-from dcdft.plan.run_time import LARGER_IN_DYNAMICS
 from dcdft.scf.loop import DensitySolver, Solution, Value, potential_energy
 from dcdft.terms.ions import Ions
 from dcdft.terms.projectors import Piece
@@ -82,8 +81,7 @@ class RecombinedSolver(DensitySolver, Generic[Part]):
             part.basis.set_potential(self._region, in_region[spin], potential.on_sites[spin])
 
     def _starting_functions(self, part: RecombinedChannel, index: int) -> Array:
-        surplus = STARTING_SURPLUS * (LARGER_IN_DYNAMICS if self.plan.dynamics else 1)
-        count = math.ceil(surplus * self.plan.occupied_bands(index, part.channel.spin))
+        count = math.ceil(STARTING_SURPLUS * self.plan.occupied_bands(index, part.channel.spin))
         return self.ownership.team.broadcast(starting.from_atoms(part.basis, self.ions, index, count))
 
     def _start(self, orbital_tolerance: float) -> None:
