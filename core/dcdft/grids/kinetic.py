@@ -1,7 +1,7 @@
 """The kinetic operator -½∇² on blocks of bands, fused with a local potential, and its approximate inverse."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from numpy.typing import DTypeLike
 
 from dcdft.base.arrays import Array
 from dcdft.base.compiling import kernel
+from dcdft.grids.fourier import PlaneWaves
 from dcdft.grids.grid import Grid
 from dcdft.grids.preconditioner import Preconditioner
 from dcdft.grids.stencils import along_axes, along_axis, axis_matrix, derivative_weights, padded_planes
@@ -20,6 +21,7 @@ from dcdft.linalg.lanes import LANES, load, prefetch, store, times_i, zeros
 Separable = dict[int, Any]
 _LINES_AT_ONCE, _PLANES_AHEAD = 14, 3
 _TYPICAL_KINETIC_ENERGY = 1.0  # hartree, of a valence state; the preconditioner levels off below it
+_SMALL_CELL = 48  # points along each axis, up to which the exact preconditioner is the faster at a k-point
 
 
 def second_derivatives(grid: Grid, kpoint: Array) -> dict[tuple[int, int], Separable]:
@@ -38,6 +40,17 @@ def kinetic_terms(grid: Grid, kpoint: Array) -> list[Separable]:
     terms = second_derivatives(grid, kpoint).items()
     scaled = [(grid.metric[a, b] * (1 if a == b else 2), a, term) for (a, b), term in terms]
     return [term | {a: factor * term[a]} for factor, a, term in scaled if abs(factor) > 2e-9 * grid.metric.max()]
+
+
+def kinetic_symbol(grid: Grid, angles: list[Array]) -> Array:
+    """What the sum of the `kinetic_terms` multiplies plane waves by, given their phases per step along each axis."""
+    reach = grid.order // 2
+    steps = [np.outer(each, np.arange(-reach, reach + 1)) for each in angles]
+    # ∂ gives i × first, and ∂² gives -second.
+    first = np.ix_(*(np.sin(each) @ derivative_weights(1, reach) for each in steps))
+    second = np.ix_(*(-np.cos(each) @ derivative_weights(2, reach) for each in steps))
+    symbol = sum((0.5 * grid.metric[a, a] * second[a] for a in range(3)), np.zeros(()))
+    return symbol + sum(grid.metric[a, b] * first[a] * first[b] for a in range(3) for b in range(a))
 
 
 def kinetic_virial(grid: Grid, kpoint: Array, expectation: Callable[[Separable], float]) -> Array:
@@ -152,7 +165,8 @@ def _stencil(
 class Kinetic:
     """-½∇² for Bloch functions at one k-point (in units of the reciprocal cell).
 
-    An orthogonal grid goes through the compiled stencil, and a skewed one through matrix products along the axes.
+    An orthogonal grid goes through the compiled stencil, and a skewed one through plane waves. Both give the sum of
+    the `kinetic_terms`, to rounding error.
     """
 
     def __init__(self, grid: Grid, kpoint: Array, dtype: DTypeLike) -> None:
@@ -168,8 +182,12 @@ class Kinetic:
         self._phases = tuple(np.exp(2j * np.pi * k * (n if k else n[:0])) for k, n in zip(kpoint, cells, strict=True))
 
     @cached_property
-    def _terms(self) -> list[Separable]:
-        return list(map(dense_term, kinetic_terms(self.grid, self._kpoint)))
+    def _waves(self) -> PlaneWaves:
+        return PlaneWaves(self.grid, self._kpoint, self.dtype)
+
+    @cached_property
+    def _symbol(self) -> Array:
+        return self._waves.prepared(kinetic_symbol(self.grid, self._waves.angles))
 
     def diagonal(self, potential: Array) -> Array:
         """A potential (nx, ny, nz) in the form that `apply` takes."""
@@ -177,18 +195,13 @@ class Kinetic:
 
     def apply(self, block: Array, out: Array, diagonal: Array, scale: float, shift: Array | float, keep: float) -> None:
         """out ← scale (T + v - shift) block + keep · out. Each column may have its own shift."""
-        if self.grid.orthogonal:
-            lines = empty_block((max(map(len, self._planes)) + 3) * _LINES_AT_ONCE, real_type(self.dtype))
-            lines.fill(0)
-            tables = self._planes, self._phases, self._weights
-            _stencil(as_real(block), as_real(out), lines, diagonal, scale, per_lane(shift, self.dtype), keep, *tables)
+        if not self.grid.orthogonal:
+            self._waves.apply(self._symbol, block, out, diagonal, scale, shift, keep)
             return
-        values = block.reshape(*self.grid.shape, -1)
-        result = (diagonal[..., None] - np.asarray(shift, diagonal.dtype)) * values
-        for term in self._terms:
-            result += apply_term(term, values)
-        result = scale * result.reshape(block.shape)
-        out[:] = result + keep * out if keep else result
+        lines = empty_block((max(map(len, self._planes)) + 3) * _LINES_AT_ONCE, real_type(self.dtype))
+        lines.fill(0)
+        tables = self._planes, self._phases, self._weights
+        _stencil(as_real(block), as_real(out), lines, diagonal, scale, per_lane(shift, self.dtype), keep, *tables)
 
     @property
     def rounding_error(self) -> float:
@@ -196,6 +209,12 @@ class Kinetic:
         return 4 * float(np.trace(self.grid.metric) * np.finfo(real_type(self.dtype)).eps)
 
     @cached_property
-    def preconditioner(self) -> Preconditioner:
-        matrices = [self._terms[axis][axis] for axis in range(3)]
-        return Preconditioner(self.grid, self._kpoint, matrices, _TYPICAL_KINETIC_ENERGY, self.dtype)
+    def preconditioner(self) -> Callable[[Array, Array], Array]:
+        """Takes a block and room for the result, which is about (T + a typical kinetic energy)⁻¹ times it."""
+        grid = self.grid
+        small_crystal = self._kpoint.any() and all(grid.periodic) and max(grid.shape) <= _SMALL_CELL
+        if small_crystal or not grid.orthogonal:
+            inverse = 1 / (kinetic_symbol(grid, self._waves.angles) + _TYPICAL_KINETIC_ENERGY)
+            return partial(self._waves.multiply, self._waves.prepared(inverse))
+        matrices = [term[axis].toarray() for axis, term in enumerate(kinetic_terms(grid, self._kpoint))]
+        return Preconditioner(grid, self._kpoint, matrices, _TYPICAL_KINETIC_ENERGY, self.dtype)

@@ -2,28 +2,22 @@
 
 Short waves get a local filter: a constant, plus an average over the 27 nearest points. That cannot reach
 the long waves, so those are taken out by matrix products along the axes, and given what they still lack.
-Both parts are Hermitian and positive. A skewed grid's cross terms are left out.
+Both parts are Hermitian and positive. The grid must be orthogonal.
 """
 
 import numpy as np
-from numba import njit
 from numpy.typing import DTypeLike
 
 from dcdft.base.arrays import Array
 from dcdft.base.compiling import kernel
+from dcdft.grids.fourier import turned
 from dcdft.grids.grid import Grid
 from dcdft.grids.stencils import along_axis, axis_matrix
 from dcdft.linalg.blocks import as_real, empty_block, real_type
-from dcdft.linalg.lane_functions import Lanes
-from dcdft.linalg.lanes import load, store, times_i, zeros
+from dcdft.linalg.lanes import load, store, zeros
 
 _LONG_WAVES = 0.3  # share of an axis's waves; beyond them, the local filter is right within a factor of 1.5
 _NEIGHBOURS = np.array([1.0, 2.0, 1.0])
-
-
-@njit(inline="always")
-def _turned(value: Lanes, factor: complex) -> Lanes:
-    return factor.real * value + factor.imag * times_i(value)
 
 
 @kernel()
@@ -44,15 +38,15 @@ def _add_local_filter(
             for z in range(nz):
                 lower, upper = load(source, below + start + z), load(source, above + start + z)
                 if x == 0:
-                    lower = _turned(lower, np.conj(wraps[0]))
+                    lower = turned(lower, np.conj(wraps[0]))
                 if x == nx - 1:
-                    upper = _turned(upper, wraps[0])
+                    upper = turned(upper, wraps[0])
                 store(plane, first + z, lower + upper + 2.0 * load(source, here + start + z))
-            store(plane, first - 1, _turned(load(plane, first + nz - 1), np.conj(wraps[2])))
-            store(plane, first + nz, _turned(load(plane, first), wraps[2]))
+            store(plane, first - 1, turned(load(plane, first + nz - 1), np.conj(wraps[2])))
+            store(plane, first + nz, turned(load(plane, first), wraps[2]))
         for z in range(width):
-            store(plane, z, _turned(load(plane, ny * width + z), np.conj(wraps[1])))
-            store(plane, (ny + 1) * width + z, _turned(load(plane, width + z), wraps[1]))
+            store(plane, z, turned(load(plane, ny * width + z), np.conj(wraps[1])))
+            store(plane, (ny + 1) * width + z, turned(load(plane, width + z), wraps[1]))
         for y in range(ny):
             before = middle = zeros(source)
             for z in range(width):

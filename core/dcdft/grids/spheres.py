@@ -1,6 +1,7 @@
 """Atom-centred functions on the grid points inside their spheres, at a fixed cost per atom."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -120,7 +121,16 @@ class Sphere:
 
     def phases(self, kpoint: Array) -> Array:
         """The factors that turn values into those of the Bloch sum at `kpoint`."""
-        return np.exp(-2j * np.pi * (self.image @ kpoint))
+        images, labels = self.cells
+        return np.exp(-2j * np.pi * (images @ kpoint))[labels]
+
+    @cached_property
+    def cells(self) -> tuple[Array, Array]:
+        """The periodic cells (cells, 3) of a box around the sphere, and the number of each point's among them."""
+        lowest = int(self.image.min(initial=0))
+        side = int(self.image.max(initial=0)) - lowest + 1
+        x, y, z = (self.image - lowest).T
+        return np.indices((side,) * 3).reshape(3, -1).T + lowest, (x * side + y) * side + z
 
     def _evaluate(self, slopes: bool) -> Array:
         table = self.functions
