@@ -17,6 +17,7 @@ class ElectronicStates(ABC):
     """Energies are in eV, and k-points in units of the reciprocal vectors."""
 
     _mesh: Shape
+    _offset: Array  # of the mesh from Γ
     _kpoints: Array  # (k-points, 3), with one of each pair k, -k
     _weights: Array  # (k-points,)
 
@@ -27,7 +28,8 @@ class ElectronicStates(ABC):
     def _note_kpoints(self, plan: Plan) -> None:
         channels = [channel for channel in plan.channels if channel.spin == 0]
         weights = np.array([channel.weight for channel in channels])
-        self._mesh, self._weights = plan.settings.dft.kpoints, weights / weights.sum()
+        self._mesh, self._weights = plan.settings.dft.mesh, weights / weights.sum()
+        self._offset = np.divide(plan.settings.dft.kpoint_shift, self._mesh) / 2
         self._kpoints = np.array([channel.kpoint for channel in channels])
 
     def _levels(self) -> tuple[Array, Array]:
@@ -77,18 +79,19 @@ class ElectronicStates(ABC):
         return self._weights.copy()
 
     def get_bz_k_points(self) -> Array:
-        """The whole Γ-centred mesh in ASE's order, (points, 3)."""
+        """The whole mesh in ASE's order, (points, 3)."""
         self._finished()
         mesh = np.array(self._mesh)
-        return monkhorst_pack(mesh) + (mesh % 2 == 0) / (2 * mesh)
+        # ASE's own mesh passes through Γ along the axes with an odd count.
+        return monkhorst_pack(mesh) + abs((mesh % 2 == 0) / (2 * mesh) - self._offset)
 
     def get_bz_to_ibz_map(self) -> Array:
-        """For each point k of the whole mesh, the number of k or -k among those that were solved."""
+        """For each point k of the whole mesh, the number of k or -k among `get_ibz_k_points`."""
         whole = self.get_bz_k_points()
         numbers = np.full(self._mesh, -1)
 
         def on_mesh(kpoints: Array) -> tuple[Array, ...]:
-            return tuple((np.rint(kpoints * self._mesh).astype(int) % self._mesh).T)
+            return tuple((np.rint((kpoints - self._offset) * self._mesh).astype(int) % self._mesh).T)
 
         numbers[on_mesh(-self._kpoints)] = numbers[on_mesh(self._kpoints)] = np.arange(len(self._kpoints))
         return numbers[on_mesh(whole)]

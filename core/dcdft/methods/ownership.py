@@ -1,4 +1,4 @@
-"""Which ranks work on which domains, and how they pass values that belong to a domain."""
+"""Which ranks work on which domains or channels, and how they pass values that belong to a domain."""
 
 from collections.abc import Callable, Iterable
 from typing import TypeVar
@@ -13,6 +13,7 @@ from dcdft.plan.choices import Plan
 
 Value = TypeVar("Value")
 _UNEVEN_TILES = 1.25  # beyond this imbalance, it is better that two ranks solve the same tile
+_TEAM_SCALING = 0.7  # a team of n ranks that shares one channel's bands is about n to this power times as fast as one
 
 
 def assign_by_cost(places: Array, costs: Array, counts: Shape) -> Array:
@@ -67,6 +68,22 @@ class Ownership:
     def total(self, values: dict[int, float]) -> float:
         """The sum over all domains."""
         return self.comm.total(sum(values[i] for i in self.owned))
+
+
+class ChannelOwnership:
+    """Deals out the k-points and spins of an undivided system to teams of ranks, each of which shares their bands."""
+
+    def __init__(self, numbers: list[int], comm: Communicator, one_team: bool = False) -> None:
+        def duration(teams: int) -> float:
+            return -(-len(numbers) // teams) / (comm.size // teams) ** _TEAM_SCALING
+
+        count = 1 if one_team else min(range(min(comm.size, len(numbers)), 0, -1), key=duration)
+        team_of_rank = [rank * count // comm.size for rank in range(comm.size)]
+        # Runs of channels, so that most have a neighbour to start from.
+        team_of_channel = {number: place * count // len(numbers) for place, number in enumerate(numbers)}
+        self.team = comm.split(tuple(team_of_rank))
+        self.mine = [number for number, team in team_of_channel.items() if team == team_of_rank[comm.rank]]
+        self.owners = {number: team_of_rank.index(team) for number, team in team_of_channel.items()}
 
 
 class Halo:

@@ -1,12 +1,17 @@
 """Occupation numbers, entropy and the Fermi level."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import erfc, expit, xlogy
 
 from dcdft.base.arrays import Array
 from dcdft.base.parallel.communicator import SERIAL, Communicator
+
+_BISECTIONS = 55  # which leave nothing but rounding error
+_COLD_SMEARING = "marzari-vanderbilt"
+_COLD_COUNT_ERROR = 1e-10  # of the electrons
+_COLD_STEP = 0.25  # widths; N(μ) has no finer features
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,7 +25,7 @@ class Channel:
 
 @dataclass(frozen=True, eq=False)
 class Filling:
-    occupations: list[Array]  # 0 to 1, in the order given
+    occupations: list[Array]  # in the order given; 0 to 1, or up to 1.08 with cold smearing
     fermi_levels: list[float]  # one, or one per spin for a fixed moment
     entropy_term: float  # -TS
     density_of_states: float  # dN/dμ of the whole system
@@ -57,9 +62,7 @@ class Occupier:
             if self.smearing == "none":
                 level, occupations[chosen] = self._fill_in_order(energy[chosen], capacity[chosen], electrons, comm)
             else:
-                # In a gap, a whole range of μ gives N to rounding error. Take the middle of that range.
-                counts = electrons * np.array([1 - 1e-13, 1 + 1e-13])
-                level = float(np.mean(self._bracket(energy[chosen], capacity[chosen], counts, comm, 55)))
+                level = self._fermi_level(energy[chosen], capacity[chosen], electrons, comm)
                 occupations[chosen], entropies[chosen], slopes[chosen] = self.smear(energy[chosen] - level)
             fermi_levels[pool] = level
         parts = np.split(occupations, np.cumsum(sizes, dtype=int))[:-1]
@@ -68,11 +71,48 @@ class Occupier:
     def smear(self, offsets: Array) -> tuple[Array, Array, Array]:
         """f, -TS and -df/dε at ε - μ."""
         x = offsets / self.width
+        if self.smearing == _COLD_SMEARING:  # Marzari, Vanderbilt, De Vita and Payne, Phys. Rev. Lett. 82, 3296 (1999)
+            u = x + np.sqrt(0.5)
+            bell = np.exp(-np.minimum(u * u, 600)) / np.sqrt(2 * np.pi)
+            return erfc(u) / 2 + bell, -self.width * u * bell, (np.sqrt(2) + 2 * u) * bell / self.width
         if self.smearing == "gaussian":
             bell = np.exp(-np.minimum(x * x, 600)) / np.sqrt(np.pi)
             return erfc(x) / 2, -self.width * bell / 2, bell / self.width
         full, empty = expit(-x), expit(x)
         return full, self.width * (xlogy(full, full) + xlogy(empty, empty)), full * empty / self.width
+
+    def _fermi_level(self, levels: Array, capacity: Array, electrons: float, comm: Communicator) -> float:
+        if self.smearing == _COLD_SMEARING:
+            return self._cold_fermi_level(levels, capacity, electrons, comm)
+        # In a gap, a whole range of μ gives N to rounding error. Take the middle of that range.
+        counts = electrons * np.array([1 - 1e-13, 1 + 1e-13])
+        return float(np.mean(self._bracket(levels, capacity, counts, comm, _BISECTIONS)))
+
+    def _cold_fermi_level(self, levels: Array, capacity: Array, electrons: float, comm: Communicator) -> float:
+        """N(μ) does not rise steadily, so it may have several roots. Take the first from Gaussian smearing's μ.
+
+        Compare dos Santos and Marzari, Phys. Rev. B 107, 195122 (2023).
+        """
+
+        def excess(level: float) -> float:
+            return comm.total(capacity @ self.smear(levels - level)[0]) - electrons
+
+        near = replace(self, smearing="gaussian")._fermi_level(levels, capacity, electrons, comm)
+        first_excess = excess(near)
+        if abs(first_excess) < _COLD_COUNT_ERROR * electrons:
+            return near
+        direction = -np.sign(first_excess)
+
+        def is_past(level: float) -> bool:
+            return bool(direction * excess(level) > -_COLD_COUNT_ERROR * electrons)
+
+        far, highest = near, comm.largest(levels.max(initial=-np.inf))
+        while not is_past(far) and far < highest + 40 * self.width:
+            near, far = far, far + direction * _COLD_STEP * self.width
+        for _ in range(_BISECTIONS):
+            middle = (near + far) / 2
+            near, far = (near, middle) if is_past(middle) else (middle, far)
+        return float(far)
 
     def _bracket(self, levels: Array, capacity: Array, counts: Array, comm: Communicator, steps: int) -> Array:
         """By bisection, values of μ just below and just above those that give each count: (2, counts)."""

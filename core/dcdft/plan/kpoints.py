@@ -1,5 +1,6 @@
 """The k-points and spins that a calculation solves for."""
 
+from collections import Counter
 from itertools import product
 
 import numpy as np
@@ -8,19 +9,34 @@ from dcdft.base.arrays import Shape
 from dcdft.errors import InputError
 from dcdft.model.occupations import Channel
 
+_MOST_KPOINTS = 100_000
 
-def channels_for(mesh: Shape, spins: int, periodic: tuple[bool, ...], counts: Shape) -> list[Channel]:
-    """A Γ-centred mesh, with each pair k, -k merged."""
+
+def channels_for(
+    mesh: Shape, spins: int, periodic: tuple[bool, ...], counts: Shape, shift: tuple[bool, ...] = (False,) * 3
+) -> list[Channel]:
+    """A mesh through Γ, or half a step off it along the axes that `shift` marks, with each pair k, -k merged."""
     for axis in range(3):
-        if mesh[axis] > 1 and (counts[axis] > 1 or not periodic[axis]):
+        if counts[axis] > 1 or not periodic[axis]:
             kind = "divided into domains" if periodic[axis] else "not periodic"
-            raise InputError(f"dft.kpoints: axis {axis + 1} is {kind}, so it takes one k-point. Set that entry to 1.")
-    if np.prod(mesh, dtype=float) > 1e5:
-        raise InputError(f"dft.kpoints = {list(mesh)} is over the limit of 100,000 k-points. Use a coarser mesh.")
-    multiplicity: dict[Shape, int] = {}
-    for point in product(*map(range, mesh)):
-        key = min(point, tuple(-i % n for i, n in zip(point, mesh, strict=True)))
-        multiplicity[key] = multiplicity.get(key, 0) + 1
+            if mesh[axis] > 1:
+                raise InputError(
+                    f"dft.kpoints: axis {axis + 1} is {kind}, so it takes one k-point. Set that entry to 1."
+                )
+            if shift[axis]:
+                raise InputError(
+                    f"dft.kpoint_shift: axis {axis + 1} is {kind}, so it takes Γ alone. Set that entry to false."
+                )
+    if np.prod(mesh, dtype=float) > _MOST_KPOINTS:
+        raise InputError(
+            f"dft.kpoints = {list(mesh)} is over the limit of {_MOST_KPOINTS:,} k-points. Use a coarser mesh."
+        )
+
+    def opposite(point: Shape) -> Shape:
+        return tuple((-i - half) % n for i, half, n in zip(point, shift, mesh, strict=True))
+
+    multiplicities = Counter(min(point, opposite(point)) for point in product(*map(range, mesh)))
+    fractions = (np.array(list(multiplicities)) + np.array(shift) / 2) / mesh
+    kpoints = list(zip(0.5 - (0.5 - fractions) % 1, multiplicities.values(), strict=True))
     unit = 2 / spins / float(np.prod(mesh))
-    kpoints = [(0.5 - (0.5 - np.divide(point, mesh)) % 1, count) for point, count in multiplicity.items()]
     return [Channel(spin, kpoint, count * unit) for spin in range(spins) for kpoint, count in kpoints]

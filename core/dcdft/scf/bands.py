@@ -77,6 +77,11 @@ class Bands:
         self._mixed = False  # whether the vectors span the right space without being its eigenvectors
         self.occupations = np.clip(occupied - np.arange(min(count, self._most)), 0, 1)
 
+    def start(self, guess: Array) -> None:
+        """Take the best bands in the span of any number of vectors, in the Hamiltonian's present potential."""
+        self.levels, self.vectors = rayleigh_ritz(self.hamiltonian, guess, len(self.occupations))
+        self._mixed = False
+
     def improve(self, ions: Ions, tolerance: float, weights: Array | None = None, fixed_steps: int = 0) -> bool:
         """Solve in the Hamiltonian's present potential, and return whether the tolerance was met.
 

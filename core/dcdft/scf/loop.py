@@ -79,6 +79,10 @@ class Electrons(ABC):
     def forces(self, virial: bool) -> Forces:
         """What needs the orbitals: the forces on the projectors, and the virial of the kinetic energy."""
 
+    def symmetrised(self, forces: Forces) -> Forces:
+        """The sum of all forces, averaged over whatever symmetry was used to find them."""
+        return forces
+
     @abstractmethod
     def states(self, thorough: bool = True) -> tuple[list[Array], list[Array]] | None:
         """Levels and occupations of each channel, if the whole system has them; unless `thorough`, only if at hand."""

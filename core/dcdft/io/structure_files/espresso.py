@@ -184,10 +184,14 @@ def _remark_on_the_rest(given: _Input, frame: Frame) -> None:
             frame.remark(f"{said} is not used. " + (f"Set {key}." if key else "The run goes on without it."), key)
     kpoints = given.cards.get("K_POINTS")
     if kpoints and kpoints.option != "gamma" and kpoints.rows:
-        mesh = kpoints.rows[0][1][:3] if kpoints.option == "automatic" else []
+        words = kpoints.rows[0][1] if kpoints.option == "automatic" else []
+        mesh, shift = words[:3], [word == "1" for word in words[3:6]]
         if mesh != ["1"] * 3:
-            advice = f" = [{', '.join(mesh)}], which is centred on Γ" if mesh else ""
+            advice = f" = [{', '.join(mesh)}]" if mesh else ""
             frame.remark(f"K_POINTS is not used. Set dft.kpoints{advice}.", "dft.kpoints")
+        if any(shift):
+            advice = f"Set dft.kpoint_shift = {str(shift).lower()}."
+            frame.remark(f"The shift in K_POINTS is not used. {advice}", "dft.kpoint_shift")
     ratios = frame.masses / standard_masses(frame.symbols)
     for atom in np.flatnonzero((ratios < 0.7) | (ratios > 3.1))[:1]:
         frame.remark(f"{frame.symbols[atom]} has a mass of {frame.masses[atom]:g} amu, which MD will use. Check it.")

@@ -5,6 +5,7 @@ Shimojo et al., J. Chem. Phys. 140, 18A529 (2014), for the boundary potential.
 """
 
 from collections.abc import Callable, Iterator, Mapping
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -16,15 +17,20 @@ from dcdft.grids.region import Region
 from dcdft.linalg.alignment import REVERSIBLE_FROM
 from dcdft.linalg.blocks import column_dots
 from dcdft.methods.fragments.fragment import Fragment
-from dcdft.methods.ownership import Ownership
+from dcdft.methods.fragments.starting import start_in_turn
+from dcdft.methods.ownership import ChannelOwnership, Ownership
+from dcdft.model.forces import Forces
 from dcdft.model.occupations import Filling
 from dcdft.plan.choices import Plan
 from dcdft.plan.eigensolver_choice import STEP_WITH_WIDE_GAP, STEP_WITHOUT_WIDE_GAP
 from dcdft.scf.bands import TOP_OCCUPATION
 from dcdft.scf.correction import well_separated
 from dcdft.scf.loop import DensitySolver, Solution, Value
+from dcdft.symmetry.fields import FieldAverage
+from dcdft.symmetry.reduction import Reduction
+from dcdft.symmetry.site_matrices import SiteAverage
 from dcdft.terms.ions import Ions
-from dcdft.terms.projectors import Piece
+from dcdft.terms.projectors import Piece, forces_of
 from dcdft.terms.term import Density, Potential
 
 # Excess densities join the mixed vector scaled by this, so that many buffers do not outweigh the density.
@@ -33,25 +39,88 @@ _PRIVATE_SCALE = 0.3
 # not yet worth more than one. Should the SCF need still more iterations, they solve to a tolerance again.
 _FIXED_STEPS = 1, 2, 2
 _FIXED_STEPS_RESPONSE = 0.8  # measured in water: so few steps leave a fifth of the orbitals' answer to the next solve
+_UNFOLDED_TOLERANCE = 1e-3  # of the orbitals that symmetry had spared; whoever needs them goes on from there
+
+
+def _as_it_is(values: Array) -> Array:
+    return values
+
+
+def _by_box_and_spin(fragments: list[Fragment]) -> list[list[Fragment]]:
+    """Groups of fragments that have one potential."""
+    return [list(group) for _, group in groupby(fragments, lambda fragment: (fragment.index, fragment.channel.spin))]
 
 
 class FragmentSolver(DensitySolver):
-    """Solves each domain in the global potential, fills all to one Fermi level, and sums p_α ρ_α."""
+    """Solves each domain in the global potential, fills all to one Fermi level, and sums p_α ρ_α.
+
+    Of an undivided system it solves only the channels that its `reduction` leaves, and a rank holds only its share
+    of them. `unfold` gives every rank all.
+    """
 
     def __init__(self, plan: Plan, ions: Ions, comm: Communicator) -> None:
         self.plan, self.ions, self.comm, self.ownership = plan, ions, comm, Ownership(plan, comm)
         domains, owned, self._team = plan.partition.domains, self.ownership.owned, self.ownership.team
         self._whole, self._lean = len(domains) == 1, plan.method == "lean"
-        self._region = Region(ions.grid, [domains[i].box.planes for i in owned], comm)
-        jobs = [(i, number) for i in self.ownership.mine for number in range(len(plan.channels))]
-        self.fragments = parallel_map(lambda job: Fragment.start(plan, ions, job[0], job[1], self._team), jobs)
-        self._owned = self.fragments if owned else []
+        self.fragments: list[Fragment] = []
+        self._lay_out(plan.reduction_for(ions.grid, ions.positions))
         ends = np.cumsum([0] + [plan.spins * domains[i].box.grid.size * self._lean for i in owned])
         self._private_slices = dict(zip(owned, map(slice, ends, ends[1:]), strict=True))
         self.private = np.zeros(ends[-1])
         self._past_private: list[Array] = []
         self._exchange_due_at, self._exchange_is_new = np.inf, False
         self._fixed_steps: list[int] = []  # for the next solves; see scf.correction.Goal
+
+    def _lay_out(self, reduction: Reduction, one_team: bool = False) -> None:
+        """Set up this rank's fragments. Those that it already has keep their orbitals."""
+        plan, ions, team_before = self.plan, self.ions, self._team
+        self.reduction, numbers = reduction, list(reduction.solved)
+        if self._whole:
+            self._channels = ChannelOwnership(numbers, self.comm, one_team)
+            self._team, numbers = self._channels.team, self._channels.mine
+        kept = {(f.index, f.number): f for f in self.fragments if self._team is team_before}
+
+        def fragment_for(job: tuple[int, int]) -> Fragment:
+            fragment = kept.get(job) or Fragment.start(plan, ions, *job, self._team)
+            fragment.channel = reduction.solved[fragment.number]
+            return fragment
+
+        self.fragments = parallel_map(fragment_for, [(i, number) for i in self.ownership.mine for number in numbers])
+        self._owned = self.fragments if self._team.rank == 0 else []
+        boxes = {fragment.index: fragment.domain.box.planes for fragment in self._owned}
+        self._region = Region(ions.grid, boxes.values(), self.comm)
+        self._set_up_averages()
+
+    def _set_up_averages(self) -> None:
+        operations = self.reduction.operations
+        symmetric = len(operations) > 1
+        # Only a team's leader holds fields, and it holds them whole.
+        whole_fields = symmetric and bool(self._owned)
+        self._average_field = FieldAverage(operations, self.ions.grid, self.plan.spins) if whole_fields else _as_it_is
+        self._average_sites = SiteAverage(operations, self.ions.sites) if symmetric else _as_it_is
+
+    def unfold(self, potential: Potential) -> None:
+        """Give every rank the orbitals of all the plan's channels, solving in `potential` for those that it lacks."""
+        if not self._whole or not self.comm.total(len(self.fragments) < len(self.plan.channels)):
+            return
+        sources, mine = self.reduction.sources, {fragment.number: fragment for fragment in self.fragments}
+        solved = {
+            number: self.comm.broadcast(mine[number].bands.to_tree() if owner == self.comm.rank else None, owner)
+            for number, owner in self._channels.owners.items()
+        }
+        in_region = self._average_field(self._region.fetch(potential.on_grid))
+        in_region = self.comm.broadcast(in_region)
+        structure = self.plan.structure(self.ions.grid, self.ions.positions)
+        self._lay_out(Reduction.unreduced(structure, self.plan.channels), one_team=True)
+        for fragment, source in zip(self.fragments, sources.tolist(), strict=True):
+            bands, spin, tree = fragment.bands, fragment.channel.spin, solved[source]
+            assert tree is not None
+            bands.hamiltonian.set_potential(in_region[spin], potential.on_sites[spin])
+            bands.occupations = tree["occupations"]
+            if source == fragment.number:
+                bands.load(tree)
+        lacking = [fragment for fragment in self.fragments if not fragment.bands.vectors.size]
+        self._improve_each(lambda fragment: fragment.bands.improve(self.ions, _UNFOLDED_TOLERANCE), lacking)
 
     def each(self, function: Any, fragments: list[Fragment] | None = None) -> list[Any]:
         """function(fragment) for this rank's fragments. A team must call MPI from one thread, in one order."""
@@ -61,12 +130,20 @@ class FragmentSolver(DensitySolver):
     def move(self, ions: Ions) -> None:
         self.ions, self._exchange_due_at, self._exchange_is_new = ions, np.inf, False
         self.each(lambda fragment: fragment.bands.hamiltonian.move(ions))
+        if self.plan.seeks_symmetry:  # which may have fallen or risen
+            self._lay_out(self.plan.reduction_for(ions.grid, ions.positions))
+
+    def _improve_each(self, improve: Callable[[Fragment], bool], fragments: list[Fragment]) -> list[bool]:
+        if self._whole and len(fragments) > self.plan.spins and not all(f.bands.vectors.size for f in fragments):
+            return start_in_turn(fragments, self.ions, improve, threaded=self._team.size == 1)
+        return self.each(improve, fragments)
 
     def remember(self, steps: int) -> None:
         self._past_private = [self.private.copy(), *self._past_private][:steps]
         if self._whole and self.plan.dynamics:
             self._choose_eigensolver()
-            count = max(self.plan.settings.dft.bands or 0, *(fragment.bands.needed() for fragment in self.fragments))
+            needed = self.comm.largest(max(fragment.bands.needed() for fragment in self.fragments))
+            count = max(self.plan.settings.dft.bands or 0, int(needed))
             for fragment in self.fragments:
                 fragment.bands.shed(count)
         self.each(lambda fragment: fragment.bands.remember(steps))
@@ -81,14 +158,14 @@ class FragmentSolver(DensitySolver):
     def _choose_eigensolver(self) -> bool:
         """For the next time step, by the last one's gap. Returns whether a fixed number of its steps will do."""
         density = self.plan.electrons / self.ions.grid.volume
-        wide_gap = all(well_separated(f.bands.levels, f.bands.occupations, density) for f in self.fragments)
-        bands = max(len(fragment.bands.levels) for fragment in self.fragments)
+        separated = all(well_separated(f.bands.levels, f.bands.occupations, density) for f in self.fragments)
+        wide_gap = not self.comm.total(not separated)
+        bands = int(self.comm.largest(max(len(fragment.bands.levels) for fragment in self.fragments)))
         name = self.plan.eigensolver_for(STEP_WITH_WIDE_GAP if wide_gap else STEP_WITHOUT_WIDE_GAP, bands)
         for fragment in self.fragments:
             fragment.bands.eigensolver = name
-        return (
-            wide_gap and name == "cg" and not self.plan.functional.is_hybrid
-        )  # exact exchange is built from finished orbitals
+        # Exact exchange is built from finished orbitals.
+        return wide_gap and name == "cg" and not self.plan.functional.is_hybrid
 
     def _private_part(self, values: Array, index: int) -> Array:
         shape = self.plan.partition.domains[index].box.grid.shape
@@ -113,17 +190,20 @@ class FragmentSolver(DensitySolver):
         return self._exchange_is_new
 
     def solve(self, potential: Potential, orbital_tolerance: float, residual: float) -> Solution:
-        in_region = self._region.fetch(potential.on_grid)
-        for fragment in self.fragments:
-            in_box = self._team.broadcast(self._potential(in_region, fragment) if self._owned else np.zeros(0))
-            fragment.bands.hamiltonian.set_potential(in_box, potential.on_sites[fragment.channel.spin])
+        potential = Potential(potential.on_grid, self._average_sites(potential.on_sites))
+        # The density is averaged over the operations, so the energy's derivative by the orbitals is too.
+        in_region = self._average_field(self._region.fetch(potential.on_grid))
+        for alike in _by_box_and_spin(self.fragments):
+            in_box = self._team.broadcast(self._potential(in_region, alike[0]) if self._owned else np.zeros(0))
+            for fragment in alike:
+                fragment.bands.hamiltonian.set_potential(in_box, potential.on_sites[fragment.channel.spin])
         hybrid = self.plan.functional.is_hybrid
         fresh_exchange = hybrid and self._refresh_exchange(residual)
         fixed_steps = self._fixed_steps.pop(0) if self._fixed_steps else 0
         filling, shares, reached = self._solve_and_fill(orbital_tolerance, fixed_steps)
         on_grid, private, local_energy = self._join_densities(in_region)
         private_error = self._subtract_joined(private, on_grid) if self._lean else 0.0
-        density = Density(on_grid, self.site_density())
+        density = Density(on_grid, self._average_sites(self.site_density()))
         band_energy = sum(float((f.filled * shares[f]) @ f.bands.levels) for f in self._owned)
         exchange = self.comm.total(sum(fragment.exchange_energy for fragment in self._owned))
         # The levels hold the potential's energy, which the terms count, and exact exchange twice over.
@@ -145,13 +225,15 @@ class FragmentSolver(DensitySolver):
         """Σ p_α ρ_α; each ρ_α in the layout of `private`; and this rank's part of Σ ∫ p_α ρ_α v_α."""
         region, energy = self._region, 0.0
         density, private = region.zeros(self.plan.spins), np.zeros_like(self.private)
-        for fragment, local in zip(self._owned, self.each(Fragment.density), strict=False):
+        parts = dict(zip(self.fragments, self.each(Fragment.density), strict=True))
+        for fragment, *others in _by_box_and_spin(self._owned):
+            local = sum((parts[other] for other in others), parts[fragment])
             spin, weighted = fragment.channel.spin, fragment.domain.weight * local
             density[spin][region.index(fragment.domain.box.planes)] += weighted
             energy += self.ions.grid.dv * np.vdot(weighted, self._potential(potential, fragment))
             if self._lean:
                 self._private_part(private, fragment.index)[spin] += _PRIVATE_SCALE * local
-        return region.collect(density), private, energy
+        return region.collect(self._average_field(density)), private, energy
 
     def _subtract_joined(self, private: Array, density: Array) -> float:
         """Turn each ρ_α into ρ_α - ρ. Returns the electrons by which that differs from what was assumed."""
@@ -174,7 +256,7 @@ class FragmentSolver(DensitySolver):
 
         pending, reached = self.fragments, True
         while True:
-            reached &= all(self.each(improve, pending))
+            reached &= all(self._improve_each(improve, pending))
             filling = self.plan.occupier(
                 [fragment.bands.levels for fragment in self._owned],
                 [fragment.channel.weight * shares[fragment] for fragment in self._owned],
@@ -192,14 +274,40 @@ class FragmentSolver(DensitySolver):
         by_fragment = self.each(lambda fragment: list(map(function, fragment.pieces(self._whole))))
         return [value for values in by_fragment for value in values]
 
+    def forces(self, virial: bool) -> Forces:
+        if not self._whole:
+            return super().forces(virial)
+        total = Forces.zeros(len(self.ions.positions))
+        total.add_on(*forces_of(self.map_pieces(lambda piece: piece), virial))
+        if virial:
+            total.virial += self.kinetic_virial()
+        return total.summed(self.comm)
+
+    def symmetrised(self, forces: Forces) -> Forces:
+        return self.reduction.operations.average_forces(forces)
+
     def kinetic_virial(self) -> Array:
         return sum(self.each(lambda fragment: fragment.kinetic_virial(self._whole)), np.zeros((3, 3)))
 
     def states(self, thorough: bool = True) -> tuple[list[Array], list[Array]] | None:
-        bands = [fragment.bands for fragment in self.fragments]
-        return ([b.levels for b in bands], [b.occupations for b in bands]) if self._whole else None
+        if not self._whole:
+            return None
+        mine = {fragment.number: (fragment.bands.levels, fragment.bands.occupations) for fragment in self._owned}
+        solved = {number: state for part in self.comm.gather_all(mine) for number, state in part.items()}
+        unfolded = [solved[source] for source in self.reduction.sources.tolist()]
+        return [levels for levels, _ in unfolded], [occupations for _, occupations in unfolded]
 
     def save(self) -> Iterator[tuple[str, Tree | None]]:
+        yield from self._saved_channels() if self._whole else self._saved_domains()
+        yield "history", {"steps": len(self._past_private)}
+
+    def _saved_channels(self) -> Iterator[tuple[str, Tree | None]]:
+        bands = {fragment.number: fragment.bands for fragment in self._owned}
+        for number, owner in self._channels.owners.items():
+            tree = bands[number].to_tree() if owner == self.comm.rank else None
+            yield f"domain_0/channel_{number}", self.comm.to_root(tree, owner)
+
+    def _saved_domains(self) -> Iterator[tuple[str, Tree | None]]:
         fragments = {(f.index, f.number): f for f in self.fragments}
         for index, owner in enumerate(self.ownership.owners):
             tree: Tree | None = None
@@ -209,12 +317,13 @@ class FragmentSolver(DensitySolver):
                     parts = [self._private_part(values, index) for values in (self.private, *self._past_private)]
                     tree["excess_densities"] = np.array(parts) / _PRIVATE_SCALE
             yield f"domain_{index}", self.comm.to_root(tree, owner)
-        yield "history", {"steps": len(self._past_private)}
 
     def load(self, saved: Mapping[str, Any]) -> None:
         self._past_private = [np.zeros_like(self.private) for _ in range(saved["history"]["steps"])]
         for fragment in self.fragments:
-            fragment.bands.load(saved[f"domain_{fragment.index}"][f"channel_{fragment.number}"])
+            channels, name = saved[f"domain_{fragment.index}"], f"channel_{fragment.number}"
+            if name in channels or not self._whole:  # the saved run may have had more symmetry
+                fragment.bands.load(channels[name])
         for index in self.ownership.owned if self._lean else []:
             for values, excess in zip(
                 (self.private, *self._past_private), saved[f"domain_{index}"]["excess_densities"], strict=True

@@ -1,0 +1,1 @@
+"""The symmetry of a crystal, and the work that it saves."""
