@@ -20,8 +20,8 @@ from dcdft.linalg.lanes import LANES, load, prefetch, store, times_i, zeros
 # One term of a separable operator: a matrix, dense or sparse, for each axis it acts on.
 Separable = dict[int, Any]
 _LINES_AT_ONCE, _PLANES_AHEAD = 14, 3
-_TYPICAL_KINETIC_ENERGY = 1.0  # hartree, of a valence state; the preconditioner levels off below it
-_SMALL_CELL = 48  # points along each axis, up to which the exact preconditioner is the faster at a k-point
+TYPICAL_KINETIC_ENERGY = 1.0  # hartree, of a valence state; the preconditioner levels off below it
+_SMALL_CELL = 64  # points along an axis, on average, up to which the exact preconditioner pays at a k-point
 
 
 def second_derivatives(grid: Grid, kpoint: Array) -> dict[tuple[int, int], Separable]:
@@ -203,18 +203,23 @@ class Kinetic:
         tables = self._planes, self._phases, self._weights
         _stencil(as_real(block), as_real(out), lines, diagonal, scale, per_lane(shift, self.dtype), keep, *tables)
 
-    @property
+    @cached_property
     def rounding_error(self) -> float:
         """The residual norm below which the precision cannot go."""
         return 4 * float(np.trace(self.grid.metric) * np.finfo(real_type(self.dtype)).eps)
 
     @cached_property
+    def is_inverted_exactly(self) -> bool:
+        """Whether the `preconditioner` is exact."""
+        small_crystal = bool(self._kpoint.any()) and sum(self.grid.shape) <= 3 * _SMALL_CELL
+        return all(self.grid.periodic) and (small_crystal or not self.grid.orthogonal)
+
+    @cached_property
     def preconditioner(self) -> Callable[[Array, Array], Array]:
-        """Takes a block and room for the result, which is about (T + a typical kinetic energy)⁻¹ times it."""
+        """Takes a block and room for the result, which is about (T + TYPICAL_KINETIC_ENERGY)⁻¹ times it."""
         grid = self.grid
-        small_crystal = self._kpoint.any() and all(grid.periodic) and max(grid.shape) <= _SMALL_CELL
-        if small_crystal or not grid.orthogonal:
-            inverse = 1 / (kinetic_symbol(grid, self._waves.angles) + _TYPICAL_KINETIC_ENERGY)
+        if self.is_inverted_exactly or not grid.orthogonal:
+            inverse = 1 / (kinetic_symbol(grid, self._waves.angles) + TYPICAL_KINETIC_ENERGY)
             return partial(self._waves.multiply, self._waves.prepared(inverse))
         matrices = [term[axis].toarray() for axis, term in enumerate(kinetic_terms(grid, self._kpoint))]
-        return Preconditioner(grid, self._kpoint, matrices, _TYPICAL_KINETIC_ENERGY, self.dtype)
+        return Preconditioner(grid, self._kpoint, matrices, TYPICAL_KINETIC_ENERGY, self.dtype)

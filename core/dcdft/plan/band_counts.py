@@ -4,13 +4,15 @@ import math
 
 FEW_BANDS = 12  # more are rounded up to whole blocks
 STARTING_SURPLUS = 1.3  # a recombined domain's first orbitals, over its occupied ones
-_BLOCK = 16  # bands
+_BLOCK, _COMPLEX_BLOCK = 16, 8  # bands
 # The share of the occupied bands to add, and a fixed number more.
 _SPARE_WITH_SMEARING, _SPARE_WITH_A_GAP = (0.15, 4), (0.04, 2)
 
 
-def band_count(occupied: float, smeared: bool) -> int:
+def band_count(occupied: float, smeared: bool, at_kpoints: bool = False) -> int:
     """Bands to start with, for so many full ones. Large counts fill their last block, which costs nothing."""
     share, fixed = _SPARE_WITH_SMEARING if smeared else _SPARE_WITH_A_GAP
     count = math.ceil((1 + share) * occupied + fixed)
+    if at_kpoints and count > _COMPLEX_BLOCK:  # where one more spare band is not worth a block at every k-point
+        return math.ceil((count - 1) / _COMPLEX_BLOCK) * _COMPLEX_BLOCK
     return math.ceil(count / _BLOCK) * _BLOCK if count > FEW_BANDS else count

@@ -12,6 +12,7 @@ from dcdft.linalg.alignment import REVERSIBLE_FROM, amplitudes
 from dcdft.linalg.blocks import block_width
 from dcdft.linalg.eigensolvers import chebyshev, lobpcg, rayleigh_ritz
 from dcdft.plan.band_counts import FEW_BANDS, band_count
+from dcdft.scf.bloch_solver import corrected_at_kpoint, suits
 from dcdft.scf.correction import Goal, corrected
 from dcdft.scf.hamiltonian import Hamiltonian
 from dcdft.scf.history import OrbitalHistory
@@ -37,7 +38,7 @@ def residual_targets(weights: Array, levels: Array, tolerance: float, floor: flo
 
     `tolerance` is for bands as wide as silicon's; the same residual is a larger error in narrower ones.
     """
-    scale = float(np.clip(np.ptp(levels) / 0.6, 0.1, 1.5))
+    scale = min(max(float(levels.max() - levels.min()) / 0.6, 0.1), 1.5)
     targets = max(scale * tolerance, floor) / np.sqrt(np.maximum(weights, _EMPTY_WEIGHT))
     return np.maximum(targets, 0.02 * scale * guard_bands(weights))
 
@@ -103,7 +104,11 @@ class Bands:
         if self.eigensolver == "cg":
             targets *= _IRREVERSIBLE_SHARE if self._on_trajectory and not fixed_steps else 1
             goal = Goal(gain_targets(targets, weights, tolerance, fixed_steps), weights, fixed_steps)
-            self.levels, self.vectors, reached = corrected(self.hamiltonian, self.levels, self.vectors, goal, mixed)
+            if suits(self.hamiltonian, count) and not fixed_steps:
+                solution = corrected_at_kpoint(self.hamiltonian, self.vectors, goal, mixed)
+            else:
+                solution = corrected(self.hamiltonian, self.levels, self.vectors, goal, mixed)
+            self.levels, self.vectors, reached = solution
         else:
             solver = lobpcg if self.eigensolver == "lobpcg" else chebyshev
             self.levels, self.vectors, reached = solver(self.hamiltonian, self.vectors, targets)

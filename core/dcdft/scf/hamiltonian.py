@@ -24,7 +24,7 @@ class Hamiltonian(Operator):
         self.box, self.kpoint, self.dtype = box, kpoint, np.dtype(dtype)
         self.kinetic = Kinetic(box.grid, kpoint, dtype)
         self.exchange: Array | None = None  # ξ, (points, rank)
-        self._diagonal = np.zeros(0)
+        self.local_potential = self._diagonal = np.zeros(0)  # v (points,), and v as the kinetic operator takes it
         self.move(ions)
 
     def move(self, ions: Ions) -> None:
@@ -36,6 +36,8 @@ class Hamiltonian(Operator):
     def set_potential(self, in_box: Array, on_sites: Array) -> None:
         """One spin's part of a Potential: (nx, ny, nz) and (entries,)."""
         self._diagonal = self.kinetic.diagonal(in_box)
+        if self.kinetic.is_inverted_exactly:  # no other eigensolver needs it
+            self.local_potential = in_box.astype(self._diagonal.dtype).ravel()
         self.projectors.set_couplings(on_sites)
 
     def step(

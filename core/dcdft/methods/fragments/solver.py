@@ -63,7 +63,8 @@ class FragmentSolver(DensitySolver):
         domains, owned, self._team = plan.partition.domains, self.ownership.owned, self.ownership.team
         self._whole, self._lean = len(domains) == 1, plan.method == "lean"
         self.fragments: list[Fragment] = []
-        self._lay_out(plan.reduction_for(ions.grid, ions.positions))
+        unmoved = np.array_equal(ions.positions, plan.system.positions - plan.origin)
+        self._lay_out(plan.reduction if unmoved else plan.reduction_for(ions.grid, ions.positions))
         ends = np.cumsum([0] + [plan.spins * domains[i].box.grid.size * self._lean for i in owned])
         self._private_slices = dict(zip(owned, map(slice, ends, ends[1:]), strict=True))
         self.private = np.zeros(ends[-1])
