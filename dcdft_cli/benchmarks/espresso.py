@@ -28,6 +28,7 @@ def write_pw_input(folder: Path, case: Case, plan: Plan, cutoff: float) -> None:
     dft, system = plan.settings.dft, plan.settings.system
     keys = {"ecutwfc": cutoff, "conv_thr": 1e-7 * len(case.atoms), "tprnfor": True, "disk_io": "none"}
     options = keys | {"pseudo_dir": ".", "outdir": ".", "input_dft": plan.functional.espresso_name}
+    options["nosym"] = not dft.symmetry
     if dft.smearing != "none":
         options |= {"occupations": "smearing", "smearing": dft.smearing, "degauss": 2 * plan.occupier.width}
     if system.charge:
@@ -35,8 +36,9 @@ def write_pw_input(folder: Path, case: Case, plan: Plan, cutoff: float) -> None:
     for element, pseudo in plan.pseudopotentials.items():
         (folder / f"{element}.upf").write_text(upf_text(pseudo), encoding="utf-8")
     files = {element: f"{element}.upf" for element in plan.pseudopotentials}
+    mesh, offsets = dft.mesh if any(dft.sampled_axes) else None, tuple(map(int, dft.kpoint_shift))
     with (folder / "pw.in").open("w") as file:
-        write_espresso_in(file, case.atoms, options, files, kpts=None if dft.kpoints == (1, 1, 1) else dft.kpoints)
+        write_espresso_in(file, case.atoms, options, files, kpts=mesh, koffset=offsets)
 
 
 def _run_pw(command: list[str], folder: Path, limit: float | None) -> tuple[str, float, bool]:

@@ -9,6 +9,7 @@ from dcdft.base.units import BOHR
 from dcdft.io.input_keys import input_keys
 from dcdft.io.inputs import is_path
 from dcdft.io.toml_text import format_value
+from dcdft.model.settings import Settings
 from dcdft.plan.choices import Plan
 
 _ALWAYS = ("system", "pseudopotentials", "dft", "domains", "scf", "run")
@@ -31,9 +32,20 @@ def _relative(target: str, folder: Path) -> str:
     return f"./{name}" if name.startswith("~") or name == "-" else name
 
 
-def commented_input(plan: Plan, task: str, path: Path) -> str:
-    """What the plan's settings name stands as it is. The rest is behind #, with the value that now applies."""
+def with_automatic_kpoints(settings: Settings) -> Settings:
+    """Unless they name a mesh."""
+    if "kpoints" in settings.dft.model_fields_set:
+        return settings
+    return settings.model_copy(update={"dft": settings.dft.model_copy(update={"kpoints": "auto"})})
+
+
+def commented_input(plan: Plan, task: str, path: Path, settings: Settings | None = None) -> str:
+    """What the settings name stands as it is. The rest is behind #, with the value that now applies.
+
+    `settings` are those that the plan was made from, if they differ from its own.
+    """
     given, system = plan.settings.model_dump(exclude_unset=True), plan.system
+    automatic_mesh = settings is not None and settings.dft.kpoints == "auto"
     chosen = {
         ("system", "periodic"): list(system.periodic),
         ("system", "charge"): system.charge,
@@ -57,7 +69,9 @@ def commented_input(plan: Plan, task: str, path: Path) -> str:
         for key in keys:
             value = given.get(section, {}).get(key.name)
             lines += ["", *_comment(key.meaning + (f" In {key.unit}." if key.unit else ""))]
-            if value is not None:
+            if (section, key.name) == ("dft", "kpoints") and automatic_mesh:
+                lines.append(f'kpoints = "auto"  # now {format_value(plan.settings.dft.mesh)}')
+            elif value is not None:
                 value = _relative(value, path.resolve().parent) if is_path(section, key.name) else value
                 lines.append(f"{key.name} = {format_value(value)}")
             else:

@@ -9,11 +9,12 @@ from functools import cache
 import numpy as np
 from numba import njit
 from numpy.typing import DTypeLike
+from scipy import fft
 
 from dcdft.base.arrays import Array
 from dcdft.base.compiling import kernel
 from dcdft.grids.grid import Grid
-from dcdft.linalg.blocks import as_real, empty_block, per_lane, real_type
+from dcdft.linalg.blocks import as_real, column_blocks, empty_block, per_lane, real_type, weighted_squares
 from dcdft.linalg.lane_functions import Lanes
 from dcdft.linalg.lanes import LANES, load, prefetch, store, times_i, zeros
 
@@ -158,6 +159,15 @@ class PlaneWaves:
     def prepared(self, symbol: Array) -> Array:
         """An operator's value for each wave, in the form that `multiply` and `apply` take."""
         return np.ascontiguousarray(symbol / symbol.size, self._real)
+
+    def spectrum(self, vectors: Array, weights: Array) -> Array:
+        """Σ_n weights[n] |⟨wave|vectors[:, n]⟩|² for each wave."""
+        total = np.zeros(self.shape)
+        for columns in column_blocks(len(weights), LANES):
+            periodic_parts = vectors[:, columns].reshape(*self._phases.shape, -1) * self._phases.conj()[..., None]
+            waves = fft.fftn(periodic_parts, self.shape, axes=(0, 1, 2), norm="ortho", overwrite_x=True)
+            total += weighted_squares(waves.reshape(total.size, -1), weights[columns]).reshape(self.shape)
+        return total
 
     def multiply(self, symbol: Array, block: Array, out: Array) -> Array:
         """out ← symbol · block."""

@@ -42,15 +42,20 @@ def kinetic_terms(grid: Grid, kpoint: Array) -> list[Separable]:
     return [term | {a: factor * term[a]} for factor, a, term in scaled if abs(factor) > 2e-9 * grid.metric.max()]
 
 
-def kinetic_symbol(grid: Grid, angles: list[Array]) -> Array:
-    """What the sum of the `kinetic_terms` multiplies plane waves by, given their phases per step along each axis."""
+def _derivative_symbols(grid: Grid, angles: list[Array]) -> dict[tuple[int, int], Array]:
+    """What the `second_derivatives` multiply plane waves by, given their phases per step along each axis."""
     reach = grid.order // 2
     steps = [np.outer(each, np.arange(-reach, reach + 1)) for each in angles]
     # ∂ gives i × first, and ∂² gives -second.
     first = np.ix_(*(np.sin(each) @ derivative_weights(1, reach) for each in steps))
     second = np.ix_(*(-np.cos(each) @ derivative_weights(2, reach) for each in steps))
-    symbol = sum((0.5 * grid.metric[a, a] * second[a] for a in range(3)), np.zeros(()))
-    return symbol + sum(grid.metric[a, b] * first[a] * first[b] for a in range(3) for b in range(a))
+    return {(a, b): (second[a] if a == b else first[a] * first[b]) / 2 for a in range(3) for b in range(a, 3)}
+
+
+def kinetic_symbol(grid: Grid, angles: list[Array]) -> Array:
+    """The same for the sum of the `kinetic_terms`."""
+    symbols = _derivative_symbols(grid, angles).items()
+    return sum((grid.metric[a, b] * (1 if a == b else 2) * symbol for (a, b), symbol in symbols), np.zeros(()))
 
 
 def kinetic_virial(grid: Grid, kpoint: Array, expectation: Callable[[Separable], float]) -> Array:
@@ -202,6 +207,13 @@ class Kinetic:
         lines.fill(0)
         tables = self._planes, self._phases, self._weights
         _stencil(as_real(block), as_real(out), lines, diagonal, scale, per_lane(shift, self.dtype), keep, *tables)
+
+    def virial(self, vectors: Array, weights: Array) -> Array:
+        """`kinetic_virial` for Σ weights |ψ⟩⟨ψ|, by way of the bands' spectrum. The grid must be periodic."""
+        spectrum, by_index = self._waves.spectrum(vectors, weights), np.zeros((3, 3))
+        for (a, b), symbol in _derivative_symbols(self.grid, self._waves.angles).items():
+            by_index[a, b] = by_index[b, a] = (symbol * spectrum).sum()
+        return 2 * self.grid.to_index @ by_index @ self.grid.to_index.T
 
     @cached_property
     def rounding_error(self) -> float:

@@ -7,9 +7,9 @@ water, rutile, copper, graphene and silicon. The choice depends neither on the m
 from dataclasses import dataclass
 
 from dcdft.grids.grid import Grid
-from dcdft.plan.band_counts import FEW_BANDS
+from dcdft.plan.band_counts import FEW_BANDS, MOST_CRYSTAL_BANDS
 
-_APPLY, _SKEWED_APPLY = 2.4, 10.0  # H
+_APPLY, _SKEWED_APPLY = 2.4, 6.0  # H
 _DESCENT_STEP = 10.0  # but for H: the preconditioner, and passes over memory
 _FLOP = 0.012
 
@@ -30,10 +30,12 @@ STEP_WITH_WIDE_GAP = Effort(filter_degree=23, filter_flops=20, descent_steps=9, 
 STEP_WITHOUT_WIDE_GAP = Effort(filter_degree=23, filter_flops=20, descent_steps=28, descent_flops=90)
 
 
-def faster_eigensolver(grid: Grid, bands: int, effort: Effort) -> str:
+def faster_eigensolver(grid: Grid, bands: int, effort: Effort, at_kpoints: bool = False) -> str:
     """The value of scf.eigensolver that "auto" stands for."""
     if bands <= FEW_BANDS:  # a filter needs many empty bands between the filled ones and its edge
         return "cg"
+    if at_kpoints and effort is WHOLE_SCF and all(grid.periodic) and bands <= MOST_CRYSTAL_BANDS:
+        return "cg"  # its form for small crystals is three times as fast as the filter, even in silicon
     apply = _APPLY if grid.orthogonal else _SKEWED_APPLY
     filtering = effort.filter_degree / float(grid.spacings.min()) * apply + effort.filter_flops * _FLOP * bands
     descending = effort.descent_steps * (apply + _DESCENT_STEP) + effort.descent_flops * _FLOP * bands

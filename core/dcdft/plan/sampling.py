@@ -58,12 +58,16 @@ def _is_molecular(system: System) -> bool:
     return True
 
 
-def _may_be_metallic(system: System) -> bool:
-    """A guess from the formula: an odd number of electrons, or metal atoms that anions do not balance."""
+def _wanted_widths(system: System) -> dict[str, int]:
+    """A guess at the kind of solid. A metal has an odd number of electrons, or more metal atoms than anions."""
     metals = sum(symbol not in _NON_METALS for symbol in system.symbols)
     anions = sum(symbol in _ANIONS for symbol in system.symbols)
+    if metals > anions:
+        return _METALLIC_WIDTHS
+    if _is_molecular(system):
+        return _MOLECULAR_WIDTHS
     electrons = sum(atomic_numbers[symbol] for symbol in system.symbols) - system.charge
-    return bool(electrons % 2) or metals > anions
+    return _METALLIC_WIDTHS if electrons % 2 else _COVALENT_WIDTHS
 
 
 def automatic_mesh(settings: Settings, system: System) -> Shape:
@@ -72,12 +76,9 @@ def automatic_mesh(settings: Settings, system: System) -> Shape:
     takes_kpoints = dft.method == "kohn-sham" and dft.xc != "pbe0" and settings.embed == EmbedSettings()
     if not takes_kpoints or widths.min() >= _METALLIC_WIDTHS[dft.accuracy] / BOHR:
         return 1, 1, 1
-    if _is_molecular(system):
-        wanted = _MOLECULAR_WIDTHS
-    else:
-        wanted = _METALLIC_WIDTHS if _may_be_metallic(system) else _COVALENT_WIDTHS
+    wanted = _wanted_widths(system)[dft.accuracy] / BOHR
     # Rounded first, so that axes which symmetry makes alike get the same count.
-    counts = np.maximum(np.ceil(np.round(wanted[dft.accuracy] / BOHR / widths, 3)), 1).astype(int)
+    counts = np.maximum(np.ceil(np.round(wanted / widths, 3)), 1).astype(int)
     divided = np.greater(domains.counts or (1, 1, 1), 1)
     if domains.method and not domains.counts:  # a method that is named must have an axis to divide
         divided = counts == counts.min()

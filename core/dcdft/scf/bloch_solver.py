@@ -13,12 +13,12 @@ from dcdft.base.parallel.threads import parallel_map
 from dcdft.grids.kinetic import TYPICAL_KINETIC_ENERGY
 from dcdft.linalg.blocks import aligned_empty, as_real
 from dcdft.linalg.eigensolvers import rayleigh_ritz
+from dcdft.plan.band_counts import MOST_CRYSTAL_BANDS
 from dcdft.scf import bloch_kernels as kernels
 from dcdft.scf.bloch_kernels import GAIN, LEVEL, NORM, WIDTH
 from dcdft.scf.correction import Goal
 from dcdft.scf.hamiltonian import Hamiltonian
 
-_MOST_BANDS = 128  # beyond, the dense algebra counts the most, and the second copy of the bands that this needs
 _MOST_PASSES = 6
 _MOST_STEPS = 7
 _MOST_GAIN = 100  # by which one pass is trusted to lower an error, as the other bands move too
@@ -31,7 +31,8 @@ _RESIDUAL, _SEARCH, _DIRECTION, _KINETIC, _IMAGE, _CORRECTION, _APPLIED = range(
 
 def suits(hamiltonian: Hamiltonian, bands: int) -> bool:
     alone = hamiltonian.team.size == 1 and hamiltonian.exchange is None
-    return alone and hamiltonian.kinetic.is_inverted_exactly and hamiltonian.dtype.kind == "c" and bands <= _MOST_BANDS
+    at_kpoint = hamiltonian.dtype.kind == "c" and hamiltonian.kinetic.is_inverted_exactly
+    return alone and at_kpoint and bands <= MOST_CRYSTAL_BANDS
 
 
 def corrected_at_kpoint(hamiltonian: Hamiltonian, vectors: Array, goal: Goal, mixed: bool) -> tuple[Array, Array, bool]:

@@ -12,7 +12,8 @@ from dcdft.base.arrays import Array
 from dcdft.grids.grid import Grid
 from dcdft.symmetry.operations import Operations
 
-_FADE_FROM = 0.7  # of the grid's highest wave number; a sharp edge would send ripples into the vacuum
+_FADE_FROM = 0.8  # of the highest resolved wave number; a sharp edge would send ripples into the vacuum
+_CLEAR_OF_THE_EDGE = 1e-6
 _IN_PHASE = 0.01  # turns; a wave that a pure translation does not keep is off by far more
 
 
@@ -48,17 +49,28 @@ def _point_orbits(operations: Operations, grid: Grid, spins: int) -> Array:
     return firsts.ravel()
 
 
+def _resolved_waves(grid: Grid) -> tuple[Array, Array]:
+    """The waves m (waves, 3) in the largest sphere that holds no two aliases, and their wave numbers over its radius."""
+    from ase.geometry import minkowski_reduce  # few runs need it
+
+    radius = np.linalg.norm(minkowski_reduce(grid.to_index.T)[0], axis=1).min() / 2  # in turns per bohr
+    reaches = (radius * np.linalg.norm(grid.cell, axis=1)).astype(int)
+    waves = np.indices(2 * reaches + 1, float).reshape(3, -1).T - reaches
+    heights = np.linalg.norm(waves @ np.linalg.inv(grid.cell).T, axis=1) / radius
+    inside = heights < 1 - _CLEAR_OF_THE_EDGE
+    return waves[inside], heights[inside]
+
+
 class _WaveStars:
     """A symmetric field Σ c(m) exp(2πi m·x) has c(m W) = c(m) exp(2πi m·w), so one number is left of each star."""
 
     def __init__(self, operations: Operations, grid: Grid, spins: int) -> None:
         self._grid = grid
-        waves = np.stack(np.meshgrid(*(np.rint(fft.fftfreq(n) * n) for n in grid.shape), indexing="ij"), axis=-1)
-        waves = waves.reshape(-1, 3)
-        wave_numbers = 2 * np.pi * np.linalg.norm(waves @ np.linalg.inv(grid.cell).T, axis=1)
-        fading = np.clip((wave_numbers * grid.spacings.max() / np.pi - _FADE_FROM) / (1 - _FADE_FROM), 0, 1)
-        self._shares = np.tile((1 + np.cos(np.pi * fading)) / 2, spins)
-        waves = waves[fading < 1]
+        waves, heights = _resolved_waves(grid)
+        fading = np.maximum(heights - _FADE_FROM, 0) / (1 - _FADE_FROM)
+        self._shares = np.zeros(spins * grid.size)
+        for each in range(spins):
+            self._shares[self._place(waves, np.array(each))] = (1 + np.cos(np.pi * fading)) / 2
         for translation in operations.pure_translations().translations:
             turns = waves @ translation
             waves = waves[abs(turns - np.rint(turns)) < _IN_PHASE]

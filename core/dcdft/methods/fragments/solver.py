@@ -104,22 +104,18 @@ class FragmentSolver(DensitySolver):
         """Give every rank the orbitals of all the plan's channels, solving in `potential` for those that it lacks."""
         if not self._whole or not self.comm.total(len(self.fragments) < len(self.plan.channels)):
             return
-        sources, mine = self.reduction.sources, {fragment.number: fragment for fragment in self.fragments}
-        solved = {
-            number: self.comm.broadcast(mine[number].bands.to_tree() if owner == self.comm.rank else None, owner)
-            for number, owner in self._channels.owners.items()
-        }
-        in_region = self._average_field(self._region.fetch(potential.on_grid))
-        in_region = self.comm.broadcast(in_region)
+        sources = self.reduction.sources
+        mine = {f.number: (f.bands.levels, f.bands.occupations, f.bands.vectors) for f in self._owned}
+        solved = {n: self.comm.broadcast(mine.get(n, ()), owner) for n, owner in self._channels.owners.items()}
+        in_region = self.comm.broadcast(self._average_field(self._region.fetch(potential.on_grid)))
         structure = self.plan.structure(self.ions.grid, self.ions.positions)
         self._lay_out(Reduction.unreduced(structure, self.plan.channels), one_team=True)
         for fragment, source in zip(self.fragments, sources.tolist(), strict=True):
-            bands, spin, tree = fragment.bands, fragment.channel.spin, solved[source]
-            assert tree is not None
+            bands, spin = fragment.bands, fragment.channel.spin
             bands.hamiltonian.set_potential(in_region[spin], potential.on_sites[spin])
-            bands.occupations = tree["occupations"]
+            bands.levels, bands.occupations, vectors = solved[source]
             if source == fragment.number:
-                bands.load(tree)
+                bands.vectors = vectors
         lacking = [fragment for fragment in self.fragments if not fragment.bands.vectors.size]
         self._improve_each(lambda fragment: fragment.bands.improve(self.ions, _UNFOLDED_TOLERANCE), lacking)
 
@@ -288,7 +284,12 @@ class FragmentSolver(DensitySolver):
         return self.reduction.operations.average_forces(forces)
 
     def kinetic_virial(self) -> Array:
-        return sum(self.each(lambda fragment: fragment.kinetic_virial(self._whole)), np.zeros((3, 3)))
+        def virial(fragment: Fragment) -> Array:
+            if self._whole and self._team.size == 1 and fragment.channel.kpoint.any():  # the faster way for those
+                return fragment.bands.hamiltonian.kinetic.virial(fragment.bands.vectors, fragment.filled)
+            return fragment.kinetic_virial(self._whole)
+
+        return sum(self.each(virial), np.zeros((3, 3)))
 
     def states(self, thorough: bool = True) -> tuple[list[Array], list[Array]] | None:
         if not self._whole:

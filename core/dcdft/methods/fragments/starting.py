@@ -42,23 +42,30 @@ class _BlochSums:
         return vectors
 
 
-def _from_neighbour(fragment: Fragment, solved: list[Fragment]) -> Array | None:
-    """The nearest solved channel's orbitals, with their periodic parts kept and their Bloch phase changed."""
+def _from_neighbour(fragment: Fragment, solved: list[Fragment]) -> tuple[Array, float]:
+    """The nearest solved channel's orbitals, with their Bloch phase changed; and its distance."""
     hamiltonian = fragment.bands.hamiltonian
     alike = [other for other in solved if other.channel.spin == fragment.channel.spin]
     if not alike or hamiltonian.dtype.kind != "c":
-        return None
+        return fragment.bands.vectors, np.inf
     grid, kpoints = hamiltonian.box.grid, np.array([other.channel.kpoint for other in alike])
     steps = fragment.channel.kpoint - np.concatenate([kpoints, -kpoints])  # the orbitals at -k are the conjugates
     steps -= np.rint(steps)
     distances = 2 * np.pi * np.linalg.norm(steps @ np.linalg.inv(grid.cell).T, axis=1)
-    if distances.min() > _NEAR:
-        return None
     nearest = int(distances.argmin())
     vectors = alike[nearest % len(alike)].bands.vectors
     turns = sum(np.ix_(*(step * np.arange(n) / n for step, n in zip(steps[nearest], grid.shape, strict=True))))
     phases = np.exp(2j * np.pi * turns).astype(hamiltonian.dtype).reshape(-1, 1)
-    return phases * (vectors if nearest < len(alike) else vectors.conj())
+    return phases * (vectors if nearest < len(alike) else vectors.conj()), float(distances[nearest])
+
+
+def _first_guess(fragment: Fragment, solved: list[Fragment], sums: _BlochSums) -> Array:
+    borrowed, distance = _from_neighbour(fragment, solved)
+    if distance < _NEAR:
+        return borrowed
+    atomic = sums.at(fragment.channel.kpoint, borrowed.dtype)
+    # The atoms may have too few orbitals, and even a far neighbour's upper bands are better than noise.
+    return np.hstack([atomic, borrowed[:, atomic.shape[1] :]])
 
 
 def start_in_turn(
@@ -71,10 +78,8 @@ def start_in_turn(
     def run(part: slice) -> list[bool]:
         chain, reached = fragments[part], []
         for number, fragment in enumerate(chain):
-            bands = fragment.bands
-            if not bands.vectors.size:
-                borrowed = _from_neighbour(fragment, chain[:number])
-                bands.start(sums.at(fragment.channel.kpoint, bands.vectors.dtype) if borrowed is None else borrowed)
+            if not fragment.bands.vectors.size:
+                fragment.bands.start(_first_guess(fragment, chain[:number], sums))
             reached.append(improve(fragment))
         return reached
 
