@@ -26,7 +26,7 @@ def mesh(*counts, **dft):
 
 
 def shifted(atoms):
-    """Off the grid's points, so that no operation maps the grid onto itself."""
+    """Off the grid's points, so that the grid must follow."""
     atoms.translate([0.13, 0.07, 0.21])
     return atoms
 
@@ -71,6 +71,11 @@ def test_the_irreducible_points_are_the_known_ones(atoms, tables, count):
     assert sum(channel.weight for channel in solved.values()) == pytest.approx(2)
 
 
+def test_operations_that_the_grid_lacks_are_dropped():
+    plans = [plan_for(bulk("Si"), soft(**mesh(3, 3, 3, grid=grid))) for grid in ([12] * 3, [10] * 3, [12, 12, 11])]
+    assert [len(plan.reduction.operations) for plan in plans] == [48, 24, 2]
+
+
 def test_dynamics_and_domains_use_no_symmetry():
     plan = plan_for(bulk("Al", cubic=True) * (3, 1, 1), soft(**mesh(1, 3, 3)))
     divided = plan_for(bulk("Al", cubic=True) * (3, 1, 1), soft(**mesh(1, 3, 3), domains={"counts": [3, 1, 1]}))
@@ -89,11 +94,11 @@ def test_moments_and_constraints_tell_atoms_apart():
 
 @pytest.mark.parametrize("atoms", [bulk("Si"), shifted(bulk("Si")), shifted(bulk("Si", cubic=True))])
 def test_the_average_of_one_atoms_density_is_that_of_all(atoms):
-    plan = plan_for(atoms, soft(**mesh(3, 3, 3, spacing=0.22)))
+    plan = plan_for(atoms, soft(**mesh(3, 3, 3, grid=[12, 12, 12])))
     grid, ions = plan.grid, plan.ions_at(plan.system.positions)
     average = FieldAverage(plan.reduction.operations, grid, 1)
     one, every = ions.atomic_density(np.eye(len(atoms))[0] * len(atoms)), ions.atomic_density()
-    assert abs(average(one[None]) - every).max() < 2e-3 * every.max()
+    assert abs(average(one[None]) - every).max() < 1e-6 * every.max()
     first, second = np.random.default_rng(0).standard_normal((2, 1, *grid.shape))
     assert np.vdot(first, average(second)) == pytest.approx(np.vdot(average(first), second))
 
@@ -104,10 +109,11 @@ def test_the_average_of_one_atoms_density_is_that_of_all(atoms):
     [
         (shifted(stretched_silicon()), mesh(3, 3, 3, stress=True)),
         (bulk("Al"), mesh(4, 4, 4, kpoint_shift=True, stress=True, smearing="marzari-vanderbilt")),
+        (shifted(bulk("Al", "hcp", a=2.86)), mesh(3, 3, 2, stress=True)),
         (hydrogen_lattice(), mesh(2, 2, 2, grid=[12, 12, 12], stress=True)),
         (fcc111("Al", (1, 1, 2), vacuum=5.0), mesh(3, 3, 1)),
     ],
-    ids=["forces", "shifted mesh", "antiferromagnet", "slab"],
+    ids=["forces", "shifted mesh", "screw axis", "antiferromagnet", "slab"],
 )
 def test_results_equal_those_without_symmetry(atoms, tables):
     engine = engine_for(atoms, **merged(tables, TIGHT))

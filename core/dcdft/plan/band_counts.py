@@ -4,7 +4,7 @@ import math
 
 FEW_BANDS = 12  # more are rounded up to whole blocks
 # For the eigensolver of small crystals. Beyond, dense algebra counts the most, and its extra copy of the bands.
-MOST_CRYSTAL_BANDS = 128
+MOST_CRYSTAL_BANDS = 256
 STARTING_SURPLUS = 1.3  # a recombined domain's first orbitals, over its occupied ones
 _BLOCK, _COMPLEX_BLOCK = 16, 8  # bands
 # The share of the occupied bands to add, and a fixed number more.

@@ -2,7 +2,8 @@
 
 import warnings
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -16,6 +17,7 @@ from dcdft.model.forces import Forces
 TOLERANCE = 5e-5 / BOHR
 _SAME_MOMENT = 1e-6  # μB
 _SAME_CONSTRAINT = 1e-4
+_DIGITS = 10  # of the numbers by which a structure is known again
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +29,10 @@ class Structure:
     symbols: tuple[str, ...]
     moments: Array  # (atoms,)
     freedoms: Array  # (atoms, 3, 3): projectors onto the directions in which the atoms may move
+
+    @cached_property
+    def fractions(self) -> Array:
+        return self.positions @ np.linalg.inv(self.grid.cell)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +76,10 @@ class Operations:
         misfits = abs(shifts - np.rint(shifts)) * grid.spacings
         return np.isclose(matrices, np.rint(matrices)).all(axis=(1, 2)) & (misfits < TOLERANCE).all(axis=1)
 
+    def seen_from(self, origin: Array) -> "Operations":
+        """In coordinates that start at `origin`, which is in fractions of the cell's vectors."""
+        return replace(self, translations=self.translations + self.rotations @ origin - origin)
+
     def in_steps(self, grid: Grid) -> tuple[Array, Array]:
         """W and w for coordinates that count grid steps."""
         counts = np.array(grid.shape)
@@ -111,21 +121,37 @@ def find_operations(structure: Structure) -> Operations:
     return replace(found, flips=~keeps).only(allowed)
 
 
-def _of_the_atoms(structure: Structure) -> Operations:
+def standard_origin(structure: Structure) -> Array:
+    """That of the space group's standard setting, in fractions of the cell's vectors."""
+    found = _dataset(structure)
+    return np.zeros(3) if found is None else -np.linalg.solve(found.transformation_matrix, found.origin_shift)
+
+
+def _dataset(structure: Structure) -> Any:
+    """spglib's description of the bare atoms, or None if it has none."""
+    cell, fractions = (
+        tuple(map(tuple, each.round(_DIGITS).tolist())) for each in (structure.grid.cell, structure.fractions)
+    )
+    return _ask_spglib(cell, fractions, tuple(np.unique(structure.symbols, return_inverse=True)[1].tolist()))
+
+
+@lru_cache(maxsize=2)
+def _ask_spglib(cell: tuple, fractions: tuple, kinds: tuple[int, ...]) -> Any:
     import spglib  # only runs with k-points need it
 
-    cell = structure.grid.cell
-    fractions = structure.positions @ np.linalg.inv(cell)
-    kinds = np.unique(structure.symbols, return_inverse=True)[1]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)  # of a change to how spglib reports its errors
         try:
-            found = spglib.get_symmetry((cell.tolist(), fractions.tolist(), kinds.tolist()), symprec=TOLERANCE)
+            return spglib.get_symmetry_dataset((cell, fractions, kinds), symprec=TOLERANCE)
         except spglib.SpglibError:
-            found = None
+            return None
+
+
+def _of_the_atoms(structure: Structure) -> Operations:
+    cell, fractions, found = structure.grid.cell, structure.fractions, _dataset(structure)
     if found is None:  # which costs only time
-        return Operations.identity(cell, len(kinds))
-    rotations, translations = found["rotations"].astype(int), found["translations"]
+        return Operations.identity(cell, len(fractions))
+    rotations, translations = found.rotations.astype(int), found.translations
     images = fractions @ rotations.transpose(0, 2, 1) + translations[:, None]
     # Twice, as a tiny negative number first becomes exactly 1.
     atom_maps = KDTree(fractions % 1 % 1, boxsize=1).query(images % 1 % 1)[1]

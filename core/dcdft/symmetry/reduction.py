@@ -6,7 +6,7 @@ import numpy as np
 
 from dcdft.base.arrays import Array
 from dcdft.model.occupations import Channel
-from dcdft.symmetry.operations import Operations, Structure, find_operations
+from dcdft.symmetry.operations import Operations, Structure, find_operations, standard_origin
 
 _DIVISIONS = 2**20  # of a reciprocal vector, to tell k-points apart by integers
 
@@ -30,19 +30,37 @@ class Reduction:
 
     @classmethod
     def by_symmetry(cls, structure: Structure, channels: list[Channel], may_swap_spins: bool) -> "Reduction":
-        """Uses the operations that map the mesh onto itself; and none at all, if they save nothing."""
-        operations = find_operations(structure)
-        images = _images(operations, channels)
-        usable = (images >= 0).all(axis=1)
-        # One spin's density can stand for the other's only if it is carried over exactly, short waves and all.
-        if not (may_swap_spins and (usable & operations.flips & operations.fit(structure.grid)).any()):
-            usable &= ~operations.flips
+        """Uses the operations that map the mesh and the grid onto themselves; or none, if they save nothing."""
+        operations, images = _keeping_the_mesh(structure, channels, may_swap_spins)
+        usable = operations.fit(structure.grid)
         sources = images[usable].min(axis=0)
         weights = np.bincount(sources, [channel.weight for channel in channels])
         solved = {n: replace(channels[n], weight=float(weights[n])) for n in np.unique(sources).tolist()}
         if len(solved) == len(channels):
             return cls.unreduced(structure, channels)
         return cls(operations.only(usable), sources, solved)
+
+
+def best_origin(structure: Structure, channels: list[Channel], may_swap_spins: bool) -> Array:
+    """Where to move the grid's first point, by under a step, so that the fewest channels are left. Zero, if it can."""
+    grid, (operations, images) = structure.grid, _keeping_the_mesh(structure, channels, may_swap_spins)
+
+    def channels_left(origin: Array) -> int:
+        return len(np.unique(images[operations.seen_from(origin).fit(grid)].min(axis=0)))
+
+    if operations.fit(grid).all():
+        return np.zeros(3)
+    in_steps = np.array([np.zeros(3), standard_origin(structure), structure.fractions[0]]) * grid.shape
+    candidates = (in_steps - np.rint(in_steps)) * grid.periodic / grid.shape
+    return min(candidates, key=channels_left) @ grid.cell
+
+
+def _keeping_the_mesh(structure: Structure, channels: list[Channel], may_swap_spins: bool) -> tuple[Operations, Array]:
+    """Those operations, and their `_images`."""
+    operations = find_operations(structure)
+    images = _images(operations, channels)
+    kept = (images >= 0).all(axis=1) & (may_swap_spins | ~operations.flips)
+    return operations.only(kept), images[kept]
 
 
 def _images(operations: Operations, channels: list[Channel]) -> Array:
