@@ -95,7 +95,7 @@ class Occupier:
         """
 
         def excess(level: float) -> float:
-            return comm.total(capacity @ self.smear(levels - level)[0]) - electrons
+            return comm.total(float(capacity @ self.smear(levels - level)[0])) - electrons
 
         near = replace(self, smearing="gaussian")._fermi_level(levels, capacity, electrons, comm)
         first_excess = excess(near)

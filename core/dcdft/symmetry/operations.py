@@ -111,8 +111,8 @@ def find_operations(structure: Structure) -> Operations:
     """All that keep the elements, the constraints and the open axes, and that keep or reverse every moment."""
     found = _of_the_atoms(structure)
     moments, freedoms = structure.moments, structure.freedoms
-    keeps = (abs(moments[found.atom_maps] - moments) < _SAME_MOMENT).all(axis=1)
-    reverses = (abs(moments[found.atom_maps] + moments) < _SAME_MOMENT).all(axis=1)
+    keeps = abs(moments[found.atom_maps] - moments).max(axis=1) < _SAME_MOMENT
+    reverses = abs(moments[found.atom_maps] + moments).max(axis=1) < _SAME_MOMENT
     respects_constraints = [
         abs(rotation @ freedoms @ rotation.T - freedoms[atom_map]).max() < _SAME_CONSTRAINT
         for rotation, atom_map in zip(found.cartesian, found.atom_maps, strict=True)

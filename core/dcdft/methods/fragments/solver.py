@@ -106,7 +106,7 @@ class FragmentSolver(DensitySolver):
             return
         sources = self.reduction.sources
         mine = {f.number: (f.bands.levels, f.bands.occupations, f.bands.vectors) for f in self._owned}
-        solved = {n: self.comm.broadcast(mine.get(n, ()), owner) for n, owner in self._channels.owners.items()}
+        solved = {number: state for part in self.comm.gather_all(mine) for number, state in part.items()}
         in_region = self.comm.broadcast(self._average_field(self._region.fetch(potential.on_grid)))
         structure = self.plan.structure(self.ions.grid, self.ions.positions)
         self._lay_out(Reduction.unreduced(structure, self.plan.channels), one_team=True)
