@@ -12,6 +12,7 @@ from dcdft.linalg.alignment import REVERSIBLE_FROM, amplitudes
 from dcdft.linalg.blocks import block_width
 from dcdft.linalg.eigensolvers import chebyshev, lobpcg, rayleigh_ritz
 from dcdft.plan.band_counts import FEW_BANDS, band_count
+from dcdft.scf.bloch_solver import corrected_at_kpoint, suits
 from dcdft.scf.correction import Goal, corrected
 from dcdft.scf.hamiltonian import Hamiltonian
 from dcdft.scf.history import OrbitalHistory
@@ -37,7 +38,7 @@ def residual_targets(weights: Array, levels: Array, tolerance: float, floor: flo
 
     `tolerance` is for bands as wide as silicon's; the same residual is a larger error in narrower ones.
     """
-    scale = float(np.clip(np.ptp(levels) / 0.6, 0.1, 1.5))
+    scale = min(max(float(levels.max() - levels.min()) / 0.6, 0.1), 1.5)
     targets = max(scale * tolerance, floor) / np.sqrt(np.maximum(weights, _EMPTY_WEIGHT))
     return np.maximum(targets, 0.02 * scale * guard_bands(weights))
 
@@ -77,6 +78,11 @@ class Bands:
         self._mixed = False  # whether the vectors span the right space without being its eigenvectors
         self.occupations = np.clip(occupied - np.arange(min(count, self._most)), 0, 1)
 
+    def start(self, guess: Array) -> None:
+        """Take the best bands in the span of any number of vectors, in the Hamiltonian's present potential."""
+        self.levels, self.vectors = rayleigh_ritz(self.hamiltonian, guess, len(self.occupations))
+        self._mixed = False
+
     def improve(self, ions: Ions, tolerance: float, weights: Array | None = None, fixed_steps: int = 0) -> bool:
         """Solve in the Hamiltonian's present potential, and return whether the tolerance was met.
 
@@ -98,7 +104,11 @@ class Bands:
         if self.eigensolver == "cg":
             targets *= _IRREVERSIBLE_SHARE if self._on_trajectory and not fixed_steps else 1
             goal = Goal(gain_targets(targets, weights, tolerance, fixed_steps), weights, fixed_steps)
-            self.levels, self.vectors, reached = corrected(self.hamiltonian, self.levels, self.vectors, goal, mixed)
+            if suits(self.hamiltonian, count) and not fixed_steps:
+                solution = corrected_at_kpoint(self.hamiltonian, self.vectors, goal, mixed)
+            else:
+                solution = corrected(self.hamiltonian, self.levels, self.vectors, goal, mixed)
+            self.levels, self.vectors, reached = solution
         else:
             solver = lobpcg if self.eigensolver == "lobpcg" else chebyshev
             self.levels, self.vectors, reached = solver(self.hamiltonian, self.vectors, targets)
