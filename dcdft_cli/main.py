@@ -16,6 +16,7 @@ from dcdft_cli.commands.pseudo import pseudo
 from dcdft_cli.commands.relax import relax
 from dcdft_cli.commands.scf import scf
 from dcdft_cli.commands.serve import serve
+from dcdft_cli.runs.collector import pause_collector
 
 # dcdft runs its own threads, with single-threaded BLAS inside them. Idle BLAS threads should not spin.
 os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
@@ -31,6 +32,8 @@ def main() -> None:
 
     For completion in bash, add eval "$(_DCDFT_COMPLETE=bash_source dcdft)" to ~/.bashrc; likewise for zsh and fish.
     """
+    if click.get_current_context().invoked_subcommand in ("scf", "md", "relax", "lcfo", "embed"):
+        pause_collector()  # until the job starts
 
 
 for command in init, scf, md, relax, lcfo, embed, serve, fit, analyze, pseudo, bench:

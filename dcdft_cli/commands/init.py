@@ -30,7 +30,7 @@ def init(structure: Path, output: Path | None, task: str, overrides: tuple[str, 
     from dcdft.io.structures import read_frame, system_from_file
     from dcdft.plan.library_advice import preferring_spms
     from dcdft_cli.output.failures import reporting_failures
-    from dcdft_cli.output.template import command_line, commented_input
+    from dcdft_cli.output.template import command_line, commented_input, with_automatic_kpoints
 
     with reporting_failures() as (comm, _):
         output = output or Path(Path(structure.name.removesuffix(".gz")).stem + ".toml")
@@ -41,9 +41,13 @@ def init(structure: Path, output: Path | None, task: str, overrides: tuple[str, 
         if comm.rank == 0:
             check_new_file(output, overwrite)
             settings = read_settings(structure, overrides)
-            elements = system_from_file(read_frame(settings.system), settings.system).elements
-            settings, obstacle = preferring_spms(settings, elements)
-            write_text(output, commented_input(plan_from_input(settings), task, output))
+            frame = read_frame(settings.system)
+            settings, obstacle = preferring_spms(settings, system_from_file(frame, settings.system).elements)
+            automatic = with_automatic_kpoints(settings)
+            write_text(output, commented_input(plan_from_input(automatic), task, output, automatic))
+            for remark in frame.remarks:
+                if remark.key == "dft.kpoints" and automatic is not settings:
+                    print(f'note: The input has dft.kpoints = "auto". {remark.text}', file=sys.stderr, flush=True)
             if obstacle:
                 print(f"note: The input takes the built-in GTH potentials. {obstacle}", file=sys.stderr, flush=True)
             print(f"Wrote {click.format_filename(output)}. Next: {command_line(task, str(output))}")

@@ -34,6 +34,9 @@ def describe_plan(plan: Plan, ranks: int, threads: int, memory: float) -> Tree:
         "spins": plan.spins,
         "kpoints": [channel.kpoint.tolist() for channel in plan.channels if channel.spin == 0],
         "kpoint_weights": [channel.weight * plan.spins / 2 for channel in plan.channels if channel.spin == 0],
+        "kpoint_mesh": list(dft.mesh),
+        "symmetry_operations": len(plan.reduction.operations),
+        "solved_channels": len(plan.reduction.solved),
         "pseudopotentials": {element: pseudo.origin for element, pseudo in plan.pseudopotentials.items()},
         "grid": list(grid.shape),
         "spacing": (grid.spacings * BOHR).tolist(),
@@ -71,7 +74,7 @@ def format_plan(plan: Tree) -> str:
         method += f", {_by(plan['counts'])} domains of {_by(plan['domain_grid'])} points, buffer {plan['buffer']:.2f} A"
     if method == "orbital-free":
         smearing = plan["kinetic"]
-    fewest, most = plan["bands"]
+    (fewest, most), operations = plan["bands"], plan["symmetry_operations"]
     rows = {
         "system": f"{plan['formula']}, {_SHAPES[sum(plan['periodic'])]}, {plan['electrons']:g} electrons",
         "embedded in": f"{plan['classical_atoms']} atoms, {plan['coupling']} coupling" if plan["coupling"] else "",
@@ -80,7 +83,10 @@ def format_plan(plan: Tree) -> str:
         **{f"pseudopotential {element}": origin for element, origin in plan["pseudopotentials"].items()},
         "grid": f"{_by(plan['grid'])}, spacing {max(plan['spacing']):.3f} A, order {plan['order']}"
         + (", doubled for xc" if plan["xc_grid"] != plan["grid"] else ""),
-        "k-points": f"{len(plan['kpoints'])}" if len(plan["kpoints"]) > 1 else "",
+        "k-points": f"{len(plan['kpoints'])}, from a {_by(plan['kpoint_mesh'])} mesh"
+        if len(plan["kpoints"]) > 1
+        else "",
+        "symmetry": f"{operations} operations leave {plan['solved_channels']} to solve" if operations > 1 else "",
         "method": method + (" (chosen automatically)" if plan["chosen_automatically"] else ""),
         "tiles": f"{_by(plan['tiles'])}, buffer {plan['tile_buffer']:.2f} A" if plan["tile_buffer"] else "",
         "bands": (f"{most}" if fewest == most else f"{fewest} to {most}") + (" per domain" if domains > 1 else ""),

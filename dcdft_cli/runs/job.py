@@ -33,6 +33,7 @@ from dcdft_cli.output.progress import Progress
 from dcdft_cli.output.regions import describe_regions
 from dcdft_cli.output.report import describe_plan, format_plan
 from dcdft_cli.runs.allocator import keep_freed_memory
+from dcdft_cli.runs.collector import resume_collector
 from dcdft_cli.runs.interrupts import Interrupts, describe_signal
 
 _OUTPUTS = ("results.json", "report.txt", "checkpoint.h5", "checkpoint.previous.h5", "trajectory.xyz", "relaxed.xyz")
@@ -205,6 +206,7 @@ class Job:
 @contextmanager
 def running(command: str, options: Options) -> Iterator[Job]:
     keep_freed_memory()
+    resume_collector()
     with reporting_failures() as (comm, warnings), blas_threads(1):
         job = Job(command, options, comm, warnings)
         try:

@@ -20,7 +20,7 @@ from dcdft.api import plan_for
 from dcdft.base.parallel.communicator import SERIAL
 from dcdft.base.units import HARTREE
 from dcdft.drivers.engine import Engine, solve
-from dcdft.drivers.extended_states import extended_states
+from dcdft.drivers.extended_states import extended_states, irreducible_states
 from dcdft.errors import InputError
 from dcdft_cli.main import main
 from helpers import chain, run, soft, write_input
@@ -59,6 +59,25 @@ def test_kpoints_supercells_domains_and_batches_agree(monkeypatch):
         ours, theirs = (each.by_atom([0]).columns for each in (found, cell))
         curves = [np.interp(energies, columns["energy"], columns["Si1_3p"]) for columns in (ours, theirs)]
         assert curves[0] == pytest.approx(curves[1], abs=0.03 * curves[1].max())
+
+
+@pytest.mark.slow
+def test_the_irreducible_channels_give_the_whole_meshs_dos():
+    """Rotations permute the hydrogen atoms, and a translation swaps the spins."""
+    fractions = [[0, 0, 0], [0.5, 0, 0], [0, 0.5, 0]]
+    crystal = Atoms("SiH2", scaled_positions=fractions, cell=[4.4, 4.4, 3.6], pbc=True) * (1, 1, 2)
+    crystal.set_initial_magnetic_moments([2, 0, 0, -2, 0, 0])
+    engine = Engine(plan_for(crystal, soft(dft={"kpoints": [2, 2, 1], "smearing_width": 0.1})), SERIAL)
+    solve(engine)
+    channels, operations = irreducible_states(engine)
+    assert operations.flips.any() and len(channels) == 3
+    raw = ProjectedDos.of(engine, channels, WIDTH)
+    found, whole = raw.averaged(operations), ProjectedDos.of(engine, extended_states(engine), WIDTH)
+    assert abs(raw.populations - whole.populations).max() > 0.1
+    assert found.populations == pytest.approx(whole.populations, abs=2e-3)
+    below = int((whole.energies < 2).sum())
+    assert found.by_shell[:, :below] == pytest.approx(whole.by_shell[:, :below], abs=0.01 * whole.by_shell.max())
+    assert found.total[:, :below] == pytest.approx(whole.total[:, :below], abs=0.01 * whole.total.max())
 
 
 @pytest.mark.slow

@@ -135,7 +135,7 @@ def test_what_is_not_used_is_named_until_its_key_is_set():
     warned = plan_noting("s.in", text)[1]
     assert all(part in warned for part in ("K_POINTS is not used. Set dft.kpoints = [4, 4, 4]", "dft.xc", "lda_plus_u"))
     assert "input_dft" in warned
-    warned = plan_noting("s.in", text, dft={"kpoints": [4, 4, 4], "xc": "lda"})[1]
+    warned = plan_noting("s.in", text, dft={"kpoints": [4, 4, 4], "kpoint_shift": True, "xc": "lda"})[1]
     assert "lda_plus_u" in warned and "K_POINTS" not in warned and "input_dft" not in warned
     system, warned = read_noting("s.in", sample("two-kinds-of-iron.in").replace("nspin=2,", ""))
     assert not system.moments.any() and "nspin" in warned

@@ -16,7 +16,7 @@ from dcdft.base.parallel.communicator import SERIAL
 from dcdft.base.parallel.threads import blas_threads
 from dcdft.base.units import BOHR, HARTREE
 from dcdft.drivers.engine import Engine, make_terms, saved_density, solve
-from dcdft.drivers.extended_states import check_lcfo_settings, extended_states
+from dcdft.drivers.extended_states import check_lcfo_settings, irreducible_states
 from dcdft.drivers.restart import saved_plan
 from dcdft.errors import InputError
 from dcdft.io.checkpoint import open_checkpoint, usable_checkpoint
@@ -71,7 +71,8 @@ class SavedRun:
             engine.load(saved["electrons"])
         with blas_threads(1):
             solve(engine, thorough=False)  # a checkpoint holds the orbitals, but not their potential
-            found = ProjectedDos.of(engine, extended_states(engine), width)
+            channels, operations = irreducible_states(engine)
+            found = ProjectedDos.of(engine, channels, width).averaged(operations)
         return found.by_element(chosen) if by == "element" else found.by_atom(chosen)
 
     def field(self, kind: str) -> Array:

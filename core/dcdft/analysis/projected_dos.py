@@ -1,7 +1,7 @@
 """The density of states, split by element, atom and shell."""
 
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from dcdft.drivers.engine import Engine
 from dcdft.drivers.extended_states import States
 from dcdft.errors import InputError
 from dcdft.plan.choices import Plan
+from dcdft.symmetry.operations import Operations
 
 _SPIN_SUFFIXES = {1: [""], 2: ["_up", "_down"]}
 # The cost of orthogonalising them grows with the cube of their number.
@@ -79,6 +80,28 @@ class ProjectedDos:
             fermi_level=fermi_level * HARTREE,
             complete_up_to=min((values[-1] for values in levels if len(values)), default=0.0),
         )
+
+    def averaged(self, operations: Operations) -> "ProjectedDos":
+        """Over equivalent atoms and spins. That turns a sum over the irreducible channels into the sum over all."""
+        spins, atoms = len(self.total), operations.atom_maps.shape[1]
+        equivalent: dict[tuple[int, str], list[tuple[int, int]]] = {}  # pairs of a spin and a shell's number
+        for spin in range(spins):
+            images = (spin ^ operations.flips)[:, None] * atoms + operations.atom_maps
+            first_images = images.min(axis=0)  # the same for all that the operations map onto each other
+            for number, shell in enumerate(self.shells):
+                equivalent.setdefault((first_images[shell.atom], shell.label), []).append((spin, number))
+
+        def average(values: Array) -> Array:
+            """Of (spins, ..., shells)."""
+            result = np.empty_like(values)
+            for pairs in equivalent.values():
+                of_spin, of_shell = np.transpose(pairs)
+                result[of_spin, ..., of_shell] = values[of_spin, ..., of_shell].mean(axis=0)
+            return result
+
+        total = np.tile(self.total.mean(axis=0), (spins, 1)) if operations.flips.any() else self.total
+        populations = None if self.populations is None else average(self.populations)
+        return replace(self, total=total, by_shell=average(self.by_shell), populations=populations)
 
     def by_element(self, atoms: Collection[int] | None = None) -> SplitDos:
         """Columns such as Ni and Ni_3d, summed over all atoms or over some (counted from 0)."""

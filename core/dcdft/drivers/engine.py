@@ -170,6 +170,7 @@ class Engine:
             forces = self.terms.forces(state, self._stress) + self.solver.forces(self._stress)
             if last.solution.density is not last.state.density:
                 forces.on_atoms += self._scf_correction(last.state, state).on_atoms
+            forces = self.solver.symmetrised(forces)
         density = state.density.on_grid
         if not self.terms.surroundings:
             self._check_walls(density)

@@ -26,6 +26,7 @@ from dcdft.methods.recombined.tile_solver import TiledSolver
 from dcdft.methods.recombined.whole import WholeChannel
 from dcdft.model.occupations import Channel
 from dcdft.plan.choices import Plan
+from dcdft.symmetry.operations import Operations
 
 _MOST_ENRICHMENTS = 12
 _DENSE_UP_TO = 10_000  # basis functions
@@ -73,9 +74,8 @@ def check_lcfo_settings(plan: Plan) -> None:
 def extended_states(engine: Engine) -> list[States]:
     """One entry per channel, after the engine's SCF. Collective."""
     assert engine.last is not None, "iterate first"
-    solver, settings = engine.solver, engine.plan.settings.lcfo
-    fermi = engine.last.solution.fermi_level
-    low, high = np.array(settings.window or (-np.inf, settings.energy_cut / 2)) / HARTREE + fermi
+    solver, fermi = engine.solver, engine.last.solution.fermi_level
+    low, high = _wanted_range(engine.plan, fermi)
     with engine.timer("extended states"):
         if isinstance(solver, WholeSolver):
             return [_recombined(solver, part, high) for part in solver.parts]
@@ -83,8 +83,27 @@ def extended_states(engine: Engine) -> list[States]:
             return [_from_tiles(solver, part, fermi, low, high) for part in solver.parts]
         assert isinstance(solver, FragmentSolver)
         if len(engine.plan.partition) == 1:
+            solver.unfold(engine.last.state.potential)
             return [_conventional(solver, number, high) for number in range(len(engine.plan.channels))]
         return [_from_fragments(solver, number, fermi, low, high) for number in range(len(engine.plan.channels))]
+
+
+def irreducible_states(engine: Engine) -> tuple[list[States], Operations]:
+    """`extended_states`, without the channels that follow from the others by the operations. On one rank only."""
+    solver, plan = engine.solver, engine.plan
+    if not (isinstance(solver, FragmentSolver) and plan.seeks_symmetry):
+        return extended_states(engine), Operations.identity(plan.grid.cell, len(plan.system))
+    assert engine.last is not None and engine.comm.size == 1
+    high = _wanted_range(plan, engine.last.solution.fermi_level)[1]
+    with engine.timer("extended states"):
+        return [
+            _conventional(solver, number, high) for number in range(len(solver.fragments))
+        ], solver.reduction.operations
+
+
+def _wanted_range(plan: Plan, fermi: float) -> Array:
+    settings = plan.settings.lcfo
+    return np.array(settings.window or (-np.inf, settings.energy_cut / 2)) / HARTREE + fermi
 
 
 def _conventional(solver: FragmentSolver, number: int, high: float) -> States:

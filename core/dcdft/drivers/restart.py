@@ -54,6 +54,7 @@ def plan_record(plan: Plan) -> Tree:
             "tiles": np.array(plan.tiles),
             "tile_buffer": plan.tile_buffer,
             "xc": plan.functional.name,
+            "may_use_symmetry": int(plan.may_use_symmetry),
         },
     }
 
@@ -88,6 +89,7 @@ def saved_plan(record: Mapping[str, Any], settings: Settings | None = None) -> P
         xc=choices.get("xc") or saved_settings(record).dft.xc or lda_or_pbe(pseudos.values()),
     )
     plan = make_plan(settings or saved_settings(record), system, pseudos, resolved)
+    plan = replace(plan, may_use_symmetry=bool(choices.get("may_use_symmetry", False)))
     if "embedding" not in record:
         return plan
     parts = record["embedding"]
@@ -99,7 +101,7 @@ def saved_plan(record: Mapping[str, Any], settings: Settings | None = None) -> P
 # Options that only steer a run, or that only say where its atoms came from.
 _FREE_KEYS = {
     "system": {"structure", "frame", "units", "species", "velocities", "cell", "periodic", "fixed"},
-    "dft": {"bands", "precision", "poisson", "stress"},
+    "dft": {"bands", "precision", "poisson", "stress", "symmetry"},
     "hubbard": set(),
     "domains": set(),
     "embed": {"task", "potential"},

@@ -55,7 +55,7 @@ def input_keys(elements: Sequence[str]) -> dict[str, list[Key]]:
             continue
         found[section] = []
         for name, field in type(table).model_fields.items():
-            literal = re.search(r"Literal\[(.*?)\]", str(field.annotation))
+            literal = re.search(r"Literal\[(.*?)\]", str(field.annotation)) if name != "kpoints" else None
             meaning = field.description + _choices(re.findall("'(.*?)'", literal[1]) if literal else [])
             found[section].append(Key(name, field.default, field.json_schema_extra["unit"], meaning))
     return found

@@ -15,10 +15,11 @@ Result = TypeVar("Result")
 _CACHE_LINE = 64  # bytes
 SUMMED_ROWS = 64  # in the orbitals' own precision, before the sum goes on in float64
 _ROWS_AHEAD = 24  # how far ahead of a copy its rows are fetched into cache
+_REAL_TYPES: dict[str, DTypeLike] = {"F": np.float32, "D": np.float64}
 
 
 def real_type(dtype: DTypeLike) -> np.dtype:
-    return np.zeros(0, dtype).real.dtype
+    return np.dtype(_REAL_TYPES.get(np.dtype(dtype).char, dtype))
 
 
 def as_real(block: Array) -> Array:
@@ -157,8 +158,9 @@ def _add_scaled(target: Array, source: Array, factors: Array) -> None:
 
 def per_lane(values: Array | float, dtype: DTypeLike) -> Array:
     """One real number for each column of a block, or one for all, as (LANES,) in the block's precision."""
-    width = block_width(dtype)
-    return np.broadcast_to(values, width).repeat(LANES // width).astype(real_type(dtype))
+    lanes = np.empty(LANES, real_type(dtype))
+    lanes.reshape(block_width(dtype), -1).T[:] = values
+    return lanes
 
 
 def add_scaled(target: Array, kept: Array | float, source: Array, added: Array | float) -> None:

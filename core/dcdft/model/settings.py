@@ -28,6 +28,12 @@ def _as_matrix(value: Any) -> Any:
     return value
 
 
+def _mesh_or_auto(value: Any) -> Any:
+    if isinstance(value, str) and fold_case(value) != "auto":
+        raise ValueError(f'{value!r} is no mesh. Write three counts, such as [4, 4, 4], or "auto".')
+    return value
+
+
 def _state_name(value: Any) -> str:
     name = str(value).lower().replace(" ", "")
     if not re.fullmatch(r"[1-9]\d*|(homo|lumo)([-+]\d+)?", name):
@@ -162,28 +168,40 @@ class DftSettings(Section):
         le=48,
         multiple_of=2,
     )
-    smearing: Annotated[Literal["fermi-dirac", "gaussian", "none"], AnyCase] = option(
+    smearing: Annotated[Literal["fermi-dirac", "gaussian", "marzari-vanderbilt", "none"], AnyCase] = option(
         "fermi-dirac",
         "The function that sets the occupations of levels near the Fermi level. A run in tiles replaces `none` by a "
         "Gaussian of 0.2 eV.",
     )
     smearing_width: PositiveEnergy = option(
-        0.1, "The width of the smearing: kT for Fermi-Dirac, or σ in the Gaussian occupation erfc((ε - μ)/σ)/2.", "eV"
+        0.1,
+        "The width of the smearing: kT for Fermi-Dirac, or the σ of the other kinds, as in the Gaussian occupation "
+        "erfc((ε - μ)/σ)/2.",
+        "eV",
     )
     spin: bool | None = option(
         None,
         "Whether up and down spins have orbitals of their own (collinear spin). By default they do if the "
         "magnetization is fixed, or if the structure file has magnetic moments.",
     )
-    kpoints: Counts = option(
+    kpoints: Annotated[Counts | Literal["auto"], AnyCase, BeforeValidator(_mesh_or_auto)] = option(
         (1, 1, 1),
-        "The number of k-points along each reciprocal axis, on a mesh centred on Γ. It must be 1 along any axis that "
-        "is not periodic, or is divided into domains.",
+        'The number of k-points along each reciprocal axis, on a mesh centred on Γ; or "auto", which chooses the mesh '
+        "from `dft.accuracy`. It must be 1 along any axis that is not periodic, or is divided into domains.",
+    )
+    kpoint_shift: Annotated[tuple[bool, bool, bool], BeforeValidator(_three_times)] = option(
+        (False, False, False),
+        "Whether the mesh of k-points is moved off Γ by half a step: one boolean, or one for each axis.",
+    )
+    symmetry: bool = option(
+        True,
+        "Whether to solve only those k-points and spins that the crystal's symmetry does not relate. Molecular "
+        "dynamics never uses symmetry.",
     )
     stress: bool = option(
         False,
-        "Whether to compute the stress tensor. It needs a fully periodic cell, and Kohn-Sham DFT without exact "
-        "exchange.",
+        "Whether to compute the stress tensor. The grid and the tolerance are then chosen to bound its error too. It "
+        "needs a fully periodic cell, and Kohn-Sham DFT without exact exchange.",
     )
     dispersion: Annotated[Literal["none", "d3-bj", "d3-zero"], AnyCase] = option(
         "none",
@@ -211,6 +229,17 @@ class DftSettings(Section):
         "The solver for the electrostatic potential: fast Fourier transforms, or multigrid. Multigrid needs a fully "
         "periodic cell.",
     )
+
+    @property
+    def mesh(self) -> Counts:
+        """`kpoints`, in a plan's settings."""
+        assert self.kpoints != "auto", "make_plan chooses the mesh"
+        return self.kpoints
+
+    @property
+    def sampled_axes(self) -> tuple[bool, ...]:
+        """Marks those that have other k-points than Γ."""
+        return tuple(count > 1 or shifted for count, shifted in zip(self.mesh, self.kpoint_shift, strict=True))
 
 
 class HubbardSettings(Section):

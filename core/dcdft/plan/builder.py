@@ -18,7 +18,7 @@ from dcdft.plan.choices import Plan
 from dcdft.plan.division import automatic_counts, buffers_for, cost_model, tile_counts
 from dcdft.plan.kpoints import channels_for
 from dcdft.plan.partition import Partition
-from dcdft.plan.sampling import check_sampling
+from dcdft.plan.sampling import check_sampling, with_mesh
 from dcdft.pseudo.library import pseudopotentials_for
 from dcdft.pseudo.made_for import functional_for
 from dcdft.pseudo.model import Pseudopotential
@@ -58,6 +58,7 @@ def make_plan(
     dynamics: bool = False,
 ) -> Plan:
     settings, system = settle_electrons(settings, system)
+    settings = with_mesh(settings, system)
     dft = settings.dft
     pseudos = pseudopotentials or pseudopotentials_for(system.elements, settings)
     functional, spins = functional_for(resolved.xc if resolved else dft.xc, pseudos), _spins(settings, system)
@@ -76,7 +77,7 @@ def make_plan(
         origin=chosen.origin,
         partition=Partition(chosen.grid, chosen.counts, chosen.buffer, chosen.primary_buffer, walls),
         method=chosen.method,
-        channels=channels_for(dft.kpoints, spins, system.periodic, chosen.counts),
+        channels=channels_for(dft.mesh, spins, system.periodic, chosen.counts, dft.kpoint_shift),
         occupier=occupier,
         filter_spacing=chosen.filter_spacing,
         xc_shape=chosen.xc_shape,
@@ -89,7 +90,8 @@ def make_plan(
         plan.check_stress("dft.stress")
     terms_in(plan.problem)  # each checks its own input
     if not resolved and dft.method == "kohn-sham" and settings.embed == EmbedSettings():
-        check_sampling(system, dft.kpoints)
+        check_sampling(system, dft.mesh)
+        plan = plan.on_symmetric_origin()
     return plan
 
 
@@ -131,12 +133,14 @@ def _resolve(
     counts = settings.domains.counts or automatic_counts(settings, method, model)
     if counts == (1, 1, 1):
         method = "orbital-free" if dft.method == "orbital-free" else "conventional"
-    if functional.is_hybrid and (method == "recombined" or dft.kpoints != (1, 1, 1)):
+    if functional.is_hybrid and (method == "recombined" or any(dft.sampled_axes)):
         raise InputError(
             f"{functional.name.upper()} works at Γ only, "
             'with one domain or with domains.method = "lean" or "plain". Use those.'
         )
     grid = _grid(cell, system.periodic, spacing, dft.grid, counts)
+    if method == "conventional" and any(dft.sampled_axes) and not dft.grid:
+        grid = grid.with_even_counts()  # by the cell alone, so that structures in one cell share their grid's errors
     if dft.spacing or dft.grid:
         _check_spacing(float(grid.spacings.max()), pseudos)
     spacing = filter_spacing(settings, grid, spacing)
@@ -164,7 +168,7 @@ def _check_orbital_free(settings: Settings, functional: Functional, spins: int) 
     unusable = {
         functional.name.upper(): functional.is_hybrid,
         "spin": spins == 2,
-        "k-points": settings.dft.kpoints != (1, 1, 1),
+        "k-points": any(settings.dft.sampled_axes),
         "domains": settings.domains.counts not in (None, (1, 1, 1)) or settings.domains.method is not None,
     }
     for name, used in unusable.items():

@@ -22,6 +22,8 @@ from dcdft.plan.partition import Partition
 from dcdft.plan.tiles import Tiling, cuts_domains
 from dcdft.pseudo.model import Pseudopotential
 from dcdft.pseudo.species import ION_CLEARANCE, Species, prepare_species
+from dcdft.symmetry.operations import Structure
+from dcdft.symmetry.reduction import Reduction, best_origin
 from dcdft.terms.ions import Ions
 from dcdft.terms.registry import sites_of, terms_in
 from dcdft.terms.sites import Sites
@@ -67,6 +69,7 @@ class Plan:
     dynamics: bool = False
     for_levels: bool = False  # whether the SCF must settle the potential too, and not only the energy
     embedding: Embedding | None = None
+    may_use_symmetry: bool = True  # not in a run that began before dcdft could
 
     @property
     def whole(self) -> System:
@@ -115,7 +118,7 @@ class Plan:
         if len(self.partition) > 1:
             # A domain's empty states go into bases and error estimates, and conjugate gradients neglect them.
             return "lobpcg" if bands <= FEW_BANDS and self.method != "recombined" else "chebyshev"
-        return faster_eigensolver(self.grid, bands, effort)
+        return faster_eigensolver(self.grid, bands, effort, self.has_kpoints)
 
     @cached_property
     def eigensolver(self) -> str:
@@ -157,6 +160,40 @@ class Plan:
     def electrons(self) -> float:
         return sum(self.occupier.electrons)
 
+    @property
+    def has_kpoints(self) -> bool:
+        return len(self.channels) > self.spins
+
+    @property
+    def seeks_symmetry(self) -> bool:
+        """Only where it can spare k-points. Dynamics breaks it, and domains and surroundings need not share it."""
+        suits = self.method == "conventional" and not self.dynamics and self.embedding is None
+        return suits and self.may_use_symmetry and self.settings.dft.symmetry and self.has_kpoints
+
+    def structure(self, grid: Grid, positions: Array) -> Structure:
+        """With `positions` from the first point of a grid that may be strained."""
+        freedoms = [self.system.free_part(np.tile(axis, (len(positions), 1)), grid.cell) for axis in np.eye(3)]
+        return Structure(grid, positions, self.system.symbols, self.starting_moments, np.stack(freedoms, axis=1))
+
+    def reduction_for(self, grid: Grid, positions: Array) -> Reduction:
+        structure = self.structure(grid, positions)
+        if not self.seeks_symmetry:
+            return Reduction.unreduced(structure, self.channels)
+        return Reduction.by_symmetry(structure, self.channels, may_swap_spins=len(self.occupier.electrons) == 1)
+
+    def on_symmetric_origin(self) -> "Plan":
+        """Whatever dft.symmetry says, so that it changes nothing but the work."""
+        if self.method != "conventional" or not self.has_kpoints:
+            return self
+        structure = self.structure(self.grid, self.system.positions - self.origin)
+        shift = best_origin(structure, self.channels, may_swap_spins=len(self.occupier.electrons) == 1)
+        return replace(self, origin=self.origin + shift)
+
+    @cached_property
+    def reduction(self) -> Reduction:
+        """For the atoms where they start. A solver has its own, which follows them."""
+        return self.reduction_for(self.grid, self.system.positions - self.origin)
+
     def dtype_at(self, kpoint: Array) -> np.dtype:
         real = np.dtype(np.float32 if self.settings.dft.precision == "single" else np.float64)
         return np.promote_types(real, np.complex64) if kpoint.any() else real
@@ -186,9 +223,11 @@ class Plan:
 
     def in_cell(self, cell: Array) -> "Plan":
         """A periodic system strained into another cell, with its grid points and its filtered pseudopotentials."""
-        grid, positions = self.grid.in_cell(cell), self.system.positions @ np.linalg.solve(self.system.cell, cell)
-        system = replace(self.system, cell=cell, positions=positions)
-        return replace(self, system=system, partition=replace(self.partition, grid=grid))
+        grid, deformation = self.grid.in_cell(cell), np.linalg.solve(self.system.cell, cell)
+        system = replace(self.system, cell=cell, positions=self.system.positions @ deformation)
+        return replace(
+            self, system=system, origin=self.origin @ deformation, partition=replace(self.partition, grid=grid)
+        )
 
     def for_dynamics(self) -> "Plan":
         return replace(self, dynamics=True)
@@ -247,4 +286,5 @@ class Plan:
         if self.settings.dft.bands:
             return max(self.settings.dft.bands, int(occupied) + 2)
         is_cut = domain is not None and len(self.partition) > 1  # so that it has states in any gap
-        return band_count(occupied, smeared=self.occupier.smearing != "none" or is_cut)
+        at_kpoints = self.method == "conventional" and self.has_kpoints
+        return band_count(occupied, self.occupier.smearing != "none" or is_cut, at_kpoints)

@@ -9,6 +9,7 @@ from dcdft.base.units import BOHR, FORCE
 from dcdft.errors import InputError
 from dcdft.model.settings import Settings
 from dcdft.plan.accuracy import ACCURACIES
+from dcdft.plan.band_counts import MOST_CRYSTAL_BANDS
 from dcdft.plan.choices import Plan
 from dcdft.plan.run_time import UNDIVIDED, USUAL_MEMORY, CostModel
 
@@ -45,7 +46,9 @@ def automatic_counts(settings: Settings, method: str, model: CostModel) -> Shape
     named = settings.domains.method is not None
     if (method != "recombined" and not named) or settings.dft.method == "orbital-free":
         return 1, 1, 1
-    divisible = tuple(n == 1 for n in settings.dft.kpoints)
+    if any(settings.dft.sampled_axes) and not named and model.bands <= 2 * MOST_CRYSTAL_BANDS:
+        return 1, 1, 1  # the model knows neither symmetry nor the eigensolver for k-points, which need one domain
+    divisible = tuple(not sampled for sampled in settings.dft.sampled_axes)
     return model.best_counts(method, buffers_for(settings, method, model.spacing)[0], divisible, must_divide=named)
 
 

@@ -50,7 +50,7 @@ def _field_bytes(plan: Plan) -> tuple[float, float]:
 
 def _value_bytes(plan: Plan) -> tuple[int, int]:
     """Of one orbital value: summed over the channels, and in the widest."""
-    sizes = [plan.dtype_at(channel.kpoint).itemsize for channel in plan.channels]
+    sizes = [plan.dtype_at(channel.kpoint).itemsize for channel in plan.reduction.solved.values()]
     return sum(sizes), max(sizes)
 
 
@@ -73,15 +73,18 @@ def _fragment_bytes(plan: Plan, ranks: int) -> tuple[float, float]:
     """Of conventional, plain and lean DC: kept, and in passing."""
     points = [domain.box.grid.size for domain in plan.partition.domains]
     bands = [plan.starting_bands(i) for i in range(len(points))]
-    owners, (all_channels, _) = min(ranks, len(points)), _value_bytes(plan)
+    channels, (all_channels, _) = len(plan.reduction.solved), _value_bytes(plan)
+    owners = min(ranks, len(points) if len(points) > 1 else channels)
     copies = 2.0 if plan.functional.is_hybrid else 1.0
     if plan.dynamics and (steps := plan.extrapolation) > 1:
         copies += 1 + (steps - 1) / 2  # the newest step in full, and 16-bit changes
-    values = sum(size * (copies * count + _PROJECTOR_TABLES) for size, count in zip(points, bands, strict=True))
+    values = sum(
+        size * (copies * count + _PROJECTOR_TABLES / channels) for size, count in zip(points, bands, strict=True)
+    )
     kept = values * all_channels / owners
     if plan.method == "lean":
         kept += 8 * sum(points) * plan.spins * (2 * min(plan.settings.scf.history, _SCF_ITERATIONS) + 8) / owners
-    passing = _solving_bytes(plan, max(points), max(bands), len(points) * len(plan.channels) // owners)
+    passing = _solving_bytes(plan, max(points), max(bands), len(points) * channels // owners)
     return kept, 1.5 * passing if plan.functional.is_hybrid else passing
 
 

@@ -88,7 +88,7 @@ def _changes(plan: Plan) -> Iterator[tuple[str, str, Tree]]:
     if dft.spacing or dft.grid:
         yield "leave out dft.spacing and dft.grid", "dft", {"spacing": None, "grid": None}
     if dft.kpoints != (1, 1, 1):
-        fewer = tuple(-(-count // 2) for count in dft.kpoints)
+        fewer = tuple(-(-count // 2) for count in dft.mesh)
         yield f"set dft.kpoints = {list(fewer)}", "dft", {"kpoints": fewer}
     if lower := _LOWER_ACCURACY.get(dft.accuracy):
         yield f'set dft.accuracy = "{lower}"', "dft", {"accuracy": lower}

@@ -7,7 +7,8 @@ from dcdft.methods.recombined.enrichment import Resize
 
 SHAPING_STEPS = 4  # later on, each shed function would only prolong the SCF
 
-_FOLLOWING_STEPS = 3  # each leaves about 0.4 of the error; with two, forces lag by 0.5%, like a change of mass
+# Each leaves about 0.4 of the lag, which acts as friction: with three, hot silicon loses 0.7 meV/atom/ps.
+_FOLLOWING_STEPS = 4
 _GROWTH_INTERVAL = 8  # time steps; finding out whether a basis must grow adds a quarter to an enrichment
 _MOST_STEPS = 30  # a basis that is cut off short shows in the error estimate
 
