@@ -85,10 +85,10 @@ class Projectors:
         precision = real_type(self._dtype)
         self._couplings = [(rows, s.matrix(on_sites).astype(precision)) for s, rows in self._variable_sites.items()]
 
-    def coupled(self, projections: Array, fixed: bool = True, variable: bool = True) -> Array:
-        """D ⟨β|ψ⟩ for (projectors, bands), with the fixed part of D, the part that `set_couplings` gave, or both."""
-        result = self._layout.strengths[:, None] * projections if fixed else np.zeros_like(projections)
-        for rows, matrix in self._couplings if variable else []:
+    def coupled(self, projections: Array) -> Array:
+        """D ⟨β|ψ⟩ for (projectors, bands)."""
+        result = self._layout.strengths[:, None] * projections
+        for rows, matrix in self._couplings:
             result[rows] = matrix @ projections[rows]
         return result
 
