@@ -139,7 +139,10 @@ def format_result(result: Result, symbols: tuple[str, ...]) -> str:
         "Energy (eV)\n" + table({name.replace("_", " "): f"{value:16.6f}" for name, value in energies.items()}),
     ]
     if result.dc_error is not None:
-        parts.append(f"Estimated DC error {1e3 * result.dc_error:.2f} meV/atom")
+        in_forces = (
+            "" if result.dc_force_error is None else f", and {1e3 * result.dc_force_error:.0f} meV/A in the forces"
+        )
+        parts.append(f"Estimated DC error {1e3 * result.dc_error:.2f} meV/atom{in_forces}")
     if result.magnetization is not None:
         parts.append(f"Magnetization {result.magnetization:.4f}")
     if "hubbard_occupations" in result.from_terms:

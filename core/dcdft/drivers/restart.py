@@ -99,11 +99,10 @@ def saved_plan(record: Mapping[str, Any], settings: Settings | None = None) -> P
 
 
 # Options that only steer a run, or that only say where its atoms came from.
+_FREE_TABLES = {"scf", "md", "relax", "lcfo", "run", "pseudopotentials"}  # the last is compared by content
 _FREE_KEYS = {
     "system": {"structure", "frame", "units", "species", "velocities", "cell", "periodic", "fixed"},
     "dft": {"bands", "precision", "poisson", "stress", "symmetry"},
-    "hubbard": set(),
-    "domains": set(),
     "embed": {"task", "potential"},
 }
 
@@ -122,7 +121,8 @@ def continued_plan(record: Mapping[str, Any], new: Plan, source: str) -> Plan:
     for element, pseudo in old.pseudopotentials.items():
         if not difference and not pseudo.resembles(new.pseudopotentials.get(element, pseudo)):
             difference = f"the pseudopotential for {element} was {pseudo.origin}, and is now a different one"
-    for section, free in _FREE_KEYS.items():
+    for section in (name for name in Settings.model_fields if name not in _FREE_TABLES):
+        free = _FREE_KEYS.get(section, set())
         before, after = (plan.settings.model_dump()[section] for plan in (old, new))
         for key in sorted({*before, *after} - free):
             if not difference and before.get(key) != after.get(key):

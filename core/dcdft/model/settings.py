@@ -270,7 +270,8 @@ class DomainSettings(Section):
     primary_buffer: Width | None = option(
         None,
         "How far a domain's weight reaches beyond its core. For the recombined method the default is 2.2 bohr (1.16 "
-        "Å), or three quarters of the buffer if that is less. For plain and lean it is half the buffer.",
+        "Å), five grid spacings or three quarters of the buffer, whichever is least. For plain and lean it is half the "
+        "buffer.",
         "Å",
     )
     weights: Annotated[Literal["cubic", "sharp"], AnyCase] = option(
@@ -301,13 +302,13 @@ class DomainSettings(Section):
         None,
         "The number of tiles along each cell vector, for the recombined method. A tile is a group of domains that is "
         "solved on its own, which makes the cost linear in the number of atoms but adds an error. [1, 1, 1] solves "
-        "the basis whole. By default a model of run time chooses, but molecular dynamics uses no tiles up to 8,000 "
-        "electrons.",
+        "the basis whole. By default a model of run time and memory chooses.",
     )
     tile_buffer: PositiveLength | None = option(
         None,
         "How far beyond a tile the basis functions of its neighbours are included when it is solved. The default is "
-        "12, 18 or 24 bohr, at low, normal or high `dft.accuracy`. It must be at least 3 Å.",
+        "12, 18 or 24 bohr, at low, normal or high `dft.accuracy`, and is widened if the forces need that. It must "
+        "be at least 3 Å.",
         "Å",
     )
 
@@ -555,7 +556,8 @@ class RunSettings(Section):
     memory: float | None = option(
         None,
         "The memory that a run may use on one machine; a run that is estimated to need more is refused. By default it "
-        "is all that the machine, the container or the batch job allows.",
+        "is all that the machine, the container or the batch job allows. If it is set, it also guides the choice of "
+        "domains.",
         "GB",
         gt=0,
     )
