@@ -110,12 +110,15 @@ class RecombinedChannel(ABC):
         basis = self.basis
         basis.fetch_overlaps()
 
-        def of_domain(i: int) -> Value:
-            partners = self.channel.weight * basis.projections(i, columns(i, basis.coupled(i)))
+        def of_domain(i: int) -> list[Value]:
+            blocks = columns(i, basis.coupled(i))
+            if not blocks:  # as in a change to a few tiles
+                return []
+            partners = self.channel.weight * basis.projections(i, blocks)
             piece = Piece(basis.projectors[i], self.channel.spin, basis.functions[i], partners, self.ownership.team)
-            return function(piece)
+            return [function(piece)]
 
-        return list(self.ownership.each(of_domain).values())
+        return [value for values in self.ownership.each(of_domain).values() for value in values]
 
     def kinetic_virial(self, ions: Ions) -> Array:
         """This rank's part."""
