@@ -51,7 +51,7 @@ def test_init_writes_an_input_whose_comments_hold():
     silicon().write("my cell.xyz")
     call("init", "my cell.xyz", "-o", "inputs/si.toml", "--task", "md", "--set", "dft.accuracy=low")
     library = {"library": "spms" if spms.installed_files() else "gth"}
-    plan = plan_for("my cell.xyz", {"dft": {"accuracy": "low"}, "pseudopotentials": library})
+    plan = plan_for("my cell.xyz", {"dft": {"accuracy": "low", "kpoints": "auto"}, "pseudopotentials": library})
     text = Path("inputs/si.toml").read_text()
     assert 'structure = "../my cell.xyz"' in text
     Path("inputs/all.toml").write_text(re.sub(r"(?m)^# (\w+ = .+)$", r"\1", text))
