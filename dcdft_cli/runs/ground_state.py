@@ -3,7 +3,6 @@
 import json
 import math
 from dataclasses import fields
-from itertools import chain
 
 from dcdft.base.arrays import Tree
 from dcdft.base.timing import Cost
@@ -46,7 +45,7 @@ def solve_ground_state(job: Job) -> tuple[Engine, Result]:
 
 def save_ground_state(job: Job, engine: Engine, result: Result) -> None:
     with engine.timer("checkpoint"):
-        job.save(chain(engine.save(), [("/", {"results": json.dumps(result.to_dict())})]))
+        job.save(engine.save(), {"results": json.dumps(result.to_dict())})
 
 
 def _resources(job: Job, engine: Engine) -> Tree:

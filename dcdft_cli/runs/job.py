@@ -18,7 +18,14 @@ from dcdft.base.text import STANDARD_INPUT
 from dcdft.drivers.embedding.regions import plan_from_input
 from dcdft.drivers.restart import continued_plan, plan_record
 from dcdft.errors import InputError
-from dcdft.io.checkpoint import is_checkpoint, open_checkpoint, previous_path, usable_checkpoint, write_checkpoint
+from dcdft.io.checkpoint import (
+    is_checkpoint,
+    open_checkpoint,
+    previous_path,
+    usable_checkpoint,
+    verifying_together,
+    write_checkpoint,
+)
 from dcdft.io.files import write_text
 from dcdft.io.folder_lock import locked
 from dcdft.io.inputs import read_settings
@@ -64,7 +71,7 @@ class Job:
     def prepare(self, read_plan: Callable[[], Plan] | None = None) -> None:
         """Read and check everything, on rank 0, then claim the output folder. A dry run ends here."""
         comm, plan = self.comm, None
-        with together(comm):
+        with together(comm), verifying_together(comm):
             if comm.rank == 0:
                 if self.folder.is_dir() and not self.options.dry_run:
                     self._lock_folder()  # before anything in it is read
@@ -103,7 +110,7 @@ class Job:
 
     def resumed(self, plan: Plan) -> Plan:
         """The plan of the output folder's checkpoint, if it is of the same calculation."""
-        self.resume_from = usable_checkpoint(self.checkpoint)
+        self.resume_from = usable_checkpoint(self.checkpoint, self.comm)
         with open_checkpoint(self.resume_from, verify=False) as saved:
             if saved["command"] != self.command:
                 raise InputError(f"{self.resume_from}: written by 'dcdft {saved['command']}'. Use that command, or -o.")
@@ -169,10 +176,13 @@ class Job:
         """The signal to stop for, or 0, and whether a checkpoint is due."""
         return self.interrupts.poll(self.plan.settings.run)
 
-    def save(self, pieces: Iterable[tuple[str, Tree | None]]) -> None:
-        header = ("/", {"command": self.command, "plan": plan_record(self.plan)})
+    def save(self, pieces: Iterable[tuple[str, Tree | None]], common: Tree | None = None) -> None:
+        """Write each rank's pieces, and at the top of the file what all have in `common`. Collective."""
+        if self.comm.rank == 0:
+            header = {"command": self.command, "plan": plan_record(self.plan)} | (common or {})
+            pieces = chain([("/", header)], pieces)
         with together(self.comm):
-            write_checkpoint(self.checkpoint, chain([header], pieces), self.comm)
+            write_checkpoint(self.checkpoint, pieces, self.comm)
         self.interrupts.last_checkpoint = time.monotonic()
 
     def stop(self, number: int) -> None:

@@ -3,7 +3,6 @@
 import json
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from itertools import chain
 from typing import Any
 
 from dcdft.base.arrays import Array, Tree
@@ -68,7 +67,7 @@ class Moving:
         root: Tree = {"step_results": results, "results": None if self._mid_step else results}
         root |= {"trajectory": {"length": self._length_before_frame}, self.job.command: self._progress()}
         with self.surface.engine.timer("checkpoint"):
-            self.job.save(chain(self.surface.save(), [("/", root)]))
+            self.job.save(self.surface.save(), root)
 
     def write_frame(self, point: Point, velocities: Array | None, info: Tree) -> None:
         if self._trajectory:

@@ -1,9 +1,10 @@
 """The HDF5 checkpoint: a tree of groups and checksummed arrays. docs/files.md describes the layout."""
 
+import socket
 import warnings
-from collections import deque
+import zlib
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -12,14 +13,14 @@ import numpy as np
 
 from dcdft import __version__
 from dcdft.base.arrays import Array, Tree
-from dcdft.base.parallel.communicator import Communicator
-from dcdft.errors import DcdftError, DcdftWarning, InputError
-from dcdft.io.fields import FieldBlock
-from dcdft.io.files import replacing
+from dcdft.base.parallel.communicator import SERIAL, Communicator
+from dcdft.errors import DcdftWarning, InputError
+from dcdft.io.files import replacing, reporting_write_errors
+from dcdft.io.layout import Holdings, Outline, Places, Stretch, lay_out, stretches_to_check
+from dcdft.io.shared_file import failing_together, first_complaint, remove_leftovers, under_new_name, write_together
 
 FORMAT_VERSION = 3
-_CHUNK_BYTES = 2**22
-_FIELD_CHUNK = 48  # points along each axis
+_HDF5_ERRORS = (OSError, KeyError, RuntimeError, ValueError, AttributeError, TypeError)  # what damage can raise
 
 
 class DamagedCheckpoint(InputError):
@@ -34,54 +35,37 @@ def previous_path(path: Path) -> Path:
     return path.with_name(f"{path.stem}.previous{path.suffix}")
 
 
-def _write_field(group: h5py.Group, name: str, part: FieldBlock) -> None:
-    """One rank's block of some fields (..., nx, ny, nz). The first block to arrive creates the dataset."""
-    leading, points = part.shape[:-3], part.shape[-3:]
-    chunks = (1,) * len(leading) + tuple(min(n, _FIELD_CHUNK) for n in points)
-    layout = {"chunks": chunks, "fletcher32": True} if all(part.shape) else {}  # an empty dataset has no chunks
-    field = group.require_dataset(name, part.shape, part.values.dtype, **layout)
-    if part.values.size:
-        field[..., *part.block] = part.values
-
-
-def _write(group: h5py.Group, tree: Tree) -> None:
-    """Dictionaries become groups, arrays datasets, and other values attributes. None is left out."""
-    for name, value in tree.items():
-        if isinstance(value, dict):
-            _write(group.require_group(name), value)
-        elif isinstance(value, FieldBlock):
-            _write_field(group, name, value)
-        elif isinstance(value, np.ndarray) and value.ndim and value.size:
-            rows = min(len(value), max(1, _CHUNK_BYTES // value[0].nbytes))
-            group.create_dataset(name, data=value, chunks=(rows, *value.shape[1:]), fletcher32=True)
-        elif isinstance(value, np.ndarray):
-            group.create_dataset(name, data=value)
-        elif value is not None:
-            group.attrs[name] = value
-
-
 def write_checkpoint(path: Path, pieces: Iterable[tuple[str, Tree | None]], comm: Communicator) -> None:
-    """Write (group name, content) pieces on rank 0, atomically, keeping the checkpoint before. Collective."""
-    pieces = iter(pieces)
-    try:
-        if comm.rank == 0:
-            _write_file(path, pieces)
-    except DcdftError:
-        deque(pieces, maxlen=0)  # the other ranks are still sending
-        raise
-    deque(pieces, maxlen=0)  # on the other ranks, producing a piece is what sends it
+    """Write (group name, content) pieces atomically, keeping the checkpoint before. Collective.
+
+    Each rank gives the pieces that it holds, however many, and writes their arrays itself. Pieces of the same group
+    are merged. A value that several ranks give is taken from the first, except that their `RowShare`s make up one
+    array. The arrays must not change until this returns. If any rank cannot write, all raise the same DcdftError.
+    """
+    holdings, everyone = Holdings(pieces), range(comm.size)
+    outlines = comm.swap({0: holdings.outline}, everyone if comm.rank == 0 else [])
+    # Leaving `renames` puts the file in its place, or after an error removes it.
+    with failing_together(comm), ExitStack() as renames:
+        orders: dict[int, tuple[Path, Places]] = {}
+        with failing_together(comm), reporting_write_errors(path):
+            if comm.rank == 0:
+                scratch = renames.enter_context(replacing(path, previous_path(path)))
+                places = _write_structure(scratch, list(outlines.values()))
+                if comm.size > 1:
+                    scratch = renames.enter_context(under_new_name(scratch))
+                orders = {rank: (scratch, places[rank]) for rank in everyone}
+        scratch, mine = comm.swap(orders, [0])[0]
+        with failing_together(comm), reporting_write_errors(path):
+            write_together(scratch, holdings.contents(mine), comm)
 
 
-def _write_file(path: Path, pieces: Iterator[tuple[str, Tree | None]]) -> None:
+def _write_structure(path: Path, outlines: list[Outline]) -> list[Places]:
+    """A file of full length, with holes for the arrays."""
+    remove_leftovers(path)
     # A Python file object turns a full disk into an ordinary OSError.
-    with (
-        replacing(path, previous_path(path)) as scratch,
-        scratch.open("wb+") as stream,
-        h5py.File(stream, "w", libver=("v110", "v110"), rdcc_nbytes=0) as file,
-    ):
+    with path.open("wb+") as stream, h5py.File(stream, "w", libver=("v110", "v110")) as file:
         file.attrs.update(format="dcdft checkpoint", format_version=FORMAT_VERSION, dcdft_version=__version__)
-        for name, tree in pieces:
-            _write(file.require_group(name), tree or {})
+        return lay_out(file, outlines)
 
 
 class Saved(Mapping[str, Any]):
@@ -102,6 +86,15 @@ class Saved(Mapping[str, Any]):
         item = self._group[name]
         return item[..., *block] if item.size else item[()]
 
+    def rows(self, name: str, rows: slice) -> Array:
+        """Some rows of an array, without reading the rest. It does not matter how it was shared when written."""
+        item = self._group[name]
+        return item[rows] if item.size else item[()][rows]
+
+    def shape(self, name: str) -> tuple[int, ...]:
+        """Of an array, without reading it."""
+        return self._group[name].shape
+
     def __contains__(self, name: object) -> bool:
         return name in self._group.attrs or name in self._group
 
@@ -112,47 +105,98 @@ class Saved(Mapping[str, Any]):
         return len(self._group.attrs) + len(self._group)
 
 
-def _verify(group: h5py.Group) -> None:
-    """Read everything, so that HDF5 tests every checksum."""
-    dict(group.attrs)
-    for item in group.values():
-        if isinstance(item, h5py.Group):
-            _verify(item)
-        elif item.chunks:
-            for chunk in item.iter_chunks():
-                item[chunk]
+def _damaged(path: Path, cause: object) -> DamagedCheckpoint:
+    return DamagedCheckpoint(f"{path}: damaged, or not a checkpoint ({cause}).")
 
 
 @contextmanager
-def open_checkpoint(path: Path, verify: bool = True) -> Iterator[Saved]:
+def _opened(path: Path) -> Iterator[h5py.File]:
     if not path.is_file():
         raise DamagedCheckpoint(f"{path}: no such checkpoint. Check the path.")
-    try:
-        file = h5py.File(path, "r", locking=False)
-        ours = file.attrs.get("format") == "dcdft checkpoint"
-        version = file.attrs.get("format_version", 0)
-        if verify and ours:
-            _verify(file)
-    except (OSError, KeyError, RuntimeError, ValueError, AttributeError) as error:
-        raise DamagedCheckpoint(f"{path}: damaged, or not a checkpoint ({error}).") from error
-    with file:
+    with ExitStack() as stack:
+        try:
+            file = stack.enter_context(h5py.File(path, "r", locking=False))
+            ours = file.attrs.get("format") == "dcdft checkpoint"
+            version = file.attrs.get("format_version", 0)
+        except _HDF5_ERRORS as error:
+            raise _damaged(path, error) from error
         if not ours:
             raise DamagedCheckpoint(f"{path}: an HDF5 file, but not a dcdft checkpoint.")
         if version > FORMAT_VERSION:
             raise InputError(f"{path}: format version {version} comes from a newer dcdft. Upgrade dcdft to read it.")
+        yield file
+
+
+@contextmanager
+def open_checkpoint(path: Path, verify: bool = True) -> Iterator[Saved]:
+    if verify:
+        _verify(path, SERIAL)
+    with _opened(path) as file:
         yield Saved(file)
 
 
-def usable_checkpoint(path: Path) -> Path:
-    """`path` if it is whole; otherwise the checkpoint before it, with a warning."""
+def _verify(path: Path, comm: Communicator) -> None:
+    """Test every checksum. For rank 0, while the others of `comm` are in `verifying_together`."""
+    with _opened(path) as file:
+        try:
+            stretches = list(stretches_to_check(file))
+        except _HDF5_ERRORS as error:
+            raise _damaged(path, error) from error
+    # Each rank gets neighbouring stretches, and about as many bytes as any other.
+    ends = np.cumsum([0, *(stretch.length for _, stretch in stretches)])
+    cuts = np.searchsorted(ends, np.linspace(0, ends[-1], comm.size + 1))
+    orders = {rank: (path, stretches[cuts[rank] : cuts[rank + 1]]) for rank in range(comm.size)}
+    damage, unseen = _check_share(*comm.swap(orders, [0])[0], comm)
+    if unseen:
+        raise InputError(unseen)
+    if damage:
+        raise _damaged(path, damage)
+
+
+def _check_share(path: Path, stretches: list[tuple[str, Stretch]], comm: Communicator) -> tuple[str, str]:
+    """What damage any rank has found, and which cannot open the file; each empty if none. Collective."""
+    damage = unseen = ""
     try:
-        with open_checkpoint(path):
-            return path
+        with path.open("rb") as stream:
+            for name, stretch in stretches:
+                stream.seek(stretch.start)
+                if zlib.crc32(stream.read(stretch.length)) != stretch.checksum:
+                    damage = f"{name} does not match its checksum"
+                    break
+    except (FileNotFoundError, PermissionError) as error:
+        unseen = (
+            f"{path}: rank {comm.rank} on {socket.gethostname()} cannot open it ({error.strerror}). "
+            "A restart needs a folder that all hosts share."
+        )
+    except (OSError, ValueError) as error:
+        damage = str(error)
+    return first_complaint(comm, damage), first_complaint(comm, unseen)
+
+
+@contextmanager
+def verifying_together(comm: Communicator) -> Iterator[None]:
+    """Inside, rank 0 alone may call `usable_checkpoint` with `comm`: the others stand by to do their share."""
+    no_orders: dict[int, tuple[Path, list[tuple[str, Stretch]]]] = {}
+    if comm.rank > 0:
+        while order := comm.swap(no_orders, [0])[0]:
+            _check_share(*order, comm)
+    try:
+        yield
+    finally:
+        if comm.rank == 0:
+            comm.swap(dict.fromkeys(range(1, comm.size)), [])
+
+
+def usable_checkpoint(path: Path, comm: Communicator = SERIAL) -> Path:
+    """`path` if it is whole; otherwise the checkpoint before it, with a warning. See `verifying_together`."""
+    try:
+        _verify(path, comm)
     except DamagedCheckpoint as damage:
         previous = previous_path(path)
         try:
-            with open_checkpoint(previous):
-                warnings.warn(f"{damage} Using the one before it, {previous}.", DcdftWarning, stacklevel=2)
-                return previous
+            _verify(previous, comm)
         except DamagedCheckpoint:
             raise InputError(f"{damage} There is no usable earlier one. Start afresh with --overwrite.") from None
+        warnings.warn(f"{damage} Using the one before it, {previous}.", DcdftWarning, stacklevel=2)
+        return previous
+    return path

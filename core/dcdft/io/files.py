@@ -27,6 +27,14 @@ def write_error(path: Path, error: Exception) -> DcdftError:
     )
 
 
+@contextmanager
+def reporting_write_errors(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, RuntimeError) as error:  # h5py reports a failed flush as RuntimeError
+        raise write_error(path, error) from error
+
+
 def _sync_folder(folder: Path) -> None:
     """A rename survives a power cut only once its folder is on disk too."""
     try:
@@ -45,15 +53,14 @@ def replacing(path: Path, keep_as: Path | None = None) -> Iterator[Path]:
     """A scratch path that takes the place of `path` once it is whole on disk. The old file may be kept."""
     scratch = path.with_name(path.name + ".partial")
     try:
-        yield scratch
-        with scratch.open("rb+") as written:
-            os.fsync(written.fileno())
-        if keep_as and path.exists():
-            path.replace(keep_as)
-        scratch.replace(path)
-        _sync_folder(path.parent)
-    except (OSError, RuntimeError) as error:  # h5py reports a failed flush as RuntimeError
-        raise write_error(path, error) from error
+        with reporting_write_errors(path):
+            yield scratch
+            with scratch.open("rb+") as written:
+                os.fsync(written.fileno())
+            if keep_as and path.exists():
+                path.replace(keep_as)
+            scratch.replace(path)
+            _sync_folder(path.parent)
     finally:
         with suppress(OSError):
             scratch.unlink()
