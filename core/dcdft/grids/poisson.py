@@ -33,6 +33,14 @@ def spectrum_of(field: Array, padded: Grid) -> Array:
     return field
 
 
+def field_of(spectrum: Array, grid: Grid, padded: Grid) -> Array:
+    """The inverse of `spectrum_of`, on the points of `grid`. The spectrum is lost."""
+    for axis, transform in enumerate((fft.ifft, fft.ifft, fft.irfft)):
+        backward = partial(_transform, transform, padded.shape[axis], grid.shape[axis], True)
+        spectrum = grid.mesh.along_lines(backward, spectrum, axis)
+    return np.ascontiguousarray(spectrum)
+
+
 def _transform(transform: Any, length: int, kept: int | None, scratch: bool, values: Array, axis: int) -> Array:
     """Along one axis: pad to `length`, transform, and keep the first points. With `scratch`, `values` may be lost."""
     values = transform(values, length, axis, overwrite_x=scratch, workers=free_threads())
@@ -48,10 +56,7 @@ class Convolution:
     def __call__(self, field: Array) -> Array:
         values = spectrum_of(field, self.padded)
         values *= self.kernel
-        for axis, transform in enumerate((fft.ifft, fft.ifft, fft.irfft)):
-            backward = partial(_transform, transform, self.padded.shape[axis], self.grid.shape[axis], True)
-            values = self.grid.mesh.along_lines(backward, values, axis)
-        return np.ascontiguousarray(values)
+        return field_of(values, self.grid, self.padded)
 
 
 def padded_grid(grid: Grid) -> Grid:

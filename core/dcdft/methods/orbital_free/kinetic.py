@@ -7,14 +7,12 @@ for the density-independent kernel, and Phys. Rev. B 60, 16350 (1999) for the de
 from functools import cache
 
 import numpy as np
-from scipy import fft
 from scipy.integrate import solve_ivp
 from scipy.interpolate import CubicSpline
 
 from dcdft.base.arrays import Array
-from dcdft.base.parallel.threads import free_threads
 from dcdft.grids.grid import Grid
-from dcdft.grids.poisson import padded_grid
+from dcdft.grids.poisson import field_of, padded_grid, spectrum_of
 
 THOMAS_FERMI = 0.3 * (3 * np.pi**2) ** (2 / 3)
 _WGC = (5 + np.sqrt(5)) / 6, (5 - np.sqrt(5)) / 6
@@ -24,7 +22,7 @@ _SERIES_FROM = 20  # η beyond which Lindhard's closed form loses its digits
 _SMALLEST_ETA, _LARGEST_ETA, _KERNEL_POINTS = 1e-4, 200, 4001  # of wgc99's table
 _KERNEL_AT_INFINITY = -1.6  # the limit of F - 3η² - 1, and so of w
 
-Kernels = dict[tuple[int, int], Array]  # K_ij on the wave vectors of a real FFT
+Kernels = dict[tuple[int, int], Array]  # K_ij on this rank's wave vectors of a real FFT
 
 
 def lindhard(eta: Array) -> Array:
@@ -86,14 +84,13 @@ class KineticFunctional:
             self._kernels = {(0, 0): 5 * _beyond_local(eta) * (eta > 0) / (9 * self._alpha * self._beta)}
 
     def _forward(self, field: Array) -> Array:
-        return fft.rfftn(field, self._padded.shape, workers=free_threads())
+        return spectrum_of(field, self._padded)
 
     def _backward(self, spectrum: Array) -> Array:
-        nx, ny, nz = self.grid.shape
-        return fft.irfftn(spectrum, self._padded.shape, overwrite_x=True, workers=free_threads())[:nx, :ny, :nz]
+        return field_of(spectrum, self.grid, self._padded)
 
     def __call__(self, root: Array) -> tuple[float, Array]:
-        """T and δT/δφ (nx, ny, nz), for ρ = φ²."""
+        """T and δT/δφ, for ρ = φ². Both fields are this rank's block of the grid. Collective."""
         density = root * root
         local = THOMAS_FERMI * np.cbrt(density) ** 2  # per electron
         curvature = self._backward(self._squares * self._forward(root))  # -∇²φ

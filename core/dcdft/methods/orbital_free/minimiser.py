@@ -6,11 +6,10 @@ from dataclasses import dataclass
 from typing import Generic, TypeVar
 
 import numpy as np
-from scipy import fft
 
 from dcdft.base.arrays import Array
-from dcdft.base.parallel.threads import free_threads
 from dcdft.grids.grid import Grid
+from dcdft.grids.poisson import Convolution
 from dcdft.methods.orbital_free.kinetic import lindhard
 
 Extra = TypeVar("Extra")
@@ -26,7 +25,7 @@ _CLUSTER_SCREENING = 1  # bohr⁻², added to q² in the Coulomb kernel of a gas
 
 @dataclass(frozen=True, eq=False)
 class Estimate(Generic[Extra]):
-    """A normalised φ, and what the functional gives for it. Fields are (nx, ny, nz)."""
+    """A normalised φ, and what the functional gives for it. Fields are this rank's block of the grid."""
 
     root: Array  # φ
     energy: float
@@ -49,28 +48,30 @@ def uniform_gas_preconditioner(grid: Grid, density: float, filled: bool) -> Call
     """
     fermi = (3 * np.pi**2 * density) ** (1 / 3)
     squares = grid.squared_wave_numbers()
-    squares[0, 0, 0] = np.partition(squares.ravel(), 1)[1]  # q = 0 counts as the longest wave
+    longest_wave = -grid.mesh.comm.largest(-squares[squares > 0].min(initial=np.inf))
+    squares[squares == 0] = longest_wave  # which q = 0 counts as
     kinetic = np.pi**2 / fermi * lindhard(np.sqrt(squares) / (2 * fermi))
     coulomb = 4 * np.pi / (squares + (0 if filled else _CLUSTER_SCREENING))
-    factors = 1 / (4 * density * (kinetic + coulomb))
-
-    def precondition(field: Array) -> Array:
-        spectrum = factors * fft.rfftn(field, workers=free_threads())
-        return fft.irfftn(spectrum, grid.shape, workers=free_threads())
-
-    return precondition
+    return Convolution(grid, grid, 1 / (4 * density * (kinetic + coulomb)))
 
 
-def _search_direction(current: Estimate, steps: deque[_Step], precondition: Callable[[Array, Array], Array]) -> Array:
+def _dot(first: Array, second: Array, grid: Grid) -> float:
+    """The sum over all ranks' points, without the temporary field that `Grid.dot` needs."""
+    return grid.mesh.comm.total(float(np.vdot(first, second)))
+
+
+def _search_direction(
+    current: Estimate, steps: deque[_Step], precondition: Callable[[Array, Array], Array], grid: Grid
+) -> Array:
     """Minus the inverse Hessian times the slope, by the two loops of L-BFGS."""
     direction = -current.slope
     shares = []
     for step in reversed(steps):
-        shares.append(np.vdot(step.move, direction) / step.curvature)
+        shares.append(_dot(step.move, direction, grid) / step.curvature)
         direction = direction - shares[-1] * step.slope_change
     direction = precondition(direction, current.root)
     for step, share in zip(steps, reversed(shares), strict=True):
-        direction += (share - np.vdot(step.slope_change, direction) / step.curvature) * step.move
+        direction += (share - _dot(step.slope_change, direction, grid) / step.curvature) * step.move
     return direction
 
 
@@ -95,7 +96,7 @@ def minimise(
 
     current = estimate_at(root)
     while True:
-        direction = _search_direction(current, steps, precondition)
+        direction = _search_direction(current, steps, precondition, grid)
         direction -= current.root * (grid.dot(current.root, direction) / electrons)  # keeps the electrons' number
         residual = 2 * grid.integrate(abs(current.root * direction)) / electrons
         yield current, residual
@@ -112,7 +113,7 @@ def minimise(
 
         move = trial.root - current.root
         slope_change = trial.slope - current.slope
-        curvature = float(np.vdot(move, slope_change))
+        curvature = _dot(move, slope_change, grid)
         if curvature > 0:  # which keeps the inverse Hessian positive
             steps.append(_Step(move, slope_change, curvature))
         current = trial
