@@ -1,9 +1,11 @@
 """How many processes mpiexec or srun has started, told from the environment before MPI is."""
 
 import os
+import sys
 from pathlib import Path
 
 PROCESSES = Path("/proc")
+_MPICH_LIBRARY, _OPEN_MPI_LIBRARY = "libmpi.so.12", "libmpi.so.40"
 
 
 def _status(process: int | str) -> tuple[str, int, bool]:
@@ -53,3 +55,12 @@ def launched_rank() -> int:
     """This process's number according to the launcher, which is known even if MPI cannot start."""
     size, rank = _size_and_rank()
     return rank if size > 1 else 0
+
+
+def match_library_to_launcher() -> None:
+    """Under Open MPI's mpiexec, have mpi4py load Open MPI. Call it before MPI starts.
+
+    mpi4py's wheel works with either library, but prefers an MPICH in the virtual environment, which would abort.
+    """
+    if "OMPI_COMM_WORLD_SIZE" in os.environ and Path(sys.prefix, "lib", _MPICH_LIBRARY).exists():
+        os.environ.setdefault("MPI4PY_LIBMPI", _OPEN_MPI_LIBRARY)
