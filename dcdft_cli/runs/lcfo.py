@@ -53,7 +53,7 @@ def prepare_lcfo(job: Job) -> None:
 
 
 def _plan_from_checkpoint(job: Job, path: Path) -> Plan:
-    job.resume_from = usable_checkpoint(path)
+    job.resume_from = usable_checkpoint(path, job.comm)
     with open_checkpoint(job.resume_from, verify=False) as saved:
         if saved["command"] != "scf" and job.folder.resolve() == path.parent.resolve():
             raise InputError(f"{job.folder} holds the '{saved['command']}' run itself. Choose another folder with -o.")

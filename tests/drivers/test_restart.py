@@ -60,17 +60,22 @@ def test_sigkill_at_random_moments_and_mid_write(method):
     tables = {"domains": {"counts": [3, 1, 1], "method": method}, "md": MD, "scf": {"tolerance": 1e-5}}
     path = write_input(chain(3), **tables, run={"checkpoint_steps": 2})
     whole = call_json("md", path, "-o", "whole")
-    random, partial, kills_mid_write = np.random.default_rng(0), Path("run.out/checkpoint.h5.partial"), 0
-    Path("run.out").mkdir()
-    for attempt, ranks in enumerate([1, 2, 1, 3, 1]):
-        partial.unlink(missing_ok=True)
+    random, folder, kills_mid_write = np.random.default_rng(0), Path("run.out"), set()
+    folder.mkdir()
+    for attempt, (ranks, mid_write) in enumerate([(1, True), (2, True), (1, True), (3, False), (1, False)]):
+        partial = "checkpoint.h5.partial" if ranks == 1 else "checkpoint.h5.partial.*"  # while arrays are written
+        for leftover in folder.glob(partial):
+            leftover.unlink()
         process = started("md", path, "--restart", ranks=ranks)
         time.sleep(random.uniform(0, 3) * np.median(whole["step_seconds"]))
-        while attempt % 2 == 0 and process.poll() is None and not partial.exists():
+        while mid_write and process.poll() is None and not any(folder.glob(partial)):
             pass
         kill_all(process)
-        kills_mid_write += partial.exists()
-    assert kills_mid_write
+        if any(folder.glob(partial)):
+            kills_mid_write.add(attempt)
+        if attempt == 0:  # or every later kill would also come before the first checkpoint
+            run("md", path, "--restart", "--set", "md.steps=1")
+    assert kills_mid_write - {0}
     resumed = run_json("md", path, "--restart", ranks=2)
     assert resumed["times"] == whole["times"]
     assert resumed["total_energies"] == pytest.approx(whole["total_energies"], abs=2e-3)
@@ -102,7 +107,7 @@ def test_a_damaged_checkpoint_gives_way_to_the_one_before():
     call("md", path, "-o", "whole")
     call("md", path, "--set", "md.steps=6")
     with h5py.File("run.out/checkpoint.h5") as file:
-        offset = file["electrons/density"].id.get_chunk_info(0).byte_offset
+        offset = file["electrons/density"].id.get_offset()
     with open("run.out/checkpoint.h5", "r+b") as file:
         file.seek(offset + 100)
         file.write(b"one bad sector")

@@ -97,8 +97,8 @@ class Plan:
 
     @property
     def spreads_fields(self) -> bool:
-        """Whether ranks share out the grid. Orbital-free functionals and couplings work on the whole of it."""
-        return self.method != "orbital-free" and self.embedding is None
+        """Whether ranks share out the grid. The couplings of embedding work on the whole of it."""
+        return self.embedding is None
 
     @property
     def accuracy(self) -> Accuracy:

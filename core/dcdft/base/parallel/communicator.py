@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from dcdft.base.arrays import Array
-from dcdft.base.parallel.launcher import launched_ranks
+from dcdft.base.parallel.launcher import launched_ranks, match_library_to_launcher
 from dcdft.errors import InputError
 
 Value = TypeVar("Value")
@@ -84,6 +84,7 @@ def world() -> Communicator:
     launched = launched_ranks()
     if launched == 1:
         return SERIAL
+    match_library_to_launcher()
     try:
         from dcdft.base.parallel.mpi import MpiCommunicator
     except (ImportError, RuntimeError) as error:

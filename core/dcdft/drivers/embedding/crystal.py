@@ -9,7 +9,7 @@ from ase.data import atomic_numbers, reference_states
 from scipy import fft
 
 from dcdft.base.arrays import Array, Tree
-from dcdft.base.parallel.communicator import Communicator
+from dcdft.base.parallel.communicator import SERIAL, Communicator
 from dcdft.base.units import BOHR, HARTREE
 from dcdft.drivers.engine import Engine, solve
 from dcdft.errors import DcdftError, InputError
@@ -60,7 +60,9 @@ class Host:
         if settings.dft.method == "kohn-sham" and (entry := self.settings.hubbard.get(self.pseudo.element)):
             settings = settings.model_copy(update={"hubbard": {self.pseudo.element: entry}})
         system = system_from_frame(frame_from_atoms(atoms), settings.system, "the host crystal")
-        return Engine(make_plan(settings, system, {self.pseudo.element: self.pseudo}), self.comm)
+        # An orbital-free crystal is too small to share out, and its density is needed whole.
+        comm = SERIAL if settings.dft.method == "orbital-free" else self.comm
+        return Engine(make_plan(settings, system, {self.pseudo.element: self.pseudo}), comm)
 
     def quantum_lattice(self) -> tuple[float, float]:
         """Lattice constant and bulk modulus."""

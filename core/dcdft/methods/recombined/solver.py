@@ -179,7 +179,7 @@ class RecombinedSolver(DensitySolver, Generic[Part]):
         for part in self.parts:
             name = f"channel_{part.number}"
             yield name, part.to_tree()
-            for i, owner in enumerate(self.ownership.owners):
+            for i in self.ownership.owned:
                 past = {
                     str(age): {"functions": p.functions.get(i), "rows": p.rows.get(i)}
                     for age, p in enumerate(part.past)
@@ -187,7 +187,7 @@ class RecombinedSolver(DensitySolver, Generic[Part]):
                 functions = part.basis.functions.get(i)
                 if past and past["0"]["functions"] is functions:  # as it is at the end of every step
                     del past["0"]["functions"]
-                yield f"domain_{i}/{name}", self.comm.to_root({"functions": functions, "past": past}, owner)
+                yield f"domain_{i}/{name}", {"functions": functions, "past": past}
 
     def load(self, saved: Mapping[str, Any]) -> None:
         self._time_steps = saved["basis"].get("time_steps", 0)
