@@ -74,7 +74,9 @@ def outcome(process, status=0):
 def test_ase_drives_an_md_and_strains_the_cell_on_two_ranks(name):
     atoms = chain(1)
     reference = engine_for(atoms, dft={"stress": True}, scf={"tolerance": 1e-6})
-    with started(command("serve", write_input(atoms), "--unix", name, "--json", ranks=2)) as client:
+    with started(
+        command("serve", write_input(atoms, dft={"stress": True}), "--unix", name, "--json", ranks=2)
+    ) as client:
         with SocketIOCalculator(unixsocket=name, timeout=PATIENCE) as atoms.calc:
             VelocityVerlet(atoms, units.fs).run(7)
             atoms.set_cell(atoms.cell @ [[1, 0.01, 0], [0, 1, 0], [0, -0.004, 0.99]], scale_atoms=True)

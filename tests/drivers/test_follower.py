@@ -88,7 +88,8 @@ def test_wrapping_repeats_and_jumps_leave_the_results_right():
 @pytest.mark.slow
 @pytest.mark.parametrize("counts", [[1, 1, 1], [2, 1, 1]])
 def test_ases_md_gets_the_prediction(counts):
-    atoms, tables = chain(2), soft(domains={"counts": counts})
+    dft = {"stress": True, "grid": [18, 9, 9]}
+    atoms, tables = chain(2), soft(domains={"counts": counts}, dft=dft)
     atoms.calc = dcdft.Calculator(**tables)
     atoms.set_velocities(np.random.default_rng(2).normal(0, 0.25, (6, 3)) / np.sqrt(atoms.get_masses())[:, None])
     iterations, energies = [], []
@@ -98,7 +99,7 @@ def test_ases_md_gets_the_prediction(counts):
     assert np.mean(iterations[-5:]) < 0.75 * np.mean(iterations[1:4])
     assert np.ptp(energies[4:]) < 1e-3
     assert atoms.calc.result.charges is None  # until they are asked for
-    expected = dcdft.ground_state(atoms, **soft(scf={"tolerance": 1e-6}, dft={"stress": True}))
+    expected = dcdft.ground_state(atoms, **soft(scf={"tolerance": 1e-6}, dft=dft))
     assert atoms.get_forces() == pytest.approx(expected.forces, abs=2e-3)
     assert atoms.get_charges() == pytest.approx(expected.charges, abs=1e-3)
     assert atoms.get_stress(voigt=False) == pytest.approx(expected.stress, abs=1e-4)

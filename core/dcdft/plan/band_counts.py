@@ -5,10 +5,11 @@ import math
 FEW_BANDS = 12  # more are rounded up to whole blocks
 # For the eigensolver of small crystals. Beyond, dense algebra counts the most, and its extra copy of the bands.
 MOST_CRYSTAL_BANDS = 256
-STARTING_SURPLUS = 1.3  # a recombined domain's first orbitals, over its occupied ones
 _BLOCK, _COMPLEX_BLOCK = 16, 8  # bands
 # The share of the occupied bands to add, and a fixed number more.
 _SPARE_WITH_SMEARING, _SPARE_WITH_A_GAP = (0.15, 4), (0.04, 2)
+# Of a recombined domain. With too few, a state near the Fermi level can take dozens of iterations to find.
+_SPARE_FUNCTIONS = 0.3, 8
 
 
 def band_count(occupied: float, smeared: bool, at_kpoints: bool = False) -> int:
@@ -18,3 +19,9 @@ def band_count(occupied: float, smeared: bool, at_kpoints: bool = False) -> int:
     if at_kpoints and count > _COMPLEX_BLOCK:  # where one more spare band is not worth a block at every k-point
         return math.ceil((count - 1) / _COMPLEX_BLOCK) * _COMPLEX_BLOCK
     return math.ceil(count / _BLOCK) * _BLOCK if count > FEW_BANDS else count
+
+
+def starting_functions(occupied: float) -> int:
+    """Of a recombined domain whose box holds so many full bands."""
+    share, fixed = _SPARE_FUNCTIONS
+    return math.ceil((1 + share) * occupied) + fixed

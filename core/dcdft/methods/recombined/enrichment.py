@@ -21,7 +21,7 @@ from dcdft.methods.recombined.basis import Basis, Coefficients
 from dcdft.methods.recombined.folding import PRECONDITIONER_SHIFT
 from dcdft.methods.recombined.states import BasisStates
 
-FEWEST_FUNCTIONS = 8
+_FEWEST_FUNCTIONS = 8
 _PROBES = 32  # random sums of the states
 _DAMPING = 0.9  # all domains step at once, each blind to the others' steps
 _LONGEST_STEP = 3.0  # a nearly empty function may be asked to move by many times its length; replacing it is enough
@@ -187,7 +187,7 @@ class Enrichment:
         if self._resize is Resize.GROW_OR_SHED and missing < _SHEDS_BELOW * share:
             costs = _COST_OF_SHEDDING * np.cumsum(occupations[::-1])
             idle = int((costs < _SHEDS_BELOW * share - missing).sum())
-            return max(count - idle, min(count, FEWEST_FUNCTIONS))
+            return max(count - idle, min(count, _FEWEST_FUNCTIONS))
         return count
 
 

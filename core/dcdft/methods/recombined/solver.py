@@ -1,6 +1,5 @@
 """Recombined DC: the whole system solved variationally in a basis of weighted domain orbitals."""
 
-import math
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any, Generic, TypeVar
@@ -21,7 +20,7 @@ from dcdft.methods.recombined.prediction import PastStep
 from dcdft.methods.recombined.schedule import Phase, Schedule
 from dcdft.methods.recombined.whole import WholeChannel
 from dcdft.model.occupations import Filling
-from dcdft.plan.band_counts import STARTING_SURPLUS
+from dcdft.plan.band_counts import starting_functions
 from dcdft.plan.choices import Plan
 from dcdft.plan.division import as_recombined
 from dcdft.scf.loop import DensitySolver, Solution, Value, potential_energy
@@ -81,7 +80,7 @@ class RecombinedSolver(DensitySolver, Generic[Part]):
             part.basis.set_potential(self._region, in_region[spin], potential.on_sites[spin])
 
     def _starting_functions(self, part: RecombinedChannel, index: int) -> Array:
-        count = math.ceil(STARTING_SURPLUS * self.plan.occupied_bands(index, part.channel.spin))
+        count = starting_functions(self.plan.occupied_bands(index, part.channel.spin))
         return self.ownership.team.broadcast(starting.from_atoms(part.basis, self.ions, index, count))
 
     def _start(self, orbital_tolerance: float) -> None:

@@ -6,7 +6,7 @@ from dcdft.base.arrays import Array
 from dcdft.linalg.dense import gram
 from dcdft.methods.fragments.fragment import Fragment
 from dcdft.methods.recombined.basis import Basis
-from dcdft.methods.recombined.enrichment import FEWEST_FUNCTIONS, orthonormalise
+from dcdft.methods.recombined.enrichment import orthonormalise
 from dcdft.scf.bands import atomic_orbitals
 from dcdft.terms.ions import Ions
 
@@ -21,7 +21,7 @@ def from_atoms(basis: Basis, ions: Ions, i: int, count: int) -> Array:
     folded = atomic_orbitals(box, ions, ions.near(box, ORBITAL_REACH), basis.kpoint, basis.dtype)
     functions = _leading_combinations(folded * np.sqrt(box.grid.dv).astype(folded.real.dtype), count)
     # A core in vacuum, or among atoms with few orbitals, makes up the number with smooth noise.
-    shortfall = min(max(count, FEWEST_FUNCTIONS), len(folded) // 2) - functions.shape[1]
+    shortfall = min(count, len(folded) // 2) - functions.shape[1]
     if shortfall > 0:
         noise = np.random.default_rng(i).standard_normal((len(folded), shortfall)).astype(basis.dtype)
         for _ in range(_SMOOTHINGS):
