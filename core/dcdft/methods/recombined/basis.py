@@ -1,5 +1,6 @@
 """An orthonormal basis of domain functions for one spin and k-point, and the Kohn-Sham operator in it."""
 
+from collections import Counter
 from collections.abc import Callable
 from functools import cached_property
 
@@ -7,7 +8,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from dcdft.base.arrays import Array
-from dcdft.grids.kinetic import Separable, apply_term, kinetic_terms
+from dcdft.grids.kinetic import KineticInverse, Separable, apply_term, kinetic_terms
 from dcdft.grids.region import Region
 from dcdft.linalg.block_matrix import Halves
 from dcdft.linalg.blocks import as_real, column_dots, real_type
@@ -15,11 +16,15 @@ from dcdft.linalg.dense import adjoint, gram, hermitian_gram
 from dcdft.methods.ownership import Halo, Ownership
 from dcdft.methods.recombined.folding import FoldedKinetic, Folding
 from dcdft.methods.recombined.pointwise import add_weighted, point_dots, weighted_column_squares
+from dcdft.pseudo.atom import solve_atom
 from dcdft.terms.ions import Ions
 from dcdft.terms.projectors import Projectors
 
 # Some vectors in the basis, as coefficients (functions, vectors) by domain. They vanish on the domains left out.
 Coefficients = dict[int, Array]
+
+_OVER_FREE_ATOMS = 1.6  # their kinetic energy per electron
+_ENERGY_SCALES = 0.08, 0.5  # from the alkali metals to silicon; a larger one would not help harder elements
 
 
 def _flat(values: Array) -> Array:
@@ -31,13 +36,20 @@ def _takes_pair(i: int, j: int) -> bool:
     return (j > i) == ((i + j) % 2 == 0)
 
 
+def _energy_scale(ions: Ions) -> float:
+    """In hartree: the kinetic energy up to which the functions' errors differ little in cost."""
+    atoms = Counter(kind.pseudo for kind in ions.species)
+    kinetic = sum(count * solve_atom(pseudo).kinetic_energy_beyond(0.0) for pseudo, count in atoms.items())
+    return float(np.clip(_OVER_FREE_ATOMS * kinetic / ions.valences.sum(), *_ENERGY_SCALES))
+
+
 class Basis:
     """A rank holds the functions (core points, count) of its own domains and of their neighbours, folded."""
 
     def __init__(self, folding: Folding, kpoint: Array, dtype: DTypeLike, ownership: Ownership, ions: Ions) -> None:
         self.folding, self.kpoint, self.dtype, self.ownership = folding, kpoint, np.dtype(dtype), ownership
         self.functions: dict[int, Array] = {}
-        self.size = 0
+        self.size, self.energy_scale = 0, _energy_scale(ions)
         self._fields: dict[int, list[Array]] = {}
         self._overlaps: dict[int, Array] | None = None
         self._steps = np.zeros(0)
@@ -149,6 +161,10 @@ class Basis:
             return len(further) * self.functions[i].shape[1] - 2 * len(self.projectors[i].rows)
 
         return self.ownership.total({i: saving(i) for i in self.ownership.mine}) > 0
+
+    def preconditioner(self, i: int) -> KineticInverse:
+        """(T + energy_scale)⁻¹ within core i."""
+        return self.kinetic.inverse(i, self.energy_scale)
 
     def own_kinetic_matrix(self, i: int) -> Array:
         """⟨φ|T|φ′⟩ between domain i's functions."""

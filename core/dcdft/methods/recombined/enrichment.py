@@ -18,14 +18,14 @@ from dcdft.linalg.blocks import column_dots, real_type
 from dcdft.linalg.dense import adjoint, gram, orthonormaliser, wide_type
 from dcdft.methods.ownership import Halo
 from dcdft.methods.recombined.basis import Basis, Coefficients
-from dcdft.methods.recombined.folding import PRECONDITIONER_SHIFT
 from dcdft.methods.recombined.states import BasisStates
 
 _FEWEST_FUNCTIONS = 8
 _PROBES = 32  # random sums of the states
 _DAMPING = 0.9  # all domains step at once, each blind to the others' steps
 _LONGEST_STEP = 3.0  # a nearly empty function may be asked to move by many times its length; replacing it is enough
-_LEAST_CURVATURE = 0.2  # hartree; a step that lowers the level would be unbounded, so it counts as lying this far above
+# Of the basis's energy scale. A step that lowers the level would be unbounded, so it counts as lying this far above.
+_LEAST_CURVATURE = 0.4
 _EVEN_SHARE = 0.1  # of the allowance, which goes by volume and not by content, so that vacuum need not be perfect
 _NOISE = 1e-6  # of a domain's allowance: the occupation below which a function's residual means nothing
 _CLEAR_OF_NOISE = 1e4
@@ -113,20 +113,20 @@ class Enrichment:
         return _Corrections(*map(np.hstack, zip(*parts, strict=True)))
 
     def _own_corrections(self, i: int, combinations: Array, levels: Array) -> _Corrections:
-        basis, functions = self.basis, self.basis.functions[i]
+        basis, functions, shift = self.basis, self.basis.functions[i], self.basis.energy_scale
         coefficients = self._weighted[i].states.combined(combinations.astype(basis.dtype), basis.coupled(i))
         values = functions @ coefficients[i]
         residuals = basis.apply(i, values, coefficients)
         residuals -= functions @ (adjoint(functions) @ residuals)
-        directions = basis.kinetic.inverse(i)(residuals)
+        directions = basis.preconditioner(i)(residuals)
         slopes, inside = column_dots(directions, residuals), adjoint(functions) @ directions
         directions -= np.matmul(functions, inside, out=residuals)
         squares = column_dots(directions, directions) + 1e-300
         # The preconditioner is the inverse of T + shift, so that needs no further application.
         shifted_kinetic = slopes + column_dots(inside, basis.own_kinetic_matrix(i) @ inside)
-        shifted_kinetic += PRECONDITIONER_SHIFT * column_dots(inside, inside)
+        shifted_kinetic += shift * column_dots(inside, inside)
         curvatures = shifted_kinetic + basis.potential_energies(i, directions)
-        curvatures = np.maximum(curvatures - (PRECONDITIONER_SHIFT + levels) * squares, _LEAST_CURVATURE * squares)
+        curvatures = np.maximum(curvatures - (shift + levels) * squares, _LEAST_CURVATURE * shift * squares)
         lengths = slopes / curvatures
         return _Corrections(values, directions, lengths, abs(lengths) * np.sqrt(squares) + 1e-30, slopes * lengths)
 

@@ -20,7 +20,6 @@ from dcdft.grids.kinetic import KineticInverse, Separable, apply_term
 from dcdft.grids.stencils import along_axes
 from dcdft.plan.partition import Partition
 
-PRECONDITIONER_SHIFT = 0.5  # hartree
 _NEGLIGIBLE_COUPLING = 1e-8  # of the kinetic operator's largest element
 
 
@@ -237,5 +236,6 @@ class FoldedKinetic:
                     else:
                         self.links[index].append(Link(other, Window(left), Window(right)))
 
-    def _inverse(self, index: int) -> KineticInverse:
-        return KineticInverse([self.own[index][axis][axis] for axis in range(3)], PRECONDITIONER_SHIFT, self._dtype)
+    def _inverse(self, index: int, shift: float) -> KineticInverse:
+        """(T + shift)⁻¹ within a core."""
+        return KineticInverse([self.own[index][axis][axis] for axis in range(3)], shift, self._dtype)

@@ -25,7 +25,7 @@ def from_atoms(basis: Basis, ions: Ions, i: int, count: int) -> Array:
     if shortfall > 0:
         noise = np.random.default_rng(i).standard_normal((len(folded), shortfall)).astype(basis.dtype)
         for _ in range(_SMOOTHINGS):
-            noise = basis.kinetic.inverse(i)(noise)
+            noise = basis.preconditioner(i)(noise)
         functions = np.hstack([functions, noise])
     return _with_set_phases(orthonormalise(functions)[0])
 

@@ -26,7 +26,7 @@ from dcdft.terms.term import Potential
 
 _SETTLED_GAIN = 0.1  # of the allowed basis error
 _SETTLED_RESIDUAL = 2 * SETTLED_RESIDUAL
-_STALLED = 0.6  # of the last step's gain
+_STALLED = 0.8  # of the last step's gain; with hard projectors, a basis that still converges gains 0.7 of it
 _WITH_FURTHER_LAYERS = 1.4  # one widening removes from half to all of the forces' error, as the gap is narrow or wide
 _LEVELS_UP_TO = 8000  # basis functions; finding all levels takes cubic time
 
