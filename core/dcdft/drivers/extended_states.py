@@ -109,13 +109,13 @@ def _wanted_range(plan: Plan, fermi: float) -> Array:
 def _conventional(solver: FragmentSolver, number: int, high: float) -> States:
     fragment, grid = solver.fragments[number], solver.plan.grid
     count = top_up(solver, fragment, high, None) + 1  # and the next one, so that there is a gap to report
-    vectors = fragment.bands.vectors[:, :count]
+    vectors, spread = fragment.bands.vectors[:, :count], fragment.bands.hamiltonian.spread
     return States(
         channel=fragment.channel,
         levels=fragment.bands.levels[:count],
         complete=True,
         basis_size=grid.size,
-        orbitals=lambda states: vectors[:, states].reshape(*grid.shape, -1),
+        orbitals=lambda states: spread.whole(vectors[:, states]).reshape(*grid.shape, -1),
     )
 
 

@@ -71,7 +71,17 @@ def hermitian_gram(left: Array, right: Array) -> Array:
 
 def project_out(vectors: Array, block: Array) -> None:
     """block ← (1 - ΨΨ†) block, for one block and orthonormal, contiguous Ψ = `vectors`."""
-    coefficients = _narrow_gram(vectors, block, lower=False).astype(block.dtype)
+    subtract_combination(block, vectors, block_overlaps(vectors, block))
+
+
+def block_overlaps(vectors: Array, block: Array) -> Array:
+    """`gram` of contiguous vectors with one block."""
+    return _narrow_gram(vectors, block, lower=False)
+
+
+def subtract_combination(block: Array, vectors: Array, coefficients: Array) -> None:
+    """block -= vectors @ coefficients, for one block and contiguous vectors."""
+    coefficients = coefficients.astype(block.dtype)
     if block.dtype.kind == "c":  # a row for each band's real part, and one for its imaginary part
         coefficients = np.stack([coefficients, 1j * coefficients], axis=1).reshape(-1, block.shape[1])
     target, bands, coefficients = as_real(block), as_real(vectors), as_real(np.ascontiguousarray(coefficients))

@@ -39,7 +39,13 @@ def rank_cut(dtype: np.dtype) -> float:
 
 
 def _smooth_noise(operator: Operator, like: Array, count: int) -> Array:
-    noise = np.random.default_rng(like.shape).standard_normal((len(like), count), np.float32).astype(like.dtype)
+    """The same, however the rows are spread."""
+    comm = operator.spread.comm
+    length = int(comm.total(len(like)))
+    generator = np.random.default_rng((length, like.shape[1]))
+    for rank in range(comm.rank + 1):  # the draws for the ranks before this one are dropped
+        rows = comm.share(length, rank)
+        noise = generator.standard_normal((rows.stop - rows.start, count), np.float32).astype(like.dtype)
     for _ in range(_NOISE_SMOOTHINGS):
         noise = operator.precondition(noise)
     return noise
@@ -47,16 +53,17 @@ def _smooth_noise(operator: Operator, like: Array, count: int) -> Array:
 
 def _strips(bands: int, operator: Operator) -> list[slice]:
     """Whole blocks of bands, in a number of strips that ranks can share evenly, though the matrix is a triangle."""
-    blocks = ceil(bands / operator.width)
+    width = operator.width * operator.spread.comm.size  # a block for each rank that holds rows
+    blocks = ceil(bands / width)
     per_round = 2 * operator.team.size if operator.team.size > 1 else 1  # a tall and a short strip for each rank
     rounds = ceil(bands / (STRIP_COLUMNS * per_round))
     count = min(per_round * rounds, blocks)
-    edges = [min(operator.width * round(blocks * i / count), bands) for i in range(count + 1)]
+    edges = [min(width * round(blocks * i / count), bands) for i in range(count + 1)]
     return list(map(slice, edges, edges[1:]))
 
 
 def _projected_strips(operator: Operator, vectors: Array) -> Array:
-    """This rank's strips of the lower triangle of Ψ†HΨ, (bands, bands), with zeros for the others."""
+    """This rank's term of the lower triangle of Ψ†HΨ, (bands, bands): from its strips, or from its rows."""
     bands = vectors.shape[1]
     matrix = np.zeros((bands, bands), wide_type(vectors.dtype))
     strips = _strips(bands, operator)
@@ -76,11 +83,11 @@ def rayleigh_ritz(operator: Operator, vectors: Array, count: int) -> tuple[Array
         vectors = np.hstack([vectors, _smooth_noise(operator, vectors, count - vectors.shape[1])])
     team = operator.team
     rows = team.share(len(vectors))
-    matrix = team.sum(_projected_strips(operator, vectors))
-    overlap = team.sum(hermitian_gram(vectors[rows], vectors[rows]))
+    matrix = operator.ranks.sum(_projected_strips(operator, vectors))
+    overlap = operator.ranks.sum(hermitian_gram(vectors[rows], vectors[rows]))
     if not np.isfinite(matrix).all():
         raise ConvergenceError('The orbitals overflowed. Try scf.eigensolver = "lobpcg", and check the structure.')
-    levels, rotation = team.broadcast(lowest_states(matrix, overlap, count, rank_cut(vectors.dtype)))
+    levels, rotation = operator.ranks.broadcast(lowest_states(matrix, overlap, count, rank_cut(vectors.dtype)))
     vectors = combine(vectors, rotation, overwrite=True, rows=rows)
     team.join_rows(vectors)
     return (levels, vectors) if len(levels) == count else rayleigh_ritz(operator, vectors, count)
@@ -92,22 +99,23 @@ def lobpcg(operator: Operator, vectors: Array, targets: Array, max_steps: int = 
     Search directions are made orthogonal to the vectors before H acts, which keeps float32 stable.
     """
     count, cut = vectors.shape[1], rank_cut(vectors.dtype)
+    spread, agreed = operator.spread, operator.ranks.broadcast  # rounding must not give the ranks different phases
     basis, images = vectors, operator(vectors)  # the images are H times the basis, throughout
     for step in range(max_steps + 1):
-        levels, rotation = operator.team.broadcast(lowest_states(gram(basis, images), gram(basis, basis), count, cut))
+        levels, rotation = agreed(lowest_states(spread.gram(basis, images), spread.gram(basis, basis), count, cut))
         vectors, applied = combine(basis, rotation), combine(images, rotation)
         residuals = applied - vectors * levels.astype(vectors.real.dtype)
-        excess = np.sqrt(column_dots(residuals, residuals)) / targets
+        excess = np.sqrt(spread.column_dots(residuals, residuals)) / targets
         if (step and excess.max() <= 1) or step == max_steps:
             break
         active = excess > (_ACTIVE_FROM if step else 0)
-        last = _last_directions(rotation, active, count) if step else rotation[:, :0]
+        last = agreed(_last_directions(rotation, active, count)) if step else rotation[:, :0]
         basis = np.hstack([vectors, combine(basis, last)])
         images = np.hstack([applied, combine(images, last)])
 
         search = operator.precondition(np.ascontiguousarray(residuals[:, active]))
-        search -= combine(basis, gram(basis, search))
-        search = combine(search, orthonormaliser(gram(search, search), cut), overwrite=True)
+        search -= combine(basis, spread.gram(basis, search))
+        search = combine(search, agreed(orthonormaliser(spread.gram(search, search), cut)), overwrite=True)
         basis = np.hstack([basis, search])
         images = np.hstack([images, operator(search)])
     return levels, vectors, bool(excess.max() <= 1)
@@ -133,7 +141,7 @@ def chebyshev(hamiltonian: Operator, vectors: Array, targets: Array, max_passes:
     count, width = vectors.shape[1], block_width(vectors.dtype)
     # The lowest band and the highest few, which together fill one block, tell the bands' range.
     ends = np.hstack([vectors[:, :1], vectors[:, max(1, count - width + 1) :]])
-    levels = column_dots(ends, hamiltonian(ends)) / column_dots(ends, ends)
+    levels = hamiltonian.spread.column_dots(ends, hamiltonian(ends)) / hamiltonian.spread.column_dots(ends, ends)
     for _ in range(max_passes):
         reached = _filter(hamiltonian, vectors, targets, float(levels.min()), float(levels.max()))
         levels, vectors = rayleigh_ritz(hamiltonian, vectors, count)
@@ -177,7 +185,7 @@ def _filter(hamiltonian: Operator, vectors: Array, targets: Array, bottom: float
         return current
 
     hamiltonian.transform(filter_block, vectors)
-    return not hamiltonian.team.total(sum(missed))
+    return not hamiltonian.ranks.total(sum(missed))
 
 
 def _levels_and_residuals(block: Array, applied: Array, bands: int) -> tuple[Array, Array]:

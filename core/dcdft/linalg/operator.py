@@ -8,14 +8,20 @@ import numpy as np
 from dcdft.base.arrays import Array
 from dcdft.base.parallel.communicator import Communicator
 from dcdft.linalg.blocks import column_blocks, column_dots, empty_like, set_columns
+from dcdft.linalg.spread import WHOLE, Spread
 
 _BOUND_MARGIN = 0.03  # of the spectrum's width, added to Lanczos's own error estimate
 
 
 class Operator(ABC):
-    """Acts on (size, bands), a block of bands at a time. Every rank of `team` holds all bands, and works on some."""
+    """Acts on (size, bands), a block of bands at a time.
+
+    Ranks can share the work in one of two ways. Those of `team` each hold all of the vectors, and work on some bands.
+    Those of `spread` each hold only their rows, and every method but `step` and `upper_bound` is then collective.
+    """
 
     team: Communicator
+    spread: Spread = WHOLE
     width: int  # bands per block
 
     @abstractmethod
@@ -32,6 +38,11 @@ class Operator(ABC):
 
     def precondition(self, residuals: Array) -> Array:
         return residuals
+
+    @property
+    def ranks(self) -> Communicator:
+        """Those that share the work, in either way."""
+        return self.team if self.spread.is_whole else self.spread.comm
 
     def owners(self, count: int) -> list[int]:
         """The rank for each of some jobs whose cost rises or falls steadily: they are dealt out back and forth."""
@@ -67,7 +78,7 @@ class Operator(ABC):
         return self.apply_alone(vectors) if self.team.size == 1 else self.transform(self._times, vectors.copy())
 
     def apply_alone(self, vectors: Array) -> Array:
-        """The same as a call, by this rank alone."""
+        """The same as a call, without the help of the `team`."""
         vectors = vectors.copy()
         self._transform(self._times, vectors, column_blocks(vectors.shape[1], self.width))
         return vectors

@@ -83,7 +83,6 @@ class ChannelOwnership:
         team_of_channel = {number: place * count // len(numbers) for place, number in enumerate(numbers)}
         self.team = comm.split(tuple(team_of_rank))
         self.mine = [number for number, team in team_of_channel.items() if team == team_of_rank[comm.rank]]
-        self.owners = {number: team_of_rank.index(team) for number, team in team_of_channel.items()}
 
 
 class Halo:

@@ -54,12 +54,24 @@ def gain_targets(residuals: Array, weights: Array, tolerance: float, fixed_steps
     )
 
 
-def atomic_orbitals(box: Box, ions: Ions, atoms: Array, kpoint: Array, dtype: np.dtype) -> Array:
-    """Bloch sums of some atoms' free orbitals in a box, (points, orbitals)."""
-    vectors = np.zeros((box.grid.size, sum(len(ions.species[atom].orbitals) for atom in atoms)), dtype)
+def _within(sphere: Sphere, rows: slice) -> Sphere:
+    """The sphere's points among some of the box's, numbered from the first of those."""
+    kept = (sphere.index >= rows.start) & (sphere.index < rows.stop)
+    index = sphere.index[kept] - rows.start
+    return Sphere(sphere.functions, index, sphere.weight[kept], sphere.offset[kept], sphere.image[kept])
+
+
+def atomic_orbitals(
+    box: Box, ions: Ions, atoms: Array, kpoint: Array, dtype: np.dtype, rows: slice | None = None
+) -> Array:
+    """Bloch sums of some atoms' free orbitals in a box, (points, orbitals); or only some `rows` of that."""
+    rows = rows or slice(0, box.grid.size)
+    vectors = np.zeros((rows.stop - rows.start, sum(len(ions.species[atom].orbitals) for atom in atoms)), dtype)
     first = 0
     for atom in atoms:
         sphere = Sphere.around(box, ions.positions[atom], ions.species[atom].orbitals)
+        if len(vectors) < box.grid.size:
+            sphere = _within(sphere, rows)
         for function in (sphere.values() * (sphere.phases(kpoint) if kpoint.any() else 1)).astype(dtype):
             scatter_add(vectors[:, first], sphere.index, function)
             first += 1
@@ -67,12 +79,14 @@ def atomic_orbitals(box: Box, ions: Ions, atoms: Array, kpoint: Array, dtype: np
 
 
 class Bands:
+    """`vectors` (points, bands) holds the rows that the Hamiltonian's `spread` gives this rank."""
+
     def __init__(self, hamiltonian: Hamiltonian, count: int, occupied: float, eigensolver: str) -> None:
         self.hamiltonian, self.eigensolver = hamiltonian, eigensolver
         self._most = hamiltonian.box.grid.size // 3
-        self.vectors = np.zeros((hamiltonian.box.grid.size, 0), hamiltonian.dtype)
+        self.vectors = np.zeros((hamiltonian.spread.row_count, 0), hamiltonian.dtype)
         self.levels = np.zeros(0)
-        self._history = OrbitalHistory()
+        self._history = OrbitalHistory(hamiltonian.spread)
         self._last_step: Tree = {}  # levels and occupations, so that a step that was cut short starts again as it did
         self._on_trajectory = False  # whether the tolerances are the loose ones that go with a reversible prediction
         self._mixed = False  # whether the vectors span the right space without being its eigenvectors
@@ -94,17 +108,15 @@ class Bands:
         if self.vectors.shape[1] != count or (mixed and self.eigensolver != "cg"):
             mixed = False
             if not self.vectors.size:
-                box = self.hamiltonian.box
-                self.vectors = atomic_orbitals(
-                    box, ions, ions.near(box, 0.0), self.hamiltonian.kpoint, self.vectors.dtype
-                )
+                box, kpoint, rows = self.hamiltonian.box, self.hamiltonian.kpoint, self.hamiltonian.spread.rows
+                self.vectors = atomic_orbitals(box, ions, ions.near(box, 0.0), kpoint, self.vectors.dtype, rows)
             self.levels, self.vectors = rayleigh_ritz(self.hamiltonian, self.vectors, count)
         weights = self.occupations if weights is None else weights
         targets = residual_targets(weights, self.levels, tolerance, self.hamiltonian.kinetic.rounding_error)
         if self.eigensolver == "cg":
             targets *= _IRREVERSIBLE_SHARE if self._on_trajectory and not fixed_steps else 1
             goal = Goal(gain_targets(targets, weights, tolerance, fixed_steps), weights, fixed_steps)
-            if suits(self.hamiltonian, count) and not fixed_steps:
+            if self.hamiltonian.spread.is_whole and suits(self.hamiltonian, count) and not fixed_steps:
                 solution = corrected_at_kpoint(self.hamiltonian, self.vectors, goal, mixed)
             else:
                 solution = corrected(self.hamiltonian, self.levels, self.vectors, goal, mixed)
@@ -151,11 +163,12 @@ class Bands:
         self._on_trajectory = len(weights) >= REVERSIBLE_FROM
 
     def to_tree(self) -> Tree:
-        present = {"vectors": self.vectors, "levels": self.levels, "occupations": self.occupations}
+        vectors = self.hamiltonian.spread.to_save(self.vectors)
+        present = {"vectors": vectors, "levels": self.levels, "occupations": self.occupations}
         return present | {"history": self._history.to_tree(), "last_step": self._last_step}
 
     def load(self, tree: Mapping[str, Any]) -> None:
-        self.vectors = np.ascontiguousarray(tree["vectors"], self.vectors.dtype)
+        self.vectors = np.ascontiguousarray(self.hamiltonian.spread.read(tree, "vectors"), self.vectors.dtype)
         self.levels, self.occupations = tree["levels"], tree["occupations"]
         self._last_step = dict(tree.get("last_step", {}))
         if "history" in tree:

@@ -10,7 +10,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from dcdft.base.arrays import Array
-from dcdft.linalg.blocks import transform_blocks
 from dcdft.linalg.dense import add_product, for_each_chunk, gram, hermitian_gram, lowest_states
 from dcdft.linalg.eigensolvers import rank_cut, rayleigh_ritz
 from dcdft.scf.descent import Descent
@@ -74,7 +73,7 @@ def corrected(
             _add(vectors[:, columns], team.broadcast(residuals, rank))
         del residuals
         levels, vectors = rayleigh_ritz(hamiltonian, vectors, count)
-        if reached := not team.total(not met):
+        if reached := not hamiltonian.ranks.total(not met):
             break
     return levels, vectors, reached
 
@@ -87,18 +86,19 @@ def _residuals(hamiltonian: Hamiltonian, levels: Array, vectors: Array, bands: s
     """⟨ψ|H|ψ⟩ of all bands, given their rough levels, and R (points, bands) of this rank's."""
     residuals, changes = hamiltonian.apply_alone(vectors[:, bands], levels[bands]), np.zeros(len(levels))
     couplings = (hermitian_gram if residuals.shape == vectors.shape else gram)(vectors, residuals)
+    couplings = hamiltonian.spread.comm.sum(couplings)
     add_product(residuals, vectors, -couplings)
     changes[bands] = couplings[bands].diagonal().real
     return levels + hamiltonian.team.sum(changes), residuals
 
 
 def _sorted_out(hamiltonian: Hamiltonian, vectors: Array, bands: slice) -> tuple[Array, Array, Array]:
-    """A Rayleigh-Ritz step, and then `_residuals`. On one rank, one application of H serves both."""
+    """A Rayleigh-Ritz step, and then `_residuals`. Without a team, one application of H serves both."""
     count = vectors.shape[1]
     if hamiltonian.team.size == 1:
-        residuals = hamiltonian.apply_alone(vectors)
-        matrices = hermitian_gram(vectors, residuals), hermitian_gram(vectors, vectors)
-        levels, rotation = lowest_states(*matrices, count, rank_cut(vectors.dtype))
+        residuals, ranks = hamiltonian.apply_alone(vectors), hamiltonian.ranks
+        matrices = ranks.sum(hermitian_gram(vectors, residuals)), ranks.sum(hermitian_gram(vectors, vectors))
+        levels, rotation = ranks.broadcast(lowest_states(*matrices, count, rank_cut(vectors.dtype)))
         if len(levels) == count:
             rotation, scales = rotation.astype(vectors.dtype), levels.astype(vectors.real.dtype)
 
@@ -128,5 +128,5 @@ def _into_corrections(
         outcomes.append(descent.run_fixed(steps) if goal.fixed_steps else descent.run())
         return descent.correction
 
-    transform_blocks(correct, residuals)
+    hamiltonian.spread.transform_beside(correct, residuals, vectors)
     return all(outcomes)

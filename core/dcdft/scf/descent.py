@@ -10,7 +10,6 @@ import numpy as np
 from dcdft.base.arrays import Array
 from dcdft.base.compiling import kernel
 from dcdft.linalg.blocks import SUMMED_ROWS, add_scaled, as_real, column_dots, empty_like, per_lane
-from dcdft.linalg.dense import project_out
 from dcdft.linalg.lanes import LANES, load, store, zeros
 from dcdft.scf.hamiltonian import Hamiltonian
 
@@ -56,6 +55,7 @@ class Descent:
     """Fletcher-Reeves conjugate gradients on the energy of ψ + δ. `levels` and `targets` have one entry per column.
 
     `residual` is (1 - ΨΨ†) Hψ, and is overwritten. `projects` keeps the steps orthogonal to Ψ = `vectors` throughout.
+    The block is whole, but `vectors` are this rank's rows: see Spread.transform_beside.
     """
 
     def __init__(
@@ -77,7 +77,7 @@ class Descent:
                 break
             if steps == _FREE_STEPS and not self._projects:
                 self._projects = True
-                project_out(self._vectors, self._residual)
+                self._hamiltonian.spread.project_out(self._vectors, self._residual)
                 self._start()
             self._step()
         self._guessed_step()
@@ -97,7 +97,7 @@ class Descent:
     def _precondition(self, out: Array) -> Array:
         self._hamiltonian.kinetic.preconditioner(self._residual, out)
         if self._projects:
-            project_out(self._vectors, out)
+            self._hamiltonian.spread.project_out(self._vectors, out)
         return abs(column_dots(self._residual, out))
 
     def _within(self, factor: float) -> bool:

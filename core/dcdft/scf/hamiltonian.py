@@ -6,12 +6,13 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from dcdft.base.arrays import Array
-from dcdft.base.parallel.communicator import Communicator
+from dcdft.base.parallel.communicator import SERIAL, Communicator
 from dcdft.grids.grid import Box
 from dcdft.grids.kinetic import Kinetic
-from dcdft.linalg.blocks import block_width, empty_block, empty_like, transform_blocks, transformed
+from dcdft.linalg.blocks import block_width, empty_block, empty_like
 from dcdft.linalg.dense import adjoint
 from dcdft.linalg.operator import Operator, lanczos_bounds
+from dcdft.linalg.spread import Spread
 from dcdft.terms.ions import Ions
 from dcdft.terms.projectors import Projectors
 
@@ -19,8 +20,12 @@ from dcdft.terms.projectors import Projectors
 class Hamiltonian(Operator):
     """H = -½∇² + v(r) + Σ |β⟩ D ⟨β| - Σ |ξ⟩⟨ξ|. The last term is compressed exact exchange, if there is any."""
 
-    def __init__(self, box: Box, ions: Ions, kpoint: Array, dtype: DTypeLike, team: Communicator) -> None:
-        self.team, self.width = team, block_width(dtype)
+    def __init__(
+        self, box: Box, ions: Ions, kpoint: Array, dtype: DTypeLike, team: Communicator, by_rows: bool = False
+    ) -> None:
+        """With `by_rows`, the ranks of `team` each hold a share of the grid points of all vectors."""
+        self.team, self.width = SERIAL if by_rows else team, block_width(dtype)
+        self.spread = Spread(team if by_rows else SERIAL, box.grid.size)
         self.box, self.kpoint, self.dtype = box, kpoint, np.dtype(dtype)
         self.kinetic = Kinetic(box.grid, kpoint, dtype)
         self.exchange: Array | None = None  # ξ, (points, rank)
@@ -51,7 +56,7 @@ class Hamiltonian(Operator):
         return out
 
     def _transform(self, function: Callable[[Array, slice], Array], vectors: Array, blocks: list[slice]) -> None:
-        transform_blocks(function, vectors, blocks)
+        self.spread.transform(function, vectors, blocks)
 
     def apply_alone(self, vectors: Array, shifts: Array | None = None) -> Array:
         """Hψ, or (H - shift) ψ with a shift for each band."""
@@ -61,10 +66,11 @@ class Hamiltonian(Operator):
         def times(block: Array, columns: slice) -> Array:
             return self.step(block, empty_like(block), shift=padded[columns.start :][: self.width])
 
-        return transformed(times, vectors)
+        return self.spread.transformed(times, vectors)
 
     def precondition(self, residuals: Array) -> Array:
-        return transformed(lambda block, _: self.kinetic.preconditioner(block, empty_like(block)), residuals)
+        preconditioner = self.kinetic.preconditioner
+        return self.spread.transformed(lambda block, _: preconditioner(block, empty_like(block)), residuals)
 
     def upper_bound(self) -> float:
         """One Lanczos estimate per geometry, plus the potential's rise since."""

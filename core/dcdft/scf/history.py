@@ -15,7 +15,8 @@ from dcdft.base.arrays import Array, Tree
 from dcdft.base.compiling import kernel
 from dcdft.linalg.alignment import polar_factor
 from dcdft.linalg.blocks import as_real
-from dcdft.linalg.dense import adjoint, combine, for_each_chunk, gram
+from dcdft.linalg.dense import adjoint, combine, for_each_chunk
+from dcdft.linalg.spread import WHOLE, Spread
 
 _LARGEST_LEVEL = 32767  # of a 16-bit integer
 
@@ -59,7 +60,10 @@ class _Change:
 
 
 class OrbitalHistory:
-    def __init__(self) -> None:
+    """All arrays hold this rank's rows, if they are `spread`."""
+
+    def __init__(self, spread: Spread = WHOLE) -> None:
+        self._spread = spread
         self._newest: Array | None = None  # Y, (points, bands)
         self._changes: list[_Change] = []  # newest first
         self._rotation: Array | None = None  # Y = vectors @ rotation, until the vectors move on
@@ -72,7 +76,8 @@ class OrbitalHistory:
         if self._newest is None:
             self._newest, self._rotation = vectors * amplitudes, np.diag(amplitudes)
             return
-        alignment = polar_factor(amplitudes[:, None] * gram(vectors, self._newest))
+        overlap = amplitudes[:, None] * self._spread.gram(vectors, self._newest)
+        alignment = self._spread.comm.broadcast(polar_factor(overlap))
         del self._changes[steps - 2 :]  # n steps have n - 1 changes, and one is about to be added
         if self._newest.shape != vectors.shape:  # the number of bands changed, so the past is turned instead
             self._rotate(self._newest, adjoint(alignment))
@@ -119,21 +124,30 @@ class OrbitalHistory:
         self._rotation = None
 
     def to_tree(self) -> Tree:
-        newest = {"newest": self._newest} if self._rotation is None else {"rotation": self._rotation}
-        return newest | {"changes": {str(age): dict(vars(change)) for age, change in enumerate(self._changes)}}
+        to_save = self._spread.to_save
+        tree: Tree = {"changes": {}}
+        for age, change in enumerate(self._changes):
+            tree["changes"][str(age)] = {"levels": to_save(change.levels), "scales": to_save(change.scales)}
+        if self._rotation is not None:
+            tree["rotation"] = self._rotation
+        elif self._newest is not None:
+            tree["newest"] = to_save(self._newest)
+        return tree
 
     def load(self, tree: Mapping[str, Any], vectors: Array) -> None:
         """`vectors` are those that were saved along with it."""
+        read = self._spread.read
         if "rotation" in tree:
             self._rotation = tree["rotation"]
             self._newest = combine(vectors, tree["rotation"])
         elif "newest" in tree:
-            self._newest = tree["newest"].astype(vectors.dtype)
-        self._changes = [_Change(**tree["changes"][str(age)]) for age in range(len(tree["changes"]))]
+            self._newest = read(tree, "newest").astype(vectors.dtype)
+        changes = [tree["changes"][str(age)] for age in range(len(tree["changes"]))]
+        self._changes = [_Change(read(change, "levels"), read(change, "scales")) for change in changes]
 
     def load_full_steps(self, past: Mapping[str, Any], dtype: np.dtype) -> None:
         """Checkpoints of formats 1 and 2 hold each step's Y in full, by age, and not aligned."""
         for age in reversed(range(len(past))):
-            step = past[str(age)].astype(dtype)
+            step = self._spread.read(past, str(age)).astype(dtype)
             self.add(step, np.ones(step.shape[1], step.real.dtype), len(past))
         self.outdate_rotation()

@@ -59,6 +59,11 @@ class Communicator:
         """Send a value to each of some ranks, and get one from each of `sources`. Only those ranks take part."""
         return {source: outgoing[source] for source in sources}
 
+    def trade(self, outgoing: list[tuple[int, Array]], incoming: list[tuple[int, Array]]) -> None:
+        """Send contiguous arrays to some ranks, and fill others from some. Between two ranks, they pair up in order."""
+        for (_, source), (_, target) in zip(outgoing, incoming, strict=True):
+            target[...] = source
+
     def deliver(self, outgoing: dict[int, Value]) -> dict[int, Value]:
         """`swap`, for ranks that do not know who has something for them. Its cost grows with their number."""
         return outgoing

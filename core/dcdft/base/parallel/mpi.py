@@ -13,6 +13,8 @@ from mpi4py.util import pkl5
 from dcdft.base.arrays import Array
 from dcdft.base.parallel.communicator import SERIAL, Communicator, Value, world
 
+_TRADE_TAG = 1  # pickled values travel under 0
+
 
 def _size(value: Any) -> int:
     """Bytes of the arrays and numbers in a value."""
@@ -91,6 +93,13 @@ class MpiCommunicator(Communicator):
             received = {rank: outgoing[rank] if rank == self.rank else self._receive(rank) for rank in sources}
             _wait_for(lambda: pkl5.Request.testall(sending)[0])
         return received
+
+    def trade(self, outgoing: list[tuple[int, Array]], incoming: list[tuple[int, Array]]) -> None:
+        with self._counting(*(array for rank, array in outgoing if rank != self.rank)):
+            requests = [self._comm.Irecv(array, rank, _TRADE_TAG) for rank, array in incoming if rank != self.rank]
+            requests += [self._comm.Isend(array, rank, _TRADE_TAG) for rank, array in outgoing if rank != self.rank]
+            super().trade(*([pair for pair in pairs if pair[0] == self.rank] for pairs in (outgoing, incoming)))
+            _wait_for(lambda: MPI.Request.Testall(requests))
 
     def _receive(self, source: int) -> Any:
         request = _wait_for(lambda: self._comm.improbe(source)).irecv()

@@ -34,9 +34,10 @@ class Fragment:
     def start(
         cls, plan: Plan, ions: Ions, index: int, number: int, team: Communicator = SERIAL, count: int = 0
     ) -> "Fragment":
-        """The ranks of `team` share the work on its bands."""
+        """The ranks of `team` share the work on its bands. Of an undivided system, they share the memory too."""
         domain, channel = plan.partition.domains[index], plan.channels[number]
-        hamiltonian = Hamiltonian(domain.box, ions, channel.kpoint, plan.dtype_at(channel.kpoint), team)
+        dtype, by_rows = plan.dtype_at(channel.kpoint), len(plan.partition) == 1
+        hamiltonian = Hamiltonian(domain.box, ions, channel.kpoint, dtype, team, by_rows)
         occupied = plan.occupied_bands(index, channel.spin)
         bands = Bands(hamiltonian, count or plan.starting_bands(index), occupied, plan.eigensolver)
         return cls(index, number, domain, channel, bands)
@@ -46,41 +47,48 @@ class Fragment:
         """Electrons in each band."""
         return self.channel.weight * self.bands.occupations
 
-    def weighted(self) -> Array:
+    def weighted(self, vectors: Array) -> Array:
         """p_α ψ, (points, bands)."""
-        vectors = self.bands.vectors
         return vectors * self.domain.weight.astype(real_type(vectors.dtype)).reshape(-1, 1)
 
     def density(self) -> Array:
-        grid, team = self.bands.hamiltonian.box.grid, self.bands.hamiltonian.team
-        density, rows = np.empty(grid.size), team.share(grid.size)
-        density[rows] = weighted_squares(self.bands.vectors[rows], self.filled / grid.dv)
+        hamiltonian, vectors = self.bands.hamiltonian, self.bands.vectors
+        grid, team = hamiltonian.box.grid, hamiltonian.team
+        density, rows = np.empty(len(vectors)), team.share(len(vectors))
+        density[rows] = weighted_squares(vectors[rows], self.filled / grid.dv)
         team.join_rows(density)
-        return density.reshape(grid.shape)
+        return hamiltonian.spread.whole(density).reshape(grid.shape)
+
+    def _whole_orbitals(self) -> tuple[Array, Array]:
+        """Orbitals on all points, and the electrons in each: a share of the bands if they are spread, and else all."""
+        bands, vectors = self.bands.hamiltonian.spread.by_bands(self.bands.vectors)
+        return vectors, self.filled[bands]
 
     def pieces(self, whole: bool) -> list[Piece]:
         """Its part Σ f (|pψ⟩⟨ψ| + |ψ⟩⟨pψ|)/2 of the density matrix, with p = 1 if it is the `whole` system.
 
         The forces that follow are Eq. 23 of Shimojo et al. (2008).
         """
-        hamiltonian, vectors = self.bands.hamiltonian, self.bands.vectors
-        projectors, team = hamiltonian.projectors, hamiltonian.team
+        vectors, filled = self._whole_orbitals()
+        if not vectors.size:  # there are more ranks than bands
+            return []
+        projectors, team = self.bands.hamiltonian.projectors, self.bands.hamiltonian.team
         bands = team.share(vectors.shape[1])
 
         def piece(left: Array, right: Array, share: float) -> Piece:
-            mine = projectors.overlaps(right[:, bands]) * self.filled[bands] if bands.stop > bands.start else None
+            mine = projectors.overlaps(right[:, bands]) * filled[bands] if bands.stop > bands.start else None
             partners = np.hstack([part for part in team.gather_all(mine) if part is not None])
             return Piece(projectors, self.channel.spin, left, share * partners, team)
 
         if whole:
             return [piece(vectors, vectors, 1.0)]
-        weighted = self.weighted()
+        weighted = self.weighted(vectors)
         return [piece(weighted, vectors, 0.5), piece(vectors, weighted, 0.5)]
 
     def kinetic_virial(self, whole: bool) -> Array:
         """This rank's part of -∂/∂ε Σ f ⟨pψ|T|ψ⟩."""
-        hamiltonian, vectors = self.bands.hamiltonian, self.bands.vectors
-        grid, team, weighted = hamiltonian.box.grid, hamiltonian.team, vectors if whole else self.weighted()
+        hamiltonian, (vectors, filled) = self.bands.hamiltonian, self._whole_orbitals()
+        grid, team, weighted = hamiltonian.box.grid, hamiltonian.team, vectors if whole else self.weighted(vectors)
         my_blocks = column_blocks(vectors.shape[1], hamiltonian.width)[team.rank :: team.size]
 
         def expectation(term: Separable) -> float:
@@ -89,7 +97,7 @@ class Fragment:
             def of_block(block: Array, columns: slice) -> Array:
                 applied = apply_term(dense, block.reshape(*grid.shape, -1)).reshape(block.shape)
                 dots = column_dots(weighted[:, columns], applied[:, : columns.stop - columns.start])
-                return dots @ self.filled[columns]
+                return dots @ filled[columns]
 
             return float(np.sum(map_blocks(of_block, vectors, my_blocks)))
 
@@ -101,6 +109,8 @@ class Fragment:
         kernel = exchange_kernel(bands.hamiltonian.box.grid, plan.exchange_cutoff, functional.screening)
         bands.sort_out()
         occupations = bands.occupations[: bands.vectors.shape[1]]
-        bands.hamiltonian.exchange = compress_exchange(kernel, bands.vectors, occupations, functional.exact_exchange)
-        products = gram(self.weighted(), bands.hamiltonian.exchange) * gram(bands.vectors, bands.hamiltonian.exchange)
+        vectors = bands.hamiltonian.spread.whole(bands.vectors)  # every rank builds the whole operator
+        exchange = compress_exchange(kernel, vectors, occupations, functional.exact_exchange)
+        bands.hamiltonian.exchange = exchange
+        products = gram(self.weighted(vectors), exchange) * gram(vectors, exchange)
         self.exchange_energy = -0.5 * self.channel.weight * float(occupations @ np.sum(products, axis=1))

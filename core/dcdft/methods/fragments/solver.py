@@ -16,6 +16,7 @@ from dcdft.base.parallel.threads import parallel_map
 from dcdft.grids.region import Region
 from dcdft.linalg.alignment import REVERSIBLE_FROM
 from dcdft.linalg.blocks import column_dots
+from dcdft.linalg.spread import respread
 from dcdft.methods.fragments.fragment import Fragment
 from dcdft.methods.fragments.starting import start_in_turn
 from dcdft.methods.ownership import ChannelOwnership, Ownership
@@ -55,7 +56,7 @@ class FragmentSolver(DensitySolver):
     """Solves each domain in the global potential, fills all to one Fermi level, and sums p_α ρ_α.
 
     Of an undivided system it solves only the channels that its `reduction` leaves, and a rank holds only its share
-    of them. `unfold` gives every rank all.
+    of them, and of those only its share of the grid points. `unfold` gives every rank its points of all channels.
     """
 
     def __init__(self, plan: Plan, ions: Ions, comm: Communicator) -> None:
@@ -77,8 +78,8 @@ class FragmentSolver(DensitySolver):
         plan, ions, team_before = self.plan, self.ions, self._team
         self.reduction, numbers = reduction, list(reduction.solved)
         if self._whole:
-            self._channels = ChannelOwnership(numbers, self.comm, one_team)
-            self._team, numbers = self._channels.team, self._channels.mine
+            channels = ChannelOwnership(numbers, self.comm, one_team)
+            self._team, numbers = channels.team, channels.mine
         kept = {(f.index, f.number): f for f in self.fragments if self._team is team_before}
 
         def fragment_for(job: tuple[int, int]) -> Fragment:
@@ -101,11 +102,12 @@ class FragmentSolver(DensitySolver):
         self._average_sites = SiteAverage(operations, self.ions.sites) if symmetric else _as_it_is
 
     def unfold(self, potential: Potential) -> None:
-        """Give every rank the orbitals of all the plan's channels, solving in `potential` for those that it lacks."""
+        """Give every rank its rows of all the plan's channels, solving in `potential` for those that it lacks."""
         if not self._whole or not self.comm.total(len(self.fragments) < len(self.plan.channels)):
             return
         sources = self.reduction.sources
-        mine = {f.number: (f.bands.levels, f.bands.occupations, f.bands.vectors) for f in self._owned}
+        held = {f.number: (f.bands.hamiltonian.spread.rows, f.bands.vectors) for f in self.fragments}
+        mine = {f.number: (f.bands.levels, f.bands.occupations) for f in self._owned}
         solved = {number: state for part in self.comm.gather_all(mine) for number, state in part.items()}
         in_region = self.comm.broadcast(self._average_field(self._region.fetch(potential.on_grid)))
         structure = self.plan.structure(self.ions.grid, self.ions.positions)
@@ -113,9 +115,9 @@ class FragmentSolver(DensitySolver):
         for fragment, source in zip(self.fragments, sources.tolist(), strict=True):
             bands, spin = fragment.bands, fragment.channel.spin
             bands.hamiltonian.set_potential(in_region[spin], potential.on_sites[spin])
-            bands.levels, bands.occupations, vectors = solved[source]
+            bands.levels, bands.occupations = solved[source]
             if source == fragment.number:
-                bands.vectors = vectors
+                bands.vectors = respread(held.pop(source, None), bands.hamiltonian.spread)
         lacking = [fragment for fragment in self.fragments if not fragment.bands.vectors.size]
         self._improve_each(lambda fragment: fragment.bands.improve(self.ions, _UNFOLDED_TOLERANCE), lacking)
 
@@ -248,7 +250,10 @@ class FragmentSolver(DensitySolver):
         def improve(fragment: Fragment) -> bool:
             reached = fragment.bands.improve(self.ions, tolerance, fixed_steps=fixed_steps)
             vectors = fragment.bands.vectors
-            shares[fragment] = np.ones(vectors.shape[1]) if self._whole else column_dots(fragment.weighted(), vectors)
+            if self._whole:
+                shares[fragment] = np.ones(vectors.shape[1])
+            else:
+                shares[fragment] = column_dots(fragment.weighted(vectors), vectors)
             return reached
 
         pending, reached = self.fragments, True
@@ -275,7 +280,8 @@ class FragmentSolver(DensitySolver):
         if not self._whole:
             return super().forces(virial)
         total = Forces.zeros(len(self.ions.positions))
-        total.add_on(*forces_of(self.map_pieces(lambda piece: piece), virial))
+        if pieces := self.map_pieces(lambda piece: piece):
+            total.add_on(*forces_of(pieces, virial))
         if virial:
             total.virial += self.kinetic_virial()
         return total.summed(self.comm)
@@ -303,22 +309,17 @@ class FragmentSolver(DensitySolver):
         yield from self._saved_channels() if self._whole else self._saved_domains()
         yield "history", {"steps": len(self._past_private)}
 
-    def _saved_channels(self) -> Iterator[tuple[str, Tree | None]]:
-        bands = {fragment.number: fragment.bands for fragment in self._owned}
-        for number, owner in self._channels.owners.items():
-            tree = bands[number].to_tree() if owner == self.comm.rank else None
-            yield f"domain_0/channel_{number}", self.comm.to_root(tree, owner)
+    def _saved_channels(self) -> Iterator[tuple[str, Tree]]:
+        """Every rank of a team gives its rows."""
+        for fragment in self.fragments:
+            yield f"domain_0/channel_{fragment.number}", fragment.bands.to_tree()
 
-    def _saved_domains(self) -> Iterator[tuple[str, Tree | None]]:
-        fragments = {(f.index, f.number): f for f in self.fragments}
-        for index, owner in enumerate(self.ownership.owners):
-            tree: Tree | None = None
-            if owner == self.comm.rank:
-                tree = {f"channel_{n}": fragments[index, n].bands.to_tree() for n in range(len(self.plan.channels))}
-                if self._lean:
-                    parts = [self._private_part(values, index) for values in (self.private, *self._past_private)]
-                    tree["excess_densities"] = np.array(parts) / _PRIVATE_SCALE
-            yield f"domain_{index}", self.comm.to_root(tree, owner)
+    def _saved_domains(self) -> Iterator[tuple[str, Tree]]:
+        for fragment in self._owned:
+            yield f"domain_{fragment.index}/channel_{fragment.number}", fragment.bands.to_tree()
+        for index in self.ownership.owned if self._lean else []:
+            parts = [self._private_part(values, index) for values in (self.private, *self._past_private)]
+            yield f"domain_{index}", {"excess_densities": np.array(parts) / _PRIVATE_SCALE}
 
     def load(self, saved: Mapping[str, Any]) -> None:
         self._past_private = [np.zeros_like(self.private) for _ in range(saved["history"]["steps"])]

@@ -29,15 +29,15 @@ class _BlochSums:
         spheres = (Sphere.around(self._box, position, species.orbitals) for position, species in atoms)
         return [SphereTable([sphere], 1.0, self._precision, by_image=True) for sphere in spheres]
 
-    def at(self, kpoint: Array, dtype: np.dtype) -> Array:
-        """(points, orbitals)."""
-        vectors = np.empty((self._box.grid.size, sum(table.count for table in self._tables)), dtype)
-        block, first = empty_block(len(vectors), dtype), 0
+    def at(self, kpoint: Array, dtype: np.dtype, rows: slice) -> Array:
+        """Some rows of (points, orbitals)."""
+        vectors = np.empty((rows.stop - rows.start, sum(table.count for table in self._tables)), dtype)
+        block, first = empty_block(self._box.grid.size, dtype), 0
         for table in self._tables:
             for columns in column_blocks(table.count, block_width(dtype)):
                 block.fill(0)
                 table.expand(table.phases(kpoint), np.eye(table.count)[:, columns], block)
-                set_columns(vectors, slice(first + columns.start, first + columns.stop), block)
+                set_columns(vectors, slice(first + columns.start, first + columns.stop), block[rows])
             first += table.count
         return vectors
 
@@ -55,7 +55,7 @@ def _from_neighbour(fragment: Fragment, solved: list[Fragment]) -> tuple[Array, 
     nearest = int(distances.argmin())
     vectors = alike[nearest % len(alike)].bands.vectors
     turns = sum(np.ix_(*(step * np.arange(n) / n for step, n in zip(steps[nearest], grid.shape, strict=True))))
-    phases = np.exp(2j * np.pi * turns).astype(hamiltonian.dtype).reshape(-1, 1)
+    phases = np.exp(2j * np.pi * turns).astype(hamiltonian.dtype).reshape(-1, 1)[hamiltonian.spread.rows]
     return phases * (vectors if nearest < len(alike) else vectors.conj()), float(distances[nearest])
 
 
@@ -63,7 +63,7 @@ def _first_guess(fragment: Fragment, solved: list[Fragment], sums: _BlochSums) -
     borrowed, distance = _from_neighbour(fragment, solved)
     if distance < _NEAR:
         return borrowed
-    atomic = sums.at(fragment.channel.kpoint, borrowed.dtype)
+    atomic = sums.at(fragment.channel.kpoint, borrowed.dtype, fragment.bands.hamiltonian.spread.rows)
     # The atoms may have too few orbitals, and even a far neighbour's upper bands are better than noise.
     return np.hstack([atomic, borrowed[:, atomic.shape[1] :]])
 
