@@ -152,8 +152,7 @@ def _recombined(solver: WholeSolver, part: WholeChannel, high: float) -> States:
         if not grew and not gains.added and gains.step < _SETTLED_PER_STATE * solver.allowance * count:
             break
     count = _count_through(high, states.levels)
-    rows = row_slices({i: len(values) for i, values in states.rows.items()})
-    orbitals = _orbitals(solver, part.basis.functions, rows, part.vectors[:, :count])
+    orbitals = _orbitals(solver, part.basis.functions, part.slices, part.vectors[:, :count])
     return States(part.channel, states.levels[:count], True, part.basis.size, orbitals)
 
 

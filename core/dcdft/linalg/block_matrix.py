@@ -13,7 +13,7 @@ from dcdft.linalg.operator import Operator, lanczos_bounds
 # The block (α, β) of a Hermitian matrix is halves[α][β] + halves[β][α]†. Each domain has its own, halves[α][α].
 Halves = dict[int, dict[int, Array]]
 
-_STEPS_FOR_TOP, _STEPS_FOR_BOTTOM = 14, 40  # of Lanczos's method, to bound the spectrum
+STEPS_FOR_TOP, _STEPS_FOR_BOTTOM = 14, 40  # of Lanczos's method, to bound the spectrum
 
 
 def row_slices(sizes: dict[int, int]) -> dict[int, slice]:
@@ -73,7 +73,7 @@ class BlockMatrix(Operator):
 
     def upper_bound(self) -> float:
         if self._bound is None:
-            self._bound = lanczos_bounds(self, self._noise(), _STEPS_FOR_TOP)[1]
+            self._bound = lanczos_bounds(self, self._noise(), STEPS_FOR_TOP)[1]
         return self._bound
 
     def lower_bound(self) -> float:

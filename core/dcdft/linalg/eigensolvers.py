@@ -10,7 +10,7 @@ import numpy as np
 
 from dcdft.base.arrays import Array
 from dcdft.errors import ConvergenceError
-from dcdft.linalg.blocks import block_width, column_dots, empty_like
+from dcdft.linalg.blocks import block_width, empty_like
 from dcdft.linalg.dense import adjoint, combine, gram, hermitian_gram, lowest_states, orthonormaliser, wide_type
 from dcdft.linalg.operator import Operator
 
@@ -39,13 +39,7 @@ def rank_cut(dtype: np.dtype) -> float:
 
 
 def _smooth_noise(operator: Operator, like: Array, count: int) -> Array:
-    """The same, however the rows are spread."""
-    comm = operator.spread.comm
-    length = int(comm.total(len(like)))
-    generator = np.random.default_rng((length, like.shape[1]))
-    for rank in range(comm.rank + 1):  # the draws for the ranks before this one are dropped
-        rows = comm.share(length, rank)
-        noise = generator.standard_normal((rows.stop - rows.start, count), np.float32).astype(like.dtype)
+    noise = operator.noise(like, count)
     for _ in range(_NOISE_SMOOTHINGS):
         noise = operator.precondition(noise)
     return noise
@@ -169,7 +163,7 @@ def _filter(hamiltonian: Operator, vectors: Array, targets: Array, bottom: float
 
     def filter_block(previous: Array, columns: slice) -> Array:
         current = hamiltonian.step(previous, empty_like(previous), shift=edge)
-        offsets, residuals = _levels_and_residuals(previous, current, columns.stop - columns.start)
+        offsets, residuals = _levels_and_residuals(hamiltonian, previous, current, columns.stop - columns.start)
         rates = growth(edge + offsets)
         reductions = np.maximum(residuals / targets[columns], 1)
         wanted = (np.arccosh(reductions) / rates).max()
@@ -188,10 +182,10 @@ def _filter(hamiltonian: Operator, vectors: Array, targets: Array, bottom: float
     return not hamiltonian.ranks.total(sum(missed))
 
 
-def _levels_and_residuals(block: Array, applied: Array, bands: int) -> tuple[Array, Array]:
+def _levels_and_residuals(operator: Operator, block: Array, applied: Array, bands: int) -> tuple[Array, Array]:
     """⟨A⟩ and √(⟨A²⟩ - ⟨A⟩²) for the first columns of a block, where `applied` is A times the block."""
-    norms = column_dots(block, block)[:bands]
-    levels = column_dots(block, applied)[:bands] / norms
-    variances = column_dots(applied, applied)[:bands] / norms - levels**2
+    norms = operator.block_dots(block, block)[:bands]
+    levels = operator.block_dots(block, applied)[:bands] / norms
+    variances = operator.block_dots(applied, applied)[:bands] / norms - levels**2
     rounding = float(np.finfo(block.dtype).eps) * levels**2  # the difference resolves nothing smaller
     return levels, np.sqrt(np.maximum(variances, rounding) + 1e-30)

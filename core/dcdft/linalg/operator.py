@@ -17,7 +17,7 @@ class Operator(ABC):
     """Acts on (size, bands), a block of bands at a time.
 
     Ranks can share the work in one of two ways. Those of `team` each hold all of the vectors, and work on some bands.
-    Those of `spread` each hold only their rows, and every method but `step` and `upper_bound` is then collective.
+    Those of `spread` each hold only their rows, and the methods that take vectors are then collective.
     """
 
     team: Communicator
@@ -38,6 +38,20 @@ class Operator(ABC):
 
     def precondition(self, residuals: Array) -> Array:
         return residuals
+
+    def block_dots(self, first: Array, second: Array) -> Array:
+        """`column_dots` of two blocks as `step` takes them."""
+        return column_dots(first, second)
+
+    def noise(self, like: Array, count: int) -> Array:
+        """Random columns to put beside the vectors `like`. They are the same, however the rows are spread."""
+        comm = self.spread.comm
+        length = int(comm.total(len(like)))
+        generator = np.random.default_rng((length, like.shape[1]))
+        for rank in range(comm.rank + 1):  # the draws for the ranks before this one are dropped
+            rows = comm.share(length, rank)
+            noise = generator.standard_normal((rows.stop - rows.start, count), np.float32)
+        return noise.astype(like.dtype)
 
     @property
     def ranks(self) -> Communicator:
@@ -87,14 +101,14 @@ class Operator(ABC):
 def lanczos_bounds(operator: Operator, start: Array, steps: int) -> tuple[float, float]:
     """Just below and just above the spectrum. The columns of the block `start` serve as one long vector."""
     current, previous = start, empty_like(start)
-    current /= float(np.sqrt(column_dots(current, current).sum()))
+    current /= float(np.sqrt(operator.block_dots(current, current).sum()))
     matrix = np.zeros((steps + 1, steps + 1))  # tridiagonal; only the lower triangle is filled
     norm = 0.0
     for i in range(steps):
         operator.step(current, previous, keep=-norm)
-        matrix[i, i] = column_dots(current, previous).sum()
+        matrix[i, i] = operator.block_dots(current, previous).sum()
         previous -= float(matrix[i, i]) * current
-        matrix[i + 1, i] = norm = float(np.sqrt(column_dots(previous, previous).sum())) + 1e-20
+        matrix[i + 1, i] = norm = float(np.sqrt(operator.block_dots(previous, previous).sum())) + 1e-20
         previous /= norm
         current, previous = previous, current
     levels, vectors = np.linalg.eigh(matrix[:steps, :steps])

@@ -162,15 +162,15 @@ class Spread:
 WHOLE = Spread(SERIAL, 0)  # for arrays of any length that are not spread. It has no `rows` to ask for.
 
 
-def respread(held: tuple[slice, Array] | None, wanted: Spread) -> Array:
-    """This rank's rows of an array that some of the ranks hold so far: each of those, one range of rows."""
-    comm, outgoing = wanted.comm, {}
-    if held is not None:
-        rows, values = held
+def respread(held: list[tuple[slice, Array]], wanted: Spread) -> Array:
+    """This rank's rows of an array that the ranks hold so far in any other way: each of them, some ranges of rows."""
+    comm = wanted.comm
+    outgoing: dict[int, dict[int, Array]] = {}  # by rank and first row
+    for rows, values in held:
         for rank in range(comm.size):
             theirs = comm.share(wanted.length, rank)
             first, last = max(rows.start, theirs.start), min(rows.stop, theirs.stop)
             if first < last:
-                outgoing[rank] = first, values[first - rows.start : last - rows.start]
-    pieces = sorted(comm.deliver(outgoing).values(), key=lambda piece: piece[0])
-    return np.concatenate([values for _, values in pieces])
+                outgoing.setdefault(rank, {})[first] = values[first - rows.start : last - rows.start]
+    pieces = {first: values for part in comm.deliver(outgoing).values() for first, values in part.items()}
+    return np.concatenate([pieces[first] for first in sorted(pieces)])

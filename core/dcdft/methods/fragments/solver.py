@@ -106,7 +106,7 @@ class FragmentSolver(DensitySolver):
         if not self._whole or not self.comm.total(len(self.fragments) < len(self.plan.channels)):
             return
         sources = self.reduction.sources
-        held = {f.number: (f.bands.hamiltonian.spread.rows, f.bands.vectors) for f in self.fragments}
+        held = {f.number: [(f.bands.hamiltonian.spread.rows, f.bands.vectors)] for f in self.fragments}
         mine = {f.number: (f.bands.levels, f.bands.occupations) for f in self._owned}
         solved = {number: state for part in self.comm.gather_all(mine) for number, state in part.items()}
         in_region = self.comm.broadcast(self._average_field(self._region.fetch(potential.on_grid)))
@@ -117,7 +117,7 @@ class FragmentSolver(DensitySolver):
             bands.hamiltonian.set_potential(in_region[spin], potential.on_sites[spin])
             bands.levels, bands.occupations = solved[source]
             if source == fragment.number:
-                bands.vectors = respread(held.pop(source, None), bands.hamiltonian.spread)
+                bands.vectors = respread(held.pop(source, []), bands.hamiltonian.spread)
         lacking = [fragment for fragment in self.fragments if not fragment.bands.vectors.size]
         self._improve_each(lambda fragment: fragment.bands.improve(self.ions, _UNFOLDED_TOLERANCE), lacking)
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dcdft.base.arrays import Array
+from dcdft.base.parallel.communicator import SERIAL, Communicator
 from dcdft.linalg.blocks import column_dots, real_type
 from dcdft.linalg.dense import adjoint
 from dcdft.methods.recombined.basis import Coefficients
@@ -19,6 +20,13 @@ class BasisStates:
     rows: Coefficients
     levels: Array
     occupations: Array
+    # If there are several, each has only the rows on and around its `domains`, and those make up the whole system.
+    holders: Communicator = SERIAL
+
+    def overlaps(self, vectors: Coefficients) -> Array:
+        """⟨state|vector⟩, (states, vectors). Collective over the holders."""
+        domains = self.rows if self.holders.size == 1 else self.domains
+        return self.holders.sum(np.asarray(sum(adjoint(self.rows[j]) @ vectors[j] for j in domains)))
 
     def combined(self, combinations: Array, domains: Iterable[int]) -> Coefficients:
         """Combinations (bands, count) of the lowest states, on some domains."""

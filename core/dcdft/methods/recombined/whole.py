@@ -1,21 +1,29 @@
-"""Solves a recombined basis for the states of the whole system. Exact, and cubic; every rank holds them all."""
+"""Solves a recombined basis for the states of the whole system. Exact, and cubic.
 
-from collections.abc import Mapping
+If every rank owns a domain, each holds the rows of H and of the states on its own domains, and those of the states on
+their neighbours. With more ranks than that, every rank holds all, and works on some of the bands.
+"""
+
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from dcdft.base.arrays import Array, Tree
+from dcdft.base.parallel.communicator import SERIAL
 from dcdft.linalg.alignment import amplitudes
 from dcdft.linalg.block_matrix import BlockMatrix, row_slices
 from dcdft.linalg.dense import adjoint
 from dcdft.linalg.eigensolvers import chebyshev, rayleigh_ritz
-from dcdft.methods.ownership import Halo, Ownership
+from dcdft.linalg.spread import Spread, respread
+from dcdft.methods.ownership import Halo, Ownership, Value
 from dcdft.methods.recombined.basis import Coefficients
-from dcdft.methods.recombined.channel import Columns, RecombinedChannel
+from dcdft.methods.recombined.channel import Columns, RecombinedChannel, importance
+from dcdft.methods.recombined.enrichment import Gains, Resize
 from dcdft.methods.recombined.folding import Folding
 from dcdft.methods.recombined.prediction import PastStep, align_together, predict_states
 from dcdft.methods.recombined.projected_matrix import DomainProjectors, ProjectedMatrix
+from dcdft.methods.recombined.spread_matrix import SharedProjectors, SpreadMatrix
 from dcdft.methods.recombined.starting import ORBITAL_REACH
 from dcdft.methods.recombined.states import BasisStates
 from dcdft.plan.choices import Plan
@@ -26,20 +34,47 @@ from dcdft.terms.ions import Ions
 class WholeChannel(RecombinedChannel):
     def __init__(self, plan: Plan, number: int, folding: Folding, ownership: Ownership, ions: Ions) -> None:
         super().__init__(plan, number, folding, ownership, ions)
-        self.halo = Halo(ownership, range(len(plan.partition)))
+        comm = ownership.comm
+        self._is_spread = len(set(ownership.owners)) == comm.size > 1
+        self.halo = Halo(ownership, self._near() if self._is_spread else range(len(plan.partition)))
         occupied = plan.occupied_bands(None, self.channel.spin)
         occupations = np.clip(occupied - np.arange(plan.starting_bands(None)), 0, 1)
-        self.states = BasisStates(ownership.mine, {}, np.zeros(0), occupations)
+        self.states = BasisStates(ownership.mine, {}, np.zeros(0), occupations, comm if self._is_spread else SERIAL)
         self.groups = [self.states]
-        self.vectors = np.zeros((0, 0), self.basis.dtype)  # (functions, bands)
+        self.vectors = np.zeros((0, 0), self.basis.dtype)  # (functions, bands), on the domains that this rank holds
+        self.slices: dict[int, slice] = {}  # the rows of each of those
         self._mixed = False  # whether the vectors span the right space without being its eigenvectors
 
+    def _near(self) -> set[int]:
+        """The domains that H joins to this rank's, or would under any strain."""
+        basis, mine = self.basis, self.ownership.mine
+        stencil = np.full(3, basis.folding.partition.grid.order // 2)
+        return {j for i in mine for j in basis.coupled(i).union(basis.folding.around(i, stencil))}
+
+    def _held(self, mine: dict[int, Value]) -> dict[int, Value]:
+        """From values for this rank's domains to those for all on which it holds the vectors."""
+        return mine if self._is_spread else self.halo(mine)
+
+    def _all_sizes(self) -> dict[int, int]:
+        """The number of functions of every domain."""
+        sizes = np.zeros(len(self.ownership.owners), int)
+        for i in self.ownership.owned:
+            sizes[i] = self.basis.functions[i].shape[1]
+        return dict(enumerate(self.ownership.comm.sum(sizes).tolist()))
+
     def _set_vectors(self, vectors: Array, slices: dict[int, slice]) -> None:
-        self.vectors, self.states.rows = vectors, {i: vectors[rows] for i, rows in slices.items()}
-        self.has_states = True
+        self.vectors, self.slices, self.has_states = vectors, slices, True
+        self.states.rows = {i: vectors[rows] for i, rows in slices.items()}
+        if self._is_spread:
+            self.halo = Halo(self.ownership, self._near())
+            self.states.rows = self.halo(self.states.rows)
+
+    def enrich(self, allowance: float, resize: Resize, weigh: Callable[[BasisStates], Array] = importance) -> Gains:
+        self._set_vectors(self.vectors, self.slices)  # atoms that have moved may join other domains
+        return super().enrich(allowance, resize, weigh)
 
     def _carry_over(self, rows: Coefficients) -> None:
-        rows = self.halo(rows)
+        rows = self._held(rows)
         self._set_vectors(np.vstack(list(rows.values())), row_slices({i: len(part) for i, part in rows.items()}))
 
     def _atomic_guess(self, ions: Ions) -> Array:
@@ -55,20 +90,29 @@ class WholeChannel(RecombinedChannel):
             )
             return guess
 
-        return np.vstack(list(self.halo(self.ownership.each(rows, self.ownership.owned)).values()))
+        return np.vstack(list(self._held(self.ownership.each(rows, self.ownership.owned)).values()))
 
-    def _matrix(self) -> BlockMatrix:
-        basis, comm = self.basis, self.ownership.comm
-        if not basis.projectors_add_many_blocks():
-            return BlockMatrix(self.halo(basis.halves()), comm)
+    def _matrix(self) -> BlockMatrix | SpreadMatrix:
+        basis, ownership = self.basis, self.ownership
+        apart = basis.projectors_add_many_blocks()
+        halves = self._held(basis.halves(projectors=not apart))
+        projectors = self._held(self._domain_projectors()) if apart else None
+        if self._is_spread:
+            shared = SharedProjectors(projectors, ownership, self._near()) if projectors else None
+            return SpreadMatrix(halves, ownership, self._all_sizes(), shared)
+        if projectors:
+            return ProjectedMatrix(halves, projectors, ownership.comm)
+        return BlockMatrix(halves, ownership.comm)
+
+    def _domain_projectors(self) -> dict[int, DomainProjectors]:
+        basis = self.basis
         overlaps = basis.fetch_overlaps()
 
         def of_domain(i: int) -> DomainProjectors:
             coupled = np.ascontiguousarray(adjoint(basis.projectors[i].coupled(overlaps[i])))
             return DomainProjectors(basis.projectors[i].rows, overlaps[i], coupled)
 
-        projectors = self.halo(self.ownership.each(of_domain))
-        return ProjectedMatrix(self.halo(basis.halves(projectors=False)), projectors, comm)
+        return self.ownership.each(of_domain)
 
     def solve(self, ions: Ions, tolerance: float, weights: Array | None = None) -> bool:
         """`weights` say how much each band matters; by default, its occupation does."""
@@ -113,14 +157,27 @@ class WholeChannel(RecombinedChannel):
 
     def predict(self, weights: list[float], allowance: float) -> None:
         self._carry_over(predict_states(self.basis, self.past, weights, align_together, 1e-3 * allowance))
-        self.vectors /= np.linalg.norm(self.vectors, axis=0)
+        norms = np.linalg.norm(self.vectors, axis=0)
+        if self._is_spread:
+            norms = np.sqrt(self.ownership.comm.sum(norms**2))
+        self._set_vectors(np.divide(self.vectors, norms, out=self.vectors), self.slices)
         count, states, self._mixed = self.vectors.shape[1], self.states, True
         states.levels, states.occupations = states.levels[:count], states.occupations[:count]
 
     def to_tree(self) -> Tree:
-        return {"vectors": self.vectors, "levels": self.states.levels, "occupations": self.states.occupations}
+        tree = {"vectors": self.vectors, "levels": self.states.levels, "occupations": self.states.occupations}
+        if not (self._is_spread and self.has_states):
+            return tree
+        # A checkpoint takes one range of rows from each rank, and a rank's domains need not follow each other.
+        places = row_slices(self._all_sizes())
+        spread = Spread(self.ownership.comm, self.basis.size)
+        mine = respread([(places[i], self.vectors[rows]) for i, rows in self.slices.items()], spread)
+        return tree | {"vectors": spread.to_save(mine)}
 
-    def load(self, tree: Mapping[str, Any]) -> None:
-        sizes = self.halo({i: self.basis.functions[i].shape[1] for i in self.ownership.mine})
-        self._set_vectors(tree["vectors"].astype(self.basis.dtype), row_slices(sizes))
+    def load(self, tree: Any) -> None:
+        places, dtype = row_slices(self._all_sizes()), self.basis.dtype
+        if self._is_spread:
+            self._carry_over({i: tree.rows("vectors", places[i]).astype(dtype) for i in self.ownership.mine})
+        else:
+            self._set_vectors(tree["vectors"].astype(dtype), places)
         self.states.levels, self.states.occupations = tree["levels"], tree["occupations"]

@@ -1,0 +1,123 @@
+"""The Hamiltonian in a recombined basis, of which each rank holds the rows of its own domains.
+
+The vectors are spread in the same way. All ranks work on one block of bands at a time, and for each product they get
+the block's rows on neighbouring domains from the owners of those.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from dcdft.base.arrays import Array
+from dcdft.base.parallel.communicator import SERIAL
+from dcdft.linalg.block_matrix import STEPS_FOR_TOP, BlockMatrix, Halves, row_slices
+from dcdft.linalg.dense import adjoint
+from dcdft.linalg.operator import Operator, lanczos_bounds
+from dcdft.linalg.spread import Spread
+from dcdft.methods.ownership import Halo, Ownership
+from dcdft.methods.recombined.projected_matrix import DomainProjectors
+
+
+def _whole_rows(halves: Halves, ownership: Ownership) -> Halves:
+    """The blocks of this rank's rows. The other half of each may come from another rank."""
+    outgoing: dict[int, dict[tuple[int, int], Array]] = {}
+    for i, row in halves.items():
+        for j, block in row.items():
+            outgoing.setdefault(ownership.owners[j], {})[i, j] = block
+    blocks = {i: dict(row) for i, row in halves.items()}
+    for received in ownership.comm.deliver(outgoing).values():
+        for (i, j), block in received.items():
+            blocks[j][i] = blocks[j].get(i, 0) + adjoint(block)
+    return blocks
+
+
+class SharedProjectors:
+    """Σ |β⟩ D ⟨β| on this rank's domains. A projector that reaches several ranks gets its ⟨β|ψ⟩ from all of them."""
+
+    def __init__(self, projectors: dict[int, DomainProjectors], ownership: Ownership, near: set[int]) -> None:
+        """`near` must have every domain that shares a projector with one of this rank's."""
+        self._projectors, self._ownership, comm = projectors, ownership, ownership.comm
+        numbers = np.unique(np.concatenate([each.rows for each in projectors.values()]))
+        self._count = len(numbers)
+        self._places = {i: np.searchsorted(numbers, each.rows) for i, each in projectors.items()}
+        neighbours = {ownership.owners[j] for j in near} - {comm.rank}
+        self._shared: dict[int, Array] = {}  # for other ranks, the places of the projectors that reach them too
+        for rank, theirs in comm.deliver(dict.fromkeys(neighbours, numbers)).items():
+            if len(places := np.flatnonzero(np.isin(numbers, theirs))):
+                self._shared[rank] = places
+
+    def apply(self, block: Array, out: Array, slices: dict[int, slice], scale: float) -> None:
+        """out += scale · Σ |β⟩ D ⟨β|block⟩. Collective."""
+        ownership, projections = self._ownership, np.zeros((self._count, block.shape[1]), block.dtype)
+        for i, part in ownership.each(lambda i: self._projectors[i].overlaps @ block[slices[i]]).items():
+            projections[self._places[i]] += part
+        outgoing = [(rank, projections[places]) for rank, places in self._shared.items()]
+        incoming = [(rank, np.empty_like(part)) for rank, part in outgoing]
+        ownership.comm.trade(outgoing, incoming)
+        for rank, part in incoming:
+            projections[self._shared[rank]] += part
+        projections *= scale
+
+        def add(i: int) -> None:
+            out[slices[i]] += self._projectors[i].coupled @ projections[self._places[i]]
+
+        ownership.each(add)
+
+
+class SpreadMatrix(Operator):
+    """Every rank must own a domain. Making one is collective, and so is every method."""
+
+    width, team = BlockMatrix.width, SERIAL
+
+    def __init__(
+        self, halves: Halves, ownership: Ownership, sizes: dict[int, int], projectors: SharedProjectors | None = None
+    ) -> None:
+        """`halves` are those of this rank's domains, and `sizes` the numbers of functions of all domains."""
+        self._ownership, self._sizes, self._projectors = ownership, sizes, projectors
+        self.size = sum(sizes.values())
+        self.spread = Spread(ownership.comm, self.size)  # for its sums: the rows go by domains, not by its `rows`
+        self.slices = row_slices({i: sizes[i] for i in halves})
+        self.dtype = next(row[i].dtype for i, row in halves.items())
+        blocks = _whole_rows(halves, ownership)
+        self._joined = {i: list(row) for i, row in blocks.items()}
+        self._halo = Halo(ownership, (j for row in blocks.values() for j in row))
+        # One product per domain, with its blocks side by side.
+        self._strips = {i: np.hstack(list(blocks.pop(i).values()), dtype=self.dtype) for i in halves}
+        self._bound: float | None = None
+
+    def step(self, block: Array, out: Array, scale: float = 1.0, shift: float = 0.0, keep: float = 0.0) -> Array:
+        """out ← scale (H - shift) block + keep · out, for this rank's rows."""
+        near = self._halo({i: block[rows] for i, rows in self.slices.items()})
+
+        def update(i: int) -> None:
+            rows, joined = self.slices[i], np.vstack([near[j] for j in self._joined[i]])
+            result = scale * (self._strips[i] @ joined - shift * block[rows])
+            out[rows] = result + keep * out[rows] if keep else result
+
+        self._ownership.each(update)
+        if self._projectors is not None:
+            self._projectors.apply(block, out, self.slices, scale)
+        return out
+
+    def block_dots(self, first: Array, second: Array) -> Array:
+        return self.spread.column_dots(first, second)
+
+    def _transform(self, function: Callable[[Array, slice], Array], vectors: Array, blocks: list[slice]) -> None:
+        for columns in blocks:  # in turn, since only the main thread may call MPI
+            vectors[:, columns] = function(vectors[:, columns].copy(), columns)
+
+    def _my_draws(self, draw: Callable[[int], Array]) -> Array:
+        """This rank's rows of draw(size). The draws for the other ranks' domains are dropped."""
+        draws = ((i, draw(size)) for i, size in self._sizes.items())
+        return np.vstack([values for i, values in draws if i in self.slices]).astype(self.dtype)
+
+    def noise(self, like: Array, count: int) -> Array:
+        generator = np.random.default_rng((self.size, like.shape[1]))
+        return self._my_draws(lambda rows: generator.standard_normal((rows, count), np.float32))
+
+    def upper_bound(self) -> float:
+        if self._bound is None:
+            generator = np.random.default_rng(0)
+            start = self._my_draws(lambda rows: generator.standard_normal((rows, 1)))
+            self._bound = lanczos_bounds(self, start, STEPS_FOR_TOP)[1]
+        return self._bound
