@@ -12,7 +12,7 @@ from dcdft.linalg.narrow_products import overlaps, subtract_product
 _ROWS = 4096  # per product: bounds both rounding error and scratch memory
 _NARROW_UP_TO = 2048  # bytes in a row; the sums of wider ones would not stay in cache
 _ONE_THREAD_UP_TO = 400  # rows of a matrix to diagonalise
-_CHOLESKY_MARGIN = 100  # times the cut. A pivot only bounds the smallest eigenvalue from above.
+CHOLESKY_MARGIN = 100  # times the cut. A pivot only bounds the smallest eigenvalue from above.
 
 
 def wide_type(dtype: np.dtype) -> np.dtype:
@@ -124,7 +124,7 @@ def orthonormaliser(overlap: Array, cut: float) -> Array:
     try:
         factor = np.linalg.cholesky(overlap)
         smallest_pivot = factor.diagonal().real.min(initial=1) ** 2
-        if smallest_pivot > _CHOLESKY_MARGIN * cut:
+        if smallest_pivot > CHOLESKY_MARGIN * cut:
             return scale[:, None] * adjoint(np.linalg.inv(factor))
     except np.linalg.LinAlgError:
         pass  # not positive definite, so some directions have to go

@@ -11,8 +11,9 @@ import numpy as np
 from dcdft.base.arrays import Array
 from dcdft.errors import ConvergenceError
 from dcdft.linalg.blocks import block_width, empty_like
-from dcdft.linalg.dense import adjoint, combine, gram, hermitian_gram, lowest_states, orthonormaliser, wide_type
+from dcdft.linalg.dense import adjoint, combine, gram, hermitian_gram, orthonormaliser, wide_type
 from dcdft.linalg.operator import Operator
+from dcdft.linalg.subspace import lowest_states
 
 # Of the bands' range: the filter's edge lies this far above the top band, which speeds up those near it.
 _EDGE_MARGIN = 0.2
@@ -81,7 +82,8 @@ def rayleigh_ritz(operator: Operator, vectors: Array, count: int) -> tuple[Array
     overlap = operator.ranks.sum(hermitian_gram(vectors[rows], vectors[rows]))
     if not np.isfinite(matrix).all():
         raise ConvergenceError('The orbitals overflowed. Try scf.eigensolver = "lobpcg", and check the structure.')
-    levels, rotation = operator.ranks.broadcast(lowest_states(matrix, overlap, count, rank_cut(vectors.dtype)))
+    levels, rotation = lowest_states(matrix, overlap, count, rank_cut(vectors.dtype), operator.ranks)
+    del matrix, overlap  # before the new vectors are allocated
     vectors = combine(vectors, rotation, overwrite=True, rows=rows)
     team.join_rows(vectors)
     return (levels, vectors) if len(levels) == count else rayleigh_ritz(operator, vectors, count)
@@ -96,7 +98,8 @@ def lobpcg(operator: Operator, vectors: Array, targets: Array, max_steps: int = 
     spread, agreed = operator.spread, operator.ranks.broadcast  # rounding must not give the ranks different phases
     basis, images = vectors, operator(vectors)  # the images are H times the basis, throughout
     for step in range(max_steps + 1):
-        levels, rotation = agreed(lowest_states(spread.gram(basis, images), spread.gram(basis, basis), count, cut))
+        matrices = spread.gram(basis, images), spread.gram(basis, basis)
+        levels, rotation = lowest_states(*matrices, count, cut, operator.ranks)
         vectors, applied = combine(basis, rotation), combine(images, rotation)
         residuals = applied - vectors * levels.astype(vectors.real.dtype)
         excess = np.sqrt(spread.column_dots(residuals, residuals)) / targets

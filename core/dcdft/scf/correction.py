@@ -10,8 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from dcdft.base.arrays import Array
-from dcdft.linalg.dense import add_product, for_each_chunk, gram, hermitian_gram, lowest_states
+from dcdft.linalg.dense import add_product, for_each_chunk, gram, hermitian_gram
 from dcdft.linalg.eigensolvers import rank_cut, rayleigh_ritz
+from dcdft.linalg.subspace import lowest_states
 from dcdft.scf.descent import Descent
 from dcdft.scf.hamiltonian import Hamiltonian
 
@@ -98,7 +99,7 @@ def _sorted_out(hamiltonian: Hamiltonian, vectors: Array, bands: slice) -> tuple
     if hamiltonian.team.size == 1:
         residuals, ranks = hamiltonian.apply_alone(vectors), hamiltonian.ranks
         matrices = ranks.sum(hermitian_gram(vectors, residuals)), ranks.sum(hermitian_gram(vectors, vectors))
-        levels, rotation = ranks.broadcast(lowest_states(*matrices, count, rank_cut(vectors.dtype)))
+        levels, rotation = lowest_states(*matrices, count, rank_cut(vectors.dtype), ranks)
         if len(levels) == count:
             rotation, scales = rotation.astype(vectors.dtype), levels.astype(vectors.real.dtype)
 

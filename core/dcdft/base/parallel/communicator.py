@@ -23,6 +23,15 @@ class Traffic:
     seconds: float = 0.0  # waiting for slower ranks included
 
 
+@dataclass(frozen=True)
+class MpiHandle:
+    """What a compiled library needs in order to work on a communicator's ranks."""
+
+    fortran: int  # the communicator's number in MPI's Fortran interface
+    vendor: str  # of the MPI library
+    binding: str  # the path of a shared library that is linked to it
+
+
 class Communicator:
     """A single process. Every method is collective: all ranks must call it."""
 
@@ -75,6 +84,10 @@ class Communicator:
     def split(self, groups: tuple[int, ...]) -> "Communicator":
         """The ranks whose entry in `groups` equals this one's."""
         return self
+
+    def handle(self) -> MpiHandle | None:
+        """None without MPI. Not collective."""
+        return None
 
     def abort(self, status: int) -> None:
         """End every other rank too, after an error that only this one may have seen."""

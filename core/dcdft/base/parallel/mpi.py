@@ -11,7 +11,7 @@ from mpi4py import MPI
 from mpi4py.util import pkl5
 
 from dcdft.base.arrays import Array
-from dcdft.base.parallel.communicator import SERIAL, Communicator, Value, world
+from dcdft.base.parallel.communicator import SERIAL, Communicator, MpiHandle, Value, world
 
 _TRADE_TAG = 1  # pickled values travel under 0
 
@@ -128,6 +128,9 @@ class MpiCommunicator(Communicator):
             part = self._comm.Split(groups[self.rank], self.rank)
             self._splits[groups] = MpiCommunicator(part) if part.size > 1 else SERIAL
         return self._splits[groups]
+
+    def handle(self) -> MpiHandle:
+        return MpiHandle(self._comm.py2f(), MPI.get_vendor()[0], MPI.__file__)
 
     def abort(self, status: int) -> None:
         self._comm.Abort(status)
