@@ -24,6 +24,7 @@ _PROBES, _ENRICHMENT_COPIES = 32, 8  # columns beside a domain's functions, and 
 _TILE_COPIES = 18  # of a tile's matrix, for the wider ones that estimate the error
 _SCF_ITERATIONS = 8  # the mixer's history seldom grows longer
 _BLOCKS_PER_THREAD = {"cg": 4.5, "chebyshev": 3, "lobpcg": 3}
+_TRADED_BLOCKS = 2  # for each thread: its rows of the other ranks' blocks, and one on its way back
 _BAND_COPIES = {"cg": 1, "chebyshev": 0, "lobpcg": 11}  # that an eigensolver needs beside the bands themselves
 
 
@@ -54,17 +55,19 @@ def _value_bytes(plan: Plan) -> tuple[int, int]:
     return sum(sizes), max(sizes)
 
 
-def _solving_bytes(plan: Plan, points: int, bands: float, jobs: int) -> float:
-    """What the eigensolver needs in passing, on a rank that has so many boxes like this to solve."""
+def _solving_bytes(plan: Plan, points: int, bands: float, jobs: int, team: int) -> float:
+    """What the eigensolver needs in passing, on a rank with so many boxes like this. `team` ranks share their rows."""
     threads, widest = thread_count(), _value_bytes(plan)[1]
     at_once = min(threads, jobs) if 2 * jobs > threads else 1
     width = block_width(plan.dtype_at(plan.channels[-1].kpoint))
     blocks = width * min(threads / at_once, -(-bands // width))
     solver = plan.eigensolver_for(STEP_WITH_WIDE_GAP) if plan.dynamics else plan.eigensolver
-    copies = max(_BAND_COPIES[solver] * bands, min(bands, STRIP_COLUMNS))
+    copies = max(_BAND_COPIES[solver] * bands, min(bands, STRIP_COLUMNS)) / team
+    if team > 1:
+        copies += _TRADED_BLOCKS * blocks
     iterating = copies + _BLOCKS_PER_THREAD[solver] * blocks
     # The start is from the atomic orbitals, which are up to twice as many as the bands.
-    starting = 1.6 * bands + 2 * blocks
+    starting = 1.6 * bands / team + 2 * blocks
     dense = 60 * bands**2 * widest / 4
     return at_once * (points * widest * max(iterating, starting) + dense)
 
@@ -75,16 +78,21 @@ def _fragment_bytes(plan: Plan, ranks: int) -> tuple[float, float]:
     bands = [plan.starting_bands(i) for i in range(len(points))]
     channels, (all_channels, _) = len(plan.reduction.solved), _value_bytes(plan)
     owners = min(ranks, len(points) if len(points) > 1 else channels)
-    copies = 2.0 if plan.functional.is_hybrid else 1.0
+    # The ranks that share a channel of an undivided system each hold some of its rows.
+    team = ranks // owners if len(points) == 1 else 1
+    copies = 1.0
     if plan.dynamics and (steps := plan.extrapolation) > 1:
         copies += 1 + (steps - 1) / 2  # the newest step in full, and 16-bit changes
+    copies /= team
+    if plan.functional.is_hybrid:  # every rank holds the compressed exchange operator, and builds it from all bands
+        copies, team = copies + 1, 1
     values = sum(
         size * (copies * count + _PROJECTOR_TABLES / channels) for size, count in zip(points, bands, strict=True)
     )
     kept = values * all_channels / owners
     if plan.method == "lean":
         kept += 8 * sum(points) * plan.spins * (2 * min(plan.settings.scf.history, _SCF_ITERATIONS) + 8) / owners
-    passing = _solving_bytes(plan, max(points), max(bands), len(points) * channels // owners)
+    passing = _solving_bytes(plan, max(points), max(bands), len(points) * channels // owners, team)
     return kept, 1.5 * passing if plan.functional.is_hybrid else passing
 
 
@@ -92,6 +100,7 @@ def _recombined_bytes(plan: Plan, ranks: int) -> tuple[float, float]:
     """Kept, and in passing."""
     grid, counts, domains = plan.grid, plan.partition.counts, len(plan.partition)
     model = cost_model(plan.settings, plan.electrons, grid.cell, plan.filter_spacing, plan.tile_buffer, plan.dynamics)
+    holders = ranks if ranks <= domains else 1  # among which an untiled run spreads its states and H
     each, bands, ranks = model.functions_per_domain(counts), plan.starting_bands(None), min(ranks, domains)
     with_neighbours, threads = min(1, 4 / ranks), min(thread_count(), domains)
     blocks = domains * each**2 * model.neighbours(counts)
@@ -99,8 +108,9 @@ def _recombined_bytes(plan: Plan, ranks: int) -> tuple[float, float]:
     kept = grid.size * (2 * each * with_neighbours + _FOLDED_PROJECTOR_TABLES / ranks)
     passing = _ENRICHMENT_COPIES * threads * grid.size / domains * (each + _PROBES)
     if len(plan.tiling) == 1:
-        kept += domains * each * bands + 2 * blocks
-        passing = max(passing, 3 * domains * each * bands + 50 * bands**2)
+        states = domains * each * bands
+        kept += states * (with_neighbours if holders > 1 else 1) + 2 * blocks / holders
+        passing = max(passing, 3 * states / holders + 50 * bands**2)
     else:
         size = each * model.domains_around_tile(counts, plan.tiling.counts)
         kept += 3 * blocks * with_neighbours + KEPT_OF_TILE * size**2 * max(len(plan.tiling) / ranks, 1)
