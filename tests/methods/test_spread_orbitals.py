@@ -1,60 +1,30 @@
-"""Conventional DFT with its orbitals spread over ranks gives what one rank does."""
+"""With their orbitals or states spread over ranks, the accurate solvers give what one rank does."""
 
-import numpy as np
+import os
+import subprocess
+import sys
+from pathlib import Path
+
 import pytest
 
-from helpers import call_json, chain, molecule, run, run_json, skewed, write_input
-
-WHOLE = {"counts": [1, 1, 1]}
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("atoms", "ranks", "tables"),
-    [
-        (chain(4), 3, {"scf": {"eigensolver": "cg"}, "dft": {"bands": 70}}),
-        (chain(2), 2, {"scf": {"eigensolver": "lobpcg"}, "dft": {"bands": 24}}),
-        (skewed(), 3, {"dft": {"kpoints": [3, 1, 1]}}),
-        (molecule(), 2, {"dft": {"xc": "pbe0"}}),
-    ],
-    ids=["cg", "lobpcg", "k-points", "exact exchange"],
-)
-def test_spread_orbitals_change_nothing(atoms, ranks, tables):
-    scf = {"tolerance": 3e-6} | tables.get("scf", {})
-    dft = {"stress": bool(all(atoms.pbc))} | tables["dft"]
-    path = write_input(atoms, domains=WHOLE, scf=scf, dft=dft)
-    one, many = call_json("scf", path, "-o", "one"), run_json("scf", path, ranks=ranks)
-    assert many["free_energy"] == pytest.approx(one["free_energy"], abs=2e-4)
-    assert np.allclose(many["forces"], one["forces"], atol=1e-3)
-    if all(atoms.pbc):
-        assert np.allclose(many["stress"], one["stress"], atol=2e-5)
+from dcdft.api import plan_for
+from dcdft.plan.memory import PROGRAM_BYTES, estimate_memory
+from helpers import launcher, silicon, soft
 
 
 @pytest.mark.slow
-def test_a_spread_history_continues_on_other_ranks():
-    path = write_input(chain(2), domains=WHOLE, dft={"bands": 20}, scf={"eigensolver": "cg"}, md={"steps": 6})
-    whole = call_json("md", path, "-o", "whole")
-    run("md", path, "--set", "md.steps=4", ranks=3)
-    resumed = run_json("md", path, "--restart", ranks=2)
-    assert resumed["total_energies"] == pytest.approx(whole["total_energies"], abs=5e-4)
-    assert np.allclose(resumed["positions"], whole["positions"], atol=2e-5)
-    assert resumed["scf_iterations"] == whole["scf_iterations"]
+def test_results_histories_and_checkpoints_on_three_ranks():
+    script = Path(__file__).with_name("orbitals_on_ranks.py")
+    paths = [str(script.parents[1]), *filter(None, [os.environ.get("PYTHONPATH")])]
+    # Through mpi4py, so that a failure on one rank ends the others.
+    command = [*launcher(3), sys.executable, "-m", "mpi4py", script]
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(paths)}
+    done = subprocess.run(command, capture_output=True, text=True, timeout=300, env=environment)
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.count("passed") == 3
 
 
-@pytest.mark.slow
-def test_spread_recombined_states_change_nothing():
-    path = write_input(chain(5), domains={"counts": [5, 1, 1]}, scf={"tolerance": 3e-6}, dft={"stress": True})
-    one, many = call_json("scf", path, "-o", "one"), run_json("scf", path, ranks=3)
-    assert many["free_energy"] == pytest.approx(one["free_energy"], abs=2e-4)
-    assert np.allclose(many["forces"], one["forces"], atol=1e-3)
-    assert np.allclose(many["stress"], one["stress"], atol=2e-5)
-
-
-@pytest.mark.slow
-def test_spread_recombined_states_continue_on_other_ranks():
-    path = write_input(chain(3), domains={"counts": [3, 1, 1]}, dft={"smearing_width": 0.8}, md={"steps": 4})
-    whole = call_json("md", path, "-o", "whole")
-    run("md", path, "--set", "md.steps=2", ranks=2)
-    resumed = run_json("md", path, "--restart", ranks=3)
-    assert resumed["total_energies"] == pytest.approx(whole["total_energies"], abs=2e-3)
-    assert np.allclose(resumed["positions"], whole["positions"], atol=2e-4)
+def test_the_estimate_for_conventional_dft_falls_with_the_ranks():
+    plan = plan_for(silicon((3, 3, 3)), soft(domains={"counts": [1, 1, 1]}))
+    one, four = (estimate_memory(plan, ranks) - PROGRAM_BYTES for ranks in (1, 4))
+    assert one / 4 < four < one / 2

@@ -84,8 +84,9 @@ def lowest_eigenstates(matrix: Array, count: int, comm: Communicator) -> tuple[A
     All ranks give the whole matrix, in double precision. Ask `is_usable` first.
     """
     handle, size = comm.handle(), len(matrix)
-    library = handle and _load(handle.vendor, handle.binding)
-    assert handle is not None and library is not None
+    assert handle is not None
+    library = _load(handle.vendor, handle.binding)
+    assert library is not None
     longest_side = max(size // (_FEWEST_BLOCKS * _BLOCK), 1)
     height = min(isqrt(comm.size), longest_side)
     width = min(comm.size // height, longest_side)

@@ -99,3 +99,15 @@ class Halo:
         outgoing = {rank: {i: values[i] for i in domains} for rank, domains in self._wanted.items()}
         received = self._comm.swap(outgoing, self._requests).values()
         return dict(sorted((item for part in received for item in part.items()), key=lambda item: item[0]))
+
+    def arrays(self, values: dict[int, Array], empty_for: Callable[[int], Array]) -> dict[int, Array]:
+        """A quicker call, for arrays whose shapes are known: empty_for(domain) gives one to fill."""
+        me = self._comm.rank
+        outgoing = [(rank, i) for rank, domains in self._wanted.items() if rank != me for i in domains]
+        incoming = [(rank, i) for rank, domains in self._requests.items() if rank != me for i in domains]
+        received = {i: empty_for(i) for _, i in incoming}
+        self._comm.trade(
+            [(rank, np.ascontiguousarray(values[i])) for rank, i in outgoing],
+            [(rank, received[i]) for rank, i in incoming],
+        )
+        return received | {i: values[i] for i in self._requests.get(me, [])}

@@ -87,7 +87,8 @@ class SpreadMatrix(Operator):
 
     def step(self, block: Array, out: Array, scale: float = 1.0, shift: float = 0.0, keep: float = 0.0) -> Array:
         """out ← scale (H - shift) block + keep · out, for this rank's rows."""
-        near = self._halo({i: block[rows] for i, rows in self.slices.items()})
+        mine = {i: block[rows] for i, rows in self.slices.items()}
+        near = self._halo.arrays(mine, lambda j: np.empty((self._sizes[j], block.shape[1]), block.dtype))
 
         def update(i: int) -> None:
             rows, joined = self.slices[i], np.vstack([near[j] for j in self._joined[i]])
