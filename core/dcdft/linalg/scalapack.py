@@ -6,8 +6,8 @@ The library is used only if it was built on the very MPI library that this proce
 import ctypes
 import os
 from contextlib import suppress
-from ctypes.util import find_library
 from functools import cache
+from itertools import product
 from math import isqrt
 
 import numpy as np
@@ -18,6 +18,8 @@ from dcdft.base.parallel.communicator import Communicator, MpiHandle
 from dcdft.base.parallel.threads import free_threads
 
 SWITCH = "DCDFT_SCALAPACK"  # "off" in this environment variable does without the library
+# Of the library's file. ctypes would search for it by starting programs, which some networks forbid to a rank.
+_ENDINGS = ".so", ".so.2.2", ".so.2.1", ".so.2"
 _BLOCK = 64  # rows and columns that go to one rank together
 _FEWEST_BLOCKS = 2  # for each rank along a side of the matrix; further ranks stay out
 _DENSE = 1  # the kind of matrix, in a descriptor
@@ -30,9 +32,10 @@ def _load(vendor: str, binding: str) -> ctypes.CDLL | None:
         return ctypes.cast(library.MPI_Init, ctypes.c_void_p).value
 
     # Debian names each build after its MPI library.
-    for name in ("scalapack-" + vendor.lower().replace(" ", ""), "scalapack"):
+    names = "libscalapack-" + vendor.lower().replace(" ", ""), "libscalapack"
+    for name, ending in product(names, _ENDINGS):
         with suppress(OSError, AttributeError):
-            library = ctypes.CDLL(find_library(name) or f"lib{name}.so")
+            library = ctypes.CDLL(name + ending)
             if hasattr(library, "pdsyevd_") and start_of_mpi(library) == start_of_mpi(ctypes.CDLL(binding)):
                 return library
     return None
