@@ -109,13 +109,13 @@ def _wanted_range(plan: Plan, fermi: float) -> Array:
 def _conventional(solver: FragmentSolver, number: int, high: float) -> States:
     fragment, grid = solver.fragments[number], solver.plan.grid
     count = top_up(solver, fragment, high, None) + 1  # and the next one, so that there is a gap to report
-    vectors = fragment.bands.vectors[:, :count]
+    vectors, spread = fragment.bands.vectors[:, :count], fragment.bands.hamiltonian.spread
     return States(
         channel=fragment.channel,
         levels=fragment.bands.levels[:count],
         complete=True,
         basis_size=grid.size,
-        orbitals=lambda states: vectors[:, states].reshape(*grid.shape, -1),
+        orbitals=lambda states: spread.whole(vectors[:, states]).reshape(*grid.shape, -1),
     )
 
 
@@ -152,8 +152,7 @@ def _recombined(solver: WholeSolver, part: WholeChannel, high: float) -> States:
         if not grew and not gains.added and gains.step < _SETTLED_PER_STATE * solver.allowance * count:
             break
     count = _count_through(high, states.levels)
-    rows = row_slices({i: len(values) for i, values in states.rows.items()})
-    orbitals = _orbitals(solver, part.basis.functions, rows, part.vectors[:, :count])
+    orbitals = _orbitals(solver, part.basis.functions, part.slices, part.vectors[:, :count])
     return States(part.channel, states.levels[:count], True, part.basis.size, orbitals)
 
 

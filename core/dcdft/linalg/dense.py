@@ -12,7 +12,7 @@ from dcdft.linalg.narrow_products import overlaps, subtract_product
 _ROWS = 4096  # per product: bounds both rounding error and scratch memory
 _NARROW_UP_TO = 2048  # bytes in a row; the sums of wider ones would not stay in cache
 _ONE_THREAD_UP_TO = 400  # rows of a matrix to diagonalise
-_CHOLESKY_MARGIN = 100  # times the cut. A pivot only bounds the smallest eigenvalue from above.
+CHOLESKY_MARGIN = 100  # times the cut. A pivot only bounds the smallest eigenvalue from above.
 
 
 def wide_type(dtype: np.dtype) -> np.dtype:
@@ -71,7 +71,17 @@ def hermitian_gram(left: Array, right: Array) -> Array:
 
 def project_out(vectors: Array, block: Array) -> None:
     """block ← (1 - ΨΨ†) block, for one block and orthonormal, contiguous Ψ = `vectors`."""
-    coefficients = _narrow_gram(vectors, block, lower=False).astype(block.dtype)
+    subtract_combination(block, vectors, block_overlaps(vectors, block))
+
+
+def block_overlaps(vectors: Array, block: Array) -> Array:
+    """`gram` of contiguous vectors with one block."""
+    return _narrow_gram(vectors, block, lower=False)
+
+
+def subtract_combination(block: Array, vectors: Array, coefficients: Array) -> None:
+    """block -= vectors @ coefficients, for one block and contiguous vectors."""
+    coefficients = coefficients.astype(block.dtype)
     if block.dtype.kind == "c":  # a row for each band's real part, and one for its imaginary part
         coefficients = np.stack([coefficients, 1j * coefficients], axis=1).reshape(-1, block.shape[1])
     target, bands, coefficients = as_real(block), as_real(vectors), as_real(np.ascontiguousarray(coefficients))
@@ -114,7 +124,7 @@ def orthonormaliser(overlap: Array, cut: float) -> Array:
     try:
         factor = np.linalg.cholesky(overlap)
         smallest_pivot = factor.diagonal().real.min(initial=1) ** 2
-        if smallest_pivot > _CHOLESKY_MARGIN * cut:
+        if smallest_pivot > CHOLESKY_MARGIN * cut:
             return scale[:, None] * adjoint(np.linalg.inv(factor))
     except np.linalg.LinAlgError:
         pass  # not positive definite, so some directions have to go

@@ -23,6 +23,15 @@ class Traffic:
     seconds: float = 0.0  # waiting for slower ranks included
 
 
+@dataclass(frozen=True)
+class MpiHandle:
+    """What a compiled library needs in order to work on a communicator's ranks."""
+
+    fortran: int  # the communicator's number in MPI's Fortran interface
+    vendor: str  # of the MPI library
+    binding: str  # the path of a shared library that is linked to it
+
+
 class Communicator:
     """A single process. Every method is collective: all ranks must call it."""
 
@@ -59,6 +68,11 @@ class Communicator:
         """Send a value to each of some ranks, and get one from each of `sources`. Only those ranks take part."""
         return {source: outgoing[source] for source in sources}
 
+    def trade(self, outgoing: list[tuple[int, Array]], incoming: list[tuple[int, Array]]) -> None:
+        """Send contiguous arrays to some ranks, and fill others from some. Between two ranks, they pair up in order."""
+        for (_, source), (_, target) in zip(outgoing, incoming, strict=True):
+            target[...] = source
+
     def deliver(self, outgoing: dict[int, Value]) -> dict[int, Value]:
         """`swap`, for ranks that do not know who has something for them. Its cost grows with their number."""
         return outgoing
@@ -70,6 +84,10 @@ class Communicator:
     def split(self, groups: tuple[int, ...]) -> "Communicator":
         """The ranks whose entry in `groups` equals this one's."""
         return self
+
+    def handle(self) -> MpiHandle | None:
+        """None without MPI. Not collective."""
+        return None
 
     def abort(self, status: int) -> None:
         """End every other rank too, after an error that only this one may have seen."""

@@ -11,7 +11,9 @@ from mpi4py import MPI
 from mpi4py.util import pkl5
 
 from dcdft.base.arrays import Array
-from dcdft.base.parallel.communicator import SERIAL, Communicator, Value, world
+from dcdft.base.parallel.communicator import SERIAL, Communicator, MpiHandle, Value, world
+
+_TRADE_TAG = 1  # pickled values travel under 0
 
 
 def _size(value: Any) -> int:
@@ -92,6 +94,13 @@ class MpiCommunicator(Communicator):
             _wait_for(lambda: pkl5.Request.testall(sending)[0])
         return received
 
+    def trade(self, outgoing: list[tuple[int, Array]], incoming: list[tuple[int, Array]]) -> None:
+        with self._counting(*(array for rank, array in outgoing if rank != self.rank)):
+            requests = [self._comm.Irecv(array, rank, _TRADE_TAG) for rank, array in incoming if rank != self.rank]
+            requests += [self._comm.Isend(array, rank, _TRADE_TAG) for rank, array in outgoing if rank != self.rank]
+            super().trade(*([pair for pair in pairs if pair[0] == self.rank] for pairs in (outgoing, incoming)))
+            _wait_for(lambda: MPI.Request.Testall(requests))
+
     def _receive(self, source: int) -> Any:
         request = _wait_for(lambda: self._comm.improbe(source)).irecv()
 
@@ -119,6 +128,9 @@ class MpiCommunicator(Communicator):
             part = self._comm.Split(groups[self.rank], self.rank)
             self._splits[groups] = MpiCommunicator(part) if part.size > 1 else SERIAL
         return self._splits[groups]
+
+    def handle(self) -> MpiHandle:
+        return MpiHandle(self._comm.py2f(), MPI.get_vendor()[0], MPI.__file__)
 
     def abort(self, status: int) -> None:
         self._comm.Abort(status)
