@@ -90,7 +90,7 @@ class Enrichment:
         for states in groups:
             weights = weigh(states)
             # Random sums of the states, Σ_n √w_n ξ_n ψ_n. With ξ from noise on the grid, phases do not matter.
-            probes = np.sqrt(weights)[:, None] * sum(adjoint(rows) @ noise[j] for j, rows in states.rows.items())
+            probes = np.sqrt(weights)[:, None] * states.overlaps(noise)
             self._weighted |= dict.fromkeys(states.domains, _Weighted(states, weights, probes))
             counted = weights * states.shares(states.domains if self._ownership.owned else [])
             sums += counted.sum(), counted @ states.levels
