@@ -30,11 +30,13 @@ from dcdft.terms.term import Density, Potential
 
 _STARTING_ENRICHMENTS = 2  # within the first iteration
 _STARTING_TOLERANCE = 0.03  # residual norm of the states behind them
-_SETTLED_GAIN = 0.02  # of the allowed basis error
+# Of the allowed basis error. What a basis could still gain shows in the forces in first order.
+_SETTLED_GAIN = 0.004
 _SETTLED_GAIN_IN_DYNAMICS = 0.1  # which allows far less
 _LARGEST_LAG = 0.5  # of the same, for the last step of a predicted basis
 SETTLED_RESIDUAL = 0.01
 _ESTIMATE_TOLERANCE = 1e-3  # residual norm of the states behind the error estimate of plain and lean DC
+_ESTIMATE_GAIN = 0.02  # of the allowed basis error: a solve that gains less is the last
 _ESTIMATE_SOLVES = 12  # at most; each leaves about a third of the error of the one before
 
 Part = TypeVar("Part", bound=RecombinedChannel)
@@ -234,7 +236,7 @@ class WholeSolver(RecombinedSolver[WholeChannel]):
         One solve is not enough where bands are partly filled: those that start from noise reach the Fermi level
         only over several, and a band is solved tightly only once it is known to hold electrons.
         """
-        negligible, energy = _SETTLED_GAIN * self.allowance * self.plan.electrons, np.inf
+        negligible, energy = _ESTIMATE_GAIN * self.allowance * self.plan.electrons, np.inf
         for _ in range(_ESTIMATE_SOLVES):
             filling = self.solve_and_fill(_ESTIMATE_TOLERANCE)[0]
             before, energy = energy, self._band_energy() + filling.entropy_term
