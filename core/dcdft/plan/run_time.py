@@ -1,7 +1,7 @@
 """A model of run time and memory, which chooses how to divide a system. Times are nanoseconds on one core.
 
-Only ratios matter. The constants come from water, rutile, aluminium and silicon; docs/domains.md compares the model
-with measurements. The choice does not depend on the number of ranks or on the machine, so neither does any result.
+Only ratios matter. The constants of conventional DFT are those of `eigensolver_choice`, and the rest come from water
+and silicon. The choice does not depend on the number of ranks or on the machine, so neither does any result.
 """
 
 from dataclasses import dataclass
