@@ -135,8 +135,12 @@ class RecombinedSolver(DensitySolver, Generic[Part]):
 
     def _has_settled(self, step: float, residual: float) -> bool:
         """Whether the basis may be held fixed, after an enrichment that gained `step`."""
+        return step < self._negligible_gain and residual < SETTLED_RESIDUAL
+
+    @property
+    def _negligible_gain(self) -> float:
         share = _SETTLED_GAIN_IN_DYNAMICS if self.plan.dynamics else _SETTLED_GAIN
-        return step < share * self.allowance * self.plan.electrons and residual < SETTLED_RESIDUAL
+        return share * self.allowance * self.plan.electrons
 
     def _choose_effort(self, is_first: bool, residual: float) -> bool:
         """Called before each solve. Returns whether it will be more exact than the last."""

@@ -24,7 +24,6 @@ from dcdft.scf.loop import Solution
 from dcdft.terms.ions import Ions
 from dcdft.terms.term import Potential
 
-_SETTLED_GAIN = 0.1  # of the allowed basis error
 _SETTLED_RESIDUAL = 2 * SETTLED_RESIDUAL
 _STALLED = 0.8  # of the last step's gain; with hard projectors, a basis that still converges gains 0.7 of it
 _WITH_FURTHER_LAYERS = 1.4  # one widening removes from half to all of the forces' error, as the gap is narrow or wide
@@ -71,7 +70,7 @@ class TiledSolver(RecombinedSolver[TiledChannel]):
         # Tiles disagree a little about their borders, and further steps would only chase that.
         comparable = self._schedule.steps > (SHAPING_STEPS if self._schedule.from_scratch else 0)
         stalled, self._last_step = comparable and step > _STALLED * self._last_step, step
-        return (stalled or step < _SETTLED_GAIN * self.allowance * self.plan.electrons) and residual < _SETTLED_RESIDUAL
+        return (stalled or step < self._negligible_gain) and residual < _SETTLED_RESIDUAL
 
     def _choose_effort(self, is_first: bool, residual: float) -> bool:
         """A narrower buffer serves while a new basis takes shape."""
