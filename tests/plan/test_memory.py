@@ -37,10 +37,10 @@ def test_every_change_that_is_said_to_fit_does():
         require_memory(plan_for(chain(60), merged(tables, tomllib.loads(change))).for_dynamics())
 
 
-def test_hard_potentials_are_named_and_useless_machines_are_not():
+def test_hard_potentials_and_more_machines_are_named():
     message = refusal(plan_for(water(2), {"run": {"memory": 10}, "domains": {"counts": [1, 1, 1]}}).for_dynamics())
     assert re.search(r'would fit:.*library = "spms"', message)
-    assert "machines" not in message  # every rank would hold all orbitals
+    assert re.search(r"would fit:.*times as many machines", message)  # since the ranks share out the orbitals
 
 
 def test_ranks_that_repeat_the_orbitals_are_told_to_use_threads():
