@@ -8,6 +8,7 @@ MOST_CRYSTAL_BANDS = 256
 _BLOCK, _COMPLEX_BLOCK = 16, 8  # bands
 # The share of the occupied bands to add, and a fixed number more.
 _SPARE_WITH_SMEARING, _SPARE_WITH_A_GAP = (0.15, 4), (0.04, 2)
+PROBES = 32  # random sums of the states, by which a recombined domain finds what its functions miss
 # Of a recombined domain. With too few, a state near the Fermi level can take dozens of iterations to find.
 _SPARE_FUNCTIONS = 0.3, 8
 

@@ -100,7 +100,7 @@ def planned_for_dynamics(plan: Plan) -> Plan:
     if plan.embedding:
         return plan.for_dynamics()
     with warnings.catch_warnings(action="ignore"):  # they were given for the first plan
-        return make_plan(plan.settings, plan.system, plan.pseudopotentials, dynamics=True).for_dynamics()
+        return make_plan(plan.settings, plan.system, plan.pseudopotentials, dynamics=True)
 
 
 def settle_electrons(settings: Settings, system: System) -> tuple[Settings, System]:

@@ -12,6 +12,7 @@ from pathlib import Path
 from dcdft.base.parallel.threads import thread_count
 from dcdft.linalg.blocks import block_width
 from dcdft.linalg.eigensolvers import STRIP_COLUMNS
+from dcdft.plan.band_counts import PROBES
 from dcdft.plan.choices import Plan
 from dcdft.plan.division import cost_model
 from dcdft.plan.eigensolver_choice import STEP_WITH_WIDE_GAP
@@ -20,7 +21,7 @@ from dcdft.plan.run_time import KEPT_OF_TILE
 PROGRAM_BYTES = 0.27e9  # Python, its libraries and compiled code
 _PROJECTOR_TABLES = 20  # numbers per grid point
 _FOLDED_PROJECTOR_TABLES = 150  # the same for a recombined basis, whose domains share spheres
-_PROBES, _ENRICHMENT_COPIES = 32, 8  # columns beside a domain's functions, and arrays of that size
+_ENRICHMENT_COPIES = 8  # of a domain's functions and probes
 _TILE_COPIES = 18  # of a tile's matrix, for the wider ones that estimate the error
 _SCF_ITERATIONS = 8  # the mixer's history seldom grows longer
 _BLOCKS_PER_THREAD = {"cg": 4.5, "chebyshev": 3, "lobpcg": 3}
@@ -106,7 +107,7 @@ def _recombined_bytes(plan: Plan, ranks: int) -> tuple[float, float]:
     blocks = domains * each**2 * model.neighbours(counts)
     # Enrichment makes the new functions while the old ones are still in use.
     kept = grid.size * (2 * each * with_neighbours + _FOLDED_PROJECTOR_TABLES / ranks)
-    passing = _ENRICHMENT_COPIES * threads * grid.size / domains * (each + _PROBES)
+    passing = _ENRICHMENT_COPIES * threads * grid.size / domains * (each + PROBES)
     if len(plan.tiling) == 1:
         states = domains * each * bands
         kept += states * (with_neighbours if holders > 1 else 1) + 2 * blocks / holders

@@ -65,7 +65,6 @@ def _remedies(plan: Plan, ranks: int, ranks_here: int, available: float) -> Iter
         settings = plan.settings.model_copy(update={section: getattr(plan.settings, section).model_copy(update=values)})
         with suppress(InputError), warnings.catch_warnings(action="ignore"):
             changed = make_plan(settings, plan.system, plan.pseudopotentials, dynamics=plan.dynamics)
-            changed = changed.for_dynamics() if plan.dynamics else changed
             yield words, ranks_here * estimate_memory(replace(changed, embedding=plan.embedding), ranks)
 
 

@@ -10,6 +10,7 @@ from itertools import product
 import numpy as np
 
 from dcdft.base.arrays import Array, Shape
+from dcdft.plan.band_counts import PROBES
 from dcdft.plan.eigensolver_choice import STEP_WITH_WIDE_GAP, STEP_WITHOUT_WIDE_GAP, WHOLE_SCF, Effort
 from dcdft.plan.tiles import buffer_layers, cuts_domains, within_layers
 
@@ -29,7 +30,6 @@ _LARGER_IN_DYNAMICS = 1.4
 _PASSES = 75.0  # over memory in an iteration, for one function at one point
 _SMALL_FLOP = 0.018  # its products are smaller than those of bands
 _OWN_PRODUCTS, _ZONE_PRODUCTS = 9.0, 2.2  # of the functions with themselves, in an iteration
-_PROBES = 32  # further columns while it grows
 _CALLS = 2e5  # Python's own time in an iteration, for each neighbour of a domain
 _APPLICATIONS = 16  # of the small Hamiltonian to each band in an iteration, or what costs the same
 _PROJECTOR_COLUMNS = 400
@@ -132,7 +132,7 @@ class CostModel:
         each = self.functions_per_domain(counts)
         overlaps = np.minimum(2 * self.overlap * np.array(counts) / self.widths, 1) * (np.array(counts) > 1)
         products = _OWN_PRODUCTS + _ZONE_PRODUCTS * float(np.prod(1 + overlaps))
-        columns = each if self.dynamics else each + _PROBES
+        columns = each if self.dynamics else each + PROBES
         iteration = self._points * columns * (_PASSES + 2 * _SMALL_FLOP * products * each)
         iteration += _CALLS * float(np.prod(counts)) * (self.neighbours(counts) + 10)
         copies = _BASIS_COPIES_IN_DYNAMICS if self.dynamics else _BASIS_COPIES

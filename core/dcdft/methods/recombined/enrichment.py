@@ -19,9 +19,9 @@ from dcdft.linalg.dense import adjoint, gram, orthonormaliser, wide_type
 from dcdft.methods.ownership import Halo
 from dcdft.methods.recombined.basis import Basis, Coefficients
 from dcdft.methods.recombined.states import BasisStates
+from dcdft.plan.band_counts import PROBES
 
 _FEWEST_FUNCTIONS = 8
-_PROBES = 32  # random sums of the states
 _DAMPING = 0.9  # all domains step at once, each blind to the others' steps
 _LONGEST_STEP = 3.0  # a nearly empty function may be asked to move by many times its length; replacing it is enough
 # Of the basis's energy scale. A step that lowers the level would be unbounded, so it counts as lying this far above.
@@ -82,7 +82,7 @@ class Enrichment:
         resize: Resize = Resize.GROW, seed: int = 0,
     ) -> None:  # fmt: skip
         self.basis, self._ownership, self._resize = basis, basis.ownership, resize
-        self._probes = 0 if resize is Resize.KEEP else _PROBES
+        self._probes = 0 if resize is Resize.KEEP else PROBES
         basis.fetch_overlaps()
         noise = halo(self._ownership.each(lambda i: self._noise(i, seed)))
         self._weighted: dict[int, _Weighted] = {}
