@@ -70,10 +70,10 @@ def dense_term(term: Separable) -> Separable:
     return {axis: matrix.toarray() for axis, matrix in term.items()}
 
 
-def apply_term(term: Separable, values: Array) -> Array:
-    """One dense separable term on (nx, ny, nz, bands)."""
-    for axis, matrix in term.items():
-        values = along_axis(matrix.astype(values.dtype), values, axis)
+def apply_term(term: Separable, values: Array, add_to: Array | None = None) -> Array:
+    """One dense separable term on (nx, ny, nz, bands). The result may be added to a contiguous array."""
+    for number, (axis, matrix) in enumerate(term.items(), 1):
+        values = along_axis(matrix.astype(values.dtype), values, axis, add_to if number == len(term) else None)
     return values
 
 

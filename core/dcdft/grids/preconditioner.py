@@ -15,6 +15,7 @@ from dcdft.grids.grid import Grid
 from dcdft.grids.stencils import along_axis, axis_matrix
 from dcdft.linalg.blocks import as_real, empty_block, real_type
 from dcdft.linalg.lanes import load, store, zeros
+from dcdft.linalg.products import stacked
 
 _LONG_WAVES = 0.3  # share of an axis's waves; beyond them, the local filter is right within a factor of 1.5
 _NEIGHBOURS = np.array([1.0, 2.0, 1.0])
@@ -89,7 +90,7 @@ class Preconditioner:
         values *= self._factors
         for axis in 0, 1:
             values = along_axis(self._backward[axis], values, axis)
-        np.matmul(self._backward[2], values, out=out.reshape(nx, ny, nz, -1))
+        stacked(self._backward[2], values.reshape(nx * ny, *values.shape[2:]), out.reshape(nx * ny, nz, -1))
         plane = empty_block((ny + 2) * (nz + 2), self._real)
         _add_local_filter(as_real(block), as_real(out), plane, self._shape, self._wraps, self._constant, self._weight)
         return out

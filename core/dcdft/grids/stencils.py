@@ -1,7 +1,7 @@
 """Central finite differences: weights, matrices along one axis, gradient and divergence."""
 
 from functools import cache, lru_cache
-from math import factorial
+from math import factorial, prod
 
 import numpy as np
 from scipy import sparse
@@ -10,6 +10,7 @@ from dcdft.base.arrays import Array
 from dcdft.base.parallel.mesh import Mesh
 from dcdft.grids.axis_operator import AxisOperator
 from dcdft.grids.grid import Grid
+from dcdft.linalg.products import stacked
 
 FIELD_REACH = 12  # points to each side: densities are twice as rough as orbitals, and there are few of them
 
@@ -33,13 +34,14 @@ def axis_matrix(weights: Array, length: int, periodic: bool, twist: float = 0.0)
     return sparse.csr_array((values, (rows, columns)), (length, length))
 
 
-def along_axis(matrix: Array, values: Array, axis: int) -> Array:
-    """Apply a matrix (m, n) to one axis, of length n, of an array."""
+def along_axis(matrix: Array, values: Array, axis: int, add_to: Array | None = None) -> Array:
+    """Apply a matrix (m, n) to one axis, of length n, of an array. The result may be added to a contiguous one."""
     before, after = values.shape[:axis], values.shape[axis + 1 :]
-    if not after:
+    if not after and add_to is None:
         return values @ matrix.T
-    stacked = values.reshape(int(np.prod(before)), values.shape[axis], int(np.prod(after)))
-    return (matrix @ stacked).reshape(*before, len(matrix), *after)
+    stack = values.reshape(prod(before), values.shape[axis], prod(after))
+    out = None if add_to is None else add_to.reshape(len(stack), len(matrix), stack.shape[2])
+    return stacked(matrix, stack, out, add=out is not None).reshape(*before, len(matrix), *after)
 
 
 def along_axes(matrices: list[Array], values: Array) -> Array:

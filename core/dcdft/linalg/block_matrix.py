@@ -9,6 +9,7 @@ from dcdft.base.parallel.communicator import Communicator
 from dcdft.base.parallel.threads import parallel_map
 from dcdft.linalg.dense import adjoint
 from dcdft.linalg.operator import Operator, lanczos_bounds
+from dcdft.linalg.products import product
 
 # The block (α, β) of a Hermitian matrix is halves[α][β] + halves[β][α]†. Each domain has its own, halves[α][α].
 Halves = dict[int, dict[int, Array]]
@@ -61,7 +62,7 @@ class BlockMatrix(Operator):
     def step(self, block: Array, out: Array, scale: float = 1.0, shift: float = 0.0, keep: float = 0.0) -> Array:
         """out ← scale (H - shift) block + keep · out."""
         for rows, strip, columns in zip(self.slices.values(), self._strips, self._columns, strict=True):
-            result = scale * (strip @ block[columns] - shift * block[rows])
+            result = scale * (product(strip, block[columns]) - shift * block[rows])
             out[rows] = result + keep * out[rows] if keep else result
         return out
 

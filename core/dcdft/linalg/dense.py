@@ -5,12 +5,11 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from dcdft.base.arrays import Array
-from dcdft.base.parallel.threads import blas_threads, even_slices, free_threads, map_slices, parallel_map
-from dcdft.linalg.blocks import aligned_empty, as_real
-from dcdft.linalg.narrow_products import overlaps, subtract_product
+from dcdft.base.parallel.threads import blas_threads, even_slices, free_threads, parallel_map
+from dcdft.linalg.blocks import aligned_empty
+from dcdft.linalg.products import inner_products, product
 
 _ROWS = 4096  # per product: bounds both rounding error and scratch memory
-_NARROW_UP_TO = 2048  # bytes in a row; the sums of wider ones would not stay in cache
 _ONE_THREAD_UP_TO = 400  # rows of a matrix to diagonalise
 CHOLESKY_MARGIN = 100  # times the cut. A pivot only bounds the smallest eigenvalue from above.
 
@@ -32,70 +31,39 @@ def for_each_chunk(function: Callable[[slice], object], length: int) -> None:
     parallel_map(lambda part: [function(chunk) for chunk in _chunks(part)], even_slices(length))
 
 
-def _summed(product: Callable[[slice], Array], length: int, shape: tuple[int, int], dtype: np.dtype) -> Array:
-    """Σ product(rows) over all chunks of rows, in double precision."""
+def _summed(term: Callable[[slice], Array], length: int, shape: tuple[int, int], dtype: np.dtype) -> Array:
+    """Σ term(rows) over all chunks of rows, in double precision."""
 
     def partial(rows: slice) -> Array:
         total = np.zeros(shape, wide_type(dtype))
         for chunk in _chunks(rows):
-            total += product(chunk)
+            total += term(chunk)
         return total
 
     first, *rest = parallel_map(partial, even_slices(length))
     return sum(rest, first)
 
 
-def gram(left: Array, right: Array) -> Array:
-    """left† right, in double precision."""
+def gram(left: Array, right: Array, lower: bool = False) -> Array:
+    """left† right, in double precision. With `lower`, only the lower triangle need be right."""
     shape = left.shape[1], right.shape[1]
-    return _summed(lambda rows: adjoint(left[rows]) @ right[rows], len(left), shape, left.dtype)
-
-
-def _narrow_gram(left: Array, right: Array, lower: bool) -> Array:
-    """`gram` for contiguous arrays, by the compiled kernel. That sees a complex column as two real ones."""
-    first, second = as_real(left), as_real(right)
-    shape = first.shape[1], second.shape[1]
-    total = _summed(lambda rows: overlaps(first[rows], second[rows], lower), len(left), shape, first.dtype)
-    if left.dtype.kind != "c":
-        return total
-    return total[::2, ::2] + total[1::2, 1::2] + 1j * (total[::2, 1::2] - total[1::2, ::2])
+    return _summed(lambda rows: inner_products(left[rows], right[rows], lower), len(left), shape, left.dtype)
 
 
 def hermitian_gram(left: Array, right: Array) -> Array:
     """`gram`, for a result that is known to be Hermitian, so that one triangle is enough."""
-    contiguous = left.flags.c_contiguous and right.flags.c_contiguous and left.dtype == right.dtype
-    if contiguous and 0 < left[:1].nbytes <= _NARROW_UP_TO:
-        return hermitian(_narrow_gram(left, right, lower=True))
-    return gram(left, right)
+    return hermitian(gram(left, right, lower=True))
 
 
 def project_out(vectors: Array, block: Array) -> None:
-    """block ← (1 - ΨΨ†) block, for one block and orthonormal, contiguous Ψ = `vectors`."""
-    subtract_combination(block, vectors, block_overlaps(vectors, block))
-
-
-def block_overlaps(vectors: Array, block: Array) -> Array:
-    """`gram` of contiguous vectors with one block."""
-    return _narrow_gram(vectors, block, lower=False)
-
-
-def subtract_combination(block: Array, vectors: Array, coefficients: Array) -> None:
-    """block -= vectors @ coefficients, for one block and contiguous vectors."""
-    coefficients = coefficients.astype(block.dtype)
-    if block.dtype.kind == "c":  # a row for each band's real part, and one for its imaginary part
-        coefficients = np.stack([coefficients, 1j * coefficients], axis=1).reshape(-1, block.shape[1])
-    target, bands, coefficients = as_real(block), as_real(vectors), as_real(np.ascontiguousarray(coefficients))
-    map_slices(lambda rows: subtract_product(target[rows], bands[rows], coefficients), len(block), bands.size)
+    """block ← (1 - ΨΨ†) block, for orthonormal Ψ = `vectors`."""
+    add_product(block, vectors, -gram(vectors, block))
 
 
 def add_product(target: Array, vectors: Array, coefficients: Array) -> None:
     """target += vectors @ coefficients."""
-    coefficients = np.ascontiguousarray(coefficients, vectors.dtype)
-
-    def add(chunk: slice) -> None:
-        target[chunk] += vectors[chunk] @ coefficients
-
-    for_each_chunk(add, len(vectors))
+    coefficients = coefficients.astype(vectors.dtype, copy=False)
+    for_each_chunk(lambda rows: product(vectors[rows], coefficients, target[rows], add=True), len(vectors))
 
 
 def combine(vectors: Array, coefficients: Array, overwrite: bool = False, rows: slice = slice(None)) -> Array:
@@ -103,7 +71,12 @@ def combine(vectors: Array, coefficients: Array, overwrite: bool = False, rows: 
     coefficients = np.ascontiguousarray(coefficients, vectors.dtype)
     in_place = overwrite and coefficients.shape[0] == coefficients.shape[1]
     out = vectors if in_place else aligned_empty((len(vectors), coefficients.shape[1]), vectors.dtype)
-    for_each_chunk(lambda chunk: np.matmul(vectors[rows][chunk], coefficients, out=out[rows][chunk]), len(out[rows]))
+    source, target = vectors[rows], out[rows]
+
+    def fill(chunk: slice) -> None:
+        product(source[chunk].copy() if in_place else source[chunk], coefficients, target[chunk])
+
+    for_each_chunk(fill, len(target))
     return out
 
 

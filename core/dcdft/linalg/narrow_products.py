@@ -1,86 +1,67 @@
-"""Products of tall real arrays (points, columns) with few columns, or of which only a triangle is wanted.
+"""Products of real arrays of which at most one side is long, such as (points, some hundred columns).
 
-BLAS copies both factors into its own layout first, which for these shapes costs more than the arithmetic.
+BLAS copies both factors into its own layout first, which for these shapes costs about as much as the arithmetic.
+These kernels read them where they lie. All arrays are contiguous, and of one precision.
 """
 
 import numpy as np
-from numba import njit
 
 from dcdft.base.arrays import Array
 from dcdft.base.compiling import kernel
-from dcdft.linalg.lanes import LANES, load, load_part, prefetch, store, zeros
+from dcdft.linalg.lanes import prefetch
+from dcdft.linalg.register_tile import TILE_ROWS, TILE_VECTORS, VECTOR_BYTES, tile_product
 
-_AT_ONCE = 6  # sums in registers, as many as AVX2 has room for
-_CACHED_ROWS = 32
-
-
-@njit(inline="always")
-def _six_from(first: int, length: int) -> tuple[np.uint64, ...]:
-    """Indices that stop at the last one. What is summed for its repeats is dropped."""
-    last = length - 1
-    return (
-        np.uint64(first), np.uint64(min(first + 1, last)), np.uint64(min(first + 2, last)),
-        np.uint64(min(first + 3, last)), np.uint64(min(first + 4, last)), np.uint64(min(first + 5, last)),
-    )  # fmt: skip
+_CACHED_ROWS = 64  # of a tile's columns, which the first-level cache holds while the other factor passes by
 
 
 @kernel()
-def _overlaps(left: Array, right: Array, lower: bool) -> Array:
-    rows, columns = left.shape
-    groups = -(-right.shape[1] // LANES)
-    total, panel = (
-        np.zeros((groups, columns + _AT_ONCE, LANES), left.dtype),
-        np.empty((_CACHED_ROWS, LANES), left.dtype),
-    )
-    for first in range(0, rows, _CACHED_ROWS):
-        count, ahead = min(_CACHED_ROWS, rows - first), (first + _CACHED_ROWS) * columns
-        for group in range(groups):
-            for row in range(count):
-                offset = (first + row) * right.shape[1] + group * LANES
-                prefetch(right, offset + _CACHED_ROWS * right.shape[1])
-                store(panel, row, load_part(right, offset, right.size - offset))
-            for j in range(group * LANES * lower, columns, _AT_ONCE):
-                at = _six_from(j, columns)
-                a = b = c = d = e = f = zeros(left)
-                for i in range(np.uint64(count)):
-                    if group == 0:
-                        prefetch(left, ahead)
-                        ahead += _AT_ONCE
-                    value, point = load(panel, i), np.uint64(first) + i
-                    a += left[point, at[0]] * value
-                    b += left[point, at[1]] * value
-                    c += left[point, at[2]] * value
-                    d += left[point, at[3]] * value
-                    e += left[point, at[4]] * value
-                    f += left[point, at[5]] * value
-                for k, value in enumerate((a, b, c, d, e, f)):
-                    place = group * total.shape[1] + j + k
-                    store(total, place, load(total, place) + value)
+def overlaps(left: Array, right: Array, lower: bool) -> Array:
+    """leftᵀ right. With `lower`, only the lower triangle is right."""
+    (points, rows), columns, lanes = left.shape, right.shape[1], VECTOR_BYTES // left.itemsize
+    total, width = np.zeros((rows, columns), left.dtype), TILE_VECTORS * lanes
+    tiles = max(sum([-((j * lower - rows) // TILE_ROWS) for j in range(0, columns, width)]), 1)
+    # Tiles read across the rows, which hides from the processor what comes next. So each asks for a part of that.
+    left_share, right_share = -(-_CACHED_ROWS * rows // tiles), -(-_CACHED_ROWS * columns // tiles)
+    for first in range(0, points, _CACHED_ROWS):
+        depth, after = min(_CACHED_ROWS, points - first), first + _CACHED_ROWS
+        next_left, next_right = after * rows, after * columns
+        for j in range(0, columns, width):
+            for i in range(j * lower, rows, TILE_ROWS):
+                for place in range(next_left, next_left + left_share, lanes):
+                    prefetch(left, place)
+                for place in range(next_right, next_right + right_share, lanes):
+                    prefetch(right, place)
+                next_left, next_right = next_left + left_share, next_right + right_share
+                offsets = i * columns + j, first * rows + i, first * columns + j
+                layout = rows - i, depth, columns, 1, rows, columns
+                tile_product((total, left, right), offsets, layout, columns - j, True)
     return total
 
 
-def overlaps(left: Array, right: Array, lower: bool = False) -> Array:
-    """leftᵀ right, for contiguous arrays of one precision. With `lower`, only the lower triangle is right."""
-    by_group = _overlaps(left, right, lower)[:, : left.shape[1]]
-    return by_group.transpose(1, 0, 2).reshape(left.shape[1], -1)[:, : right.shape[1]]
+@kernel()
+def tall_product(out: Array, tall: Array, small: Array, add: bool) -> None:
+    """out = tall @ small, or += if `add`. `small` may have further columns, so that its rows start on cache lines."""
+    (rows, depth), columns, lanes = tall.shape, out.shape[1], VECTOR_BYTES // tall.itemsize
+    width = TILE_VECTORS * lanes
+    share = -(-TILE_ROWS * depth // max(-(-columns // width), 1))
+    for i in range(0, rows, TILE_ROWS):
+        ahead = (i + 2 * TILE_ROWS) * depth
+        for j in range(0, columns, width):
+            for place in range(ahead, ahead + share, lanes):
+                prefetch(tall, place)
+            ahead += share
+            layout = rows - i, depth, columns, depth, 1, small.shape[1]
+            tile_product((out, tall, small), (i * columns + j, i * depth, j), layout, columns - j, add)
 
 
 @kernel()
-def subtract_product(block: Array, vectors: Array, coefficients: Array) -> None:
-    """block -= vectors @ coefficients, for contiguous arrays, where the block has LANES columns."""
-    rows, columns = vectors.shape
-    for i in range(0, rows, _AT_ONCE):
-        at = _six_from(i, rows)
-        a = b = c = d = e = f = zeros(block)
-        for column in range(np.uint64(columns)):
-            prefetch(vectors, (i + 4 * _AT_ONCE) * columns + _AT_ONCE * np.int64(column))
-            value = load(coefficients, column)
-            a += vectors[at[0], column] * value
-            b += vectors[at[1], column] * value
-            c += vectors[at[2], column] * value
-            d += vectors[at[3], column] * value
-            e += vectors[at[4], column] * value
-            f += vectors[at[5], column] * value
-        for k, value in enumerate((a, b, c, d, e, f)):
-            if i + k < rows:
-                store(block, i + k, load(block, i + k) - value)
+def stacked_product(out: Array, matrix: Array, stack: Array, add: bool) -> None:
+    """out[n] = matrix @ stack[n], or += if `add`, for a small matrix."""
+    (rows, depth), columns, lanes = matrix.shape, stack.shape[2], VECTOR_BYTES // stack.itemsize
+    width = TILE_VECTORS * lanes
+    for n in range(len(stack)):
+        for j in range(0, columns, width):
+            for i in range(0, rows, TILE_ROWS):
+                offsets = (n * rows + i) * columns + j, i * depth, n * depth * columns + j
+                layout = rows - i, depth, columns, depth, 1, columns
+                tile_product((out, matrix, stack), offsets, layout, columns - j, add)

@@ -121,9 +121,9 @@ class Spread:
         parts = [(owner, blocks.empty_block(self.row_count, others.dtype)) for owner in owners]
         pieces = self._pieces([] if block is None else [block])
         self.comm.trade(pieces, parts)
-        overlaps = self.comm.sum(np.array([dense.block_overlaps(others, part) for _, part in parts]))
+        overlaps = self.comm.sum(np.array([dense.gram(others, part) for _, part in parts]))
         for (_, part), coefficients in zip(parts, overlaps, strict=True):
-            dense.subtract_combination(part, others, coefficients)
+            dense.add_product(part, others, -coefficients)
         self.comm.trade(parts, pieces)
         return True
 

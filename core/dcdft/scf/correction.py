@@ -12,6 +12,7 @@ import numpy as np
 from dcdft.base.arrays import Array
 from dcdft.linalg.dense import add_product, for_each_chunk, gram, hermitian_gram
 from dcdft.linalg.eigensolvers import rank_cut, rayleigh_ritz
+from dcdft.linalg.products import product
 from dcdft.linalg.subspace import lowest_states
 from dcdft.scf.descent import Descent
 from dcdft.scf.hamiltonian import Hamiltonian
@@ -104,8 +105,10 @@ def _sorted_out(hamiltonian: Hamiltonian, vectors: Array, bands: slice) -> tuple
             rotation, scales = rotation.astype(vectors.dtype), levels.astype(vectors.real.dtype)
 
             def rotate(rows: slice) -> None:
-                vectors[rows] = vectors[rows] @ rotation
-                np.subtract(residuals[rows] @ rotation, vectors[rows] * scales, out=residuals[rows])
+                product(vectors[rows].copy(), rotation, vectors[rows])
+                applied = residuals[rows].copy()
+                np.multiply(vectors[rows], -scales, out=residuals[rows])
+                product(applied, rotation, residuals[rows], add=True)
 
             for_each_chunk(rotate, len(vectors))
             return levels, vectors, residuals

@@ -16,6 +16,7 @@ from dcdft.base.compiling import kernel
 from dcdft.linalg.alignment import polar_factor
 from dcdft.linalg.blocks import as_real
 from dcdft.linalg.dense import adjoint, combine, for_each_chunk
+from dcdft.linalg.products import product
 from dcdft.linalg.spread import WHOLE, Spread
 
 _LARGEST_LEVEL = 32767  # of a 16-bit integer
@@ -86,7 +87,7 @@ class OrbitalHistory:
         self._rotation = rotation = (amplitudes[:, None] * alignment).astype(vectors.dtype)
 
         def advance(rows: slice) -> None:
-            aligned = vectors[rows] @ rotation
+            aligned = product(vectors[rows], rotation)
             change.set(rows, aligned - newest[rows])
             newest[rows] = aligned
 

@@ -13,6 +13,7 @@ from dcdft.grids.region import Region
 from dcdft.linalg.block_matrix import Halves
 from dcdft.linalg.blocks import as_real, column_dots, real_type
 from dcdft.linalg.dense import adjoint, gram, hermitian_gram
+from dcdft.linalg.products import product
 from dcdft.methods.ownership import Halo, Ownership
 from dcdft.methods.recombined.folding import FoldedKinetic, Folding
 from dcdft.methods.recombined.pointwise import add_weighted, point_dots, weighted_column_squares
@@ -110,7 +111,7 @@ class Basis:
         first, *others = kinetic.own[i]
         result = apply_term(first, values)
         for term in others:
-            result += apply_term(term, values)
+            apply_term(term, values, add_to=result)
         return result
 
     def _own_block(self, kinetic: FoldedKinetic, i: int) -> Array:
@@ -208,7 +209,7 @@ class Basis:
         result = np.zeros((len(self.projectors[i].rows), coefficients[i].shape[1]), self.dtype)
         for j, (here, there) in self._shared[i].items():
             if j in coefficients:
-                result[here] += self.fetch_overlaps()[j][there] @ coefficients[j]
+                result[here] += product(self.fetch_overlaps()[j][there], coefficients[j])
         return result
 
     def potential_energies(self, i: int, values: Array) -> Array:
@@ -224,7 +225,7 @@ class Basis:
         add_weighted(as_real(result), as_real(shaped), self._fields[i][0])
 
         def combined(values: Array, j: int) -> Array:
-            return (_flat(values) @ coefficients[j]).reshape(*values.shape[:3], -1)
+            return product(_flat(values), coefficients[j]).reshape(*values.shape[:3], -1)
 
         for zone, field in zip(self.folding.patch(i).zones[1:], self._fields[i][1:], strict=True):
             if zone.other in coefficients:
@@ -242,7 +243,7 @@ class Basis:
         for zone in self.folding.patch(i).zones:
             if zone.is_first and zone.other in columns:
                 mirrored = self.shaped(zone.other)[zone.there]
-                there = (_flat(mirrored) @ columns[zone.other]).reshape(*mirrored.shape[:3], -1)
+                there = product(_flat(mirrored), columns[zone.other]).reshape(*mirrored.shape[:3], -1)
                 values = point_dots(as_real(self.shaped(i))[zone.here], as_real(there))
                 products.append((zone, 2 * values if any(zone.offset) else values))
         return self.folding.patch(i).unfold_products(products)

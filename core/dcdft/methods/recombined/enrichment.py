@@ -15,7 +15,8 @@ import numpy as np
 
 from dcdft.base.arrays import Array
 from dcdft.linalg.blocks import column_dots, real_type
-from dcdft.linalg.dense import adjoint, gram, orthonormaliser, wide_type
+from dcdft.linalg.dense import adjoint, hermitian_gram, orthonormaliser, wide_type
+from dcdft.linalg.products import inner_products, product
 from dcdft.methods.ownership import Halo
 from dcdft.methods.recombined.basis import Basis, Coefficients
 from dcdft.methods.recombined.states import BasisStates
@@ -100,7 +101,7 @@ class Enrichment:
     def _noise(self, i: int, seed: int) -> Array:
         functions = self.basis.functions[i]
         signs = np.random.default_rng([seed, i]).integers(0, 2, (len(functions), self._probes), np.int8) * 2 - 1
-        return adjoint(functions) @ signs.astype(functions.dtype)
+        return inner_products(functions, signs.astype(functions.dtype))
 
     def _corrections(self, i: int, combinations: Array, levels: Array) -> _Corrections:
         """For ψ = states @ combinations. A team shares out the columns."""
@@ -115,12 +116,12 @@ class Enrichment:
     def _own_corrections(self, i: int, combinations: Array, levels: Array) -> _Corrections:
         basis, functions, shift = self.basis, self.basis.functions[i], self.basis.energy_scale
         coefficients = self._weighted[i].states.combined(combinations.astype(basis.dtype), basis.coupled(i))
-        values = functions @ coefficients[i]
+        values = product(functions, coefficients[i])
         residuals = basis.apply(i, values, coefficients)
-        residuals -= functions @ (adjoint(functions) @ residuals)
+        product(functions, -inner_products(functions, residuals), residuals, add=True)
         directions = basis.preconditioner(i)(residuals)
-        slopes, inside = column_dots(directions, residuals), adjoint(functions) @ directions
-        directions -= np.matmul(functions, inside, out=residuals)
+        slopes, inside = column_dots(directions, residuals), inner_products(functions, directions)
+        product(functions, -inside, directions, add=True)
         squares = column_dots(directions, directions) + 1e-300
         # The preconditioner is the inverse of T + shift, so that needs no further application.
         shifted_kinetic = slopes + column_dots(inside, basis.own_kinetic_matrix(i) @ inside)
@@ -169,7 +170,7 @@ class Enrichment:
         # Each ψ is its natural orbital, unless that is so empty that the floor shortens it.
         exact = min(int((occupations > _CLEAR_OF_NOISE * _NOISE * share).sum()), kept)
         moved[:, :exact] += found.values[:, :exact]
-        moved[:, exact:kept] += self.basis.functions[i] @ natural[:, exact:kept].astype(dtype)
+        moved[:, exact:kept] += product(self.basis.functions[i], natural[:, exact:kept])
         functions, transfer = orthonormalise(moved)
         return functions, (transfer[:, :kept] @ rows[:kept]).astype(dtype), np.array([gain, size - kept])
 
@@ -193,11 +194,11 @@ class Enrichment:
 
 def orthonormalise(functions: Array) -> tuple[Array, Array]:
     """Orthonormal functions Q, and R with functions = Q R. Twice if need be, as the basis must be exact to rounding."""
-    transfer = np.eye(functions.shape[1])
+    functions, transfer = np.ascontiguousarray(functions), np.eye(functions.shape[1])
     for _ in range(3):
-        overlap = gram(functions, functions)
+        overlap = hermitian_gram(functions, functions)
         rotation = orthonormaliser(overlap, _RANK_CUT)
-        functions, transfer = functions @ rotation.astype(functions.dtype), adjoint(rotation) @ overlap @ transfer
+        functions, transfer = product(functions, rotation), adjoint(rotation) @ overlap @ transfer
         magnification = np.linalg.norm(rotation * np.sqrt(overlap.diagonal().real)[:, None], axis=0)
         if (magnification < _WELL_CONDITIONED).all():
             break

@@ -52,7 +52,7 @@ class Window:
 
     def __call__(self, values: Array) -> Array:
         """For (nx, ny, nz, columns)."""
-        return apply_term(self._matrices, values[*self._planes])
+        return apply_term(self._matrices, np.ascontiguousarray(values[*self._planes]))
 
     def add_adjoint(self, values: Array, target: Array) -> None:
         target[*self._planes] += apply_term(self._adjoints, values)

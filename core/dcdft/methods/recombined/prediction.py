@@ -9,6 +9,7 @@ from dcdft.base.arrays import Array
 from dcdft.linalg.alignment import alignment, polar_factor
 from dcdft.linalg.blocks import column_dots, real_type
 from dcdft.linalg.dense import adjoint, gram
+from dcdft.linalg.products import inner_products, product
 from dcdft.methods.ownership import Ownership
 from dcdft.methods.recombined.basis import Basis, Coefficients
 from dcdft.methods.recombined.enrichment import orthonormalise
@@ -47,7 +48,7 @@ def predict_states(
     Occupations below `floor` count as noise.
     """
     ownership, newest, past = basis.ownership, past[0], past[: len(weights)]
-    overlaps = ownership.each(lambda i: [adjoint(newest.functions[i]) @ step.functions[i] for step in past[1:]])
+    overlaps = ownership.each(lambda i: [inner_products(newest.functions[i], step.functions[i]) for step in past[1:]])
     alignments = [
         align(ownership, {i: overlaps[i][k] @ step.rows[i] for i in ownership.mine}, newest.rows)
         for k, step in enumerate(past[1:])
@@ -65,12 +66,14 @@ def predict_states(
         occupations, natural = np.linalg.eigh(inside @ adjoint(inside))
         inside = adjoint(natural) @ inside
         combinations = (adjoint(inside) / (np.maximum(occupations, 0) + floor)).astype(basis.dtype)
-        change = np.zeros_like(functions)
-        for step, rows in zip(past[1:], aligned, strict=True):
-            change += step.functions[i] @ (rows @ combinations)
-        change -= functions @ (adjoint(functions) @ change)
+        change, overlap_of_change = np.zeros_like(functions), np.zeros_like(combinations, shape=natural.shape)
+        for step, overlap, rows in zip(past[1:], overlaps[i], aligned, strict=True):
+            mixture = rows @ combinations
+            product(step.functions[i], mixture, change, add=True)
+            overlap_of_change += overlap @ mixture
+        product(functions, -overlap_of_change, change, add=True)
         change *= np.minimum(1, 1 / np.sqrt(column_dots(change, change) + 1e-30)).astype(real_type(basis.dtype))
-        functions, transfer = orthonormalise(functions @ natural.astype(basis.dtype) + change)
+        functions, transfer = orthonormalise(product(functions, natural, change, add=True))
         return functions, (transfer @ inside).astype(basis.dtype)
 
     results = ownership.each(predict)

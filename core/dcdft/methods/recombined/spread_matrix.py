@@ -13,6 +13,7 @@ from dcdft.base.parallel.communicator import SERIAL
 from dcdft.linalg.block_matrix import STEPS_FOR_TOP, BlockMatrix, Halves, row_slices
 from dcdft.linalg.dense import adjoint
 from dcdft.linalg.operator import Operator, lanczos_bounds
+from dcdft.linalg.products import product
 from dcdft.linalg.spread import Spread
 from dcdft.methods.ownership import Halo, Ownership
 from dcdft.methods.recombined.projected_matrix import DomainProjectors
@@ -92,7 +93,7 @@ class SpreadMatrix(Operator):
 
         def update(i: int) -> None:
             rows, joined = self.slices[i], np.vstack([near[j] for j in self._joined[i]])
-            result = scale * (self._strips[i] @ joined - shift * block[rows])
+            result = scale * (product(self._strips[i], joined) - shift * block[rows])
             out[rows] = result + keep * out[rows] if keep else result
 
         self._ownership.each(update)

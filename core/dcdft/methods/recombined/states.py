@@ -9,6 +9,7 @@ from dcdft.base.arrays import Array
 from dcdft.base.parallel.communicator import SERIAL, Communicator
 from dcdft.linalg.blocks import column_dots, real_type
 from dcdft.linalg.dense import adjoint
+from dcdft.linalg.products import product
 from dcdft.methods.recombined.basis import Coefficients
 
 
@@ -30,7 +31,7 @@ class BasisStates:
 
     def combined(self, combinations: Array, domains: Iterable[int]) -> Coefficients:
         """Combinations (bands, count) of the lowest states, on some domains."""
-        return {j: self.rows[j][:, : len(combinations)] @ combinations for j in domains if j in self.rows}
+        return {j: product(self.rows[j][:, : len(combinations)], combinations) for j in domains if j in self.rows}
 
     def count_above(self, occupation: float) -> int:
         """The states up to the last one that is fuller than this."""
