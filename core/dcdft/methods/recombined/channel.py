@@ -64,8 +64,8 @@ class RecombinedChannel(ABC):
         """Per unit of the channel's weight."""
 
     @abstractmethod
-    def _carry_over(self, rows: Coefficients) -> None:
-        """The basis has changed, and these are the states' coefficients on this rank's domains."""
+    def _carry_over(self, maps: dict[int, Array]) -> None:
+        """The basis has changed, and these matrices take the states' coefficients on this rank's domains along."""
 
     @abstractmethod
     def present(self) -> PastStep: ...
@@ -97,8 +97,8 @@ class RecombinedChannel(ABC):
     def enrich(self, allowance: float, resize: Resize, weigh: Callable[[BasisStates], Array] = importance) -> Gains:
         # New noise whenever the size has changed, so that new directions turn up.
         enrichment = Enrichment(self.basis, self.groups, weigh, self.halo, resize, seed=self.basis.size)
-        rows, gains = enrichment.step(allowance)
-        self._carry_over(rows)
+        maps, gains = enrichment.step(allowance)
+        self._carry_over(maps)
         return gains
 
     def missing_energy(self) -> float:

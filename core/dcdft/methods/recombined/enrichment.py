@@ -18,7 +18,7 @@ from dcdft.linalg.blocks import column_dots, real_type
 from dcdft.linalg.dense import adjoint, hermitian_gram, orthonormaliser, wide_type
 from dcdft.linalg.products import inner_products, product
 from dcdft.methods.ownership import Halo
-from dcdft.methods.recombined.basis import Basis, Coefficients
+from dcdft.methods.recombined.basis import Basis
 from dcdft.methods.recombined.states import BasisStates
 from dcdft.plan.band_counts import PROBES
 
@@ -137,8 +137,8 @@ class Enrichment:
         missing = self._ownership.each(lambda i: self._corrections(i, self._weighted[i].probes, levels).gains.mean())
         return self._ownership.total(missing)
 
-    def step(self, allowance: float) -> tuple[Coefficients, Gains]:
-        """Update the basis, and return the improved states' coefficients in it.
+    def step(self, allowance: float) -> tuple[dict[int, Array], Gains]:
+        """Update the basis. Returns each domain's matrix that turns the states' coefficients into the improved ones'.
 
         `allowance` is the energy that may be missing per unit of weight. A domain that misses more than
         its share takes in the residuals of the random sums; one that misses less sheds idle functions.
@@ -149,7 +149,7 @@ class Enrichment:
         return {i: result[1] for i, result in results.items()}, Gains(float(step), int(added))
 
     def _step(self, i: int, allowance: float) -> tuple[Array, Array, Array]:
-        """Domain i's new functions, the states' coefficients in them, and its part of the Gains."""
+        """Domain i's new functions, its matrix for the coefficients, and its part of the Gains."""
         weighted, dtype = self._weighted[i], self.basis.dtype
         rows, weights = weighted.states.rows[i].astype(wide_type(dtype)), weighted.weights
         # A team must agree on every sign and phase.
@@ -172,7 +172,7 @@ class Enrichment:
         moved[:, :exact] += found.values[:, :exact]
         moved[:, exact:kept] += product(self.basis.functions[i], natural[:, exact:kept])
         functions, transfer = orthonormalise(moved)
-        return functions, (transfer[:, :kept] @ rows[:kept]).astype(dtype), np.array([gain, size - kept])
+        return functions, transfer[:, :kept] @ adjoint(natural[:, :kept]), np.array([gain, size - kept])
 
     def _new_size(self, i: int, occupations: Array, gain: float, probe_gains: Array, share: float) -> int:
         """For a domain that may miss `share`, and whose present step will gain `gain`."""

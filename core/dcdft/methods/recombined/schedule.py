@@ -2,14 +2,14 @@
 
 from dataclasses import dataclass
 from enum import Enum, auto
+from itertools import accumulate
 
 from dcdft.methods.recombined.enrichment import Resize
 
 SHAPING_STEPS = 4  # later on, each shed function would only prolong the SCF
 
-# Each leaves about 0.4 of the lag, which acts as friction: with three, hot silicon loses 0.7 meV/atom/ps.
-_FOLLOWING_STEPS = 4
 _GROWTH_INTERVAL = 8  # time steps; finding out whether a basis must grow adds a quarter to an enrichment
+_STALLED = 0.8  # with hard projectors, a basis that still converges gains 0.7 of what it did a step before
 _MOST_STEPS = 30  # a basis that is cut off short shows in the error estimate
 
 
@@ -26,21 +26,29 @@ class Schedule:
     steps: int = 0  # of enrichment, at this geometry
     from_scratch: bool = True
     may_grow: bool = True
+    rounds: tuple[int, ...] = ()  # while following: the steps before each solve
 
     @classmethod
     def for_moved_atoms(cls) -> "Schedule":
         return cls(Phase.REFINING, from_scratch=False)
 
     @classmethod
-    def for_time_step(cls, number: int) -> "Schedule":
-        return cls(Phase.FOLLOWING, from_scratch=False, may_grow=number % _GROWTH_INTERVAL == 0)
+    def for_time_step(cls, number: int, rounds: tuple[int, ...]) -> "Schedule":
+        return cls(Phase.FOLLOWING, from_scratch=False, may_grow=number % _GROWTH_INTERVAL == 0, rounds=rounds)
+
+    @property
+    def steps_per_solve(self) -> int:
+        """Before the next solve. A second step starts from the states as the first one has improved them."""
+        if self.phase is not Phase.FOLLOWING:
+            return 1
+        return next(end for end in accumulate(self.rounds) if end > self.steps) - self.steps
 
     @property
     def resize(self) -> Resize:
         """For the next step of enrichment."""
         if self.phase is Phase.FOLLOWING:
             # By its last step, a predicted basis shows best what it lacks for good.
-            return Resize.GROW if self.may_grow and self.steps == _FOLLOWING_STEPS - 1 else Resize.KEEP
+            return Resize.GROW if self.may_grow and self.steps == sum(self.rounds) - 1 else Resize.KEEP
         return Resize.GROW_OR_SHED if self.phase is Phase.SHAPING else Resize.GROW
 
     def advance(self, settled: bool, keeps_up: bool) -> None:
@@ -48,9 +56,17 @@ class Schedule:
         enough to show that a predicted basis `keeps_up` with the atoms."""
         self.steps += 1
         if self.phase is Phase.FOLLOWING:
-            if self.steps >= _FOLLOWING_STEPS:
+            if self.steps >= sum(self.rounds):
                 self.phase = Phase.FIXED if keeps_up else Phase.REFINING
         elif settled or self.steps >= _MOST_STEPS:
             self.phase = Phase.FIXED
         elif self.steps >= SHAPING_STEPS:
             self.phase = Phase.REFINING
+
+
+def has_stalled(gains: list[float]) -> bool:
+    """Whether successive steps only chase the tiles' disagreement about their borders.
+
+    One high gain proves nothing: it also comes when the basis has just found an empty state.
+    """
+    return len(gains) > 2 and min(gains[-2:]) > _STALLED * min(gains[:-2])

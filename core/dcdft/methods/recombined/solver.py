@@ -33,7 +33,6 @@ _STARTING_TOLERANCE = 0.03  # residual norm of the states behind them
 # Of the allowed basis error. What a basis could still gain shows in the forces in first order.
 _SETTLED_GAIN = 0.004
 _SETTLED_GAIN_IN_DYNAMICS = 0.1  # which allows far less
-_LARGEST_LAG = 0.5  # of the same, for the last step of a predicted basis
 SETTLED_RESIDUAL = 0.01
 _ESTIMATE_TOLERANCE = 1e-3  # residual norm of the states behind the error estimate of plain and lean DC
 _ESTIMATE_GAIN = 0.02  # of the allowed basis error: a solve that gains less is the last
@@ -43,9 +42,11 @@ Part = TypeVar("Part", bound=RecombinedChannel)
 
 
 class RecombinedSolver(DensitySolver, Generic[Part]):
-    """Each SCF step enriches the basis once, until that gains little more; the basis is then held fixed."""
+    """Each SCF step enriches the basis, until that gains little more; the basis is then held fixed."""
 
     kind: type[Part]
+    following: tuple[int, ...]  # steps of enrichment before each solve, for a predicted basis
+    largest_lag: float  # of the allowed basis error: what the last of those steps may gain
 
     def __init__(self, plan: Plan, ions: Ions, comm: Communicator) -> None:
         self.plan, self.ions, self.comm, self.ownership = plan, ions, comm, Ownership(plan, comm)
@@ -70,8 +71,10 @@ class RecombinedSolver(DensitySolver, Generic[Part]):
             part.past = [part.present(), *part.past][:steps]
 
     def predict(self, weights: list[float]) -> None:
-        reversible = len(weights) >= REVERSIBLE_FROM
-        self._schedule = Schedule.for_time_step(self._time_steps) if reversible else Schedule.for_moved_atoms()
+        if len(weights) >= REVERSIBLE_FROM:
+            self._schedule = Schedule.for_time_step(self._time_steps, self.following)
+        else:
+            self._schedule = Schedule.for_moved_atoms()
         for part in self.parts:
             part.predict(weights, self.allowance)
 
@@ -100,8 +103,12 @@ class RecombinedSolver(DensitySolver, Generic[Part]):
         is_first, was_fixed = not self.parts[0].basis.size, self._basis_is_fixed
         if is_first:
             self._start(orbital_tolerance)
-        elif not was_fixed and self.parts[0].has_states:
-            self._enrich(residual)
+        elif not was_fixed:
+            if not self.parts[0].has_states:
+                # Only for the enrichment. Their density shows the basis's lag, which the mixer must not answer.
+                self.solve_and_fill(orbital_tolerance)
+            for _ in range(self._schedule.steps_per_solve):
+                self._enrich(residual)
         sharpened = self._choose_effort(is_first, residual)
         filling, reached = self.solve_and_fill(orbital_tolerance)
         density = self._present_density()
@@ -130,7 +137,7 @@ class RecombinedSolver(DensitySolver, Generic[Part]):
         gains = [part.enrich(self.allowance, self._schedule.resize) for part in self.parts]
         step = sum(part.channel.weight * gain.step for part, gain in zip(self.parts, gains, strict=True))
         has_grown = any(gain.added for gain in gains)
-        keeps_up = step < _LARGEST_LAG * self.allowance * self.plan.electrons
+        keeps_up = step < self.largest_lag * self.allowance * self.plan.electrons
         self._schedule.advance(self._has_settled(step, residual) and not has_grown, keeps_up and not has_grown)
 
     def _has_settled(self, step: float, residual: float) -> bool:
@@ -215,6 +222,8 @@ class RecombinedSolver(DensitySolver, Generic[Part]):
 
 class WholeSolver(RecombinedSolver[WholeChannel]):
     kind = WholeChannel
+    # Each step leaves about 0.4 of the lag, which acts as friction: with three, hot silicon loses 0.7 meV/atom/ps.
+    following, largest_lag = (1, 1, 1, 1), 0.5
 
     def states(self, thorough: bool = True) -> tuple[list[Array], list[Array]]:
         return [part.states.levels for part in self.parts], [part.states.occupations for part in self.parts]

@@ -15,7 +15,6 @@ from dcdft.base.parallel.threads import parallel_map, thread_count
 from dcdft.linalg.block_matrix import Halves
 from dcdft.linalg.dense import adjoint
 from dcdft.methods.ownership import Halo, Ownership
-from dcdft.methods.recombined.basis import Coefficients
 from dcdft.methods.recombined.buffer_end import height_moments, kept_within
 from dcdft.methods.recombined.channel import Columns, RecombinedChannel
 from dcdft.methods.recombined.density_matrix import SummedDensityMatrix, add_blocks
@@ -62,7 +61,7 @@ class TiledChannel(RecombinedChannel):
         self.halo = Halo(self.ownership, (j for place in self.domains_of for j in tiling.surroundings(place)))
         self._tops: dict[Shape, float] = {}  # the level up to which each tile needs states
         self._tiles: dict[Shape, Tile] = {}  # solved in the present potential, but not yet filled
-        self._carry_over({})
+        self._drop_states()
 
     def fetch(self, halo: Halo) -> Neighbourhood:
         """Collective."""
@@ -138,7 +137,16 @@ class TiledChannel(RecombinedChannel):
         assert self._summed is not None, "solve and fill first"
         return self._summed
 
-    def _carry_over(self, rows: Coefficients) -> None:
+    def _carry_over(self, maps: dict[int, Array]) -> None:
+        near = self.halo({i: matrix.astype(self.basis.dtype) for i, matrix in maps.items()})
+
+        def carry(states: BasisStates) -> None:
+            states.rows = {j: near[j] @ rows for j, rows in states.rows.items()}
+
+        parallel_map(carry, self.groups)
+        self._summed, self._moments = None, {}
+
+    def _drop_states(self) -> None:
         self.groups, self.has_states, self._summed, self._moments = [], False, None, {}
 
     def present(self) -> PastStep:
@@ -152,7 +160,8 @@ class TiledChannel(RecombinedChannel):
         return PastStep({i: self.basis.functions[i] for i in roots}, roots)
 
     def predict(self, weights: list[float], allowance: float) -> None:
-        self._carry_over(predict_states(self.basis, self.past, weights, align_each, 1e-3 * allowance))
+        predict_states(self.basis, self.past, weights, align_each, 1e-3 * allowance)
+        self._drop_states()
 
     def to_tree(self) -> Tree:
         return {"tiles": np.array(self.tiling.counts), "tile_buffer": self.tiling.buffer}
@@ -160,7 +169,7 @@ class TiledChannel(RecombinedChannel):
     def load(self, tree: Mapping[str, Any]) -> None:
         if "tiles" in tree:  # they may have been widened since the run was planned
             self.set_tiling(replace(self.tiling, counts=tuple(tree["tiles"].tolist()), buffer=tree["tile_buffer"]))
-        self._carry_over({})
+        self._drop_states()
 
 
 def summed_over(function: Callable[[Shape], Blocks], places: list[Shape]) -> Blocks:

@@ -9,10 +9,11 @@ import numpy as np
 from dcdft.base.arrays import Array
 from dcdft.base.parallel.communicator import Communicator
 from dcdft.base.parallel.threads import blas_threads, free_threads
+from dcdft.base.units import BOHR, HARTREE
 from dcdft.linalg.block_matrix import Halves, dense_matrix
 from dcdft.linalg.lapack import lowest_eigenstates
 from dcdft.methods.ownership import Halo
-from dcdft.methods.recombined.schedule import SHAPING_STEPS, Schedule
+from dcdft.methods.recombined.schedule import SHAPING_STEPS, Schedule, has_stalled
 from dcdft.methods.recombined.solver import SETTLED_RESIDUAL, RecombinedSolver
 from dcdft.methods.recombined.tile_channel import TiledChannel
 from dcdft.methods.recombined.tile_error import sampled_change
@@ -25,17 +26,20 @@ from dcdft.terms.ions import Ions
 from dcdft.terms.term import Potential
 
 _SETTLED_RESIDUAL = 2 * SETTLED_RESIDUAL
-_STALLED = 0.8  # of the last step's gain; with hard projectors, a basis that still converges gains 0.7 of it
+# A basis that could still gain E per atom has errors of about √(stiffness × E) in its forces.
+_STIFFNESS, _SHARE_OF_FORCE_ERROR = BOHR**2 / HARTREE, 0.25
 _WITH_FURTHER_LAYERS = 1.4  # one widening removes from half to all of the forces' error, as the gap is narrow or wide
 _LEVELS_UP_TO = 8000  # basis functions; finding all levels takes cubic time
 
 
 class TiledSolver(RecombinedSolver[TiledChannel]):
     kind = TiledChannel
+    # A solve costs more than a step here. Tiles disagree about their borders, so the gains have a floor.
+    following, largest_lag = (2, 2, 1), 4.0
 
     def __init__(self, plan: Plan, ions: Ions, comm: Communicator) -> None:
         super().__init__(plan, ions, comm)
-        self._last_step = np.inf
+        self._gains: list[float] = []  # of the steps at this geometry, once the basis has its shape
         self._error: tuple[float, float] | None = None  # what `tile_error` found at this geometry
         # A buffer that was not asked for is put to the test once, as soon as the first basis is final.
         self._on_trial = plan.settings.domains.tile_buffer is None
@@ -67,10 +71,17 @@ class TiledSolver(RecombinedSolver[TiledChannel]):
         return self._on_trial
 
     def _has_settled(self, step: float, residual: float) -> bool:
-        # Tiles disagree a little about their borders, and further steps would only chase that.
-        comparable = self._schedule.steps > (SHAPING_STEPS if self._schedule.from_scratch else 0)
-        stalled, self._last_step = comparable and step > _STALLED * self._last_step, step
-        return (stalled or step < self._negligible_gain) and residual < _SETTLED_RESIDUAL
+        if self._schedule.steps <= (SHAPING_STEPS if self._schedule.from_scratch else 0):
+            self._gains = []
+        self._gains.append(step)
+        return (step < self._negligible_gain or has_stalled(self._gains)) and residual < _SETTLED_RESIDUAL
+
+    @property
+    def _negligible_gain(self) -> float:
+        """Iterations are dear, so the basis is only as stationary as the promise on forces calls for."""
+        for_forces = (_SHARE_OF_FORCE_ERROR * promised_force_error(self.plan)) ** 2 / _STIFFNESS * len(self.plan.system)
+        usual = super()._negligible_gain
+        return usual if self.plan.dynamics or self.plan.settings.domains.basis_error else max(usual, for_forces)
 
     def _choose_effort(self, is_first: bool, residual: float) -> bool:
         """A narrower buffer serves while a new basis takes shape."""

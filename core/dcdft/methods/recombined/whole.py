@@ -73,7 +73,11 @@ class WholeChannel(RecombinedChannel):
         self._set_vectors(self.vectors, self.slices)  # atoms that have moved may join other domains
         return super().enrich(allowance, resize, weigh)
 
-    def _carry_over(self, rows: Coefficients) -> None:
+    def _carry_over(self, maps: dict[int, Array]) -> None:
+        self._set_rows({i: (matrix @ self.states.rows[i]).astype(self.basis.dtype) for i, matrix in maps.items()})
+
+    def _set_rows(self, rows: Coefficients) -> None:
+        """From those on this rank's domains."""
         rows = self._held(rows)
         self._set_vectors(np.vstack(list(rows.values())), row_slices({i: len(part) for i, part in rows.items()}))
 
@@ -156,7 +160,7 @@ class WholeChannel(RecombinedChannel):
         return PastStep({i: self.basis.functions[i] for i in mine}, {i: self.states.rows[i] * scales for i in mine})
 
     def predict(self, weights: list[float], allowance: float) -> None:
-        self._carry_over(predict_states(self.basis, self.past, weights, align_together, 1e-3 * allowance))
+        self._set_rows(predict_states(self.basis, self.past, weights, align_together, 1e-3 * allowance))
         norms = np.linalg.norm(self.vectors, axis=0)
         if self._is_spread:
             norms = np.sqrt(self.ownership.comm.sum(norms**2))
@@ -177,7 +181,7 @@ class WholeChannel(RecombinedChannel):
     def load(self, tree: Any) -> None:
         places, dtype = row_slices(self._all_sizes()), self.basis.dtype
         if self._is_spread:
-            self._carry_over({i: tree.rows("vectors", places[i]).astype(dtype) for i in self.ownership.mine})
+            self._set_rows({i: tree.rows("vectors", places[i]).astype(dtype) for i in self.ownership.mine})
         else:
             self._set_vectors(tree["vectors"].astype(dtype), places)
         self.states.levels, self.states.occupations = tree["levels"], tree["occupations"]
