@@ -16,7 +16,6 @@ from dcdft.errors import DcdftWarning
 from dcdft.grids.grid import Grid
 from dcdft.io.cube import write_cube
 from dcdft.io.files import write_text
-from dcdft.linalg.blocks import column_blocks
 from dcdft_cli.output.plots import plot_layers, plot_table
 from dcdft_cli.runs.job import Job
 
@@ -36,9 +35,7 @@ def write_spectra(
     energies = dos.columns["energy"]
     ldos, ratios = np.zeros((len(energies), layers)), []
     for states, values in zip(channels, levels, strict=True):
-        shares, ratio = np.zeros((len(values), layers)), np.zeros(len(values))
-        for part in column_blocks(len(values), 32):
-            shares[part], ratio[part] = localisation(states.orbitals(part), axis, layers)
+        shares, ratio = localisation(states.orbitals, axis, layers)
         ldos += broadened(energies, values, states.channel.weight * shares, settings.broadening)
         ratios.append(ratio)
     if job.comm.rank == 0:

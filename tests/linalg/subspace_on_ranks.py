@@ -23,6 +23,18 @@ def check_solution(hamiltonian, overlap, levels, vectors):
     assert all(np.array_equal(vectors, theirs) for theirs in comm.gather_all(vectors))
 
 
+def with_scattered_rows(matrix):
+    """The last rank has none."""
+    rows_of = [np.flatnonzero(np.arange(SIZE) // 7 % (comm.size - 1) == rank) for rank in range(comm.size)]
+    mine = rows_of[comm.rank]
+    alone, _ = scalapack.lowest_eigenstates(matrix[mine], rows_of, comm, 0)
+    levels, rows = scalapack.lowest_eigenstates(matrix[mine], rows_of, comm, 1, alone[COUNT - 2 : COUNT].mean())
+    assert np.allclose(alone, levels)
+    vectors = np.zeros((SIZE, COUNT), matrix.dtype)
+    vectors[mine] = rows
+    return levels[:COUNT], comm.sum(vectors)
+
+
 comm = world()
 with_library = sys.argv[1:] == ["scalapack"]
 if with_library and not scalapack.is_usable(comm):
@@ -33,7 +45,7 @@ for dtype in (float, complex):
     hamiltonian, overlap = basis.conj().T @ (energies * basis), basis.conj().T @ basis
     if with_library:
         overlap = np.eye(SIZE)
-        levels, vectors = scalapack.lowest_eigenstates(hamiltonian, COUNT, comm)
+        levels, vectors = with_scattered_rows(hamiltonian)
     else:
         levels, vectors = lowest_states(np.tril(hamiltonian), overlap, COUNT, CUT, comm)
     check_solution(hamiltonian, overlap, levels, vectors)

@@ -1,6 +1,5 @@
 """With their orbitals or states spread over ranks, the accurate solvers give what one rank does."""
 
-import os
 import subprocess
 import sys
 from pathlib import Path
@@ -13,13 +12,12 @@ from helpers import launcher, silicon, soft
 
 
 @pytest.mark.slow
-def test_results_histories_and_checkpoints_on_three_ranks():
-    script = Path(__file__).with_name("orbitals_on_ranks.py")
-    paths = [str(script.parents[1]), *filter(None, [os.environ.get("PYTHONPATH")])]
+@pytest.mark.parametrize("name", ["orbitals_on_ranks.py", "states_on_ranks.py"])
+def test_three_ranks_give_what_one_does(name):
+    script = Path(__file__).with_name(name)
     # Through mpi4py, so that a failure on one rank ends the others.
     command = [*launcher(3), sys.executable, "-m", "mpi4py", script]
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join(paths)}
-    done = subprocess.run(command, capture_output=True, text=True, timeout=300, env=environment)
+    done = subprocess.run(command, capture_output=True, text=True, timeout=300)
     assert done.returncode == 0, done.stderr
     assert done.stdout.count("passed") == 3
 

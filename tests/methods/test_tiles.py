@@ -91,5 +91,5 @@ def test_a_predicted_basis_keeps_up_with_the_atoms(tiles):
     for step in range(10):
         surface(plan.system.positions + 0.01 * step * velocities, plan.system.cell)
     atoms.positions += 0.09 * velocities * BOHR
-    assert surface.result.iterations <= 5
+    assert surface.result.iterations <= 4
     assert rms(surface.result.forces - solve(atoms, **tables).forces) < 0.01

@@ -7,6 +7,9 @@ import numpy as np
 from dcdft.analysis.table import Table
 from dcdft.base.arrays import Array
 from dcdft.linalg.blocks import column_blocks
+from dcdft.methods.grid_orbitals import GridOrbitals
+
+_STATES_AT_ONCE = 32
 
 
 def energy_mesh(levels: Sequence[Array], width: float) -> Array:
@@ -34,12 +37,17 @@ def density_of_states(levels: Sequence[Array], weights: Sequence[float], spins: 
     return Table(columns, units=dict.fromkeys(columns, "1/eV") | {"energy": "eV"})
 
 
-def localisation(orbitals: Array, axis: int, layers: int) -> tuple[Array, Array]:
-    """For unit vectors (nx, ny, nz, states): each one's share in each layer (states, layers), and its
-    participation ratio 1/(V ∫|ψ|⁴), the fraction of the cell that it fills."""
-    density = np.abs(orbitals) ** 2
-    planes = density.sum(axis=tuple(a for a in range(3) if a != axis), dtype=float)
+def localisation(orbitals: GridOrbitals, axis: int, layers: int) -> tuple[Array, Array]:
+    """Each state's share in each layer (states, layers), and its participation ratio 1/(V ∫|ψ|⁴), the fraction of the
+    cell that it fills. Collective."""
+    planes, fourth_powers = np.zeros((orbitals.shape[axis], orbitals.count)), np.zeros(orbitals.count)
+    for states in column_blocks(orbitals.count, _STATES_AT_ONCE):
+        for points, values in orbitals.pieces(states):
+            density, plane = abs(values).astype(float) ** 2, np.unravel_index(points, orbitals.shape)[axis]
+            planes[:, states] += np.transpose([np.bincount(plane, each, len(planes)) for each in density.T])
+            fourth_powers[states] += (density**2).sum(axis=0)
+    planes, fourth_powers = orbitals.holders.sum(planes), orbitals.holders.sum(fourth_powers)
     # A plane that straddles two layers is shared between them.
     edges, centres = np.linspace(0, len(planes), layers + 1), np.arange(len(planes))[:, None]
     membership = np.clip(np.minimum(centres + 1, edges[1:]) - np.maximum(centres, edges[:-1]), 0, 1)
-    return planes.T @ membership, 1 / (np.prod(orbitals.shape[:3]) * (density**2).sum(axis=(0, 1, 2), dtype=float))
+    return planes.T @ membership, 1 / (np.prod(orbitals.shape) * fourth_powers)

@@ -1,25 +1,23 @@
 """Eigenstates of the whole system, from a finished run of any method."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from dcdft.base.arrays import Array
-from dcdft.base.parallel.communicator import Communicator
-from dcdft.base.parallel.mesh import ALONE
 from dcdft.base.units import BOHR, HARTREE
 from dcdft.drivers.engine import Engine
 from dcdft.errors import InputError
-from dcdft.grids.axis_operator import AxisOperator
-from dcdft.linalg.block_matrix import BlockMatrix, Halves, dense_matrix, row_slices
-from dcdft.linalg.dense import eigh, wide_type
-from dcdft.linalg.window import states_in_window
+from dcdft.grids.grid import Box
+from dcdft.methods.domain_matrix import DomainMatrix
 from dcdft.methods.fragments.solver import FragmentSolver
+from dcdft.methods.grid_orbitals import GridOrbitals
 from dcdft.methods.lcfo import build_lcfo, top_up, with_spare_bands
+from dcdft.methods.ownership import Halo
+from dcdft.methods.recombined.basis import Basis, Coefficients
 from dcdft.methods.recombined.enrichment import Resize
-from dcdft.methods.recombined.solver import RecombinedSolver, WholeSolver
+from dcdft.methods.recombined.solver import WholeSolver
 from dcdft.methods.recombined.states import BasisStates
 from dcdft.methods.recombined.tile_channel import TiledChannel
 from dcdft.methods.recombined.tile_solver import TiledSolver
@@ -52,7 +50,7 @@ class States:
     levels: Array  # ascending
     complete: bool  # whether they start from the lowest state
     basis_size: int
-    orbitals: Callable[[slice], Array]  # unit vectors on the global grid, (nx, ny, nz, states); collective
+    orbitals: GridOrbitals
 
 
 def check_lcfo_settings(plan: Plan) -> None:
@@ -109,34 +107,21 @@ def _wanted_range(plan: Plan, fermi: float) -> Array:
 def _conventional(solver: FragmentSolver, number: int, high: float) -> States:
     fragment, grid = solver.fragments[number], solver.plan.grid
     count = top_up(solver, fragment, high, None) + 1  # and the next one, so that there is a gap to report
-    vectors, spread = fragment.bands.vectors[:, :count], fragment.bands.hamiltonian.spread
-    return States(
-        channel=fragment.channel,
-        levels=fragment.bands.levels[:count],
-        complete=True,
-        basis_size=grid.size,
-        orbitals=lambda states: spread.whole(vectors[:, states]).reshape(*grid.shape, -1),
-    )
+    orbitals = GridOrbitals.by_rows(grid.shape, fragment.bands.vectors[:, :count], fragment.bands.hamiltonian.spread)
+    return States(fragment.channel, fragment.bands.levels[:count], True, grid.size, orbitals)
 
 
-def _orbitals(
-    solver: FragmentSolver | RecombinedSolver, functions: dict[int, Array], rows: dict[int, slice], vectors: Array
-) -> Callable[[slice], Array]:
-    """Σ functions × coefficients, core by core, on the global grid. A recombined basis is unfolded."""
-    partition = solver.plan.partition
+def _unfolded(basis: Basis, rows: Coefficients, count: int) -> GridOrbitals:
+    """The lowest states, from their coefficients on this rank's domains. Collective."""
+    folding, ownership = basis.folding, basis.ownership
+    overlapping = Halo(ownership, (zone.other for i in ownership.owned for zone in folding.patch(i).zones))
+    functions, near = overlapping(basis.functions), overlapping({i: rows[i][:, :count] for i in ownership.owned})
 
-    def orbitals(states: slice) -> Array:
-        values = np.zeros((vectors[:, states].shape[1], *partition.grid.shape), vectors.dtype)
-        for i in solver.ownership.owned:
-            place = enumerate(partition.domains[i].place)
-            core = values[:, *(slice(*partition.faces(axis)[j : j + 2]) for axis, j in place)]
-            core[:] = (functions[i] @ vectors[rows[i], states]).T.reshape(core.shape)
-        values = solver.comm.sum(values)
-        for number, axis in enumerate(solver.folding.axes if isinstance(solver, RecombinedSolver) else []):
-            values = AxisOperator(axis.matrix.T, ALONE, number)(values)
-        return np.moveaxis(values, 0, -1)
+    def on_core(i: int, core: Box, states: slice) -> Array:
+        coefficients = {zone.other: near[zone.other][:, states] for zone in folding.patch(i).zones}
+        return folding.unfold(core, functions, coefficients)
 
-    return orbitals
+    return GridOrbitals.by_cores(folding.partition, ownership, count, basis.dtype, on_core)
 
 
 def _recombined(solver: WholeSolver, part: WholeChannel, high: float) -> States:
@@ -151,9 +136,8 @@ def _recombined(solver: WholeSolver, part: WholeChannel, high: float) -> States:
         part.solve(solver.ions, _BASIS_TOLERANCE, np.pad(weights, (0, len(states.occupations) - len(weights))))
         if not grew and not gains.added and gains.step < _SETTLED_PER_STATE * solver.allowance * count:
             break
-    count = _count_through(high, states.levels)
-    orbitals = _orbitals(solver, part.basis.functions, part.slices, part.vectors[:, :count])
-    return States(part.channel, states.levels[:count], True, part.basis.size, orbitals)
+    levels = states.levels[: _count_through(high, states.levels)]
+    return States(part.channel, levels, True, part.basis.size, _unfolded(part.basis, states.rows, len(levels)))
 
 
 def _count_through(high: float, levels: Array) -> int:
@@ -176,10 +160,8 @@ def _from_tiles(solver: TiledSolver, part: TiledChannel, fermi: float, low: floa
         gains = part.enrich(solver.allowance, Resize.GROW, partial(_below, part.highest))
         if not gains.added and gains.step < _SETTLED_PER_ELECTRON * solver.allowance * solver.plan.electrons:
             break
-    halves = solver.whole_matrix(part)
-    levels, vectors, complete = _solve(solver.plan, solver.comm, halves, None, window, high)
-    rows = row_slices({i: len(row[i]) for i, row in halves.items()})
-    return States(part.channel, levels, complete, len(vectors), _orbitals(solver, part.basis.functions, rows, vectors))
+    levels, rows, complete = _solve(solver.plan, solver.whole_matrix(part), None, window, high)
+    return States(part.channel, levels, complete, part.basis.size, _unfolded(part.basis, rows, len(levels)))
 
 
 def _from_fragments(solver: FragmentSolver, number: int, fermi: float, low: float, high: float) -> States:
@@ -191,10 +173,13 @@ def _from_fragments(solver: FragmentSolver, number: int, fermi: float, low: floa
     first, last = (edge - basis.shift for edge in _window(plan, fermi, low, high))
     window = first, min(last, -_WINDOW_CLEARANCE)
     highest = min(high - basis.shift, -_DENSE_CLEARANCE)
-    levels, vectors, complete = _solve(plan, solver.comm, basis.halves, basis.bottom, window, highest)
-    rows = row_slices({i: len(row[i]) for i, row in basis.halves.items()})
-    orbitals = _orbitals(solver, basis.functions, rows, vectors)
-    return States(plan.channels[number], levels + basis.shift, complete, len(vectors), orbitals)
+    channel, functions = plan.channels[number], basis.functions
+    matrix = DomainMatrix(basis.halves, solver.ownership, dtype := plan.dtype_at(channel.kpoint))
+    levels, rows, complete = _solve(plan, matrix, basis.bottom, window, highest)
+    orbitals = GridOrbitals.by_cores(
+        plan.partition, solver.ownership, len(levels), dtype, lambda i, _, states: functions[i] @ rows[i][:, states]
+    )
+    return States(channel, levels + basis.shift, complete, matrix.size, orbitals)
 
 
 def _window_only(plan: Plan, size: int) -> bool:
@@ -207,17 +192,9 @@ def _window(plan: Plan, fermi: float, low: float, high: float) -> tuple[float, f
 
 
 def _solve(
-    plan: Plan, comm: Communicator, halves: Halves, bottom: float | None, window: tuple[float, float], high: float
-) -> tuple[Array, Array, bool]:
-    """Levels and vectors: all up to `high` and one more, or those in the window. And whether it was the first."""
-    if _window_only(plan, sum(len(row[i]) for i, row in halves.items())):
-        matrix = BlockMatrix(halves, comm)
-        bottom = matrix.lower_bound() if bottom is None else bottom
-        return *states_in_window(matrix, matrix.size, matrix.dtype, bottom, window, _WINDOW_TOLERANCE), False
-    levels = vectors = np.zeros(0)
-    if comm.rank == 0:
-        dense = dense_matrix(halves, dict.fromkeys(halves))[0]
-        levels, vectors = eigh(dense.astype(wide_type(dense.dtype)))
-        count = _count_through(high, levels)
-        levels, vectors = levels[:count], vectors[:, :count].astype(dense.dtype)
-    return *comm.broadcast((levels, vectors)), True
+    plan: Plan, matrix: DomainMatrix, bottom: float | None, window: tuple[float, float], high: float
+) -> tuple[Array, Coefficients, bool]:
+    """The states up to `high` and one more, or those in the window. And whether it was the first."""
+    if _window_only(plan, matrix.size):
+        return *matrix.states_in(window, bottom, _WINDOW_TOLERANCE), False
+    return *matrix.states_through(high), True

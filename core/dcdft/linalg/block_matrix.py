@@ -1,5 +1,6 @@
 """A Hamiltonian in a basis of domain functions: dense blocks between domains that are near each other."""
 
+from abc import abstractmethod
 from collections.abc import Callable
 
 import numpy as np
@@ -14,7 +15,7 @@ from dcdft.linalg.products import product
 # The block (α, β) of a Hermitian matrix is halves[α][β] + halves[β][α]†. Each domain has its own, halves[α][α].
 Halves = dict[int, dict[int, Array]]
 
-STEPS_FOR_TOP, _STEPS_FOR_BOTTOM = 14, 40  # of Lanczos's method, to bound the spectrum
+_STEPS_FOR_TOP, _STEPS_FOR_BOTTOM = 14, 40  # of Lanczos's method, to bound the spectrum
 
 
 def row_slices(sizes: dict[int, int]) -> dict[int, slice]:
@@ -41,10 +42,34 @@ def dense_matrix(halves: Halves, subspaces: dict[int, Array | None]) -> tuple[Ar
     return matrix, slices
 
 
-class BlockMatrix(Operator):
-    """Every rank holds the matrix, and works on its share of the bands."""
+class DomainOperator(Operator):
+    """Acts on coefficients in a basis of domain functions."""
 
     width = 64  # enough for BLAS to run near its peak
+    dtype: np.dtype
+    size: int  # of the whole basis
+    slices: dict[int, slice]  # the rows of each domain that this rank holds
+    _bound: float | None = None
+
+    @abstractmethod
+    def draws(self, draw: Callable[[int], Array]) -> Array:
+        """This rank's rows of draw(size), for random numbers that must not depend on how the rows are spread."""
+
+    def upper_bound(self) -> float:
+        if self._bound is None:
+            self._bound = self._bounds(_STEPS_FOR_TOP)[1]
+        return self._bound
+
+    def lower_bound(self) -> float:
+        return self._bounds(min(_STEPS_FOR_BOTTOM, self.size))[0]
+
+    def _bounds(self, steps: int) -> tuple[float, float]:
+        generator = np.random.default_rng(0)
+        return lanczos_bounds(self, self.draws(lambda rows: generator.standard_normal((rows, 1))), steps)
+
+
+class BlockMatrix(DomainOperator):
+    """Every rank holds the matrix, and works on its share of the bands."""
 
     def __init__(self, halves: Halves, comm: Communicator) -> None:
         self.dtype, self.team = halves[0][0].dtype, comm
@@ -57,7 +82,6 @@ class BlockMatrix(Operator):
         # One product per domain, with its blocks side by side.
         self._strips = [np.hstack(list(row.values()), dtype=self.dtype) for row in blocks.values()]
         self._columns = [np.r_[tuple(self.slices[j] for j in row)] for row in blocks.values()]
-        self._bound: float | None = None
 
     def step(self, block: Array, out: Array, scale: float = 1.0, shift: float = 0.0, keep: float = 0.0) -> Array:
         """out ← scale (H - shift) block + keep · out."""
@@ -72,13 +96,5 @@ class BlockMatrix(Operator):
 
         parallel_map(update, blocks[::-1])
 
-    def upper_bound(self) -> float:
-        if self._bound is None:
-            self._bound = lanczos_bounds(self, self._noise(), STEPS_FOR_TOP)[1]
-        return self._bound
-
-    def lower_bound(self) -> float:
-        return lanczos_bounds(self, self._noise(), min(_STEPS_FOR_BOTTOM, self.size))[0]
-
-    def _noise(self) -> Array:
-        return np.random.default_rng(0).standard_normal((self.size, 1)).astype(self.dtype)
+    def draws(self, draw: Callable[[int], Array]) -> Array:
+        return draw(self.size).astype(self.dtype)

@@ -31,6 +31,11 @@ def _call(name: str, *arguments: Array | bytes | int) -> None:
         raise ConvergenceError(f"LAPACK's {name} failed with code {values[-1]}. Check the structure.")
 
 
+def wanted_count(levels: Array, count: int, highest: float) -> int:
+    """At least `count` states, and unless that is none, all below `highest` and the next one."""
+    return count and min(max(count, int((levels < highest).sum()) + 1), len(levels))
+
+
 def lowest_eigenstates(matrix: Array, count: int, highest: float = -np.inf) -> tuple[Array, Array]:
     """All levels of a Hermitian matrix, which is overwritten, and the lowest `count` vectors (size, count).
 
@@ -58,9 +63,7 @@ def lowest_eigenstates(matrix: Array, count: int, highest: float = -np.inf) -> t
     )  # fmt: skip
 
     # Transform back only the vectors that are wanted.
-    if count:
-        up_to_highest = int((levels < highest).sum()) + 1
-        count = min(max(count, up_to_highest), size)
+    count = wanted_count(levels, count, highest)
     vectors = vectors[:count].astype(matrix.dtype).reshape(count, size)
     if count:
         _call(prefix + restore, b"L", b"L", b"N", size, count, matrix, size, reflectors, vectors, size, work, len(work))

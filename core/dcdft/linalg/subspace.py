@@ -1,7 +1,7 @@
 """The subspace problem H c = ε S c, solved by several ranks together.
 
-With S = L L†, it becomes the ordinary eigenproblem of L⁻¹ H L⁻†. The ranks share the columns of that matrix, and of the
-way back, c = L⁻† y. ScaLAPACK diagonalises it where it is installed and the matrix is large; otherwise one rank does.
+With S = L L†, it becomes the ordinary eigenproblem of L⁻¹ H L⁻†. The ranks share the rows of that matrix, and the
+states on the way back, c = L⁻† y.
 """
 
 import numpy as np
@@ -10,11 +10,11 @@ from scipy.linalg import cholesky, get_blas_funcs, solve_triangular
 from dcdft.base.arrays import Array
 from dcdft.base.parallel.communicator import Communicator
 from dcdft.base.parallel.threads import blas_threads, free_threads
-from dcdft.linalg import dense, lapack, scalapack
+from dcdft.linalg import dense
+from dcdft.linalg.spread import Spread
+from dcdft.linalg.spread_eigenstates import lowest_eigenstates
 
 _SHARED_FROM = 128  # rows; a smaller problem takes a few milliseconds
-# Below these, ScaLAPACK's many short messages are taken to cost what it gains.
-_SCALAPACK_ROWS, _SCALAPACK_RANKS = 1000, 4
 
 
 def lowest_states(
@@ -27,9 +27,7 @@ def lowest_states(
             factor = _safe_factor(overlap, cut)
             if not comm.total(factor is None):
                 assert factor is not None
-                levels, vectors = _lowest_eigenstates(_reduced(hamiltonian, factor, comm), count, comm)
-                mine = _solved(factor, vectors[:, comm.share(count)], adjoint=True)
-                return levels, _joined_as_rows(mine, count, comm).T
+                return _shared_states(hamiltonian, factor, count, comm)
     return comm.broadcast(dense.lowest_states(hamiltonian, overlap, count, cut))
 
 
@@ -48,27 +46,17 @@ def _solved(factor: Array, columns: Array, adjoint: bool = False) -> Array:
     return solve_triangular(factor, columns, trans="C" if adjoint else "N", lower=True, check_finite=False)
 
 
-def _joined_as_rows(mine: Array, count: int, comm: Communicator) -> Array:
-    """The transpose of a matrix with `count` columns, from each rank's share of those."""
-    rows = np.empty((count, len(mine)), mine.dtype)
-    rows[comm.share(count)] = mine.T
-    comm.join_rows(rows)
-    return rows
+def _shared_states(hamiltonian: Array, factor: Array, count: int, comm: Communicator) -> tuple[Array, Array]:
+    by_rows, by_states = Spread(comm, len(factor)), Spread(comm, count)
+    reduced, rows = _reduced(hamiltonian, factor, by_rows.rows), np.arange(len(factor))[by_rows.rows]
+    levels, vectors = lowest_eigenstates(reduced, rows, comm, count)
+    mine = _solved(factor, by_rows.by_bands(vectors)[1], adjoint=True)
+    return levels[:count], by_states.whole(mine.T).T
 
 
-def _reduced(hamiltonian: Array, factor: Array, comm: Communicator) -> Array:
-    """L⁻¹ H L⁻†, from the lower triangle of H."""
-    size, mine = len(factor), comm.share(len(factor))
-    unit_vectors = np.eye(size, mine.stop - mine.start, -mine.start, factor.dtype)
+def _reduced(hamiltonian: Array, factor: Array, mine: slice) -> Array:
+    """Some rows of L⁻¹ H L⁻†, from the lower triangle of H."""
+    unit_vectors = np.eye(len(factor), mine.stop - mine.start, -mine.start, factor.dtype)
     hermitian_product = get_blas_funcs("hemm" if factor.dtype.kind == "c" else "symm", [factor])
     images = hermitian_product(1.0, hamiltonian, _solved(factor, unit_vectors, adjoint=True), lower=True)
-    return _joined_as_rows(_solved(factor, images).conj(), size, comm)
-
-
-def _lowest_eigenstates(matrix: Array, count: int, comm: Communicator) -> tuple[Array, Array]:
-    """The matrix may be overwritten."""
-    worthwhile = len(matrix) >= _SCALAPACK_ROWS and comm.size >= _SCALAPACK_RANKS
-    if worthwhile and scalapack.is_usable(comm) and (found := scalapack.lowest_eigenstates(matrix, count, comm)):
-        return found
-    levels, vectors = lapack.lowest_eigenstates(matrix, count) if comm.rank == 0 else (np.zeros(0), np.zeros(0))
-    return comm.broadcast((levels[:count], vectors))
+    return dense.adjoint(_solved(factor, images))

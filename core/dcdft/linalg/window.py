@@ -4,9 +4,8 @@ import numpy as np
 
 from dcdft.base.arrays import Array
 from dcdft.errors import ConvergenceError
-from dcdft.linalg.blocks import column_dots
+from dcdft.linalg.block_matrix import DomainOperator
 from dcdft.linalg.eigensolvers import rayleigh_ritz
-from dcdft.linalg.operator import Operator
 
 _PROBES = 32  # random vectors, which estimate the number of states in the window
 _MAX_PASSES = 40
@@ -28,10 +27,11 @@ def _band_pass(low: float, high: float) -> Array:
 
 
 def states_in_window(
-    operator: Operator, size: int, dtype: np.dtype, bottom: float, window: tuple[float, float], tolerance: float
+    operator: DomainOperator, window: tuple[float, float], tolerance: float, bottom: float | None = None
 ) -> tuple[Array, Array]:
-    """Levels and vectors (size, states). `bottom` must lie below the whole spectrum."""
-    top = operator.upper_bound()
+    """Levels, and this rank's rows of the vectors (size, states). A `bottom` must lie below the whole spectrum."""
+    size, column_dots = operator.size, operator.spread.column_dots
+    bottom, top = operator.lower_bound() if bottom is None else bottom, operator.upper_bound()
     middle, half_width = (top + bottom) / 2, (top - bottom) / 2
     coefficients = _band_pass(*((edge - middle) / half_width for edge in window)).tolist()
     generator = np.random.default_rng(0)
@@ -45,7 +45,7 @@ def states_in_window(
         return total
 
     def noise(count: int) -> Array:
-        return generator.standard_normal((size, count)).astype(dtype)
+        return operator.draws(lambda rows: generator.standard_normal((rows, count)))
 
     probes = noise(_PROBES)
     expected = column_dots(probes, operator.transform(filtered, probes.copy())).mean()  # the filter's trace

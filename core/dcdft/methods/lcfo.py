@@ -53,7 +53,7 @@ def top_up(solver: FragmentSolver, fragment: Fragment, highest: float, count: in
 
 @dataclass(frozen=True, eq=False)
 class FragmentBasis:
-    """Orthonormal functions (core points, count) on this rank's cores, and H - shift between those of all cores."""
+    """Orthonormal functions (core points, count) on this rank's cores, and their rows of H - shift."""
 
     functions: dict[int, Array]
     halves: Halves
@@ -97,9 +97,9 @@ def build_lcfo(
     partition, comm, ownership = solver.plan.partition, solver.comm, solver.ownership
     fragments = [fragment for fragment in solver.fragments if fragment.number == number]
     counts = dict(zip(fragments, solver.each(lambda f: top_up(solver, f, highest, count), fragments), strict=True))
-    kept = [f.bands.levels[: counts[f]] for f in fragments]
-    levels = np.concatenate([np.zeros(0), *(part for parts in comm.gather_all(kept) for part in parts)])
-    shift = float(levels.max()) if count else highest
+    levels = np.concatenate([np.zeros(0), *(f.bands.levels[: counts[f]] for f in fragments)])
+    lowest = -comm.largest(-levels.min(initial=np.inf))
+    shift = comm.largest(levels.max(initial=-np.inf)) if count else highest
 
     def core_basis(fragment: Fragment) -> Array:
         """Eqs. 4 to 7. An empty domain keeps one function, which the shift puts out of the way."""
@@ -129,6 +129,4 @@ def build_lcfo(
         return row
 
     rows = {f.index: row for f, row in zip(fragments, solver.each(halves, fragments), strict=True)}
-    owned = {i: mine[i] for i in ownership.owned}
-    all_rows = Halo(ownership, range(len(partition)))(rows)
-    return FragmentBasis(owned, all_rows, shift, bottom=_BOTTOM_MARGIN * (float(levels.min()) - shift))
+    return FragmentBasis(mine, rows, shift, bottom=_BOTTOM_MARGIN * (lowest - shift))

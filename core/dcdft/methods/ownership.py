@@ -59,6 +59,7 @@ class Ownership:
             self.team, self.mine = comm.split(tuple(range(comm.size))), np.flatnonzero(owners == comm.rank).tolist()
         self.owners: list[int] = owners.tolist()
         self.owned = self.mine if self.team.rank == 0 else []
+        self.is_spread = len(set(self.owners)) == comm.size > 1  # whether several ranks each own some domain
 
     def each(self, function: Callable[[int], Value], domains: list[int] | None = None) -> dict[int, Value]:
         """function(domain), by default for those that this rank works on."""
@@ -68,6 +69,12 @@ class Ownership:
     def total(self, values: dict[int, float]) -> float:
         """The sum over all domains."""
         return self.comm.total(sum(values[i] for i in self.owned))
+
+    def of_all(self, counts: dict[int, int]) -> dict[int, int]:
+        """A number for every domain, from those for this rank's."""
+        everywhere = np.zeros(len(self.owners), int)
+        everywhere[self.owned] = [counts[i] for i in self.owned]
+        return dict(enumerate(self.comm.sum(everywhere).tolist()))
 
 
 class ChannelOwnership:

@@ -48,6 +48,10 @@ class Partition:
     def buffer_planes(self) -> Shape:
         return tuple(round(self.buffer / spacing) for spacing in self.grid.plane_spacings)
 
+    def core_box(self, index: int) -> Box:
+        starts, stops = np.transpose([self.faces(axis)[j : j + 2] for axis, j in enumerate(self.domains[index].place)])
+        return Box.cut(self.grid, tuple(starts.tolist()), tuple((stops - starts).tolist()), (False,) * 3)
+
     @cached_property
     def domains(self) -> list[Domain]:
         axes = [[self._interval(axis, i) for i in range(self.counts[axis])] for axis in range(3)]

@@ -1,7 +1,7 @@
 """An orthonormal basis of domain functions for one spin and k-point, and the Kohn-Sham operator in it."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cached_property
 
 import numpy as np
@@ -14,8 +14,9 @@ from dcdft.linalg.block_matrix import Halves
 from dcdft.linalg.blocks import as_real, column_dots, real_type
 from dcdft.linalg.dense import adjoint, gram, hermitian_gram
 from dcdft.linalg.products import product
-from dcdft.methods.ownership import Halo, Ownership
-from dcdft.methods.recombined.folding import FoldedKinetic, Folding
+from dcdft.methods.ownership import Halo, Ownership, Value
+from dcdft.methods.recombined.borders import Beyond, Border, each_with_borders
+from dcdft.methods.recombined.folding import FoldedKinetic, Folding, Zone
 from dcdft.methods.recombined.pointwise import add_weighted, point_dots, weighted_column_squares
 from dcdft.pseudo.atom import solve_atom
 from dcdft.terms.ions import Ions
@@ -23,6 +24,8 @@ from dcdft.terms.projectors import Projectors
 
 # Some vectors in the basis, as coefficients (functions, vectors) by domain. They vanish on the domains left out.
 Coefficients = dict[int, Array]
+# columns(i, domains) gives the blocks (j, i) of a density matrix, for those of the domains j on which it has any.
+Columns = Callable[[int, Iterable[int]], Coefficients]
 
 _OVER_FREE_ATOMS = 1.6  # their kinetic energy per electron
 _ENERGY_SCALES = 0.08, 0.5  # from the alkali metals to silicon; a larger one would not help harder elements
@@ -30,6 +33,10 @@ _ENERGY_SCALES = 0.08, 0.5  # from the alkali metals to silicon; a larger one wo
 
 def _flat(values: Array) -> Array:
     return values.reshape(-1, values.shape[-1])
+
+
+def _combined(functions: Array, coefficients: Array) -> Array:
+    return product(_flat(functions), coefficients).reshape(*functions.shape[:3], -1)
 
 
 def _takes_pair(i: int, j: int) -> bool:
@@ -45,7 +52,7 @@ def _energy_scale(ions: Ions) -> float:
 
 
 class Basis:
-    """A rank holds the functions (core points, count) of its own domains and of their neighbours, folded."""
+    """A rank holds the functions (core points, count) of its own domains, folded."""
 
     def __init__(self, folding: Folding, kpoint: Array, dtype: DTypeLike, ownership: Ownership, ions: Ions) -> None:
         self.folding, self.kpoint, self.dtype, self.ownership = folding, kpoint, np.dtype(dtype), ownership
@@ -57,12 +64,8 @@ class Basis:
         self._own_kinetic_matrices: dict[int, Array] = {}
         self.move(ions)
 
-    def _halo_for(self, kinetic: FoldedKinetic) -> Halo:
-        zones = (zone.other for i in self.ownership.mine for zone in self.folding.patch(i).zones)
-        return Halo(self.ownership, [*zones, *(link.other for links in kinetic.links.values() for link in links)])
-
     def set_functions(self, functions: dict[int, Array]) -> None:
-        self.functions = self._neighbours(functions)
+        self.functions = self.ownership.team.broadcast(functions)  # a team must agree on every sign and phase
         self.size = round(self.ownership.total({i: values.shape[1] for i, values in functions.items()}))
         self._overlaps, self._own_kinetic_matrices = None, {}
         vars(self).pop("_kinetic_rows", None)
@@ -72,7 +75,6 @@ class Basis:
         if not np.array_equal(ions.grid.steps, self._steps):
             self._steps = ions.grid.steps
             self.kinetic = FoldedKinetic(folding, kinetic_terms(ions.grid, self.kpoint), self.dtype, ownership.mine)
-            self._neighbours = self._halo_for(self.kinetic)
             reach = 2 * ions.sites.reach / ions.grid.plane_spacings
             self._in_reach = {i: folding.around(i, reach) for i in ownership.mine}
             self._sharers = Halo(ownership, (j for domains in self._in_reach.values() for j in domains))
@@ -82,7 +84,7 @@ class Basis:
         rows = self._sharers({i: projectors.rows for i, projectors in self.projectors.items()})
         self._shared = {i: _shared_rows(rows, i, self._in_reach[i]) for i in ownership.mine}
         if self.size:
-            self.set_functions({i: self.functions[i] for i in ownership.mine})
+            self.set_functions(self.functions)
 
     def _joined_locally(self, i: int) -> set[int]:
         """The domains that the kinetic operator or a local potential joins to domain i."""
@@ -117,13 +119,21 @@ class Basis:
     def _own_block(self, kinetic: FoldedKinetic, i: int) -> Array:
         return hermitian_gram(self.functions[i], _flat(self._own_kinetic(i, self.shaped(i), kinetic)))
 
-    def _kinetic_halves(self, kinetic: FoldedKinetic, i: int, functions: dict[int, Array]) -> dict[int, Array]:
-        own, halves = self.shaped(i), {i: self._own_block(kinetic, i) / 2}
-        for link in kinetic.links[i]:
-            if _takes_pair(i, link.other):
-                left, right = link.left(own), link.right(self.shaped(link.other, functions[link.other]))
-                halves[link.other] = halves.get(link.other, 0) + gram(_flat(left), _flat(right))
-        return halves
+    def _kinetic_halves(self, kinetic: FoldedKinetic, use: Callable[[int, Coefficients], Value]) -> dict[int, Value]:
+        """use(domain, its row of the halves), for the domains of an operator. Collective."""
+        links = {i: [link for link in row if _takes_pair(i, link.other)] for i, row in kinetic.links.items()}
+
+        def row(i: int, beyond: Beyond) -> Value:
+            halves = {i: self._own_block(kinetic, i) / 2}
+            for link in links[i]:
+                block = gram(_flat(link.left(self.shaped(i))), _flat(beyond(link)))
+                halves[link.other] = halves.get(link.other, 0) + block
+            return use(i, halves)
+
+        return each_with_borders(self.ownership, self.shaped, links, row)
+
+    def _first_zones(self, domains: list[int]) -> dict[int, list[Zone]]:
+        return {i: [zone for zone in self.folding.patch(i).zones if zone.is_first] for i in domains}
 
     def fetch_overlaps(self) -> dict[int, Array]:
         """⟨β|φ⟩ between each domain's functions and the projectors that reach it.
@@ -147,12 +157,11 @@ class Basis:
 
     @cached_property
     def _kinetic_rows(self) -> Halves:
-        def row(i: int) -> dict[int, Array]:
-            halves = self._kinetic_halves(self.kinetic, i, self.functions)
+        def keep(i: int, halves: Coefficients) -> Coefficients:
             self._own_kinetic_matrices[i] = (2 * halves[i]).astype(self.dtype)
             return {j: block.astype(self.dtype) for j, block in halves.items()}
 
-        return self.ownership.each(row)
+        return self._kinetic_halves(self.kinetic, keep)
 
     def projectors_add_many_blocks(self) -> bool:
         """Whether H is quicker to apply with the projectors kept apart from its blocks. Collective."""
@@ -178,31 +187,28 @@ class Basis:
         kinetic = self._kinetic_rows
         self.fetch_overlaps()
 
-        def row(i: int) -> dict[int, Array]:
+        def row(i: int, beyond: Beyond) -> Coefficients:
             halves = dict(kinetic[i])
             if projectors:
                 self._add_projector_halves(halves, i)
             for zone, field in zip(self.folding.patch(i).zones, self._fields[i], strict=True):
                 if zone.is_first:
                     here = _flat(self.shaped(i)[zone.here])
-                    weighted = _flat(field[..., None] * self.shaped(zone.other)[zone.there])
+                    weighted = _flat(field[..., None] * beyond(zone))
                     block = gram(here, weighted) if any(zone.offset) else hermitian_gram(here, weighted) / 2
                     halves[zone.other] = halves.get(zone.other, 0) + block
             return {j: block.astype(self.dtype) for j, block in halves.items()}
 
-        return self.ownership.each(row)
+        return each_with_borders(self.ownership, self.shaped, self._first_zones(self.ownership.mine), row)
 
-    def expectation(self, term: Separable, columns: Callable[[int, set[int]], Coefficients]) -> float:
-        """This rank's part of Tr(term · P). columns(i, domains) gives the density matrix's blocks (j, i)."""
-        ownership = self.ownership
-        operator = FoldedKinetic(self.folding, [term], self.dtype, ownership.owned)
-        functions = self._halo_for(operator)(self.functions)
+    def expectation(self, term: Separable, columns: Columns) -> float:
+        """This rank's part of Tr(term · P), for a density matrix P. Collective."""
 
-        def part(i: int) -> float:
-            halves = self._kinetic_halves(operator, i, functions)
+        def part(i: int, halves: Coefficients) -> float:
             return 2 * sum(float((halves[j] * block.T).real.sum()) for j, block in columns(i, set(halves)).items())
 
-        return sum(ownership.each(part, ownership.owned).values())
+        operator = FoldedKinetic(self.folding, [term], self.dtype, self.ownership.owned)
+        return sum(self._kinetic_halves(operator, part).values())
 
     def projections(self, i: int, coefficients: Coefficients) -> Array:
         """⟨β|ψ⟩ for the projectors that reach domain i."""
@@ -218,35 +224,41 @@ class Basis:
         local = weighted_column_squares(as_real(values), self._fields[i][0].ravel())
         return local.reshape(values.shape[1], -1).sum(axis=1) + column_dots(overlaps, projectors.coupled(overlaps))
 
-    def apply(self, i: int, values: Array, coefficients: Coefficients) -> Array:
+    def each_applying(self, work: Callable[[int, Beyond], Value]) -> dict[int, Value]:
+        """work(domain, beyond), which may call `apply`, for this rank's domains. Collective."""
+        self.fetch_overlaps()
+        patch, links = self.folding.patch, self.kinetic.links
+        borders: dict[int, list[Border]] = {i: [*patch(i).zones, *links[i]] for i in self.ownership.mine}
+        return each_with_borders(self.ownership, self.shaped, borders, work)
+
+    def apply(self, i: int, values: Array, coefficients: Coefficients, beyond: Beyond) -> Array:
         """Hψ on core i, given ψ's `values` there, (core points, count)."""
         shaped, projectors = self.shaped(i, values), self.projectors[i]
         result = self._own_kinetic(i, shaped, self.kinetic)
         add_weighted(as_real(result), as_real(shaped), self._fields[i][0])
-
-        def combined(values: Array, j: int) -> Array:
-            return product(_flat(values), coefficients[j]).reshape(*values.shape[:3], -1)
-
         for zone, field in zip(self.folding.patch(i).zones[1:], self._fields[i][1:], strict=True):
             if zone.other in coefficients:
-                mirrored = combined(self.shaped(zone.other)[zone.there], zone.other)
+                mirrored = _combined(beyond(zone), coefficients[zone.other])
                 add_weighted(as_real(result)[zone.here], as_real(mirrored), field)
         for link in self.kinetic.links[i]:
             if link.other in coefficients:
-                coupled = combined(link.right(self.shaped(link.other)), link.other)
-                link.left.add_adjoint(coupled, result)
+                link.left.add_adjoint(_combined(beyond(link), coefficients[link.other]), result)
         return projectors.add_expanded(projectors.coupled(self.projections(i, coefficients)), _flat(result))
 
-    def density(self, i: int, columns: Coefficients) -> Array:
-        """Domain i's part of the density times dv, on its support, from its columns of the density matrix."""
-        products = []
-        for zone in self.folding.patch(i).zones:
-            if zone.is_first and zone.other in columns:
-                mirrored = self.shaped(zone.other)[zone.there]
-                there = product(_flat(mirrored), columns[zone.other]).reshape(*mirrored.shape[:3], -1)
-                values = point_dots(as_real(self.shaped(i))[zone.here], as_real(there))
-                products.append((zone, 2 * values if any(zone.offset) else values))
-        return self.folding.patch(i).unfold_products(products)
+    def densities(self, columns: Columns) -> dict[int, Array]:
+        """Each owned domain's part of the density times dv, on its support. Collective."""
+        zones = self._first_zones(self.ownership.owned)
+
+        def part(i: int, beyond: Beyond) -> Array:
+            blocks, products = columns(i, {zone.other for zone in zones[i]}), []
+            for zone in zones[i]:
+                if zone.other in blocks:
+                    there = _combined(beyond(zone), blocks[zone.other])
+                    values = point_dots(as_real(self.shaped(i))[zone.here], as_real(there))
+                    products.append((zone, 2 * values if any(zone.offset) else values))
+            return self.folding.patch(i).unfold_products(products)
+
+        return each_with_borders(self.ownership, self.shaped, zones, part)
 
 
 def _shared_rows(rows: dict[int, Array], i: int, others: list[int]) -> dict[int, tuple[Array, Array]]:

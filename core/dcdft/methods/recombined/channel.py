@@ -1,7 +1,7 @@
 """One spin and k-point of a recombined run: its basis, and what follows from states in it, however they are found."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from dcdft.base.arrays import Array, Tree
 from dcdft.grids.kinetic import kinetic_virial
 from dcdft.grids.region import Region
 from dcdft.methods.ownership import Halo, Ownership
-from dcdft.methods.recombined.basis import Basis, Coefficients
+from dcdft.methods.recombined.basis import Basis, Columns
 from dcdft.methods.recombined.enrichment import Enrichment, Gains, Resize
 from dcdft.methods.recombined.folding import Folding
 from dcdft.methods.recombined.prediction import PastStep
@@ -22,9 +22,6 @@ from dcdft.terms.ions import Ions
 from dcdft.terms.projectors import Piece
 
 _EMPTY_WEIGHT = 0.01  # of the lowest empty states in shaping the basis, so that none is shut out of being filled
-
-# columns(i, domains) gives the blocks (j, i) of a density matrix, for those of the domains j on which it has any.
-Columns = Callable[[int, Iterable[int]], Coefficients]
 
 
 def importance(states: BasisStates) -> Array:
@@ -86,13 +83,8 @@ class RecombinedChannel(ABC):
         return self.channel.weight * self.ownership.comm.total(mine)
 
     def add_density(self, region: Region, density: Array, dv: float, columns: Columns) -> None:
-        patch = self.basis.folding.patch
-
-        def part(i: int) -> Array:
-            return self.basis.density(i, columns(i, {zone.other for zone in patch(i).zones if zone.is_first}))
-
-        for i, values in self.ownership.each(part, self.ownership.owned).items():
-            density[region.index(patch(i).support)] += self.channel.weight / dv * values
+        for i, values in self.basis.densities(columns).items():
+            density[region.index(self.basis.folding.patch(i).support)] += self.channel.weight / dv * values
 
     def enrich(self, allowance: float, resize: Resize, weigh: Callable[[BasisStates], Array] = importance) -> Gains:
         # New noise whenever the size has changed, so that new directions turn up.

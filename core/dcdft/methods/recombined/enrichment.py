@@ -19,6 +19,7 @@ from dcdft.linalg.dense import adjoint, hermitian_gram, orthonormaliser, wide_ty
 from dcdft.linalg.products import inner_products, product
 from dcdft.methods.ownership import Halo
 from dcdft.methods.recombined.basis import Basis
+from dcdft.methods.recombined.borders import Beyond
 from dcdft.methods.recombined.states import BasisStates
 from dcdft.plan.band_counts import PROBES
 
@@ -84,7 +85,6 @@ class Enrichment:
     ) -> None:  # fmt: skip
         self.basis, self._ownership, self._resize = basis, basis.ownership, resize
         self._probes = 0 if resize is Resize.KEEP else PROBES
-        basis.fetch_overlaps()
         noise = halo(self._ownership.each(lambda i: self._noise(i, seed)))
         self._weighted: dict[int, _Weighted] = {}
         sums = np.zeros(2)
@@ -103,21 +103,21 @@ class Enrichment:
         signs = np.random.default_rng([seed, i]).integers(0, 2, (len(functions), self._probes), np.int8) * 2 - 1
         return inner_products(functions, signs.astype(functions.dtype))
 
-    def _corrections(self, i: int, combinations: Array, levels: Array) -> _Corrections:
+    def _corrections(self, i: int, beyond: Beyond, combinations: Array, levels: Array) -> _Corrections:
         """For ψ = states @ combinations. A team shares out the columns."""
         team = self._ownership.team
         if team.size == 1:
-            return self._own_corrections(i, combinations, levels)
+            return self._own_corrections(i, beyond, combinations, levels)
         mine = team.share(len(levels))
-        part = self._own_corrections(i, combinations[:, mine], levels[mine]) if mine.stop > mine.start else None
+        part = self._own_corrections(i, beyond, combinations[:, mine], levels[mine]) if len(levels[mine]) else None
         parts = [vars(each).values() for each in team.gather_all(part) if each is not None]
         return _Corrections(*map(np.hstack, zip(*parts, strict=True)))
 
-    def _own_corrections(self, i: int, combinations: Array, levels: Array) -> _Corrections:
+    def _own_corrections(self, i: int, beyond: Beyond, combinations: Array, levels: Array) -> _Corrections:
         basis, functions, shift = self.basis, self.basis.functions[i], self.basis.energy_scale
         coefficients = self._weighted[i].states.combined(combinations.astype(basis.dtype), basis.coupled(i))
         values = product(functions, coefficients[i])
-        residuals = basis.apply(i, values, coefficients)
+        residuals = basis.apply(i, values, coefficients, beyond)
         product(functions, -inner_products(functions, residuals), residuals, add=True)
         directions = basis.preconditioner(i)(residuals)
         slopes, inside = column_dots(directions, residuals), inner_products(functions, directions)
@@ -134,8 +134,11 @@ class Enrichment:
     def missing_energy(self) -> float:
         """Second-order estimate, Σ_n w_n ⟨r_n|(H - ε)⁻¹|r_n⟩, from the residuals on the full grid."""
         levels = np.full(self._probes, self._mean_level)
-        missing = self._ownership.each(lambda i: self._corrections(i, self._weighted[i].probes, levels).gains.mean())
-        return self._ownership.total(missing)
+
+        def missing(i: int, beyond: Beyond) -> float:
+            return float(self._corrections(i, beyond, self._weighted[i].probes, levels).gains.mean())
+
+        return self._ownership.total(self.basis.each_applying(missing))
 
     def step(self, allowance: float) -> tuple[dict[int, Array], Gains]:
         """Update the basis. Returns each domain's matrix that turns the states' coefficients into the improved ones'.
@@ -143,12 +146,12 @@ class Enrichment:
         `allowance` is the energy that may be missing per unit of weight. A domain that misses more than
         its share takes in the residuals of the random sums; one that misses less sheds idle functions.
         """
-        results = self._ownership.each(lambda i: self._step(i, allowance))
+        results = self.basis.each_applying(lambda i, beyond: self._step(i, beyond, allowance))
         self.basis.set_functions({i: result[0] for i, result in results.items()})
         step, added = self._ownership.comm.sum(sum((results[i][2] for i in self._ownership.owned), np.zeros(2)))
         return {i: result[1] for i, result in results.items()}, Gains(float(step), int(added))
 
-    def _step(self, i: int, allowance: float) -> tuple[Array, Array, Array]:
+    def _step(self, i: int, beyond: Beyond, allowance: float) -> tuple[Array, Array, Array]:
         """Domain i's new functions, its matrix for the coefficients, and its part of the Gains."""
         weighted, dtype = self._weighted[i], self.basis.dtype
         rows, weights = weighted.states.rows[i].astype(wide_type(dtype)), weighted.weights
@@ -159,7 +162,7 @@ class Enrichment:
         rows, floored = adjoint(natural) @ rows, occupations + _NOISE * share
         combinations = np.hstack([adjoint(rows * weights) / floored, weighted.probes])
         levels = abs(rows) ** 2 @ (weights * weighted.states.levels) / floored
-        found = self._corrections(i, combinations, np.append(levels, np.full(self._probes, self._mean_level)))
+        found = self._corrections(i, beyond, combinations, np.append(levels, np.full(self._probes, self._mean_level)))
         gain = float(found.gains[:count] @ floored)
         size = self._new_size(i, occupations, gain, found.gains[count:], share)
         kept = min(size, count)

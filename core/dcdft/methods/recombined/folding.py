@@ -38,6 +38,10 @@ class Zone:
         """Two neighbours see the same zone from its two sides, and this marks one of them, or a core's own zone."""
         return self.offset >= (0, 0, 0)
 
+    def seen(self, functions: Array) -> Array:
+        """The mirror values, from the other core's (nx, ny, nz, columns)."""
+        return functions[self.there]
+
 
 class Window:
     """A separable map from a core to a few combinations of its planes. It reads only the planes that it needs."""
@@ -65,6 +69,10 @@ class Link:
     other: int
     left: Window
     right: Window
+
+    def seen(self, functions: Array) -> Array:
+        """From the other core's (nx, ny, nz, columns)."""
+        return self.right(functions)
 
 
 class FoldedAxis:

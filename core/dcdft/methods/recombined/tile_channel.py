@@ -15,8 +15,9 @@ from dcdft.base.parallel.threads import parallel_map, thread_count
 from dcdft.linalg.block_matrix import Halves
 from dcdft.linalg.dense import adjoint
 from dcdft.methods.ownership import Halo, Ownership
+from dcdft.methods.recombined.basis import Columns
 from dcdft.methods.recombined.buffer_end import height_moments, kept_within
-from dcdft.methods.recombined.channel import Columns, RecombinedChannel
+from dcdft.methods.recombined.channel import RecombinedChannel
 from dcdft.methods.recombined.density_matrix import SummedDensityMatrix, add_blocks
 from dcdft.methods.recombined.folding import Folding
 from dcdft.methods.recombined.prediction import PastStep, align_each, predict_states

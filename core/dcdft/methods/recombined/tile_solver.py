@@ -8,11 +8,8 @@ import numpy as np
 
 from dcdft.base.arrays import Array
 from dcdft.base.parallel.communicator import Communicator
-from dcdft.base.parallel.threads import blas_threads, free_threads
 from dcdft.base.units import BOHR, HARTREE
-from dcdft.linalg.block_matrix import Halves, dense_matrix
-from dcdft.linalg.lapack import lowest_eigenstates
-from dcdft.methods.ownership import Halo
+from dcdft.methods.domain_matrix import DomainMatrix
 from dcdft.methods.recombined.schedule import SHAPING_STEPS, Schedule, has_stalled
 from dcdft.methods.recombined.solver import SETTLED_RESIDUAL, RecombinedSolver
 from dcdft.methods.recombined.tile_channel import TiledChannel
@@ -110,21 +107,13 @@ class TiledSolver(RecombinedSolver[TiledChannel]):
         forces = forces.summed(self.comm) + local.summed(ions.grid.mesh.comm)
         return energy, _WITH_FURTHER_LAYERS * float(np.sqrt(scale * np.mean(forces.on_atoms**2)))
 
-    def whole_matrix(self, part: TiledChannel, everywhere: bool = True) -> Halves:
-        """On every rank, or on the first alone."""
-        wanted = range(len(self.plan.partition)) if everywhere or self.comm.rank == 0 else []
-        return Halo(self.ownership, wanted)(part.basis.halves())
+    def whole_matrix(self, part: TiledChannel) -> DomainMatrix:
+        return DomainMatrix(part.basis.halves(), self.ownership, part.basis.dtype)
 
     def states(self, thorough: bool = True) -> tuple[list[Array], list[Array]] | None:
         if not thorough or max(part.basis.size for part in self.parts) > _LEVELS_UP_TO:
             return None
-        levels = []
-        for part in self.parts:
-            found = np.zeros(0)
-            if halves := self.whole_matrix(part, everywhere=False):
-                with blas_threads(free_threads()):
-                    found = lowest_eigenstates(dense_matrix(halves, dict.fromkeys(halves))[0], 0)[0]
-            levels.append(self.comm.broadcast(found))
+        levels = [self.whole_matrix(part).levels() for part in self.parts]
         capacities = [np.full(len(row), part.channel.weight) for row, part in zip(levels, self.parts, strict=True)]
         occupations = self.plan.occupier(levels, capacities, [part.channel.spin for part in self.parts]).occupations
         count = max(self.plan.starting_bands(None), *(int((row > 1e-6).sum()) + 1 for row in occupations))

@@ -12,20 +12,20 @@ import numpy as np
 from dcdft.base.arrays import Array, Tree
 from dcdft.base.parallel.communicator import SERIAL
 from dcdft.linalg.alignment import amplitudes
-from dcdft.linalg.block_matrix import BlockMatrix, row_slices
+from dcdft.linalg.block_matrix import BlockMatrix, DomainOperator, row_slices
 from dcdft.linalg.dense import adjoint
 from dcdft.linalg.eigensolvers import chebyshev, rayleigh_ritz
+from dcdft.linalg.projected_matrix import DomainProjectors, ProjectedMatrix
 from dcdft.linalg.spread import Spread, respread
 from dcdft.methods.ownership import Halo, Ownership, Value
-from dcdft.methods.recombined.basis import Coefficients
-from dcdft.methods.recombined.channel import Columns, RecombinedChannel, importance
+from dcdft.methods.recombined.basis import Coefficients, Columns
+from dcdft.methods.recombined.channel import RecombinedChannel, importance
 from dcdft.methods.recombined.enrichment import Gains, Resize
 from dcdft.methods.recombined.folding import Folding
 from dcdft.methods.recombined.prediction import PastStep, align_together, predict_states
-from dcdft.methods.recombined.projected_matrix import DomainProjectors, ProjectedMatrix
-from dcdft.methods.recombined.spread_matrix import SharedProjectors, SpreadMatrix
 from dcdft.methods.recombined.starting import ORBITAL_REACH
 from dcdft.methods.recombined.states import BasisStates
+from dcdft.methods.spread_matrix import SharedProjectors, SpreadMatrix
 from dcdft.plan.choices import Plan
 from dcdft.scf.bands import TOP_OCCUPATION, atomic_orbitals, residual_targets
 from dcdft.terms.ions import Ions
@@ -35,7 +35,7 @@ class WholeChannel(RecombinedChannel):
     def __init__(self, plan: Plan, number: int, folding: Folding, ownership: Ownership, ions: Ions) -> None:
         super().__init__(plan, number, folding, ownership, ions)
         comm = ownership.comm
-        self._is_spread = len(set(ownership.owners)) == comm.size > 1
+        self._is_spread = ownership.is_spread
         self.halo = Halo(ownership, self._near() if self._is_spread else range(len(plan.partition)))
         occupied = plan.occupied_bands(None, self.channel.spin)
         occupations = np.clip(occupied - np.arange(plan.starting_bands(None)), 0, 1)
@@ -57,10 +57,7 @@ class WholeChannel(RecombinedChannel):
 
     def _all_sizes(self) -> dict[int, int]:
         """The number of functions of every domain."""
-        sizes = np.zeros(len(self.ownership.owners), int)
-        for i in self.ownership.owned:
-            sizes[i] = self.basis.functions[i].shape[1]
-        return dict(enumerate(self.ownership.comm.sum(sizes).tolist()))
+        return self.ownership.of_all({i: self.basis.functions[i].shape[1] for i in self.ownership.mine})
 
     def _set_vectors(self, vectors: Array, slices: dict[int, slice]) -> None:
         self.vectors, self.slices, self.has_states = vectors, slices, True
@@ -96,7 +93,7 @@ class WholeChannel(RecombinedChannel):
 
         return np.vstack(list(self._held(self.ownership.each(rows, self.ownership.owned)).values()))
 
-    def _matrix(self) -> BlockMatrix | SpreadMatrix:
+    def _matrix(self) -> DomainOperator:
         basis, ownership = self.basis, self.ownership
         apart = basis.projectors_add_many_blocks()
         halves = self._held(basis.halves(projectors=not apart))

@@ -1,4 +1,4 @@
-"""The Hamiltonian in a recombined basis, of which each rank holds the rows of its own domains.
+"""The Hamiltonian in a basis of domain functions, of which each rank holds the rows of its own domains.
 
 The vectors are spread in the same way. All ranks work on one block of bands at a time, and for each product they get
 the block's rows on neighbouring domains from the owners of those.
@@ -10,16 +10,15 @@ import numpy as np
 
 from dcdft.base.arrays import Array
 from dcdft.base.parallel.communicator import SERIAL
-from dcdft.linalg.block_matrix import STEPS_FOR_TOP, BlockMatrix, Halves, row_slices
+from dcdft.linalg.block_matrix import DomainOperator, Halves, row_slices
 from dcdft.linalg.dense import adjoint
-from dcdft.linalg.operator import Operator, lanczos_bounds
 from dcdft.linalg.products import product
+from dcdft.linalg.projected_matrix import DomainProjectors
 from dcdft.linalg.spread import Spread
 from dcdft.methods.ownership import Halo, Ownership
-from dcdft.methods.recombined.projected_matrix import DomainProjectors
 
 
-def _whole_rows(halves: Halves, ownership: Ownership) -> Halves:
+def whole_rows(halves: Halves, ownership: Ownership) -> Halves:
     """The blocks of this rank's rows. The other half of each may come from another rank."""
     outgoing: dict[int, dict[tuple[int, int], Array]] = {}
     for i, row in halves.items():
@@ -65,10 +64,10 @@ class SharedProjectors:
         ownership.each(add)
 
 
-class SpreadMatrix(Operator):
+class SpreadMatrix(DomainOperator):
     """Every rank must own a domain. Making one is collective, and so is every method."""
 
-    width, team = BlockMatrix.width, SERIAL
+    team = SERIAL
 
     def __init__(
         self, halves: Halves, ownership: Ownership, sizes: dict[int, int], projectors: SharedProjectors | None = None
@@ -79,12 +78,11 @@ class SpreadMatrix(Operator):
         self.spread = Spread(ownership.comm, self.size)  # for its sums: the rows go by domains, not by its `rows`
         self.slices = row_slices({i: sizes[i] for i in halves})
         self.dtype = next(row[i].dtype for i, row in halves.items())
-        blocks = _whole_rows(halves, ownership)
+        blocks = whole_rows(halves, ownership)
         self._joined = {i: list(row) for i, row in blocks.items()}
         self._halo = Halo(ownership, (j for row in blocks.values() for j in row))
         # One product per domain, with its blocks side by side.
         self._strips = {i: np.hstack(list(blocks.pop(i).values()), dtype=self.dtype) for i in halves}
-        self._bound: float | None = None
 
     def step(self, block: Array, out: Array, scale: float = 1.0, shift: float = 0.0, keep: float = 0.0) -> Array:
         """out ← scale (H - shift) block + keep · out, for this rank's rows."""
@@ -108,18 +106,10 @@ class SpreadMatrix(Operator):
         for columns in blocks:  # in turn, since only the main thread may call MPI
             vectors[:, columns] = function(vectors[:, columns].copy(), columns)
 
-    def _my_draws(self, draw: Callable[[int], Array]) -> Array:
-        """This rank's rows of draw(size). The draws for the other ranks' domains are dropped."""
-        draws = ((i, draw(size)) for i, size in self._sizes.items())
+    def draws(self, draw: Callable[[int], Array]) -> Array:
+        draws = ((i, draw(size)) for i, size in self._sizes.items())  # those for other ranks' domains are dropped
         return np.vstack([values for i, values in draws if i in self.slices]).astype(self.dtype)
 
     def noise(self, like: Array, count: int) -> Array:
         generator = np.random.default_rng((self.size, like.shape[1]))
-        return self._my_draws(lambda rows: generator.standard_normal((rows, count), np.float32))
-
-    def upper_bound(self) -> float:
-        if self._bound is None:
-            generator = np.random.default_rng(0)
-            start = self._my_draws(lambda rows: generator.standard_normal((rows, 1)))
-            self._bound = lanczos_bounds(self, start, STEPS_FOR_TOP)[1]
-        return self._bound
+        return self.draws(lambda rows: generator.standard_normal((rows, count), np.float32))

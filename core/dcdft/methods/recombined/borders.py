@@ -1,0 +1,67 @@
+"""Work on domains that needs parts of their neighbours' functions, which other ranks may hold.
+
+Those parts are several times a domain's own size. So a rank gets them for only a few of its domains at a time.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from math import ceil
+
+import numpy as np
+
+from dcdft.base.arrays import Array
+from dcdft.base.parallel.threads import parallel_map, thread_count
+from dcdft.methods.ownership import Ownership, Value
+from dcdft.methods.recombined.folding import Link, Zone
+
+_MOST_ROUNDS = 8  # neighbouring ranks wait for each other in every round
+
+Border = Zone | Link
+Beyond = Callable[[Border], Array]  # gives border.seen(the functions of border.other)
+
+
+def each_with_borders(
+    ownership: Ownership,
+    functions_of: Callable[[int], Array],
+    borders: Mapping[int, Sequence[Border]],
+    work: Callable[[int, Beyond], Value],
+) -> dict[int, Value]:
+    """work(domain, beyond) for the keys of `borders`, which lists what each may ask for. Collective.
+
+    functions_of(domain) gives (nx, ny, nz, count), for this rank's domains.
+    """
+    comm, mine = ownership.comm, set(ownership.mine)
+    received: dict[Border, Array] = {}
+
+    def beyond(border: Border) -> Array:
+        return received[border] if border in received else border.seen(functions_of(border.other))
+
+    def packed(border: Border) -> Array:
+        return np.ascontiguousarray(beyond(border))
+
+    batches = _batches(list(borders), ownership)
+    wanted: dict[int, list[list[Border]]] = {}  # by their owner, and by round
+    for number, batch in enumerate(batches):
+        for border in (border for i in batch for border in borders[i] if border.other not in mine):
+            wanted.setdefault(ownership.owners[border.other], [[] for _ in batches])[number].append(border)
+    asked = comm.deliver(wanted)
+
+    def fetch(number: int) -> None:
+        outgoing = {rank: parallel_map(packed, rounds[number]) for rank, rounds in asked.items() if rounds[number]}
+        for rank, parts in comm.swap(outgoing, (rank for rank, rounds in wanted.items() if rounds[number])).items():
+            received.update(zip(wanted[rank][number], parts, strict=True))
+
+    results: dict[int, Value] = {}
+    for number, batch in enumerate(batches):
+        fetch(number)
+        results |= ownership.each(lambda i: work(i, beyond), batch)
+        received.clear()
+    return results
+
+
+def _batches(domains: list[int], ownership: Ownership) -> list[list[int]]:
+    """As many on every rank, and of a size that keeps all threads busy."""
+    if ownership.comm.size == 1:
+        return [domains]
+    most, threads = (int(ownership.comm.largest(count)) for count in (len(domains), thread_count()))
+    size = threads * ceil(most / (threads * _MOST_ROUNDS))
+    return [domains[first : first + size] for first in range(0, most, size)]
