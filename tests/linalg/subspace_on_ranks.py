@@ -1,20 +1,19 @@
 """Run under mpiexec by test_spread_subspace.py. With the argument "scalapack", it tests that library."""
 
 import sys
+from unittest.mock import patch
 
 import numpy as np
 from scipy.linalg import eigh
 
-from dcdft.base.parallel.communicator import world
-from dcdft.linalg import scalapack
+from dcdft.base.parallel.communicator import SERIAL, world
+from dcdft.linalg import scalapack, subspace
+from dcdft.linalg.eigensolvers import rayleigh_ritz
+from dcdft.linalg.spread import Spread
 from dcdft.linalg.subspace import lowest_states
+from helpers import random_values
 
 SIZE, COUNT, CUT = 300, 170, 1e-6
-
-
-def random_matrix(dtype):
-    real, imaginary = np.random.default_rng(0).standard_normal((2, 2 * SIZE, SIZE))
-    return real + 1j * imaginary if dtype is complex else real
 
 
 def check_solution(hamiltonian, overlap, levels, vectors):
@@ -35,13 +34,36 @@ def with_scattered_rows(matrix):
     return levels[:COUNT], comm.sum(vectors)
 
 
+def check_spread_rayleigh_ritz(dtype, points):
+    """With few points for each rank, the rotation comes a panel at a time."""
+    vectors, spread = random_values(0, (points, SIZE), dtype), Spread(comm, points)
+    energies = np.linspace(-1, 1, points)[:, None]
+    expected = eigh(vectors.conj().T @ (energies * vectors), vectors.conj().T @ vectors, eigvals_only=True)
+    with patch.object(subspace, "PRODUCT_PANEL", 70):
+        levels, mine = rayleigh_ritz(Diagonal(energies[spread.rows], spread), vectors[spread.rows].copy(), COUNT)
+    found = spread.whole(mine)
+    assert np.allclose(levels, expected[:COUNT])
+    assert np.allclose(found.conj().T @ found, np.eye(COUNT), atol=1e-8)
+    assert np.allclose(found.conj().T @ (energies * found), np.diag(levels), atol=1e-8)
+
+
+class Diagonal:
+    width, team = 8, SERIAL
+
+    def __init__(self, energies, spread):
+        self.energies, self.spread, self.ranks = energies, spread, spread.comm
+
+    def apply_alone(self, vectors):
+        return self.energies * vectors
+
+
 comm = world()
 with_library = sys.argv[1:] == ["scalapack"]
 if with_library and not scalapack.is_usable(comm):
     print("no library")
     sys.exit()
 for dtype in (float, complex):
-    basis, energies = random_matrix(dtype), np.linspace(-1, 1, 2 * SIZE)[:, None]
+    basis, energies = random_values(0, (2 * SIZE, SIZE), dtype), np.linspace(-1, 1, 2 * SIZE)[:, None]
     hamiltonian, overlap = basis.conj().T @ (energies * basis), basis.conj().T @ basis
     if with_library:
         overlap = np.eye(SIZE)
@@ -50,6 +72,9 @@ for dtype in (float, complex):
         levels, vectors = lowest_states(np.tril(hamiltonian), overlap, COUNT, CUT, comm)
     check_solution(hamiltonian, overlap, levels, vectors)
     assert np.allclose(levels, eigh(hamiltonian, overlap, eigvals_only=True)[:COUNT])
+
+    for points in 2 * SIZE, 4 * SIZE:
+        check_spread_rayleigh_ritz(dtype, points)
 
     basis[:, -1] = basis[:, 0]  # the overlap loses rank
     hamiltonian, overlap = basis.conj().T @ (energies * basis), basis.conj().T @ basis

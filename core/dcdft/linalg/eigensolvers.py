@@ -10,10 +10,11 @@ import numpy as np
 
 from dcdft.base.arrays import Array
 from dcdft.errors import ConvergenceError
+from dcdft.linalg import subspace
 from dcdft.linalg.blocks import block_width, empty_like
 from dcdft.linalg.dense import adjoint, combine, gram, hermitian_gram, orthonormaliser, wide_type
 from dcdft.linalg.operator import Operator
-from dcdft.linalg.subspace import lowest_states
+from dcdft.linalg.spread import Spread
 
 # Of the bands' range: the filter's edge lies this far above the top band, which speeds up those near it.
 _EDGE_MARGIN = 0.2
@@ -76,17 +77,37 @@ def rayleigh_ritz(operator: Operator, vectors: Array, count: int) -> tuple[Array
     """The lowest `count` states in the span of `vectors`, which may be overwritten. Noise makes up any shortfall."""
     if vectors.shape[1] < count:
         vectors = np.hstack([vectors, _smooth_noise(operator, vectors, count - vectors.shape[1])])
-    team = operator.team
-    rows = team.share(len(vectors))
+    by_rows = subspace.is_shared(vectors.shape[1], count, operator.spread.comm)
+    levels, vectors = (_ritz_with_spread_matrices if by_rows else _ritz_with_whole_matrices)(operator, vectors, count)
+    return (levels, vectors) if len(levels) == count else rayleigh_ritz(operator, vectors, count)
+
+
+def _check_finite(matrix: Array, operator: Operator) -> None:
+    if operator.ranks.total(not np.isfinite(matrix).all()):
+        raise ConvergenceError('The orbitals overflowed. Try scf.eigensolver = "lobpcg", and check the structure.')
+
+
+def _ritz_with_whole_matrices(operator: Operator, vectors: Array, count: int) -> tuple[Array, Array]:
+    rows = operator.team.share(len(vectors))
     matrix = operator.ranks.sum(_projected_strips(operator, vectors))
     overlap = operator.ranks.sum(hermitian_gram(vectors[rows], vectors[rows]))
-    if not np.isfinite(matrix).all():
-        raise ConvergenceError('The orbitals overflowed. Try scf.eigensolver = "lobpcg", and check the structure.')
-    levels, rotation = lowest_states(matrix, overlap, count, rank_cut(vectors.dtype), operator.ranks)
+    _check_finite(matrix, operator)
+    levels, rotation = subspace.lowest_states(matrix, overlap, count, rank_cut(vectors.dtype), operator.ranks)
     del matrix, overlap  # before the new vectors are allocated
     vectors = combine(vectors, rotation, overwrite=True, rows=rows)
-    team.join_rows(vectors)
-    return (levels, vectors) if len(levels) == count else rayleigh_ritz(operator, vectors, count)
+    operator.team.join_rows(vectors)
+    return levels, vectors
+
+
+def _ritz_with_spread_matrices(operator: Operator, vectors: Array, count: int) -> tuple[Array, Array]:
+    comm, bands = operator.spread.comm, vectors.shape[1]
+    images = ((columns, operator.apply_alone(vectors[:, columns])) for columns in _strips(bands, operator))
+    matrix = subspace.projected_rows(vectors, images, comm)
+    overlap = subspace.projected_rows(vectors, [(slice(0, bands), vectors)], comm)
+    _check_finite(matrix, operator)
+    levels, states = subspace.shared_states(matrix, overlap, count, rank_cut(vectors.dtype), comm)
+    del matrix, overlap
+    return levels, subspace.rotated(vectors, states, Spread(comm, len(levels)), operator.spread.length)
 
 
 def lobpcg(operator: Operator, vectors: Array, targets: Array, max_steps: int = 25) -> tuple[Array, Array, bool]:
@@ -99,7 +120,7 @@ def lobpcg(operator: Operator, vectors: Array, targets: Array, max_steps: int = 
     basis, images = vectors, operator(vectors)  # the images are H times the basis, throughout
     for step in range(max_steps + 1):
         matrices = spread.gram(basis, images), spread.gram(basis, basis)
-        levels, rotation = lowest_states(*matrices, count, cut, operator.ranks)
+        levels, rotation = subspace.lowest_states(*matrices, count, cut, operator.ranks)
         vectors, applied = combine(basis, rotation), combine(images, rotation)
         residuals = applied - vectors * levels.astype(vectors.real.dtype)
         excess = np.sqrt(spread.column_dots(residuals, residuals)) / targets

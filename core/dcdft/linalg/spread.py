@@ -63,6 +63,14 @@ class Spread:
         self.comm.join_rows(whole)
         return whole
 
+    def some_rows(self, mine: Array, wanted: slice) -> Array:
+        """A range of rows, on every rank."""
+        first, last = np.clip([self.rows.start, self.rows.stop], wanted.start, wanted.stop).tolist()
+        found = np.zeros((wanted.stop - wanted.start, *mine.shape[1:]), mine.dtype)
+        if first < last:
+            found[first - wanted.start : last - wanted.start] = mine[first - self.rows.start : last - self.rows.start]
+        return self.comm.sum(found)
+
     def by_bands(self, vectors: Array) -> tuple[slice, Array]:
         """This rank's share of the bands, and all their rows. There may be none."""
         comm, count = self.comm, vectors.shape[1]

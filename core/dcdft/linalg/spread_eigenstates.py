@@ -24,7 +24,7 @@ def lowest_eigenstates(
         found = scalapack.lowest_eigenstates(strip, rows_of, comm, count, highest)
         if found:
             return found
-    matrix, outgoing = _on_first_rank(strip, rows_of, comm), {}
+    matrix, outgoing = on_first_rank(strip, rows_of, comm), {}
     if comm.rank == 0:
         with blas_threads(free_threads()):
             levels, vectors = lapack.lowest_eigenstates(matrix, count, highest)
@@ -32,7 +32,7 @@ def lowest_eigenstates(
     return comm.swap(outgoing, [0])[0]
 
 
-def _on_first_rank(strip: Array, rows_of: list[Array], comm: Communicator) -> Array:
+def on_first_rank(strip: Array, rows_of: list[Array], comm: Communicator) -> Array:
     """The whole matrix. One strip travels at a time, so that it is not held twice."""
     if comm.size == 1:
         return strip

@@ -25,7 +25,7 @@ def each_with_borders(
     borders: Mapping[int, Sequence[Border]],
     work: Callable[[int, Beyond], Value],
 ) -> dict[int, Value]:
-    """work(domain, beyond) for the keys of `borders`, which lists what each may ask for. Collective.
+    """work(domain, beyond) for the keys of `borders`, which lists what each may ask for, once. Collective.
 
     functions_of(domain) gives (nx, ny, nz, count), for this rank's domains.
     """
@@ -33,7 +33,7 @@ def each_with_borders(
     received: dict[Border, Array] = {}
 
     def beyond(border: Border) -> Array:
-        return received[border] if border in received else border.seen(functions_of(border.other))
+        return received.pop(border) if border in received else border.seen(functions_of(border.other))
 
     def packed(border: Border) -> Array:
         return np.ascontiguousarray(beyond(border))
