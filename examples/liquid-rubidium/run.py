@@ -10,7 +10,7 @@ from study import Study
 
 study = Study(__file__)
 # As in the paper, the velocities are first scaled every 0.08 ps.
-settled = 40 if study.size == "small" else 420
+settled = 20 if study.size == "small" else 420
 scaling = "md.ensemble=nvt", "md.thermostat=rescale", "md.coupling_time=80", f"md.steps={settled}"
 study.calculate("md", "scaled", study.input(), *scaling, folder="md")
 run = study.calculate("md", "md", study.input())

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from ase import Atoms
+from ase.io import read
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -9,7 +10,7 @@ from dcdft.api import plan_for
 from dcdft.grids.grid import Grid
 from dcdft.methods.recombined.folding import FoldedAxis
 from dcdft.plan.partition import Partition
-from helpers import chain, converge, engine_for, molecule, rms, silicon, soft, solve
+from helpers import EXAMPLES, chain, converge, engine_for, molecule, rms, silicon, soft, solve
 
 
 @st.composite
@@ -122,6 +123,15 @@ def test_small_systems_stay_whole_and_long_ones_are_cut_across():
     assert plan.method == "recombined"
     assert plan.partition.counts[0] > 4
     assert plan_for(Atoms(silicon((40, 1, 1))), soft(dft={"xc": "pbe0"})).method == "conventional"
+
+
+def test_an_alkali_metal_is_divided_sooner_than_silicon():
+    folder = EXAMPLES / "liquid-rubidium"
+    assert (
+        plan_for(read(folder / "rb432.xyz"), {"pseudopotentials": {"Rb": str(folder / "Rb.gth")}}).method
+        == "recombined"
+    )
+    assert plan_for(silicon((4, 4, 4)), soft()).method == "conventional"
 
 
 @pytest.mark.slow

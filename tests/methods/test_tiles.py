@@ -12,7 +12,7 @@ from dcdft.base.units import BOHR
 from dcdft.drivers.born_oppenheimer import BornOppenheimer
 from dcdft.drivers.engine import Engine
 from dcdft.grids.grid import Grid
-from dcdft.methods.recombined.schedule import Phase
+from dcdft.methods.recombined.schedule import Phase, has_stalled
 from dcdft.plan.partition import Partition
 from dcdft.plan.tiles import Tiling
 from helpers import chain, converge, engine_for, merged, rms, soft, solve
@@ -93,3 +93,9 @@ def test_a_predicted_basis_keeps_up_with_the_atoms(tiles):
     atoms.positions += 0.09 * velocities * BOHR
     assert surface.result.iterations <= 4
     assert rms(surface.result.forces - solve(atoms, **tables).forces) < 0.01
+
+
+def test_one_high_gain_is_no_stall():
+    assert not has_stalled([8, 4, 5])
+    assert not has_stalled([8, 4, 5, 2.5])
+    assert has_stalled([8, 4, 3.6, 3.5])

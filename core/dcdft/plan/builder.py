@@ -128,8 +128,7 @@ def _resolve(
     cell, origin = enclose(system, vacuum, accuracy.vacuum, ION_CLEARANCE * spacing)
     method: str = settings.domains.method or ("lean" if functional.is_hybrid else "recombined")
     tile_buffer = settings.domains.tile_buffer / BOHR if settings.domains.tile_buffer else accuracy.tile_buffer
-    electrons = sum(pseudos[symbol].valence for symbol in system.symbols)
-    model = cost_model(settings, electrons, cell, spacing, tile_buffer, dynamics)
+    model = cost_model(settings, [pseudos[symbol] for symbol in system.symbols], cell, spacing, tile_buffer, dynamics)
     counts = settings.domains.counts or automatic_counts(settings, method, model)
     if counts == (1, 1, 1):
         method = "orbital-free" if dft.method == "orbital-free" else "conventional"

@@ -12,6 +12,8 @@ from dcdft.plan.accuracy import ACCURACIES
 from dcdft.plan.band_counts import MOST_CRYSTAL_BANDS
 from dcdft.plan.choices import Plan
 from dcdft.plan.run_time import UNDIVIDED, USUAL_MEMORY, CostModel
+from dcdft.pseudo.atom import USUAL_ENERGY_SCALE, energy_scale
+from dcdft.pseudo.model import Pseudopotential
 
 _NARROWEST_BUFFER = 2.0  # bohr
 _NARROWEST_TILE_BUFFER = 3 / BOHR
@@ -28,14 +30,15 @@ def promised_force_error(plan: Plan) -> float:
 
 
 def cost_model(
-    settings: Settings, electrons: float, cell: Array, spacing: float, tile_buffer: float, dynamics: bool
+    settings: Settings, atoms: list[Pseudopotential], cell: Array, spacing: float, tile_buffer: float, dynamics: bool
 ) -> CostModel:
     return CostModel(
         widths=1 / np.linalg.norm(np.linalg.inv(cell), axis=0),
         spacing=spacing,
-        bands=_BANDS_PER_ELECTRON * electrons,
+        bands=_BANDS_PER_ELECTRON * sum(pseudo.valence for pseudo in atoms),
         tile_buffer=tile_buffer,
         overlap=_recombined_overlap(_RECOMBINED_BUFFER, spacing),
+        slowness=USUAL_ENERGY_SCALE / energy_scale(atoms),
         dynamics=dynamics,
         memory=1e9 * settings.run.memory if settings.run.memory else USUAL_MEMORY,
     )

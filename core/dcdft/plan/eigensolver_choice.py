@@ -11,7 +11,7 @@ from dcdft.plan.band_counts import FEW_BANDS, MOST_CRYSTAL_BANDS
 
 _APPLY, _SKEWED_APPLY = 2.4, 6.0  # H
 _DESCENT_STEP = 10.0  # but for H: the preconditioner, and passes over memory
-_FLOP = 0.012
+FLOP = 0.012
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,13 @@ def faster_eigensolver(grid: Grid, bands: int, effort: Effort, at_kpoints: bool 
         return "cg"
     if at_kpoints and effort is WHOLE_SCF and all(grid.periodic) and bands <= MOST_CRYSTAL_BANDS:
         return "cg"  # its form for small crystals is three times as fast as the filter, even in silicon
-    apply = _APPLY if grid.orthogonal else _SKEWED_APPLY
-    filtering = effort.filter_degree / float(grid.spacings.min()) * apply + effort.filter_flops * _FLOP * bands
-    descending = effort.descent_steps * (apply + _DESCENT_STEP) + effort.descent_flops * _FLOP * bands
-    return "cg" if descending < filtering else "chebyshev"
+    times = solver_times(effort, bands, float(grid.spacings.min()), grid.orthogonal)
+    return min(times, key=times.__getitem__)
+
+
+def solver_times(effort: Effort, bands: float, spacing: float, orthogonal: bool) -> dict[str, float]:
+    apply = _APPLY if orthogonal else _SKEWED_APPLY
+    return {
+        "chebyshev": effort.filter_degree / spacing * apply + effort.filter_flops * FLOP * bands,
+        "cg": effort.descent_steps * (apply + _DESCENT_STEP) + effort.descent_flops * FLOP * bands,
+    }

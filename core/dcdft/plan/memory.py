@@ -22,6 +22,7 @@ PROGRAM_BYTES = 0.27e9  # Python, its libraries and compiled code
 _PROJECTOR_TABLES = 20  # numbers per grid point
 _FOLDED_PROJECTOR_TABLES = 150  # the same for a recombined basis, whose domains share spheres
 _ENRICHMENT_COPIES = 8  # of a domain's functions and probes
+_BORDERS_PER_AXIS = 2  # what a domain needs of its neighbours, over its own size
 _TILE_COPIES = 18  # of a tile's matrix, for the wider ones that estimate the error
 _SCF_ITERATIONS = 8  # the mixer's history seldom grows longer
 _BLOCKS_PER_THREAD = {"cg": 4.5, "chebyshev": 3, "lobpcg": 3}
@@ -70,6 +71,8 @@ def _solving_bytes(plan: Plan, points: int, bands: float, jobs: int, team: int) 
     # The start is from the atomic orbitals, which are up to twice as many as the bands.
     starting = 1.6 * bands / team + 2 * blocks
     dense = 60 * bands**2 * widest / 4
+    if solver == "chebyshev" and not plan.dynamics:  # the others need some of these matrices whole
+        dense /= team
     return at_once * (points * widest * max(iterating, starting) + dense)
 
 
@@ -100,18 +103,21 @@ def _fragment_bytes(plan: Plan, ranks: int) -> tuple[float, float]:
 def _recombined_bytes(plan: Plan, ranks: int) -> tuple[float, float]:
     """Kept, and in passing."""
     grid, counts, domains = plan.grid, plan.partition.counts, len(plan.partition)
-    model = cost_model(plan.settings, plan.electrons, grid.cell, plan.filter_spacing, plan.tile_buffer, plan.dynamics)
+    atoms = [plan.pseudopotentials[symbol] for symbol in plan.system.symbols]
+    model = cost_model(plan.settings, atoms, grid.cell, plan.filter_spacing, plan.tile_buffer, plan.dynamics)
     holders = ranks if ranks <= domains else 1  # among which an untiled run spreads its states and H
     each, bands, ranks = model.functions_per_domain(counts), plan.starting_bands(None), min(ranks, domains)
     with_neighbours, threads = min(1, 4 / ranks), min(thread_count(), domains)
     blocks = domains * each**2 * model.neighbours(counts)
     # Enrichment makes the new functions while the old ones are still in use.
-    kept = grid.size * (2 * each * with_neighbours + _FOLDED_PROJECTOR_TABLES / ranks)
-    passing = _ENRICHMENT_COPIES * threads * grid.size / domains * (each + PROBES)
+    most_domains, core = -(-domains // ranks), grid.size / domains
+    kept = most_domains * core * (2 * each + _FOLDED_PROJECTOR_TABLES)
+    borders = (ranks > 1) * _BORDERS_PER_AXIS * sum(count > 1 for count in counts) * each
+    passing = threads * core * (_ENRICHMENT_COPIES * (each + PROBES) + borders)
     if len(plan.tiling) == 1:
         states = domains * each * bands
         kept += states * (with_neighbours if holders > 1 else 1) + 2 * blocks / holders
-        passing = max(passing, 3 * states / holders + 50 * bands**2)
+        passing = max(passing, 3 * states / holders + 50 * bands**2 / (1 if plan.dynamics else holders))
     else:
         size = each * model.domains_around_tile(counts, plan.tiling.counts)
         kept += 3 * blocks * with_neighbours + KEPT_OF_TILE * size**2 * max(len(plan.tiling) / ranks, 1)

@@ -1,7 +1,7 @@
 """A model of run time and memory, which chooses how to divide a system. Times are nanoseconds on one core.
 
-Only ratios matter. The constants of conventional DFT are those of `eigensolver_choice`, and the rest come from water
-and silicon. The choice does not depend on the number of ranks or on the machine, so neither does any result.
+Only ratios matter. The constants of conventional DFT are those of `eigensolver_choice`, and the rest come from water,
+silicon, rubidium, MgO and MnO. The choice does not depend on the ranks or on the machine, so neither does any result.
 """
 
 from dataclasses import dataclass
@@ -11,20 +11,18 @@ import numpy as np
 
 from dcdft.base.arrays import Array, Shape
 from dcdft.plan.band_counts import PROBES
-from dcdft.plan.eigensolver_choice import STEP_WITH_WIDE_GAP, STEP_WITHOUT_WIDE_GAP, WHOLE_SCF, Effort
+from dcdft.plan.eigensolver_choice import FLOP, STEP_WITH_WIDE_GAP, STEP_WITHOUT_WIDE_GAP, WHOLE_SCF, solver_times
 from dcdft.plan.tiles import buffer_layers, cuts_domains, within_layers
 
 UNDIVIDED: Shape = (1, 1, 1)
 
 # Orbitals on the grid, for one band at one point.
-_FLOP = 0.012
-_APPLY, _DESCENT_STEP = 2.4, 12.4  # H alone, and a whole step of conjugate gradients
 _FINE_SPACING = 0.35  # bohr; molecular liquids, whose gaps are wide, have finer grids than this
 _PLAIN_BANDS, _PLAIN_EFFORT = 1.2, 1.5  # of plain and lean domains, over those of an undivided box
 _FEWEST_BANDS = 8
 
 # A recombined basis.
-_BAND_LENGTHS = 3.7, 11.0  # bohr: limits on the edge of a cube that holds one band, which vacuum would inflate
+_BAND_LENGTHS = 2.0, 11.0  # bohr: limits on the edge of a cube that holds one band, which vacuum would inflate
 _MARGIN = 4.9  # such edges: a core needs the states of this much more length along each axis that is cut
 _LARGER_IN_DYNAMICS = 1.4
 _PASSES = 75.0  # over memory in an iteration, for one function at one point
@@ -38,7 +36,7 @@ _TILE_DIAGONALISATION, _TILE_SETUP, _TILE_CALLS = 0.09, 50.0, 2e6  # times sizeÂ
 _SCF_ITERATIONS, _STEP_ITERATIONS = 11, 4
 
 _NARROWEST_CORE = 1.65  # such edges
-_WIDEST_CORE = 45.0  # bohr
+_CORE_WIDTHS = 6.1, 45.0  # bohr
 _TYPICAL_CORE = 10.0
 _ADVANTAGE = 2.0  # dividing must gain this much, since it also adds error and the model is rough
 _TILE_ADVANTAGE = 1.5  # tiles also give up the states of the whole system
@@ -70,6 +68,8 @@ class CostModel:
     bands: float
     tile_buffer: float
     overlap: float  # how far a recombined domain's functions reach beyond its core
+    # Of the eigensolvers on the grid. The levels of an alkali metal lie close together, which slows both of them.
+    slowness: float = 1.0
     dynamics: bool = False
     memory: float = USUAL_MEMORY
 
@@ -119,13 +119,12 @@ class CostModel:
     def _orbitals(self, share: float, band_factor: float = 1.0) -> Demand:
         """Of the bands in a box that is a share of the cell."""
         points, bands = share * self._points, share * band_factor * self.bands + _FEWEST_BANDS
-        effort: Effort = WHOLE_SCF
+        effort = WHOLE_SCF
         if self.dynamics:
             effort = STEP_WITH_WIDE_GAP if self.spacing < _FINE_SPACING else STEP_WITHOUT_WIDE_GAP
-        filtering = effort.filter_degree / self.spacing * _APPLY + effort.filter_flops * _FLOP * bands
-        descending = effort.descent_steps * _DESCENT_STEP + effort.descent_flops * _FLOP * bands
+        each = self.slowness * min(solver_times(effort, bands, self.spacing, orthogonal=True).values())
         copies = _BAND_COPIES_IN_DYNAMICS if self.dynamics else _BAND_COPIES
-        return Demand(points * bands * min(filtering, descending), _VALUE * copies * points * bands)
+        return Demand(points * bands * each, _VALUE * copies * points * bands)
 
     def _basis(self, counts: Shape) -> Demand:
         """Of the work on the grid."""
@@ -144,7 +143,7 @@ class CostModel:
         if tiles == UNDIVIDED:
             values = each * float(np.prod(counts)) * bands
             columns = each * self.neighbours(counts) + _PROJECTOR_COLUMNS
-            iteration = values * (2 * _APPLICATIONS * _SMALL_FLOP * columns + _RITZ_FLOPS * _FLOP * bands)
+            iteration = values * (2 * _APPLICATIONS * _SMALL_FLOP * columns + _RITZ_FLOPS * FLOP * bands)
             iteration += _BAND_DIAGONALISATION * bands**3
             copies = 2 + (_BASIS_COPIES_IN_DYNAMICS if self.dynamics else _BASIS_COPIES)
             return Demand(self._iterations * iteration, _VALUE * (copies * values + _SUBSPACE_MATRICES * bands**2))
@@ -177,7 +176,7 @@ class CostModel:
     def best_counts(self, method: str, buffer: float, divisible: tuple[bool, ...], must_divide: bool) -> Shape:
         options = []
         for width, allowed in zip(self.widths, divisible, strict=True):
-            cores = _NARROWEST_CORE * self._band_length, _WIDEST_CORE
+            cores = max(_NARROWEST_CORE * self._band_length, _CORE_WIDTHS[0]), _CORE_WIDTHS[1]
             most, fewest = (max(int(width / core), 1) if allowed else 1 for core in cores)
             options.append(sorted({1, *np.geomspace(fewest, most, 12).round().astype(int).tolist()}))
         typical = tuple(

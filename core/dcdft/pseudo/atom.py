@@ -1,5 +1,7 @@
 """The free pseudo-atom: starting orbitals and density."""
 
+from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cache
 
@@ -17,6 +19,9 @@ _LARGEST_WAVE_NUMBER = 32.0
 _HIGHEST_BONDING_MOMENTUM = 2  # bonds put next to nothing into an empty f shell
 # In hartree: a smooth well that stands for the neighbours, and holds a shell that the free atom does not bind.
 _WELL = 2 * (1 - np.exp(-((RADII / 3.0) ** 4)))
+_OVER_FREE_ATOMS = 1.6  # an energy scale, over their kinetic energy per electron
+# Those of the alkali metals and of silicon. A larger one would not help harder elements.
+_SMALLEST_ENERGY_SCALE, USUAL_ENERGY_SCALE = 0.08, 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,3 +130,11 @@ def hartree_potential(density: Array) -> Array:
 def screening_of(density: Array, core_density: Array) -> Array:
     """The Hartree and LDA potential of a spherical density."""
     return hartree_potential(density) + lda_and_pbe.spherical(density + core_density)[1]
+
+
+def energy_scale(atoms: Iterable[Pseudopotential]) -> float:
+    """In hartree: the kinetic energy up to which errors in the orbitals of some atoms differ little in cost."""
+    counts = Counter(atoms).items()
+    kinetic = sum(count * solve_atom(pseudo).kinetic_energy_beyond(0.0) for pseudo, count in counts)
+    electrons = sum(count * pseudo.valence for pseudo, count in counts)
+    return float(np.clip(_OVER_FREE_ATOMS * kinetic / electrons, _SMALLEST_ENERGY_SCALE, USUAL_ENERGY_SCALE))

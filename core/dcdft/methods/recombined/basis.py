@@ -1,6 +1,5 @@
 """An orthonormal basis of domain functions for one spin and k-point, and the Kohn-Sham operator in it."""
 
-from collections import Counter
 from collections.abc import Callable, Iterable
 from functools import cached_property
 
@@ -18,7 +17,7 @@ from dcdft.methods.ownership import Halo, Ownership, Value
 from dcdft.methods.recombined.borders import Beyond, Border, each_with_borders
 from dcdft.methods.recombined.folding import FoldedKinetic, Folding, Zone
 from dcdft.methods.recombined.pointwise import add_weighted, point_dots, weighted_column_squares
-from dcdft.pseudo.atom import solve_atom
+from dcdft.pseudo.atom import energy_scale
 from dcdft.terms.ions import Ions
 from dcdft.terms.projectors import Projectors
 
@@ -26,9 +25,6 @@ from dcdft.terms.projectors import Projectors
 Coefficients = dict[int, Array]
 # columns(i, domains) gives the blocks (j, i) of a density matrix, for those of the domains j on which it has any.
 Columns = Callable[[int, Iterable[int]], Coefficients]
-
-_OVER_FREE_ATOMS = 1.6  # their kinetic energy per electron
-_ENERGY_SCALES = 0.08, 0.5  # from the alkali metals to silicon; a larger one would not help harder elements
 
 
 def _flat(values: Array) -> Array:
@@ -44,20 +40,13 @@ def _takes_pair(i: int, j: int) -> bool:
     return (j > i) == ((i + j) % 2 == 0)
 
 
-def _energy_scale(ions: Ions) -> float:
-    """In hartree: the kinetic energy up to which the functions' errors differ little in cost."""
-    atoms = Counter(kind.pseudo for kind in ions.species)
-    kinetic = sum(count * solve_atom(pseudo).kinetic_energy_beyond(0.0) for pseudo, count in atoms.items())
-    return float(np.clip(_OVER_FREE_ATOMS * kinetic / ions.valences.sum(), *_ENERGY_SCALES))
-
-
 class Basis:
     """A rank holds the functions (core points, count) of its own domains, folded."""
 
     def __init__(self, folding: Folding, kpoint: Array, dtype: DTypeLike, ownership: Ownership, ions: Ions) -> None:
         self.folding, self.kpoint, self.dtype, self.ownership = folding, kpoint, np.dtype(dtype), ownership
         self.functions: dict[int, Array] = {}
-        self.size, self.energy_scale = 0, _energy_scale(ions)
+        self.size, self.energy_scale = 0, energy_scale(kind.pseudo for kind in ions.species)
         self._fields: dict[int, list[Array]] = {}
         self._overlaps: dict[int, Array] | None = None
         self._steps = np.zeros(0)

@@ -23,8 +23,9 @@ from dcdft.terms.ions import Ions
 from dcdft.terms.term import Potential
 
 _SETTLED_RESIDUAL = 2 * SETTLED_RESIDUAL
-# A basis that could still gain E per atom has errors of about √(stiffness × E) in its forces.
-_STIFFNESS, _SHARE_OF_FORCE_ERROR = BOHR**2 / HARTREE, 0.25
+# A basis that could still gain E per atom is taken to have errors of √(stiffness × E) in its forces.
+_STIFFNESS = BOHR**2 / HARTREE  # 1 eV/Å²
+_SHARE_OF_FORCE_ERROR = 0.25  # that those may take
 _WITH_FURTHER_LAYERS = 1.4  # one widening removes from half to all of the forces' error, as the gap is narrow or wide
 _LEVELS_UP_TO = 8000  # basis functions; finding all levels takes cubic time
 
