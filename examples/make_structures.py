@@ -47,11 +47,9 @@ def zinc_blende(formula, a, cells):
 
 
 def rubidium():
-    for cells in 4, 6:
-        atoms = bulk("Rb", "bcc", 65.696 * Bohr / 6, cubic=True) * cells
-        screened_ions = ["pair_style yukawa 0.55 12", "pair_coeff * * 14.4"]
-        atoms = classical(atoms, screened_ions, [(2000, 300, 4000), (300, 300, 3000)])
-        save(f"liquid-rubidium/rb{len(atoms)}.xyz", atoms)
+    atoms = bulk("Rb", "bcc", 65.696 * Bohr / 6, cubic=True) * 6
+    screened_ions = ["pair_style yukawa 0.55 12", "pair_coeff * * 14.4"]
+    save("liquid-rubidium/rb432.xyz", classical(atoms, screened_ions, [(2000, 300, 4000), (300, 300, 3000)]))
 
 
 def graphene_sheets():

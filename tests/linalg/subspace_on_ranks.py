@@ -8,6 +8,7 @@ from scipy.linalg import eigh
 
 from dcdft.base.parallel.communicator import SERIAL, world
 from dcdft.linalg import scalapack, subspace
+from dcdft.linalg.alignment import alignment, polar_factor
 from dcdft.linalg.eigensolvers import rayleigh_ritz
 from dcdft.linalg.spread import Spread
 from dcdft.linalg.subspace import lowest_states
@@ -75,6 +76,11 @@ for dtype in (float, complex):
 
     for points in 2 * SIZE, 4 * SIZE:
         check_spread_rayleigh_ritz(dtype, points)
+
+    for shape in (SIZE, COUNT), (COUNT, SIZE):
+        past_and_newest = random_values(1, shape, dtype) / SIZE
+        for nearest_rotation in polar_factor, alignment:
+            assert np.allclose(nearest_rotation(past_and_newest, comm), nearest_rotation(past_and_newest), atol=1e-8)
 
     basis[:, -1] = basis[:, 0]  # the overlap loses rank
     hamiltonian, overlap = basis.conj().T @ (energies * basis), basis.conj().T @ basis

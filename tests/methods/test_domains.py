@@ -127,10 +127,8 @@ def test_small_systems_stay_whole_and_long_ones_are_cut_across():
 
 def test_an_alkali_metal_is_divided_sooner_than_silicon():
     folder = EXAMPLES / "liquid-rubidium"
-    assert (
-        plan_for(read(folder / "rb432.xyz"), {"pseudopotentials": {"Rb": str(folder / "Rb.gth")}}).method
-        == "recombined"
-    )
+    tables = {"pseudopotentials": {"Rb": str(folder / "Rb.gth")}}
+    assert plan_for(read(folder / "rb432.xyz"), tables).method == "recombined"
     assert plan_for(silicon((4, 4, 4)), soft()).method == "conventional"
 
 

@@ -78,7 +78,7 @@ class OrbitalHistory:
             self._newest, self._rotation = vectors * amplitudes, np.diag(amplitudes)
             return
         overlap = amplitudes[:, None] * self._spread.gram(vectors, self._newest)
-        alignment = self._spread.comm.broadcast(polar_factor(overlap))
+        alignment = polar_factor(overlap, self._spread.comm)
         del self._changes[steps - 2 :]  # n steps have n - 1 changes, and one is about to be added
         if self._newest.shape != vectors.shape:  # the number of bands changed, so the past is turned instead
             self._rotate(self._newest, adjoint(alignment))

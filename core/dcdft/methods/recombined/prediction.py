@@ -8,7 +8,7 @@ import numpy as np
 from dcdft.base.arrays import Array
 from dcdft.linalg.alignment import alignment, polar_factor
 from dcdft.linalg.blocks import column_dots, real_type
-from dcdft.linalg.dense import adjoint, gram
+from dcdft.linalg.dense import adjoint, gram, wide_type
 from dcdft.linalg.products import inner_products, product
 from dcdft.methods.ownership import Ownership
 from dcdft.methods.recombined.basis import Basis, Coefficients
@@ -29,9 +29,10 @@ Aligner = Callable[[Ownership, Coefficients, Coefficients], dict[int, Array]]
 
 def align_together(ownership: Ownership, past: Coefficients, newest: Coefficients) -> dict[int, Array]:
     """For states of the whole system."""
-    total = sum(gram(past[i], newest[i]) for i in ownership.owned)
-    zeros = ownership.comm.broadcast(np.zeros_like(total), ownership.owners[0])  # a rank may own no domain
-    return dict.fromkeys(past, alignment(ownership.comm.sum(zeros + total)))
+    first, comm = ownership.mine[0], ownership.comm
+    zeros = np.zeros((past[first].shape[1], newest[first].shape[1]), wide_type(past[first].dtype))
+    total = sum((gram(past[i], newest[i]) for i in ownership.owned), zeros)  # a rank may own no domain
+    return dict.fromkeys(past, alignment(comm.sum(total), comm))
 
 
 def align_each(ownership: Ownership, past: Coefficients, newest: Coefficients) -> dict[int, Array]:
