@@ -188,11 +188,13 @@ def size(
     show_default=True,
     help="The number of time steps. The later half of them is timed.",
 )
-def md(run: Bench, copies: tuple[int, ...], steps: int) -> Any:
+@click.option("--axis", "axes", multiple=True, type=click.IntRange(1, 3),
+              help="A cell vector along which to copy the cell. Repeat it for several. By default, all.")  # fmt: skip
+def md(run: Bench, copies: tuple[int, ...], steps: int, axes: tuple[int, ...]) -> Any:
     """Time and peak memory of molecular dynamics. With no INPUT, of 32 water molecules with steps of 0.5 fs."""
     from dcdft_cli.benchmarks.dynamics import step_costs
 
-    return step_costs(run.case(), sorted(set(copies)), steps, run.say)
+    return step_costs(run.case(), sorted(set(copies)), [axis - 1 for axis in axes], steps, run.say)
 
 
 @bench.command()

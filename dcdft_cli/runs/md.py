@@ -135,7 +135,10 @@ class _Run:
         job, state, series = self.job, self.state, self.series
         timings = job.timings(self.moving.surface.engine.timer.seconds)
         results = self.moving.results | series | {"converged": converged, "timings": timings}
-        results["resources"] = {"peak_memory": job.comm.gather_all(peak_memory())}
+        results["resources"] = {
+            "starting_memory": job.comm.gather_all(job.starting_memory),
+            "peak_memory": job.comm.gather_all(peak_memory()),
+        }
         parts = ["MD finished" if converged else "MD STOPPED EARLY"]
         if state:
             found = drift(np.array(series["times"]), np.array(series["conserved_energies"]), len(state.point.positions))

@@ -74,6 +74,7 @@ def test_md_times_the_later_steps_of_each_size():
     assert table["atoms"] == [3, 6]
     assert 1 <= table["iterations"][0] < solve(chain(1)).iterations  # the first step starts from free atoms
     assert min(table["memory"]) > 0.05
+    assert table["time_exponent"] == pytest.approx(np.log2(table["step"][1] / table["step"][0]))
 
 
 def test_the_built_in_water_is_a_liquid_of_whole_molecules():
