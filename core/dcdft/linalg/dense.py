@@ -106,6 +106,16 @@ def orthonormaliser(overlap: Array, cut: float) -> Array:
     return scale[:, None] * directions[:, kept] / np.sqrt(shares[kept])
 
 
+def with_set_phases(columns: Array) -> Array:
+    """The columns, each with the phase that gives it a positive overlap with one fixed random vector.
+
+    Rounding decides an eigenvector's phase. States that start from noise in a basis of eigenvectors would depend on
+    it, and so on the machine and the number of ranks.
+    """
+    overlaps = np.random.default_rng(0).standard_normal(len(columns)).astype(columns.dtype) @ columns
+    return columns * np.where(overlaps == 0, 1, np.sign(overlaps).conj())
+
+
 def hermitian(lower: Array) -> Array:
     """The whole matrix, from its lower triangle."""
     return np.tril(lower) + adjoint(np.tril(lower, -1))

@@ -15,7 +15,7 @@ import numpy as np
 
 from dcdft.base.arrays import Array
 from dcdft.linalg.blocks import column_dots, real_type
-from dcdft.linalg.dense import adjoint, hermitian_gram, orthonormaliser, wide_type
+from dcdft.linalg.dense import adjoint, hermitian_gram, orthonormaliser, wide_type, with_set_phases
 from dcdft.linalg.products import inner_products, product
 from dcdft.methods.ownership import Halo
 from dcdft.methods.recombined.basis import Basis
@@ -157,7 +157,7 @@ class Enrichment:
         rows, weights = weighted.states.rows[i].astype(wide_type(dtype)), weighted.weights
         # A team must agree on every sign and phase.
         occupations, natural = self._ownership.team.broadcast(tuple(np.linalg.eigh((rows * weights) @ adjoint(rows))))
-        occupations, natural, count = np.maximum(occupations[::-1], 0), natural[:, ::-1], len(occupations)
+        occupations, natural, count = np.maximum(occupations[::-1], 0), with_set_phases(natural[:, ::-1]), len(rows)
         share = allowance * ((1 - _EVEN_SHARE) * occupations.sum() + _EVEN_SHARE * self._mean_weight)
         rows, floored = adjoint(natural) @ rows, occupations + _NOISE * share
         combinations = np.hstack([adjoint(rows * weights) / floored, weighted.probes])

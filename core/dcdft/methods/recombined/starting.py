@@ -3,7 +3,7 @@
 import numpy as np
 
 from dcdft.base.arrays import Array
-from dcdft.linalg.dense import gram
+from dcdft.linalg.dense import gram, with_set_phases
 from dcdft.methods.fragments.fragment import Fragment
 from dcdft.methods.recombined.basis import Basis
 from dcdft.methods.recombined.enrichment import orthonormalise
@@ -27,14 +27,14 @@ def from_atoms(basis: Basis, ions: Ions, i: int, count: int) -> Array:
         for _ in range(_SMOOTHINGS):
             noise = basis.preconditioner(i)(noise)
         functions = np.hstack([functions, noise])
-    return _with_set_phases(orthonormalise(functions)[0])
+    return with_set_phases(orthonormalise(functions)[0])
 
 
 def from_fragment(basis: Basis, fragment: Fragment) -> Array:
     """What a plain or lean domain's orbitals span, once weighted and folded onto its core."""
     folded = basis.folding.patch(fragment.index).fold(fragment.domain.box, fragment.bands.vectors)
     functions = _leading_combinations(folded, folded.shape[1])
-    return _with_set_phases(orthonormalise(functions if functions.size else folded[:, :1])[0])
+    return with_set_phases(orthonormalise(functions if functions.size else folded[:, :1])[0])
 
 
 def _leading_combinations(folded: Array, most: int) -> Array:
@@ -43,9 +43,3 @@ def _leading_combinations(folded: Array, most: int) -> Array:
     kept = min(int((shares > _SMALLEST_SHARE).sum()), most, len(folded) // 2)
     chosen = slice(len(shares) - kept, None)
     return folded @ (directions[:, chosen] / np.sqrt(shares[chosen])).astype(folded.dtype)
-
-
-def _with_set_phases(functions: Array) -> Array:
-    """Rounding decides an eigenvector's phase, and states that start from noise in this basis would depend on it."""
-    overlaps = np.random.default_rng(0).standard_normal(len(functions)).astype(functions.dtype) @ functions
-    return functions * np.where(overlaps == 0, 1, np.sign(overlaps).conj())
