@@ -4,7 +4,7 @@ The vectors are spread in the same way. All ranks work on one block of bands at 
 the block's rows on neighbouring domains from the owners of those.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
@@ -16,6 +16,8 @@ from dcdft.linalg.products import product
 from dcdft.linalg.projected_matrix import DomainProjectors
 from dcdft.linalg.spread import Spread
 from dcdft.methods.ownership import Halo, Ownership
+
+Places = list[tuple[int, Array]]  # for some other ranks, places in this rank's list of projectors
 
 
 def whole_rows(halves: Halves, ownership: Ownership) -> Halves:
@@ -31,6 +33,10 @@ def whole_rows(halves: Halves, ownership: Ownership) -> Halves:
     return blocks
 
 
+def _places_by_rank(masks: Iterable[tuple[int, Array]]) -> Places:
+    return [(rank, np.flatnonzero(mask)) for rank, mask in masks if mask.any()]
+
+
 class SharedProjectors:
     """Σ |β⟩ D ⟨β| on this rank's domains. A projector that reaches several ranks gets its ⟨β|ψ⟩ from all of them."""
 
@@ -40,22 +46,30 @@ class SharedProjectors:
         numbers = np.unique(np.concatenate([each.rows for each in projectors.values()]))
         self._count = len(numbers)
         self._places = {i: np.searchsorted(numbers, each.rows) for i, each in projectors.items()}
-        neighbours = {ownership.owners[j] for j in near} - {comm.rank}
-        self._shared: dict[int, Array] = {}  # for other ranks, the places of the projectors that reach them too
-        for rank, theirs in comm.deliver(dict.fromkeys(neighbours, numbers)).items():
-            if len(places := np.flatnonzero(np.isin(numbers, theirs))):
-                self._shared[rank] = places
+        neighbours = {ownership.owners[j] for j in near} | {comm.rank}
+        lists = sorted(comm.deliver(dict.fromkeys(neighbours, numbers)).items())
+        ranks, reached = np.array([rank for rank, _ in lists]), np.array([np.isin(numbers, each) for _, each in lists])
+        # The ranks that a projector reaches take turns, by its number, at adding up their parts.
+        adders = ranks[(reached.cumsum(axis=0) > numbers % reached.sum(axis=0)).argmax(axis=0)]
+        others = [(rank, row) for rank, row in zip(ranks.tolist(), reached, strict=True) if rank != comm.rank]
+        self._added_there = _places_by_rank((rank, adders == rank) for rank, _ in others)
+        self._added_here = _places_by_rank((rank, row & (adders == comm.rank)) for rank, row in others)
+
+    def _traded(self, projections: Array, outgoing: Places, incoming: Places) -> list[tuple[Array, Array]]:
+        """Send some projections, and return the places and values of those that come in."""
+        received = {rank: np.empty((len(rows), projections.shape[1]), projections.dtype) for rank, rows in incoming}
+        self._ownership.comm.trade([(rank, projections[rows]) for rank, rows in outgoing], list(received.items()))
+        return [(rows, received[rank]) for rank, rows in incoming]
 
     def apply(self, block: Array, out: Array, slices: dict[int, slice], scale: float) -> None:
         """out += scale · Σ |β⟩ D ⟨β|block⟩. Collective."""
         ownership, projections = self._ownership, np.zeros((self._count, block.shape[1]), block.dtype)
         for i, part in ownership.each(lambda i: self._projectors[i].overlaps @ block[slices[i]]).items():
             projections[self._places[i]] += part
-        outgoing = [(rank, projections[places]) for rank, places in self._shared.items()]
-        incoming = [(rank, np.empty_like(part)) for rank, part in outgoing]
-        ownership.comm.trade(outgoing, incoming)
-        for rank, part in incoming:
-            projections[self._shared[rank]] += part
+        for places, part in self._traded(projections, self._added_there, self._added_here):
+            projections[places] += part
+        for places, total in self._traded(projections, self._added_here, self._added_there):
+            projections[places] = total
         projections *= scale
 
         def add(i: int) -> None:
