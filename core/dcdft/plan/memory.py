@@ -19,6 +19,7 @@ from dcdft.plan.eigensolver_choice import STEP_WITH_WIDE_GAP
 from dcdft.plan.run_time import KEPT_OF_TILE
 
 PROGRAM_BYTES = 0.27e9  # Python, its libraries and compiled code
+_MPI_BYTES = 0.03e9  # the library and its buffers
 _PROJECTOR_TABLES = 20  # numbers per grid point
 _FOLDED_PROJECTOR_TABLES = 150  # the same for a recombined basis, whose domains share spheres
 _ENRICHMENT_COPIES = 8  # of a domain's functions and probes
@@ -36,7 +37,7 @@ def estimate_memory(plan: Plan, ranks: int = 1) -> float:
     if plan.method == "orbital-free":
         return PROGRAM_BYTES + kept + passing
     orbitals, solving = (_recombined_bytes if plan.method == "recombined" else _fragment_bytes)(plan, ranks)
-    return PROGRAM_BYTES + kept + orbitals + max(passing, solving)
+    return PROGRAM_BYTES + _MPI_BYTES * (ranks > 1) + kept + orbitals + max(passing, solving)
 
 
 def _field_bytes(plan: Plan) -> tuple[float, float]:
