@@ -41,7 +41,7 @@ class Fit:
 
 
 def _configurations(host: Host, constant: float, repeat: int) -> list[Atoms]:
-    """Rattled crystals, compressed, stretched and sheared, with and without a vacancy."""
+    """Rattled crystals, compressed and stretched along their axes, with and without a vacancy."""
     generator = np.random.default_rng(0)
     configurations = []
     for number in range(_CONFIGURATIONS):
