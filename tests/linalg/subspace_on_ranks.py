@@ -8,7 +8,7 @@ from scipy.linalg import eigh
 
 from dcdft.base.parallel.communicator import SERIAL, world
 from dcdft.linalg import scalapack, subspace
-from dcdft.linalg.alignment import alignment, polar_factor
+from dcdft.linalg.alignment import alignment, polar_factor, shared_alignment, shared_polar_factor
 from dcdft.linalg.eigensolvers import rayleigh_ritz
 from dcdft.linalg.spread import Spread
 from dcdft.linalg.subspace import lowest_states
@@ -48,6 +48,14 @@ def check_spread_rayleigh_ritz(dtype, points):
     assert np.allclose(found.conj().T @ (energies * found), np.diag(levels), atol=1e-8)
 
 
+def check_shared_rotations(source, target):
+    mine = comm.share(len(source))
+    for shared, whole in (shared_polar_factor, polar_factor), (shared_alignment, alignment):
+        with patch.object(subspace, "PRODUCT_PANEL", 70):
+            turned = shared(source[mine], target[mine], comm)(source[mine])
+        assert np.allclose(turned, source[mine] @ whole(source.conj().T @ target), atol=1e-8)
+
+
 class Diagonal:
     width, team = 8, SERIAL
 
@@ -77,10 +85,8 @@ for dtype in (float, complex):
     for points in 2 * SIZE, 4 * SIZE:
         check_spread_rayleigh_ritz(dtype, points)
 
-    for shape in (SIZE, COUNT), (COUNT, SIZE):
-        past_and_newest = random_values(1, shape, dtype) / SIZE
-        for nearest_rotation in polar_factor, alignment:
-            assert np.allclose(nearest_rotation(past_and_newest, comm), nearest_rotation(past_and_newest), atol=1e-8)
+    for counts in (SIZE, COUNT), (COUNT, SIZE):
+        check_shared_rotations(*(random_values(count, (2 * SIZE, count), dtype) / SIZE**0.5 for count in counts))
 
     basis[:, -1] = basis[:, 0]  # the overlap loses rank
     hamiltonian, overlap = basis.conj().T @ (energies * basis), basis.conj().T @ basis

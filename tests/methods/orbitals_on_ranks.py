@@ -10,6 +10,7 @@ from dcdft.base.parallel.communicator import SERIAL, world
 from dcdft.drivers.engine import Engine
 from dcdft.drivers.extended_states import extended_states
 from dcdft.io.checkpoint import open_checkpoint, write_checkpoint
+from dcdft.linalg import subspace
 from dcdft.methods.recombined.basis import Basis
 from helpers import chain, converge, skewed, soft
 
@@ -62,25 +63,49 @@ def predicted_residual(engine, positions):
     return step.free_energy, step.residual
 
 
-def check_history_and_checkpoint(domains):
-    plan, path = plan_for(chain(3), soft(domains=domains)).for_dynamics(), Path("spread.h5")
-    engine, start = Engine(plan, comm), plan.system.positions
-    velocities = 0.02 * np.random.default_rng(0).standard_normal(start.shape)
+def three_steps(plan, ranks, velocities):
+    engine = Engine(plan, ranks)
     for step in range(3):
-        engine.move(start + step * velocities, plan.system.cell)
+        engine.move(plan.system.positions + step * velocities, plan.system.cell)
         next(engine.iterations())
+        if step == 1 and plan.method != "recombined":  # so that the past has to be turned into more bands
+            assert engine.solver.fragments[0].bands.grow()
+            next(engine.iterations())
         engine.solver.remember(3)
-    write_checkpoint(path, engine.save(), comm)
-    # On two ranks, and on one.
-    loaded = Engine(plan, comm.split((0, 0, 1)))
+    return engine
+
+
+def restarted(engine, ranks):
+    path = Path("spread.h5")
+    write_checkpoint(path, engine.save(), engine.comm)
+    loaded = Engine(engine.plan, ranks)
     with open_checkpoint(path) as saved:
         loaded.load(saved["electrons"])
+    return loaded
+
+
+def with_shared_band_matrices():
+    """As for thousands of bands."""
+    return patch.multiple(subspace, PRODUCT_PANEL=8, _SHARED_FROM=8)
+
+
+def check_history_and_checkpoint(**tables):
+    plan = plan_for(chain(3), soft(**tables)).for_dynamics()
+    velocities = 0.02 * np.random.default_rng(0).standard_normal(plan.system.positions.shape)
+    positions, engine = plan.system.positions + 3 * velocities, three_steps(plan, comm, velocities)
+    loaded = restarted(engine, comm.split((0, 0, 1)))  # on two ranks, and on one
     assert comm.total(held_rows(engine)) == comm.broadcast(held_rows(loaded), 2)
-    found, expected = (predicted_residual(each, start + 3 * velocities) for each in (engine, loaded))
-    assert np.allclose(found, expected, rtol=0, atol=2e-5), (domains, found, expected)
+    found = [predicted_residual(loaded, positions)]
+    with with_shared_band_matrices():
+        shared = three_steps(plan, comm, velocities)
+        engines = restarted(engine, comm), restarted(shared, SERIAL), shared
+        found += [predicted_residual(each, positions) for each in engines]
+    expected = predicted_residual(engine, positions)
+    assert np.allclose(found, expected, rtol=0, atol=2e-5), (tables, found, expected)
 
 
 check_against_one_rank()
-check_history_and_checkpoint(WHOLE)
-check_history_and_checkpoint(DIVIDED)
+check_history_and_checkpoint(domains=WHOLE)
+check_history_and_checkpoint(domains=WHOLE, scf={"eigensolver": "cg"})
+check_history_and_checkpoint(domains=DIVIDED)
 print("passed")

@@ -28,6 +28,11 @@ def is_shared(size: int, count: int, comm: Communicator) -> bool:
     return comm.size > 1 and size >= _SHARED_FROM and min(count, size) >= comm.size
 
 
+def is_large(bands: int, comm: Communicator) -> bool:
+    """Whether ranks that hold rows of so many bands must do without whole matrices between them."""
+    return bands > PRODUCT_PANEL and is_shared(bands, bands, comm)
+
+
 def lowest_states(
     hamiltonian: Array, overlap: Array, count: int, cut: float, comm: Communicator
 ) -> tuple[Array, Array]:
@@ -57,6 +62,13 @@ def projected_rows(vectors: Array, images: Iterable[tuple[slice, Array]], comm: 
     return strip
 
 
+def gram_rows(left: Array, right: Array, comm: Communicator) -> Array:
+    """This rank's rows of left† right. The ranks hold rows of both."""
+    mine = comm.share(left.shape[1])
+    panels = column_blocks(right.shape[1], PRODUCT_PANEL)
+    return np.hstack([comm.sum(gram(left, right[:, columns]))[mine].copy() for columns in panels])
+
+
 def shared_states(
     hamiltonian: Array, overlap: Array, count: int, cut: float, comm: Communicator
 ) -> tuple[Array, Array]:
@@ -77,9 +89,14 @@ def shared_states(
 
 def rotated(vectors: Array, states: Array, by_states: Spread, points: int) -> Array:
     """Ψ c, from this rank's rows of Ψ, which has so many `points` in all, and its share of the `states`."""
-    states = states.astype(vectors.dtype)
     if vectors.shape[1] <= points // by_states.comm.size:  # all of c is then smaller than a second copy of Ψ
-        return combine(vectors, by_states.whole(states).T, overwrite=True)
+        return combine(vectors, by_states.whole(states.astype(vectors.dtype)).T, overwrite=True)
+    return rotated_copy(vectors, states, by_states)
+
+
+def rotated_copy(vectors: Array, states: Array, by_states: Spread) -> Array:
+    """The same as a new array, for which c passes by a panel at a time."""
+    states = states.astype(vectors.dtype)
     result = aligned_empty((len(vectors), by_states.length), vectors.dtype)
     for columns in column_blocks(by_states.length, PRODUCT_PANEL):
         result[:, columns] = combine(vectors, by_states.some_rows(states, columns).T)

@@ -12,6 +12,7 @@ from pathlib import Path
 from dcdft.base.parallel.threads import thread_count
 from dcdft.linalg.blocks import block_width
 from dcdft.linalg.eigensolvers import STRIP_COLUMNS
+from dcdft.linalg.subspace import PRODUCT_PANEL
 from dcdft.plan.band_counts import PROBES
 from dcdft.plan.choices import Plan
 from dcdft.plan.division import cost_model
@@ -58,6 +59,11 @@ def _value_bytes(plan: Plan) -> tuple[int, int]:
     return sum(sizes), max(sizes)
 
 
+def _held_of_band_matrix(bands: float, ranks: int) -> float:
+    """The rows of a matrix between the bands that a rank holds: its share, or a panel of them that passes by."""
+    return max(bands / ranks, min(bands, PRODUCT_PANEL) / 2)
+
+
 def _solving_bytes(plan: Plan, points: int, bands: float, jobs: int, team: int) -> float:
     """What the eigensolver needs in passing, on a rank with so many boxes like this. `team` ranks share their rows."""
     threads, widest = thread_count(), _value_bytes(plan)[1]
@@ -71,9 +77,7 @@ def _solving_bytes(plan: Plan, points: int, bands: float, jobs: int, team: int) 
     iterating = copies + _BLOCKS_PER_THREAD[solver] * blocks
     # The start is from the atomic orbitals, which are up to twice as many as the bands.
     starting = 1.6 * bands / team + 2 * blocks
-    dense = 60 * bands**2 * widest / 4
-    if solver == "chebyshev" and not plan.dynamics:  # the others need some of these matrices whole
-        dense /= team
+    dense = 15 * widest * bands * (bands if solver == "lobpcg" else _held_of_band_matrix(bands, team))
     return at_once * (points * widest * max(iterating, starting) + dense)
 
 
@@ -118,7 +122,7 @@ def _recombined_bytes(plan: Plan, ranks: int) -> tuple[float, float]:
     if len(plan.tiling) == 1:
         states = domains * each * bands
         kept += states * (with_neighbours if holders > 1 else 1) + 2 * blocks / holders
-        passing = max(passing, 3 * states / holders + 50 * bands**2 / (1 if plan.dynamics else holders))
+        passing = max(passing, 3 * states / holders + 50 * bands * _held_of_band_matrix(bands, holders))
     else:
         size = each * model.domains_around_tile(counts, plan.tiling.counts)
         kept += 3 * blocks * with_neighbours + KEPT_OF_TILE * size**2 * max(len(plan.tiling) / ranks, 1)

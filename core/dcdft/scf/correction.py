@@ -10,10 +10,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from dcdft.base.arrays import Array
+from dcdft.linalg import subspace
+from dcdft.linalg.blocks import column_blocks
 from dcdft.linalg.dense import add_product, for_each_chunk, gram, hermitian_gram
 from dcdft.linalg.eigensolvers import rank_cut, rayleigh_ritz
 from dcdft.linalg.products import product
-from dcdft.linalg.subspace import lowest_states
+from dcdft.linalg.spread import Spread
 from dcdft.scf.descent import Descent
 from dcdft.scf.hamiltonian import Hamiltonian
 
@@ -87,34 +89,57 @@ def _add(target: Array, values: Array) -> None:
 def _residuals(hamiltonian: Hamiltonian, levels: Array, vectors: Array, bands: slice) -> tuple[Array, Array]:
     """⟨ψ|H|ψ⟩ of all bands, given their rough levels, and R (points, bands) of this rank's."""
     residuals, changes = hamiltonian.apply_alone(vectors[:, bands], levels[bands]), np.zeros(len(levels))
-    couplings = (hermitian_gram if residuals.shape == vectors.shape else gram)(vectors, residuals)
-    couplings = hamiltonian.spread.comm.sum(couplings)
-    add_product(residuals, vectors, -couplings)
-    changes[bands] = couplings[bands].diagonal().real
+    comm, count = hamiltonian.spread.comm, residuals.shape[1]
+    for panel in column_blocks(count, subspace.PRODUCT_PANEL) if subspace.is_large(count, comm) else [slice(0, count)]:
+        part = residuals[:, panel]
+        couplings = comm.sum((hermitian_gram if part.shape == vectors.shape else gram)(vectors, part))
+        add_product(part, vectors, -couplings)
+        changes[bands][panel] = couplings[bands][panel].diagonal().real
     return levels + hamiltonian.team.sum(changes), residuals
 
 
 def _sorted_out(hamiltonian: Hamiltonian, vectors: Array, bands: slice) -> tuple[Array, Array, Array]:
     """A Rayleigh-Ritz step, and then `_residuals`. Without a team, one application of H serves both."""
-    count = vectors.shape[1]
     if hamiltonian.team.size == 1:
-        residuals, ranks = hamiltonian.apply_alone(vectors), hamiltonian.ranks
-        matrices = ranks.sum(hermitian_gram(vectors, residuals)), ranks.sum(hermitian_gram(vectors, vectors))
-        levels, rotation = lowest_states(*matrices, count, rank_cut(vectors.dtype), ranks)
-        if len(levels) == count:
-            rotation, scales = rotation.astype(vectors.dtype), levels.astype(vectors.real.dtype)
-
-            def rotate(rows: slice) -> None:
-                product(vectors[rows].copy(), rotation, vectors[rows])
-                applied = residuals[rows].copy()
-                np.multiply(vectors[rows], -scales, out=residuals[rows])
-                product(applied, rotation, residuals[rows], add=True)
-
-            for_each_chunk(rotate, len(vectors))
-            return levels, vectors, residuals
-    levels, sorted_vectors = rayleigh_ritz(hamiltonian, vectors, count)
+        sort_out = _sort_out_shared if subspace.is_large(vectors.shape[1], hamiltonian.ranks) else _sort_out_whole
+        if found := sort_out(hamiltonian, vectors, hamiltonian.apply_alone(vectors)):
+            return found
+    levels, sorted_vectors = rayleigh_ritz(hamiltonian, vectors, vectors.shape[1])
     levels, residuals = _residuals(hamiltonian, levels, sorted_vectors, bands)
     return levels, sorted_vectors, residuals
+
+
+def _sort_out_whole(hamiltonian: Hamiltonian, vectors: Array, applied: Array) -> tuple[Array, Array, Array] | None:
+    """In place, from `applied` = HΨ, with whole matrices between the bands. None if the vectors have lost rank."""
+    count, ranks = vectors.shape[1], hamiltonian.ranks
+    matrices = ranks.sum(hermitian_gram(vectors, applied)), ranks.sum(hermitian_gram(vectors, vectors))
+    levels, rotation = subspace.lowest_states(*matrices, count, rank_cut(vectors.dtype), ranks)
+    if len(levels) < count:
+        return None
+    rotation, scales = rotation.astype(vectors.dtype), levels.astype(vectors.real.dtype)
+
+    def rotate(rows: slice) -> None:
+        product(vectors[rows].copy(), rotation, vectors[rows])
+        unrotated = applied[rows].copy()
+        np.multiply(vectors[rows], -scales, out=applied[rows])
+        product(unrotated, rotation, applied[rows], add=True)
+
+    for_each_chunk(rotate, len(vectors))
+    return levels, vectors, applied
+
+
+def _sort_out_shared(hamiltonian: Hamiltonian, vectors: Array, applied: Array) -> tuple[Array, Array, Array] | None:
+    """The same, with a share of those matrices on each rank."""
+    count, comm, points = vectors.shape[1], hamiltonian.spread.comm, hamiltonian.spread.length
+    matrix, overlap = (subspace.projected_rows(vectors, [(slice(0, count), each)], comm) for each in (applied, vectors))
+    levels, states = subspace.shared_states(matrix, overlap, count, rank_cut(vectors.dtype), comm)
+    if len(levels) < count:
+        return None
+    for each in vectors, applied:
+        each[...] = subspace.rotated(each, states, Spread(comm, count), points)
+    scales = levels.astype(vectors.real.dtype)
+    for_each_chunk(lambda rows: np.subtract(applied[rows], vectors[rows] * scales, out=applied[rows]), len(vectors))
+    return levels, vectors, applied
 
 
 def _into_corrections(

@@ -7,17 +7,19 @@ are a hundred times smaller, so 16 bits hold them as exactly as single precision
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from dcdft.base.arrays import Array, Tree
 from dcdft.base.compiling import kernel
-from dcdft.linalg.alignment import polar_factor
+from dcdft.linalg.alignment import Turn, polar_factor, shared_polar_factor
 from dcdft.linalg.blocks import as_real
 from dcdft.linalg.dense import adjoint, combine, for_each_chunk
 from dcdft.linalg.products import product
 from dcdft.linalg.spread import WHOLE, Spread
+from dcdft.linalg.subspace import is_large, rotated_copy
 
 _LARGEST_LEVEL = 32767  # of a 16-bit integer
 
@@ -74,16 +76,33 @@ class OrbitalHistory:
         if steps == 1:  # the vectors themselves are then the prediction
             self._newest, self._changes, self._rotation = None, [], None
             return
-        if self._newest is None:
-            self._newest, self._rotation = vectors * amplitudes, np.diag(amplitudes)
+        comm, newest = self._spread.comm, self._newest
+        if newest is None:
+            self._newest = vectors * amplitudes
+            self._rotation = None if is_large(len(amplitudes), comm) else np.diag(amplitudes)
             return
-        overlap = amplitudes[:, None] * self._spread.gram(vectors, self._newest)
-        alignment = polar_factor(overlap, self._spread.comm)
         del self._changes[steps - 2 :]  # n steps have n - 1 changes, and one is about to be added
-        if self._newest.shape != vectors.shape:  # the number of bands changed, so the past is turned instead
-            self._rotate(self._newest, adjoint(alignment))
+        if is_large(min(len(amplitudes), newest.shape[1]), comm):
+            self._add_with_shared_matrices(vectors * amplitudes, newest)
+        else:
+            self._add_with_whole_matrices(vectors, amplitudes, newest)
+
+    def _add_with_shared_matrices(self, step: Array, newest: Array) -> None:
+        if newest.shape == step.shape:
+            step = shared_polar_factor(step, newest, self._spread.comm)(step)
+        else:
+            newest = self._turn_past(newest, shared_polar_factor(newest, step, self._spread.comm))
+        change = _Change.empty_for(step)
+        for_each_chunk(lambda rows: change.set(rows, step[rows] - newest[rows]), len(step))
+        self._newest, self._changes, self._rotation = step, [change, *self._changes], None
+
+    def _add_with_whole_matrices(self, vectors: Array, amplitudes: Array, newest: Array) -> None:
+        overlap = amplitudes[:, None] * self._spread.gram(vectors, newest)
+        alignment = self._spread.comm.broadcast(polar_factor(overlap))
+        if newest.shape != vectors.shape:
+            self._newest = newest = self._turn_past(newest, partial(combine, coefficients=adjoint(alignment)))
             alignment = np.eye(len(amplitudes))
-        newest, change = self._newest, _Change.empty_for(vectors)
+        change = _Change.empty_for(vectors)
         self._rotation = rotation = (amplitudes[:, None] * alignment).astype(vectors.dtype)
 
         def advance(rows: slice) -> None:
@@ -94,14 +113,15 @@ class OrbitalHistory:
         for_each_chunk(advance, len(vectors))
         self._changes.insert(0, change)
 
-    def _rotate(self, newest: Array, rotation: Array) -> None:
-        """Turn every step into another number of columns."""
-        self._newest = combine(newest, rotation)
+    def _turn_past(self, newest: Array, turn: Turn) -> Array:
+        """If the number of bands has changed, the past is turned onto the present. Returns the turned `newest`."""
+        turned = turn(newest)
         for age, change in enumerate(self._changes):
             values = np.zeros_like(newest)
             change.add_to(values, slice(None), 1.0)
-            self._changes[age] = _Change.empty_for(self._newest)
-            self._changes[age].set(slice(None), combine(values, rotation))
+            self._changes[age] = _Change.empty_for(turned)
+            self._changes[age].set(slice(None), turn(values))
+        return turned
 
     def predict(self, weights: list[float], vectors: Array) -> Array:
         """Σ_k weights[k] Y_k, newest first. It takes the place of the present `vectors`, if it fits there."""
@@ -139,12 +159,19 @@ class OrbitalHistory:
         """`vectors` are those that were saved along with it."""
         read = self._spread.read
         if "rotation" in tree:
-            self._rotation = tree["rotation"]
-            self._newest = combine(vectors, tree["rotation"])
+            self._load_rotation(tree, vectors)
         elif "newest" in tree:
             self._newest = read(tree, "newest").astype(vectors.dtype)
         changes = [tree["changes"][str(age)] for age in range(len(tree["changes"]))]
         self._changes = [_Change(read(change, "levels"), read(change, "scales")) for change in changes]
+
+    def _load_rotation(self, tree: Mapping[str, Any], vectors: Array) -> None:
+        by_bands = Spread(self._spread.comm, vectors.shape[1])
+        if is_large(by_bands.length, by_bands.comm):
+            columns = by_bands.by_bands(by_bands.read(tree, "rotation"))[1].T
+            self._newest, self._rotation = rotated_copy(vectors, columns, by_bands), None
+        else:
+            self._newest, self._rotation = combine(vectors, tree["rotation"]), tree["rotation"]
 
     def load_full_steps(self, past: Mapping[str, Any], dtype: np.dtype) -> None:
         """Checkpoints of formats 1 and 2 hold each step's Y in full, by age, and not aligned."""

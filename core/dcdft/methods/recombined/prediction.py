@@ -6,10 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from dcdft.base.arrays import Array
-from dcdft.linalg.alignment import alignment, polar_factor
+from dcdft.linalg.alignment import alignment, polar_factor, shared_alignment
+from dcdft.linalg.block_matrix import row_slices
 from dcdft.linalg.blocks import column_dots, real_type
-from dcdft.linalg.dense import adjoint, gram, wide_type
+from dcdft.linalg.dense import adjoint, gram
 from dcdft.linalg.products import inner_products, product
+from dcdft.linalg.subspace import is_large
 from dcdft.methods.ownership import Ownership
 from dcdft.methods.recombined.basis import Basis, Coefficients
 from dcdft.methods.recombined.enrichment import orthonormalise
@@ -23,20 +25,26 @@ class PastStep:
     rows: dict[int, Array]
 
 
-# From past and newest coefficients in one basis to each domain's rotation of the past ones.
-Aligner = Callable[[Ownership, Coefficients, Coefficients], dict[int, Array]]
+Aligned = Callable[[int], Array]  # gives a domain's rows of a past step, rotated onto the newest
+# Its arguments are the past step's own coefficients, those in the newest basis, and the newest step's.
+Aligner = Callable[[Ownership, Coefficients, Coefficients, Coefficients], Aligned]
 
 
-def align_together(ownership: Ownership, past: Coefficients, newest: Coefficients) -> dict[int, Array]:
+def align_together(ownership: Ownership, rows: Coefficients, past: Coefficients, newest: Coefficients) -> Aligned:
     """For states of the whole system."""
     first, comm = ownership.mine[0], ownership.comm
-    zeros = np.zeros((past[first].shape[1], newest[first].shape[1]), wide_type(past[first].dtype))
-    total = sum((gram(past[i], newest[i]) for i in ownership.owned), zeros)  # a rank may own no domain
-    return dict.fromkeys(past, alignment(comm.sum(total), comm))
+    source, target = (np.vstack([each[i] for i in ownership.mine]) for each in (past, newest))
+    source *= bool(ownership.owned)  # of the ranks that share a domain, one counts it
+    if is_large(min(source.shape[1], target.shape[1]), comm):
+        turned = shared_alignment(source, target, comm)(np.vstack([rows[i] for i in ownership.mine]))
+        slices = row_slices({i: len(rows[i]) for i in ownership.mine})
+        return lambda i: turned[slices[i]]
+    rotation = comm.broadcast(alignment(comm.sum(gram(source, target)))).astype(rows[first].dtype)
+    return lambda i: rows[i] @ rotation
 
 
-def align_each(ownership: Ownership, past: Coefficients, newest: Coefficients) -> dict[int, Array]:
-    return {i: polar_factor(gram(past[i], newest[i])) for i in past}
+def align_each(ownership: Ownership, rows: Coefficients, past: Coefficients, newest: Coefficients) -> Aligned:
+    return lambda i: rows[i] @ polar_factor(gram(past[i], newest[i])).astype(rows[i].dtype)
 
 
 def predict_states(
@@ -51,16 +59,13 @@ def predict_states(
     ownership, newest, past = basis.ownership, past[0], past[: len(weights)]
     overlaps = ownership.each(lambda i: [inner_products(newest.functions[i], step.functions[i]) for step in past[1:]])
     alignments = [
-        align(ownership, {i: overlaps[i][k] @ step.rows[i] for i in ownership.mine}, newest.rows)
+        align(ownership, step.rows, {i: overlaps[i][k] @ step.rows[i] for i in ownership.mine}, newest.rows)
         for k, step in enumerate(past[1:])
     ]
 
     def predict(i: int) -> tuple[Array, Array]:
         functions = newest.functions[i]
-        aligned = [
-            step.rows[i] @ (weight * rotations[i]).astype(basis.dtype)
-            for step, weight, rotations in zip(past[1:], weights[1:], alignments, strict=True)
-        ]
+        aligned = [float(weight) * rows_of(i) for weight, rows_of in zip(weights[1:], alignments, strict=True)]
         inside = weights[0] * newest.rows[i] + sum(
             overlap @ rows for overlap, rows in zip(overlaps[i], aligned, strict=True)
         )
