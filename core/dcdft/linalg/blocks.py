@@ -75,9 +75,9 @@ def _suits_kernels(columns: Array, block: Array) -> bool:
     return alike and block.flags.c_contiguous and block.shape[1] == block_width(block.dtype)
 
 
-def block_of(vectors: Array, columns: slice) -> Array:
+def block_of(vectors: Array, columns: slice, out: Array | None = None) -> Array:
     """A copy of some columns, padded with zeros."""
-    source, block = vectors[:, columns], empty_block(len(vectors), vectors.dtype)
+    source, block = vectors[:, columns], empty_block(len(vectors), vectors.dtype) if out is None else out
     if _suits_kernels(source, block):
         _gather(*_strided(source), as_real(block))
     else:

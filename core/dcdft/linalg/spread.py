@@ -140,6 +140,9 @@ class Spread:
         ranks = range(self.comm.size)
         return [(rank, block[self.comm.share(self.length, rank)]) for block in whole_blocks for rank in ranks]
 
+    def _pieces_of_others(self, whole_blocks: list[Array]) -> list[tuple[int, Array]]:
+        return [(rank, piece) for rank, piece in self._pieces(whole_blocks) if rank != self.comm.rank]
+
     def _in_rounds(
         self,
         function: BlockFunction,
@@ -150,21 +153,29 @@ class Spread:
         when_done: Callable[[], None] = lambda: None,
     ) -> None:
         """A round takes blocks that are next to each other, since those cost about the same."""
-        comm = self.comm
         if columns is None:
             columns = blocks.column_blocks(vectors.shape[1], blocks.block_width(vectors.dtype))
-        per_round = comm.size * blocks_per_rank
+        per_round = self.comm.size * blocks_per_rank
         for first in range(0, len(columns), per_round):
-            jobs = columns[::-1][first : first + per_round]
-            mine = [(blocks.empty_block(self.length, vectors.dtype), job) for job in jobs[comm.rank :: comm.size]]
-            parts = [(number % comm.size, blocks.block_of(vectors, job)) for number, job in enumerate(jobs)]
-            comm.trade(parts, self._pieces([block for block, _ in mine]))
-            results = parallel_map(lambda job: np.ascontiguousarray(function(*job), vectors.dtype), mine)
-            when_done()
-            comm.trade(self._pieces(results), parts)
-            for job, (_, part) in zip(jobs, parts, strict=True):
-                blocks.set_columns(out, job, part)
-            del mine, parts, results  # before the next round's are allocated
+            self._round(function, vectors, out, columns[::-1][first : first + per_round], when_done)
+
+    def _round(
+        self, function: BlockFunction, vectors: Array, out: Array, jobs: list[slice], when_done: Callable[[], None]
+    ) -> None:
+        comm = self.comm
+        mine = [(blocks.empty_block(self.length, vectors.dtype), job) for job in jobs[comm.rank :: comm.size]]
+        for block, job in mine:
+            blocks.block_of(vectors, job, block[self.rows])
+        away = {number: job for number, job in enumerate(jobs) if number % comm.size != comm.rank}
+        parts = [(number % comm.size, blocks.block_of(vectors, job)) for number, job in away.items()]
+        comm.trade(parts, self._pieces_of_others([block for block, _ in mine]))
+        results = parallel_map(lambda job: np.ascontiguousarray(function(*job), vectors.dtype), mine)
+        when_done()
+        comm.trade(self._pieces_of_others(results), parts)
+        for result, (_, job) in zip(results, mine, strict=True):
+            blocks.set_columns(out, job, result[self.rows])
+        for job, (_, part) in zip(away.values(), parts, strict=True):
+            blocks.set_columns(out, job, part)
 
 
 WHOLE = Spread(SERIAL, 0)  # for arrays of any length that are not spread. It has no `rows` to ask for.
