@@ -8,9 +8,10 @@ import numpy as np
 from dcdft.base.arrays import Array
 from dcdft.base.parallel.communicator import Communicator
 from dcdft.base.parallel.threads import parallel_map
+from dcdft.linalg.block_row import BlockRow
 from dcdft.linalg.dense import adjoint
 from dcdft.linalg.operator import Operator, lanczos_bounds
-from dcdft.linalg.products import product
+from dcdft.linalg.products import for_real_view
 
 # The block (α, β) of a Hermitian matrix is halves[α][β] + halves[β][α]†. Each domain has its own, halves[α][α].
 Halves = dict[int, dict[int, Array]]
@@ -42,10 +43,19 @@ def dense_matrix(halves: Halves, subspaces: dict[int, Array | None]) -> tuple[Ar
     return matrix, slices
 
 
+def start_step(block: Array, out: Array, scale: float, shift: float, keep: float) -> None:
+    """The part of `Operator.step` without H: out ← keep · out - scale · shift · block."""
+    if keep:
+        out *= keep
+        out -= scale * shift * block
+    else:  # `out` may hold anything
+        np.multiply(block, -scale * shift, out=out)
+
+
 class DomainOperator(Operator):
     """Acts on coefficients in a basis of domain functions."""
 
-    width = 64  # enough for BLAS to run near its peak
+    width = 64  # enough for the products to run near their peak
     dtype: np.dtype
     size: int  # of the whole basis
     slices: dict[int, slice]  # the rows of each domain that this rank holds
@@ -79,15 +89,14 @@ class BlockMatrix(DomainOperator):
         for i, row in halves.items():
             for j, block in row.items():
                 blocks[j][i] = blocks[j].get(i, 0) + adjoint(block)
-        # One product per domain, with its blocks side by side.
-        self._strips = [np.hstack(list(row.values()), dtype=self.dtype) for row in blocks.values()]
-        self._columns = [np.r_[tuple(self.slices[j] for j in row)] for row in blocks.values()]
+        self._rows = {i: BlockRow(row, self.slices, self.dtype) for i, row in blocks.items()}
 
     def step(self, block: Array, out: Array, scale: float = 1.0, shift: float = 0.0, keep: float = 0.0) -> Array:
         """out ← scale (H - shift) block + keep · out."""
-        for rows, strip, columns in zip(self.slices.values(), self._strips, self._columns, strict=True):
-            result = scale * (product(strip, block[columns]) - shift * block[rows])
-            out[rows] = result + keep * out[rows] if keep else result
+        start_step(block, out, scale, shift, keep)
+        factor = for_real_view(np.multiply(block, scale, dtype=self.dtype))
+        for i, row in self._rows.items():
+            row.add_product(out[self.slices[i]], factor)
         return out
 
     def _transform(self, function: Callable[[Array, slice], Array], vectors: Array, blocks: list[slice]) -> None:

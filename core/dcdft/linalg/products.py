@@ -15,7 +15,7 @@ def _suit_kernels(*arrays: Array) -> bool:
     return all(each.flags.c_contiguous and each.dtype == arrays[0].dtype and each.size for each in arrays)
 
 
-def _for_real_view(small: Array) -> Array:
+def for_real_view(small: Array) -> Array:
     """The factor that acts on `as_real` columns, with its rows on cache lines."""
     if small.dtype.kind == "c":  # a row for each column's real part, and one for its imaginary part
         small = as_real(np.ascontiguousarray(np.stack([small, 1j * small], axis=1).reshape(-1, small.shape[1])))
@@ -33,7 +33,7 @@ def product(tall: Array, small: Array, out: Array | None = None, add: bool = Fal
     is_cached = small.nbytes * (2 if small.dtype.kind == "c" else 1) <= _CACHED_BYTES
     pays = (MANY_REGISTERS or is_one_vector_wide) and is_cached and tall.size >= _FEWEST_NUMBERS
     if pays and _suit_kernels(tall, out):
-        tall_product(as_real(out), as_real(tall), _for_real_view(small), add)
+        tall_product(as_real(out), as_real(tall), for_real_view(small), add)
     elif add:
         out += tall @ small
     else:

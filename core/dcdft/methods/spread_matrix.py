@@ -10,9 +10,10 @@ import numpy as np
 
 from dcdft.base.arrays import Array
 from dcdft.base.parallel.communicator import SERIAL
-from dcdft.linalg.block_matrix import DomainOperator, Halves, row_slices
+from dcdft.linalg.block_matrix import DomainOperator, Halves, row_slices, start_step
+from dcdft.linalg.block_row import BlockRow
 from dcdft.linalg.dense import adjoint
-from dcdft.linalg.products import product
+from dcdft.linalg.products import for_real_view
 from dcdft.linalg.projected_matrix import DomainProjectors
 from dcdft.linalg.spread import Spread
 from dcdft.methods.ownership import Halo, Ownership
@@ -93,22 +94,17 @@ class SpreadMatrix(DomainOperator):
         self.slices = row_slices({i: sizes[i] for i in halves})
         self.dtype = next(row[i].dtype for i, row in halves.items())
         blocks = whole_rows(halves, ownership)
-        self._joined = {i: list(row) for i, row in blocks.items()}
-        self._halo = Halo(ownership, (j for row in blocks.values() for j in row))
-        # One product per domain, with its blocks side by side.
-        self._strips = {i: np.hstack(list(blocks.pop(i).values()), dtype=self.dtype) for i in halves}
+        self._near = row_slices({j: sizes[j] for j in sorted({j for row in blocks.values() for j in row})})
+        self._halo = Halo(ownership, self._near)
+        self._rows = {i: BlockRow(blocks.pop(i), self._near, self.dtype) for i in halves}
 
     def step(self, block: Array, out: Array, scale: float = 1.0, shift: float = 0.0, keep: float = 0.0) -> Array:
         """out ← scale (H - shift) block + keep · out, for this rank's rows."""
         mine = {i: block[rows] for i, rows in self.slices.items()}
         near = self._halo.arrays(mine, lambda j: np.empty((self._sizes[j], block.shape[1]), block.dtype))
-
-        def update(i: int) -> None:
-            rows, joined = self.slices[i], np.vstack([near[j] for j in self._joined[i]])
-            result = scale * (product(self._strips[i], joined) - shift * block[rows])
-            out[rows] = result + keep * out[rows] if keep else result
-
-        self._ownership.each(update)
+        start_step(block, out, scale, shift, keep)
+        factor = for_real_view(np.multiply(np.vstack([near[j] for j in self._near]), scale, dtype=self.dtype))
+        self._ownership.each(lambda i: self._rows[i].add_product(out[self.slices[i]], factor))
         if self._projectors is not None:
             self._projectors.apply(block, out, self.slices, scale)
         return out

@@ -17,7 +17,7 @@ from scipy import sparse
 from dcdft.base.arrays import Array, Shape
 from dcdft.grids.grid import Box, Grid
 from dcdft.grids.kinetic import KineticInverse, Separable, apply_term
-from dcdft.grids.stencils import along_axes
+from dcdft.grids.stencils import along_axes, along_axis
 from dcdft.plan.partition import Partition
 
 _NEGLIGIBLE_COUPLING = 1e-8  # of the kinetic operator's largest element
@@ -181,11 +181,21 @@ class Patch:
 
     def zone_fields(self, potential: Array) -> list[Array]:
         """The folded values in each zone of a potential on the support."""
-        return [along_axes(zone.weights, potential) for zone in self.zones]
+        # Zones with the same offsets along the first axes share the work along those.
+        folded: dict[tuple[int, ...], Array] = {(): potential}
+        for axis, zone in product(range(3), self.zones):
+            if (offsets := zone.offset[: axis + 1]) not in folded:
+                folded[offsets] = along_axis(zone.weights[axis], folded[offsets[:-1]], axis)
+        return [folded[zone.offset] for zone in self.zones]
 
     def unfold_products(self, products: list[tuple[Zone, Array]]) -> Array:
         """The transpose of `zone_fields`: a field on the support, from products of values with their mirror values."""
-        return np.sum([along_axes([w.T for w in zone.weights], values) for zone, values in products], axis=0)
+        zones = [zone for zone, _ in products]
+        sums: dict[tuple[int, ...], Array] = {zone.offset: values for zone, values in products}
+        for axis in (2, 1, 0):
+            for offsets, zone in {zone.offset[: axis + 1]: zone for zone in zones}.items():
+                sums[offsets[:-1]] = sums.get(offsets[:-1], 0) + along_axis(zone.weights[axis].T, sums[offsets], axis)
+        return sums.get((), np.zeros(()))
 
 
 class Folding:
