@@ -12,7 +12,7 @@ from dcdft.drivers.extended_states import extended_states
 from dcdft.io.checkpoint import open_checkpoint, write_checkpoint
 from dcdft.linalg import subspace
 from dcdft.methods.recombined.basis import Basis
-from helpers import chain, converge, skewed, soft
+from helpers import chain, converge, silicon, skewed, soft
 
 WHOLE, DIVIDED = {"counts": [1, 1, 1]}, {"counts": [3, 1, 1]}
 CASES = {
@@ -48,6 +48,15 @@ def check_against_one_rank():
             found = outcome(name, comm)
         for key, expected in references.get(name, {}).items():
             assert np.allclose(found[key], expected, rtol=0, atol=LIMITS[key]), (name, key, found[key] - expected)
+
+
+def levels_after_fixed_steps(ranks):
+    """As along a trajectory. The upper blocks of bands need the other ranks' help, and the lowest does not."""
+    engine = Engine(plan_for(silicon((2, 1, 1)), soft(**CASES["cg"][1])), ranks)
+    next(engine.iterations())
+    bands = engine.solver.fragments[0].bands
+    bands.improve(engine.solver.ions, 1e-5, fixed_steps=2)
+    return bands.levels[bands.occupations > 0.5]
 
 
 def held_rows(engine):
@@ -105,6 +114,7 @@ def check_history_and_checkpoint(**tables):
 
 
 check_against_one_rank()
+assert np.allclose(levels_after_fixed_steps(comm), levels_after_fixed_steps(SERIAL), rtol=0, atol=LIMITS["level"])
 check_history_and_checkpoint(domains=WHOLE)
 check_history_and_checkpoint(domains=WHOLE, scf={"eigensolver": "cg"})
 check_history_and_checkpoint(domains=DIVIDED)

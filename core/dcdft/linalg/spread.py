@@ -99,8 +99,11 @@ class Spread:
         self._in_rounds(function, vectors, result, None, free_threads())
         return result
 
-    def transform_beside(self, function: BlockFunction, vectors: Array, others: Array) -> None:
-        """`transform`, for a function that calls `project_out` with `others`, however often it likes."""
+    def transform_beside(self, function: BlockFunction, vectors: Array, others: Array, first_caller: int = 0) -> None:
+        """`transform`, for a function that calls `project_out` with `others`, however often it likes.
+
+        It must not do so for the blocks that lie wholly before the column `first_caller`, as the first rank gives it.
+        """
         if self.is_whole:
             blocks.transform_blocks(function, vectors)
             return
@@ -109,8 +112,11 @@ class Spread:
             while self._project_together(others, None):
                 pass
 
-        # Only the main thread may call MPI, so the threads share one block.
-        self._in_rounds(function, vectors, vectors, None, 1, when_done=help_the_rest)
+        width = blocks.block_width(vectors.dtype)
+        columns, split = blocks.column_blocks(vectors.shape[1], width), self.comm.broadcast(first_caller) // width
+        # Only the main thread may call MPI, so the threads share a block that may be projected.
+        self._in_rounds(function, vectors, vectors, columns[split:], 1, when_done=help_the_rest)
+        self._in_rounds(function, vectors, vectors, columns[:split], free_threads())
 
     def project_out(self, others: Array, block: Array) -> None:
         """block ← (1 - ΨΨ†) block, for a whole block and orthonormal Ψ = `others`. Only within `transform_beside`."""

@@ -157,5 +157,7 @@ def _into_corrections(
         outcomes.append(descent.run_fixed(steps) if goal.fixed_steps else descent.run())
         return descent.correction
 
-    hamiltonian.spread.transform_beside(correct, residuals, vectors)
+    # With a fixed number of steps, only the exposed bands are projected, and those are the highest.
+    first_projected = int(exposed[bands].argmax()) if goal.fixed_steps and exposed[bands].any() else 0
+    hamiltonian.spread.transform_beside(correct, residuals, vectors, first_projected)
     return all(outcomes)
