@@ -9,7 +9,6 @@ import numpy as np
 
 from dcdft.base.arrays import Array
 from dcdft.linalg.blocks import real_type
-from dcdft.linalg.dense import gram
 from dcdft.linalg.lapack import lowest_eigenstates
 from dcdft.methods.recombined.basis import Basis
 from dcdft.plan.tiles import Distance
@@ -30,9 +29,9 @@ def height_moments(basis: Basis, i: int) -> Array:
     moments = np.zeros((3, 2, functions.shape[1], functions.shape[1]), functions.dtype)
     for axis, spacing in enumerate(partition.grid.plane_spacings):
         if partition.counts[axis] > 1:
-            heights = ((np.arange(shaped.shape[axis]) + 0.5) * spacing).astype(real_type(functions.dtype))
-            raised = (shaped * heights.reshape(-1, *[1] * (3 - axis))).reshape(functions.shape)
-            moments[axis] = gram(functions, raised), gram(raised, raised)
+            planes = np.moveaxis(shaped, axis, 0).reshape(shaped.shape[axis], -1, functions.shape[1])
+            heights = ((np.arange(len(planes)) + 0.5) * spacing).astype(real_type(functions.dtype))
+            moments[axis] = np.tensordot([heights, heights**2], planes.conj().swapaxes(1, 2) @ planes, 1)
     return moments
 
 
