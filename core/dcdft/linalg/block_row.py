@@ -9,10 +9,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from dcdft.base.arrays import Array
-from dcdft.base.compiling import kernel
 from dcdft.linalg.blocks import as_real
-from dcdft.linalg.lanes import prefetch
-from dcdft.linalg.register_tile import TILE_ROWS, TILE_VECTORS, VECTOR_BYTES, tile_product
+from dcdft.linalg.narrow_products import add_piece_products
 
 _WIDEST_PIECE = 256  # real columns; the rows of the vectors that they meet must stay in cache
 
@@ -34,23 +32,4 @@ class BlockRow:
         """out += row @ vectors, for a contiguous `out`, and the vectors as `products.for_real_view` gives them."""
         out = as_real(out)
         assert out.flags.c_contiguous and out.dtype == factor.dtype == self._values.dtype  # the kernel checks nothing
-        _add_pieces(out, self._values, self._pieces, factor)
-
-
-@kernel()
-def _add_pieces(out: Array, values: Array, pieces: Array, factor: Array) -> None:
-    """`values` has one piece after the other, and `pieces` has each one's first row of `factor` and its width."""
-    (rows, columns), stride, lanes = out.shape, factor.shape[1], VECTOR_BYTES // out.itemsize
-    width, start = TILE_VECTORS * lanes, 0
-    for first, depth in pieces:
-        share = -(-TILE_ROWS * depth // max(-(-columns // width), 1))
-        for i in range(0, rows, TILE_ROWS):
-            ahead = start + (i + 2 * TILE_ROWS) * depth
-            for j in range(0, columns, width):
-                for place in range(ahead, ahead + share, lanes):
-                    prefetch(values, place)
-                ahead += share
-                offsets = i * columns + j, start + i * depth, first * stride + j
-                layout = rows - i, depth, columns, depth, 1, stride
-                tile_product((out, values, factor), offsets, layout, columns - j, True)
-        start += rows * depth
+        add_piece_products(out, self._values, self._pieces, factor)

@@ -55,6 +55,16 @@ def tall_product(out: Array, tall: Array, small: Array, add: bool) -> None:
 
 
 @kernel()
+def add_piece_products(out: Array, values: Array, pieces: Array, factor: Array) -> None:
+    """out += Σ piece @ its rows of `factor`. `values` has them in turn, and `pieces` their (first row, width)."""
+    rows, start = len(out), 0
+    for first, depth in pieces:
+        piece = values[start : start + rows * depth].reshape(rows, depth)
+        tall_product(out, piece, factor[first : first + depth], True)
+        start += rows * depth
+
+
+@kernel()
 def stacked_product(out: Array, matrix: Array, stack: Array, add: bool) -> None:
     """out[n] = matrix @ stack[n], or += if `add`, for a small matrix."""
     (rows, depth), columns, lanes = matrix.shape, stack.shape[2], VECTOR_BYTES // stack.itemsize
