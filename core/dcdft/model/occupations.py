@@ -1,5 +1,6 @@
 """Occupation numbers, entropy and the Fermi level."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,7 +12,7 @@ from dcdft.base.parallel.communicator import SERIAL, Communicator
 _BISECTIONS = 55  # which leave nothing but rounding error
 _COLD_SMEARING = "marzari-vanderbilt"
 _COLD_COUNT_ERROR = 1e-10  # of the electrons
-_COLD_STEP = 0.25  # widths; N(μ) has no finer features
+_SEARCH_STEP = 0.25  # widths; N(μ) has no finer features
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,16 +58,19 @@ class Occupier:
         fermi_levels = [-np.inf] * len(self.electrons)
         for pool, electrons in enumerate(self.electrons):
             chosen = pools == pool
-            if electrons <= 0:
-                continue
-            if self.smearing == "none":
-                level, occupations[chosen] = self._fill_in_order(energy[chosen], capacity[chosen], electrons, comm)
-            else:
-                level = self._fermi_level(energy[chosen], capacity[chosen], electrons, comm)
-                occupations[chosen], entropies[chosen], slopes[chosen] = self.smear(energy[chosen] - level)
-            fermi_levels[pool] = level
+            if electrons > 0:
+                fermi_levels[pool], filled = self._fill(energy[chosen], capacity[chosen], electrons, comm)
+                occupations[chosen], entropies[chosen], slopes[chosen] = filled
         parts = np.split(occupations, np.cumsum(sizes, dtype=int))[:-1]
         return Filling(parts, fermi_levels, *comm.sum(np.array([capacity @ entropies, capacity @ slopes])).tolist())
+
+    def _fill(self, levels: Array, capacity: Array, electrons: float, comm: Communicator) -> tuple[float, Array]:
+        """One pool's Fermi level, and f, -TS and -df/dε of its levels: (3, levels)."""
+        if self.smearing == "none":
+            level, occupations = self._fill_in_order(levels, capacity, electrons, comm)
+            return level, np.outer([1, 0, 0], occupations)
+        level = self._fermi_level(levels, capacity, electrons, comm)
+        return level, np.array(self.smear(levels - level))
 
     def smear(self, offsets: Array) -> tuple[Array, Array, Array]:
         """f, -TS and -df/dε at ε - μ."""
@@ -106,9 +110,14 @@ class Occupier:
         def is_past(level: float) -> bool:
             return bool(direction * excess(level) > -_COLD_COUNT_ERROR * electrons)
 
-        far, highest = near, comm.largest(levels.max(initial=-np.inf))
-        while not is_past(far) and far < highest + 40 * self.width:
-            near, far = far, far + direction * _COLD_STEP * self.width
+        highest = comm.largest(levels.max(initial=-np.inf)) + 40 * self.width
+        return self._first_level(near, direction, lambda level: level >= highest or is_past(level))
+
+    def _first_level(self, start: float, direction: float, is_past: Callable[[float], bool]) -> float:
+        """The nearest μ in one direction from `start` that `is_past` something."""
+        near = far = start
+        while not is_past(far):
+            near, far = far, far + direction * _SEARCH_STEP * self.width
         for _ in range(_BISECTIONS):
             middle = (near + far) / 2
             near, far = (near, middle) if is_past(middle) else (middle, far)

@@ -45,6 +45,14 @@ class Accuracy:
     grid_virial: float = np.inf  # per atom: the allowed stress times the volume
     promoted: float = _PROMOTED  # what bonds put into an atom's first empty shell
 
+    def for_gapped_tiles(self) -> "Accuracy":
+        """Such tiles add less to the forces than the coarsest grid and basis do, and cost more than finer ones."""
+        return replace(
+            self,
+            grid_force=min(self.grid_force, _GRID_FORCE_IN_GAPPED_TILES),
+            basis_error=min(self.basis_error, _BASIS_ERROR_IN_GAPPED_TILES),
+        )
+
     def spacing(self, pseudos: Iterable[Pseudopotential]) -> float:
         """The coarsest that serves every element."""
         return min(self._spacing(pseudo) for pseudo in pseudos)
@@ -127,6 +135,7 @@ def filter_spacing(settings: Settings, grid: Grid, wanted: float) -> float:
 
 _MEV, _MEV_PER_ANGSTROM = 1e-3 / HARTREE, 1e-3 / FORCE
 _ANGSTROM, _BOHR = 1 / BOHR, 1.0
+_GRID_FORCE_IN_GAPPED_TILES, _BASIS_ERROR_IN_GAPPED_TILES = 30 * _MEV_PER_ANGSTROM, 12 * _MEV
 ACCURACIES = {
     "low": Accuracy(
         grid_energy=60 * _MEV,

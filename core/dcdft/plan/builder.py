@@ -19,6 +19,7 @@ from dcdft.plan.division import automatic_counts, buffers_for, cost_model, tile_
 from dcdft.plan.kpoints import channels_for
 from dcdft.plan.partition import Partition
 from dcdft.plan.sampling import check_sampling, with_mesh
+from dcdft.plan.tiles import are_gapped
 from dcdft.pseudo.library import pseudopotentials_for
 from dcdft.pseudo.made_for import functional_for
 from dcdft.pseudo.model import Pseudopotential
@@ -137,7 +138,10 @@ def _resolve(
             f"{functional.name.upper()} works at Γ only, "
             'with one domain or with domains.method = "lean" or "plain". Use those.'
         )
-    grid = _grid(cell, system.periodic, spacing, dft.grid, counts)
+    tiles, finest = tile_counts(settings, method, counts, model), spacing
+    if are_gapped(tiles, dynamics, dft.smearing) and not dft.spacing:
+        finest = accuracy.for_gapped_tiles().spacing(pseudos.values())  # the filter stays that of an untiled run
+    grid = _grid(cell, system.periodic, finest, dft.grid, counts)
     if method == "conventional" and any(dft.sampled_axes) and not dft.grid:
         grid = grid.with_even_counts()  # by the cell alone, so that structures in one cell share their grid's errors
     if dft.spacing or dft.grid:
@@ -157,7 +161,7 @@ def _resolve(
         counts=counts,
         buffer=buffer,
         primary_buffer=primary_buffer,
-        tiles=tile_counts(settings, method, counts, model),
+        tiles=tiles,
         tile_buffer=tile_buffer,
         xc=functional.name,
     )

@@ -12,6 +12,7 @@ from dcdft.errors import InputError, StepFailed
 from dcdft.grids.grid import Grid
 from dcdft.grids.refinement import FEWEST_POINTS
 from dcdft.model.eam import EamTables
+from dcdft.model.gap_occupier import GapOccupier
 from dcdft.model.occupations import Channel, Occupier
 from dcdft.model.settings import Settings
 from dcdft.model.system import System
@@ -19,7 +20,7 @@ from dcdft.plan.accuracy import ACCURACIES, Accuracy, wants_stress
 from dcdft.plan.band_counts import FEW_BANDS, band_count
 from dcdft.plan.eigensolver_choice import STEP_WITH_WIDE_GAP, WHOLE_SCF, Effort, faster_eigensolver
 from dcdft.plan.partition import Partition
-from dcdft.plan.tiles import Tiling, cuts_domains
+from dcdft.plan.tiles import Tiling, are_gapped, cuts_domains
 from dcdft.pseudo.model import Pseudopotential
 from dcdft.pseudo.species import ION_CLEARANCE, Species, prepare_species
 from dcdft.symmetry.operations import Structure
@@ -89,10 +90,15 @@ class Plan:
         return Tiling(self.partition, self.tiles, self.tile_buffer, cuts_domains(self.tiles, self.dynamics))
 
     @property
+    def has_gapped_tiles(self) -> bool:
+        return are_gapped(self.tiles, self.dynamics, self.occupier.smearing)
+
+    @property
     def basis_occupier(self) -> Occupier:
         """For the states in a recombined basis. A buffer's edge has states in any gap, so tiles always smear."""
         if len(self.tiling) > 1 and self.occupier.smearing == "none":
-            return replace(self.occupier, smearing="gaussian", width=_TILE_SMEARING)
+            kind = GapOccupier if self.has_gapped_tiles else Occupier
+            return kind("gaussian", _TILE_SMEARING, self.occupier.electrons)
         return self.occupier
 
     @property
@@ -102,7 +108,8 @@ class Plan:
 
     @property
     def accuracy(self) -> Accuracy:
-        return ACCURACIES[self.settings.dft.accuracy]
+        accuracy = ACCURACIES[self.settings.dft.accuracy]
+        return accuracy.for_gapped_tiles() if self.has_gapped_tiles else accuracy
 
     @property
     def tolerance(self) -> float:

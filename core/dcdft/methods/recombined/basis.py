@@ -201,7 +201,8 @@ class Basis:
 
     def projections(self, i: int, coefficients: Coefficients) -> Array:
         """⟨β|ψ⟩ for the projectors that reach domain i."""
-        result = np.zeros((len(self.projectors[i].rows), coefficients[i].shape[1]), self.dtype)
+        count = next(iter(coefficients.values())).shape[1]
+        result = np.zeros((len(self.projectors[i].rows), count), self.dtype)
         for j, (here, there) in self._shared[i].items():
             if j in coefficients:
                 result[here] += product(self.fetch_overlaps()[j][there], coefficients[j])

@@ -73,8 +73,12 @@ class RecombinedChannel(ABC):
     @abstractmethod
     def to_tree(self) -> Tree: ...
 
+    def domain_tree(self, i: int) -> Tree:
+        """What to save with a domain's functions."""
+        return {}
+
     @abstractmethod
-    def load(self, tree: Mapping[str, Any]) -> None:
+    def load(self, tree: Mapping[str, Any], domain_trees: Mapping[int, Mapping[str, Any]]) -> None:
         """After the basis."""
 
     def band_energy(self) -> float:

@@ -107,7 +107,7 @@ class RecombinedSolver(DensitySolver, Generic[Part]):
             if not self.parts[0].has_states:
                 # Only for the enrichment. Their density shows the basis's lag, which the mixer must not answer.
                 self.solve_and_fill(orbital_tolerance)
-            for _ in range(self._schedule.steps_per_solve):
+            for _ in range(self._steps_per_solve):
                 self._enrich(residual)
         sharpened = self._choose_effort(is_first, residual)
         filling, reached = self.solve_and_fill(orbital_tolerance)
@@ -123,6 +123,10 @@ class RecombinedSolver(DensitySolver, Generic[Part]):
             settled=reached and self._basis_is_fixed,
             shifted=(self._basis_is_fixed and not was_fixed) or sharpened,
         )
+
+    @property
+    def _steps_per_solve(self) -> int:
+        return self._schedule.steps_per_solve
 
     def _present_density(self) -> Density:
         density = self._region.zeros(self.plan.spins)
@@ -199,7 +203,7 @@ class RecombinedSolver(DensitySolver, Generic[Part]):
                 functions = part.basis.functions.get(i)
                 if past and past["0"]["functions"] is functions:  # as it is at the end of every step
                     del past["0"]["functions"]
-                yield f"domain_{i}/{name}", {"functions": functions, "past": past}
+                yield f"domain_{i}/{name}", {"functions": functions, "past": past} | part.domain_tree(i)
 
     def load(self, saved: Mapping[str, Any]) -> None:
         self._time_steps = saved["basis"].get("time_steps", 0)
@@ -209,7 +213,7 @@ class RecombinedSolver(DensitySolver, Generic[Part]):
             name, dtype = f"channel_{part.number}", part.basis.dtype
             trees = {i: saved[f"domain_{i}"][name] for i in self.ownership.mine}
             part.basis.set_functions({i: tree["functions"].astype(dtype) for i, tree in trees.items()})
-            part.load(saved[name])
+            part.load(saved[name], trees)
             part.past = []
             for age in map(str, range(saved["basis"]["steps"])):
                 steps = {i: tree["past"][age] for i, tree in trees.items()}

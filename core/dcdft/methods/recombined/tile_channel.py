@@ -1,7 +1,7 @@
 """Solves a recombined basis in O(N), by dividing once more: a wide buffer is cheap with so few functions per atom.
 
 Each tile of domains is diagonalised with the domains around it, and one Fermi level joins the tiles, as in Yang,
-Phys. Rev. Lett. 66, 1438 (1991). The density matrix is the derivative of their grand potential; see `tile`.
+Phys. Rev. Lett. 66, 1438 (1991). The density matrix is the sum of the tiles' parts.
 """
 
 from collections.abc import Callable, Mapping
@@ -16,10 +16,12 @@ from dcdft.linalg.block_matrix import Halves
 from dcdft.linalg.dense import adjoint
 from dcdft.methods.ownership import Halo, Ownership
 from dcdft.methods.recombined.basis import Columns
-from dcdft.methods.recombined.buffer_end import height_moments, kept_within
+from dcdft.methods.recombined.buffer_end import height_moments, kept_within, within_like_occupations
 from dcdft.methods.recombined.channel import RecombinedChannel
 from dcdft.methods.recombined.density_matrix import SummedDensityMatrix, add_blocks
+from dcdft.methods.recombined.derivative_tile import DerivativeTile
 from dcdft.methods.recombined.folding import Folding
+from dcdft.methods.recombined.gapped_tile import GappedTile
 from dcdft.methods.recombined.prediction import PastStep, align_each, predict_states
 from dcdft.methods.recombined.states import BasisStates
 from dcdft.methods.recombined.tile import Blocks, Tile
@@ -47,11 +49,13 @@ class Neighbourhood:
 class TiledChannel(RecombinedChannel):
     def __init__(self, plan: Plan, number: int, folding: Folding, ownership: Ownership, ions: Ions) -> None:
         super().__init__(plan, number, folding, ownership, ions)
-        self.occupier = plan.basis_occupier
+        self.occupier, self.gapped = plan.basis_occupier, plan.has_gapped_tiles
         self.rough = False  # whether a rough solution will do
         self.highest = -np.inf  # the level up to which states are wanted in any case
         self._summed: SummedDensityMatrix | None = None
         self._moments: dict[int, Array] = {}  # of this rank's domains
+        # Their blocks of the density matrix when the basis last changed. Only gapped tiles need them.
+        self._own_blocks: dict[int, Array] = {}
         self.set_tiling(plan.tiling)
 
     def set_tiling(self, tiling: Tiling) -> None:
@@ -67,18 +71,24 @@ class TiledChannel(RecombinedChannel):
     def fetch(self, halo: Halo) -> Neighbourhood:
         """Collective."""
         if self.tiling.cuts and not self._moments:
-            self._moments = self.ownership.each(lambda i: height_moments(self.basis, i))
+            self._moments = self.ownership.each(self._moments_of)
         return Neighbourhood(halo(self.basis.halves()), halo(self._moments) if self.tiling.cuts else {})
 
+    def _moments_of(self, i: int) -> Array:
+        moments = height_moments(self.basis, i)
+        return within_like_occupations(moments, self._own_blocks[i]) if self._own_blocks else moments
+
     def solve_tile(self, near: Neighbourhood, tiling: Tiling, place: Shape) -> Tile:
-        region = {
+        contents = {
             j: kept_within(tiling.buffer, distances, near.moments[j]) if distances else None
             for j, distances in tiling.surroundings(place).items()
         }
         # A team's other members solve the same tile, but only its leader counts the electrons.
         own = self.domains_of[place] if self.ownership.owned else []
         highest = max(self.highest, self._tops[place]) if place in self._tops else None
-        return Tile.solve(near.halves, region, own, highest, self.occupier.width)
+        if self.gapped:
+            return GappedTile.solve(near.halves, contents, own, highest)
+        return DerivativeTile.solve(near.halves, contents, own, highest, self.occupier.width)
 
     def solve(self, ions: Ions, tolerance: float) -> bool:
         self.groups, self._summed = [], None  # the old states take as much memory as the new
@@ -112,6 +122,8 @@ class TiledChannel(RecombinedChannel):
         def take(place: Shape) -> Blocks:
             tile = tiles.pop(place)
             self._cut_down(place, groups[place], tile)
+            if isinstance(tile, GappedTile):  # its occupations have been scaled
+                return tile.density_matrix_with(groups[place].occupations)
             return tile.density_matrix(self.occupier, max(fermi_level, tile.spectrum[0] - 1)) if counts else {}
 
         groups, counts = dict(zip(self.domains_of, self.groups, strict=True)), bool(self.ownership.owned)
@@ -146,6 +158,8 @@ class TiledChannel(RecombinedChannel):
 
         parallel_map(carry, self.groups)
         self._summed, self._moments = None, {}
+        if self.gapped:
+            self._own_blocks = {i: group.density_matrix(i, [i])[i] for group in self.groups for i in group.domains}
 
     def _drop_states(self) -> None:
         self.groups, self.has_states, self._summed, self._moments = [], False, None, {}
@@ -161,13 +175,20 @@ class TiledChannel(RecombinedChannel):
         return PastStep({i: self.basis.functions[i] for i in roots}, roots)
 
     def predict(self, weights: list[float], allowance: float) -> None:
-        predict_states(self.basis, self.past, weights, align_each, 1e-3 * allowance)
+        roots = predict_states(self.basis, self.past, weights, align_each, 1e-3 * allowance)
+        if self.gapped:
+            self._own_blocks = {i: root @ adjoint(root) for i, root in roots.items()}
         self._drop_states()
 
     def to_tree(self) -> Tree:
         return {"tiles": np.array(self.tiling.counts), "tile_buffer": self.tiling.buffer}
 
-    def load(self, tree: Mapping[str, Any]) -> None:
+    def domain_tree(self, i: int) -> Tree:
+        return {"own_block": self._own_blocks[i]} if self._own_blocks else {}
+
+    def load(self, tree: Mapping[str, Any], domain_trees: Mapping[int, Mapping[str, Any]]) -> None:
+        if self.gapped:
+            self._own_blocks = {i: each["own_block"] for i, each in domain_trees.items() if "own_block" in each}
         if "tiles" in tree:  # they may have been widened since the run was planned
             self.set_tiling(replace(self.tiling, counts=tuple(tree["tiles"].tolist()), buffer=tree["tile_buffer"]))
         self._drop_states()

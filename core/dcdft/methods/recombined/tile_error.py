@@ -13,6 +13,7 @@ from dcdft.methods.ownership import Halo
 from dcdft.methods.recombined.density_matrix import SummedDensityMatrix, add_blocks
 from dcdft.methods.recombined.tile import Blocks
 from dcdft.methods.recombined.tile_channel import TiledChannel, summed_over
+from dcdft.model.gap_occupier import miscount_weights
 from dcdft.plan.tiles import Tiling
 
 _SAMPLES = 6  # a multiple of any number of axes
@@ -23,7 +24,7 @@ _FIRST_SAMPLE = 0.382  # of the way to the next; irrational, so that a crystal's
 class SampledChange:
     """The narrow buffers' results less the wide ones', for one channel and per unit of its weight."""
 
-    grand_potential: float
+    energy: float  # at a fixed number of electrons
     density_matrix: SummedDensityMatrix
     scale: float  # all tiles and directions, over the sampled ones
 
@@ -45,16 +46,30 @@ def _samples(channel: TiledChannel) -> tuple[dict[Shape, Tiling], float]:
     return samples, len(widenings) * float(running[-1] / max(electrons[picks].sum(), 1e-30))
 
 
+def _level_of_spare_electrons(channel: TiledChannel, fermi_level: float) -> float:
+    """Electrons that the tiles count too many are taken from the Fermi level, or else from the upper bands."""
+    if not channel.gapped:
+        return fermi_level
+    sums = np.zeros(2)
+    for states, shares in zip(channel.groups, channel.shares(), strict=True):
+        taken = shares * states.occupations * miscount_weights(states.levels - fermi_level)
+        sums += taken @ states.levels, taken.sum()
+    energy, electrons = channel.ownership.comm.sum(sums)
+    return float(energy / electrons)
+
+
 def sampled_change(channel: TiledChannel, fermi_level: float) -> SampledChange:
     """At a fixed potential and Fermi level. Collective."""
     samples, scale = _samples(channel)
     reached = (j for place, wider in samples.items() for j in wider.surroundings(place))
     near, changes = channel.fetch(Halo(channel.ownership, reached)), {}
+    depth = fermi_level - _level_of_spare_electrons(channel, fermi_level)
 
     def change(place: Shape) -> Blocks:
         narrow, wide = (channel.solve_tile(near, tiling, place) for tiling in (channel.tiling, samples[place]))
         filling = channel.occupier, fermi_level
         changes[place] = narrow.grand_potential(*filling) - wide.grand_potential(*filling)
+        changes[place] += depth * (narrow.electrons(*filling) - wide.electrons(*filling))
         blocks = narrow.density_matrix(*filling)
         add_blocks(blocks, wide.density_matrix(*filling), sign=-1)
         return blocks

@@ -10,7 +10,7 @@ from dcdft.base.arrays import Array
 from dcdft.base.parallel.communicator import Communicator
 from dcdft.base.units import BOHR, HARTREE
 from dcdft.methods.domain_matrix import DomainMatrix
-from dcdft.methods.recombined.schedule import SHAPING_STEPS, Schedule, has_stalled
+from dcdft.methods.recombined.schedule import SHAPING_STEPS, Phase, Schedule, has_stalled
 from dcdft.methods.recombined.solver import SETTLED_RESIDUAL, RecombinedSolver
 from dcdft.methods.recombined.tile_channel import TiledChannel
 from dcdft.methods.recombined.tile_error import sampled_change
@@ -68,6 +68,13 @@ class TiledSolver(RecombinedSolver[TiledChannel]):
                 part.set_tiling(wider)
         return self._on_trial
 
+    @property
+    def _steps_per_solve(self) -> int:
+        """A cut tile costs several times as much as a step, once it has its full buffer."""
+        part = self.parts[0]
+        is_dear = part.tiling.cuts and not part.rough and self._schedule.phase is Phase.REFINING
+        return 2 if is_dear else super()._steps_per_solve
+
     def _has_settled(self, step: float, residual: float) -> bool:
         if self._schedule.steps <= (SHAPING_STEPS if self._schedule.from_scratch else 0):
             self._gains = []
@@ -99,7 +106,7 @@ class TiledSolver(RecombinedSolver[TiledChannel]):
         for part in self.parts:
             if np.isfinite(fermi_level := self.fermi_level_of(part)):
                 change = sampled_change(part, fermi_level)
-                energy, scale = energy + part.channel.weight * change.scale * change.grand_potential, change.scale
+                energy, scale = energy + part.channel.weight * change.scale * change.energy, change.scale
                 part.add_density(self._region, density[0], ions.grid.dv, change.density_matrix)
                 for atoms, pulls in part.map_pieces(lambda piece: piece.forces(False), change.density_matrix):
                     forces.add_on(atoms, pulls)

@@ -175,7 +175,7 @@ class WholeChannel(RecombinedChannel):
         mine = respread([(places[i], self.vectors[rows]) for i, rows in self.slices.items()], spread)
         return tree | {"vectors": spread.to_save(mine)}
 
-    def load(self, tree: Any) -> None:
+    def load(self, tree: Any, domain_trees: Any) -> None:
         places, dtype = row_slices(self._all_sizes()), self.basis.dtype
         if self._is_spread:
             self._set_rows({i: tree.rows("vectors", places[i]).astype(dtype) for i in self.ownership.mine})
