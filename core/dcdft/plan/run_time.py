@@ -38,6 +38,7 @@ _SCF_ITERATIONS, _STEP_ITERATIONS = 11, 4
 _NARROWEST_CORE = 1.65  # such edges
 _CORE_WIDTHS = 6.1, 45.0  # bohr
 _TYPICAL_CORE = 10.0
+_EVEN_TILES = 12  # a long row of a multiple of so many domains falls into equal tiles of any small size
 _ADVANTAGE = 2.0  # dividing must gain this much, since it also adds error and the model is rough
 _TILE_ADVANTAGE = 1.5  # tiles also give up the states of the whole system
 _TILES_FROM = 600  # bands
@@ -178,7 +179,8 @@ class CostModel:
         for width, allowed in zip(self.widths, divisible, strict=True):
             cores = max(_NARROWEST_CORE * self._band_length, _CORE_WIDTHS[0]), _CORE_WIDTHS[1]
             most, fewest = (max(int(width / core), 1) if allowed else 1 for core in cores)
-            options.append(sorted({1, *np.geomspace(fewest, most, 12).round().astype(int).tolist()}))
+            spread = np.geomspace(fewest, most, 12).round().astype(int).tolist()
+            options.append(sorted({1, *(n - n % _EVEN_TILES if n > 10 * _EVEN_TILES else n for n in spread)}))
         typical = tuple(
             min(row, key=lambda n: abs(width / n - _TYPICAL_CORE))
             for row, width in zip(options, self.widths, strict=True)
