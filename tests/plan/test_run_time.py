@@ -12,5 +12,5 @@ def test_a_long_bar_is_divided_into_equal_tiles_like_those_of_a_short_one(length
         return length / counts[0], counts[0] / model.best_tiles(counts)[0]
 
     core, domains_in_tile = core_and_tile(length)
-    assert core == pytest.approx(core_and_tile(410.0)[0], rel=0.1)
+    assert core == pytest.approx(core_and_tile(410.0)[0], rel=0.2)  # the step between the widths that are tried
     assert domains_in_tile.is_integer()
