@@ -4,10 +4,25 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from ase.build import bulk
 
+import dcdft
 from dcdft.api import plan_for
 from dcdft.methods.recombined.buffer_end import kept_within, within_like_occupations
-from helpers import call_json, converge, engine_for, merged, rms, run, run_json, silicon, soft, solve, write_input
+from helpers import (
+    call_json,
+    converge,
+    engine_for,
+    merged,
+    rattled,
+    rms,
+    run,
+    run_json,
+    silicon,
+    soft,
+    solve,
+    write_input,
+)
 
 SHEET = silicon((3, 3, 1))
 WHOLE = {
@@ -16,7 +31,7 @@ WHOLE = {
 }
 TILED = merged(WHOLE, {"domains": {"tiles": [3, 3, 1]}})
 # The sheet is thin and the buffer narrow, so that the tests are quick.
-pytestmark = pytest.mark.filterwarnings("ignore:.*Widen domains.tile_buffer")
+pytestmark = pytest.mark.filterwarnings("ignore:.*Widen domains.tile_buffer", "error:.*rely on a gap")
 
 
 def test_the_end_of_a_buffer_keeps_or_drops_a_bond_whole():
@@ -61,6 +76,13 @@ def test_a_run_continues_on_other_ranks():
     resumed = run_json("scf", path, "--restart")
     assert resumed["free_energy"] == pytest.approx(straight["free_energy"], abs=5e-3)
     assert rms(np.subtract(resumed["forces"], straight["forces"])) < 0.003
+
+
+@pytest.mark.slow
+def test_a_metal_gets_a_warning():
+    atoms = rattled(bulk("Al", cubic=True) * (3, 3, 1))
+    with pytest.warns(dcdft.DcdftWarning, match="rely on a gap"):
+        solve(atoms, **merged(TILED, {"dft": {"grid": [24, 24, 8]}, "domains": {"tile_buffer": 3.2}}))
 
 
 def test_low_accuracy_gets_a_finer_grid_and_basis_but_the_same_filter():

@@ -1,5 +1,6 @@
 """The SCF step of recombined DC in tiles: where it departs from that of a basis solved whole."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 from dcdft.base.arrays import Array
 from dcdft.base.parallel.communicator import Communicator
 from dcdft.base.units import BOHR, HARTREE
+from dcdft.errors import DcdftWarning
 from dcdft.methods.domain_matrix import DomainMatrix
 from dcdft.methods.recombined.schedule import SHAPING_STEPS, Phase, Schedule, has_stalled
 from dcdft.methods.recombined.solver import SETTLED_RESIDUAL, RecombinedSolver
@@ -27,6 +29,7 @@ _SETTLED_RESIDUAL = 2 * SETTLED_RESIDUAL
 _STIFFNESS = BOHR**2 / HARTREE  # 1 eV/Å²
 _SHARE_OF_FORCE_ERROR = 0.25  # that those may take
 _WITH_FURTHER_LAYERS = 1.4  # one widening removes from half to all of the forces' error, as the gap is narrow or wide
+_METALLIC = 0.005  # of the electrons, within the smearing's width of μ; aluminium has five times as many
 _LEVELS_UP_TO = 8000  # basis functions; finding all levels takes cubic time
 
 
@@ -53,7 +56,18 @@ class TiledSolver(RecombinedSolver[TiledChannel]):
     def solve(self, potential: Potential, orbital_tolerance: float, residual: float) -> Solution:
         widened = self._on_trial and self._basis_is_fixed and self.parts[0].has_states and self._widen_if_need_be()
         solution = super().solve(potential, orbital_tolerance, residual)
+        if self.plan.has_gapped_tiles and self._basis_is_fixed:
+            self._warn_of_a_metal(solution.density_of_states)
         return replace(solution, settled=solution.settled and not self._on_trial, shifted=solution.shifted or widened)
+
+    def _warn_of_a_metal(self, density_of_states: float) -> None:
+        if density_of_states * self._occupier.width > _METALLIC * self.plan.electrons:
+            warnings.warn(
+                'dft.smearing = "none" makes tiles rely on a gap, but there is none. '
+                "The energy and forces are less accurate than estimated. Choose a smearing.",
+                DcdftWarning,
+                stacklevel=2,
+            )
 
     def _widen_if_need_be(self) -> bool:
         """Add a layer to the buffers, if they break the promise on forces and there is memory for that."""
