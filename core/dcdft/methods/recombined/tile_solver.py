@@ -84,9 +84,9 @@ class TiledSolver(RecombinedSolver[TiledChannel]):
 
     @property
     def _steps_per_solve(self) -> int:
-        """A cut tile costs several times as much as a step, once it has its full buffer."""
+        """A solve with the full buffer costs several steps. Other tiles' errors grow if a step follows unchecked."""
         part = self.parts[0]
-        is_dear = part.tiling.cuts and not part.rough and self._schedule.phase is Phase.REFINING
+        is_dear = part.gapped and not part.rough and self._schedule.phase is Phase.REFINING
         return 2 if is_dear else super()._steps_per_solve
 
     def _has_settled(self, step: float, residual: float) -> bool:
