@@ -70,7 +70,8 @@ def test_a_buffer_that_holds_everything_changes_nothing():
 
 @pytest.mark.slow
 def test_a_run_continues_on_other_ranks():
-    path = write_input(SHEET, **TILED)
+    """In single precision, rounding can move a function across a buffer's end, and the energy by 0.1 meV/atom."""
+    path = write_input(SHEET, **merged(TILED, {"dft": {"precision": "double"}}))
     straight = call_json("scf", path, "-o", "straight")
     run("scf", path, "--set", "scf.tolerance=0.002", ranks=2)
     resumed = run_json("scf", path, "--restart")
