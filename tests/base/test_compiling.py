@@ -5,6 +5,8 @@ from pathlib import Path
 
 import pytest
 
+from helpers import lay_out
+
 KERNELS = """
 import sys, numpy as np
 from dcdft.base.compiling import kernel
@@ -38,3 +40,28 @@ def test_kernels_work_where_no_cache_can_be_written():
     blocked = str(Path("__pycache__").resolve())
     for _ in range(2):
         assert start("f4", HOME=blocked, XDG_CACHE_HOME=blocked).communicate()[0] == "0\n"
+
+
+@pytest.mark.slow
+def test_a_change_in_a_module_that_a_kernel_draws_on_reaches_the_kernel():
+    package = {
+        "__init__": "",
+        "constants": "FACTOR = 2",
+        "inner": "from numba import njit\nfrom toy.constants import FACTOR\nscaled = njit(lambda x: FACTOR * x)",
+        "outer": "from dcdft.base.compiling import kernel\nfrom toy import inner\n"
+        "@kernel()\ndef twice(x):\n    return inner.scaled(inner.scaled(x))",
+    }
+    lay_out({f"toy/{name}.py": text for name, text in package.items()})
+    script = [sys.executable, "-B", "-c", "from toy.outer import twice; print(twice(1))"]
+    assert subprocess.check_output(script, text=True) == "4\n"
+    lay_out({"toy/constants.py": "FACTOR = 3"})
+    assert subprocess.check_output(script, text=True) == "9\n"
+    assert len(list(Path("toy").rglob("*.nbc"))) <= 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("ending", ["nbc", "nbi"])
+def test_a_damaged_cache_file_is_replaced(ending):
+    start("f4").communicate()
+    next(Path().rglob(f"*.{ending}")).write_bytes(b"")
+    assert [start("f4").communicate()[0] for _ in range(2)] == ["0\n", "1\n"]
