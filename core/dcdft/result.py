@@ -6,6 +6,8 @@ import numpy as np
 
 from dcdft.base.arrays import Array, Tree
 
+_LEFT_OVER = 0.05  # electrons that may lie outside whole bands, in a system with a gap
+
 
 @dataclass(frozen=True, eq=False)
 class Result:
@@ -28,19 +30,29 @@ class Result:
     dipole: Array | None = None  # (3,), e·Å; its part along the open axes
     vacuum_levels: Array | None = None  # (2,), eV; below and above a neutral slab
     work_functions: Array | None = None  # (2,), eV; those levels less the Fermi level
+    fermi_levels: Array | None = None  # (2,), eV; of each spin, if the moment is fixed; -∞ for one with no electrons
 
     @property
     def gap(self) -> float | None:
-        """Between the states that are more than half full and the rest, eV."""
+        """Between the full and the empty states, eV. It is zero if a band or a level is partly filled."""
         if self.eigenvalues is None or self.occupations is None:
             return None
-        full = self.occupations > 1 / len(self.occupations)
-        return float(self.eigenvalues[~full].min() - self.eigenvalues[full].max()) if 0 < full.mean() < 1 else None
+        capacity = 2 / len(self.occupations)
+        full = self.occupations > capacity / 2
+        if not 0 < full.mean() < 1:
+            return None
+        crosses_a_band = np.ptp(full.sum(axis=2), axis=1).any()
+        left_over = (self.occupations - capacity * full).sum(axis=2).mean(axis=1)  # by spin
+        if crosses_a_band or np.abs(left_over.sum() if self.fermi_levels is None else left_over).max() > _LEFT_OVER:
+            return 0.0
+        return max(float(self.eigenvalues[~full].min() - self.eigenvalues[full].max()), 0.0)
 
     def to_dict(self) -> Tree:
         """Plain Python values, for JSON. What does not apply is left out."""
         values = {each.name: getattr(self, each.name) for each in fields(self) if each.name != "from_terms"}
         values |= self.from_terms | {"gap": self.gap}
+        if self.fermi_levels is not None:
+            values["fermi_levels"] = [level if np.isfinite(level) else None for level in self.fermi_levels.tolist()]
         return {
             k: v.tolist() if isinstance(v, np.ndarray | np.generic) else v for k, v in values.items() if v is not None
         }

@@ -28,6 +28,7 @@ from dcdft.methods.recombined.solver import WholeSolver
 from dcdft.methods.recombined.tile_solver import TiledSolver
 from dcdft.model.forces import Forces
 from dcdft.plan.choices import Plan
+from dcdft.plan.open_shells import check_closed_shells
 from dcdft.result import Result
 from dcdft.scf.convergence import Start
 from dcdft.scf.loop import DensitySolver, Electrons, Iteration
@@ -184,6 +185,7 @@ class Engine:
             forces=forces.on_atoms * FORCE,
             stress=forces.stress(plan.grid.volume) * STRESS if self._stress else None,
             fermi_level=last.solution.fermi_level * HARTREE,
+            fermi_levels=np.array(last.solution.fermi_levels) * HARTREE if len(plan.occupier.electrons) > 1 else None,
             magnetization=moment,
             from_terms=self.terms.results(state.density),
         )
@@ -191,13 +193,17 @@ class Engine:
 
     def _scf_correction(self, before: State, after: State) -> Forces:
         """What is left of the SCF's error, to first order: Chan, Bohnen and Ho, Phys. Rev. B 47, 4771 (1993)."""
-        change = (after.potential.on_grid - before.potential.on_grid).mean(axis=0)
+        # Each spin counts by its share of the density, as the potential of a spin with none is all but arbitrary.
+        shares = np.maximum(after.density.on_grid, 0) + np.finfo(float).tiny
+        change = np.average(after.potential.on_grid - before.potential.on_grid, axis=0, weights=shares)
         return self.terms.ions.forces_from(lambda species: species.density, change).summed(self._mesh.comm)
 
     def completed(self, result: Result) -> Result:
         """With the parts that are too dear for every step of a trajectory."""
         result = self.with_observables(result)
         result, error = self.with_levels(result, result.converged), self.division_error()
+        if result.converged and result.occupations is not None and not self.plan.embedding:
+            check_closed_shells(self.plan.settings, self.plan.system, self.plan.electrons, result.occupations)
         return replace(result, dc_error=error.energy, dc_force_error=error.force) if error else result
 
     def with_observables(self, result: Result) -> Result:

@@ -1,15 +1,18 @@
 """The region that the grid covers: the cell along periodic axes, the atoms and some vacuum along open ones."""
 
+import warnings
+
 import numpy as np
 from scipy.linalg import null_space
 
 from dcdft.base.arrays import Array
 from dcdft.base.units import BOHR
-from dcdft.errors import InputError
+from dcdft.errors import DcdftWarning, InputError
 from dcdft.model.system import System
 
 _NO_LENGTH = 1e-6  # bohr: a shorter cell vector counts as missing
 _LEAST_ROOM = 2 / BOHR  # on each side of the atoms
+_TOUCHING = 3.5 / BOHR  # the farthest that neighbouring layers lie apart
 _CLEARANCE_ALLOWANCE = 1.1  # where the room is ours to choose, it is at least this many times the clearance
 _OFF_CENTRE = 0.85  # the atoms are centred if one side has less than this share of the mean room
 
@@ -24,6 +27,18 @@ def _open_direction(cell: Array, axis: int, settled: list[int]) -> tuple[Array, 
         candidates = np.roll(free @ free.T, -axis, axis=0)
         vector = candidates[np.argmax(np.linalg.norm(candidates, axis=1).round(6))]
     return vector / np.linalg.norm(vector), length
+
+
+def _check_in_one_piece(heights: Array, length: float, axis: int) -> None:
+    """Warn of atoms that would touch across the faces of an open axis, while vacuum parts them within the cell."""
+    across, within = length - np.ptp(heights), np.diff(np.sort(heights)).max(initial=0)
+    if length > _NO_LENGTH and -_NO_LENGTH < across < _TOUCHING < within:
+        message = (
+            f"The atoms seem to be cut in two by the faces of open axis {axis + 1}: they are {across * BOHR:.1f} Å "
+            f"apart across the faces, and {within * BOHR:.1f} Å within the cell. The two parts are taken as separate. "
+            "If they are one, move them together, or make the axis periodic."
+        )
+        warnings.warn(message, DcdftWarning, stacklevel=4)
 
 
 def enclose(system: System, vacuum: float | None, default_vacuum: float, clearance: float) -> tuple[Array, Array]:
@@ -41,6 +56,7 @@ def enclose(system: System, vacuum: float | None, default_vacuum: float, clearan
         direction, length = _open_direction(cell, axis, settled)
         heights = system.positions @ direction
         low, high = heights.min(), heights.max()
+        _check_in_one_piece(heights, length, axis)
         rebuilt = vacuum is not None or length < _NO_LENGTH
         if rebuilt:
             length = high - low + 2 * (vacuum or advised_vacuum)

@@ -79,10 +79,6 @@ class Grid:
         """Another number of points in the same cell."""
         return replace(self, steps=self.cell / np.array(shape)[:, None], shape=shape)
 
-    def with_even_counts(self) -> "Grid":
-        """Along the periodic axes. Translations by half a cell then map the points onto each other."""
-        return self.with_shape(tuple(n + n % 2 * p for n, p in zip(self.shape, self.periodic, strict=True)))
-
     def integrate(self, field: Array) -> float:
         return self.mesh.comm.total(field.sum(dtype=float)) * self.dv
 

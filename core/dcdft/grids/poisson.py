@@ -11,7 +11,7 @@ from dcdft.base.arrays import Array
 from dcdft.base.parallel.threads import free_threads
 from dcdft.grids.grid import Grid
 
-_SPLIT_PER_POINT = 0.35  # a h, at which erf(ar)/r has nothing left at the Nyquist frequency
+SPLIT_PER_POINT = 0.35  # a h, at which erf(ar)/r has nothing left at the Nyquist frequency
 _NODES_PER_PANEL = 10
 _LARGEST_INTERMEDIATE = 2**27  # numbers, while the Gaussians' factors are multiplied out
 
@@ -90,6 +90,14 @@ def coulomb_strain_derivative(grid: Grid, charge: Array) -> Array:
     return grid.mesh.comm.sum(2 * (vectors * energies * inverse) @ vectors.T - energies.sum() * np.eye(3))
 
 
+def short_range_kernel(grid: Grid, split: float) -> Array:
+    """The Fourier transform of erfc(ar)/r, with a = `split`."""
+    squares = grid.squared_wave_numbers()
+    kernel = -4 * np.pi * np.expm1(-squares / (4 * split**2)) * _inverse_squares(grid)
+    kernel[squares == 0] = np.pi / split**2
+    return kernel
+
+
 def _open_kernel(padded: Grid) -> Array:
     """1/r = erfc(ar)/r + (2/√π) ∫₀ᵃ exp(-s²r²) ds, after Genovese et al., J. Chem. Phys. 125, 074105 (2006).
 
@@ -97,10 +105,9 @@ def _open_kernel(padded: Grid) -> Array:
     analytically along periodic axes, and sampled along open ones.
     """
     open_axes = [axis for axis in range(3) if not padded.periodic[axis]]
-    split = _SPLIT_PER_POINT / padded.spacings[open_axes].max()  # a
+    split = SPLIT_PER_POINT / padded.spacings[open_axes].max()  # a
     squares = padded.squared_wave_numbers()
-    kernel = -4 * np.pi * np.expm1(-squares / (4 * split**2)) * _inverse_squares(padded)
-    kernel[squares == 0] = np.pi / split**2
+    kernel = short_range_kernel(padded, split)
 
     exponents, weights = _exponent_quadrature(split, float(np.linalg.norm(padded.cell, axis=1).max()))
     periodic_count = 3 - len(open_axes)

@@ -11,7 +11,7 @@ import numpy as np
 from dcdft.base.arrays import Array
 from dcdft.errors import ConvergenceError
 from dcdft.linalg import subspace
-from dcdft.linalg.blocks import block_width, empty_like
+from dcdft.linalg.blocks import block_width, column_blocks, empty_like
 from dcdft.linalg.dense import adjoint, combine, gram, hermitian_gram, orthonormaliser, wide_type
 from dcdft.linalg.operator import Operator
 from dcdft.linalg.spread import Spread
@@ -20,6 +20,8 @@ from dcdft.linalg.spread import Spread
 _EDGE_MARGIN = 0.2
 STRIP_COLUMNS = 384  # of Hψ held at once
 _NOISE_SMOOTHINGS = 3
+_STARTING_NOISE = 0.02  # of each vector's norm
+_NOISE_COLUMNS = 128  # that are held at once
 
 # LOBPCG
 _ACTIVE_FROM = 0.3  # of its target: a band whose residual is smaller gets no search direction
@@ -80,6 +82,20 @@ def rayleigh_ritz(operator: Operator, vectors: Array, count: int) -> tuple[Array
     by_rows = subspace.is_shared(vectors.shape[1], count, operator.spread.comm)
     levels, vectors = (_ritz_with_spread_matrices if by_rows else _ritz_with_whole_matrices)(operator, vectors, count)
     return (levels, vectors) if len(levels) == count else rayleigh_ritz(operator, vectors, count)
+
+
+def starting_states(operator: Operator, guess: Array, count: int) -> tuple[Array, Array]:
+    """`rayleigh_ritz` for a first guess, with noise stirred into it.
+
+    H keeps the symmetry of a vector, so from a symmetric guess no solver would reach a state of a kind that it lacks.
+    """
+    for columns in column_blocks(guess.shape[1], _NOISE_COLUMNS):
+        part = guess[:, columns]
+        noise = _smooth_noise(operator, guess[:, : columns.stop], part.shape[1])
+        ratios = operator.spread.column_dots(part, part) / operator.spread.column_dots(noise, noise)
+        noise *= (_STARTING_NOISE * np.sqrt(ratios)).astype(noise.real.dtype)
+        part += noise
+    return rayleigh_ritz(operator, guess, count)
 
 
 def _check_finite(matrix: Array, operator: Operator) -> None:

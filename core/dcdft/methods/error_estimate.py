@@ -33,7 +33,7 @@ def estimate_error(plan: Plan, solver: Electrons, last: Iteration) -> DivisionEr
     if isinstance(solver, RecombinedSolver):
         missing = solver.missing_energy() / atoms
         tile_energy, tile_force = solver.tile_error() if isinstance(solver, TiledSolver) else (0.0, 0.0)
-        basis_force = math.sqrt(_STIFFNESS * missing)
+        basis_force = math.hypot(math.sqrt(_STIFFNESS * missing), solver.lag_force())
         energy, force = missing + tile_energy / atoms, math.hypot(basis_force, tile_force)
         size = missing + abs(tile_energy) / atoms  # the two may cancel in the energy, but not in the forces
         from_tiles = abs(tile_energy) / atoms > missing or tile_force > basis_force

@@ -15,15 +15,20 @@ from dcdft.model.settings import EmbedSettings, Settings
 from dcdft.model.system import System
 from dcdft.plan.accuracy import ACCURACIES, accuracy_for, filter_spacing
 from dcdft.plan.choices import Plan
+from dcdft.plan.crystal_grid import check_repeats, lattice_repeats, point_count
 from dcdft.plan.division import automatic_counts, buffers_for, cost_model, tile_counts
 from dcdft.plan.kpoints import channels_for
+from dcdft.plan.memory import estimate_memory
+from dcdft.plan.open_shells import check_unpaired_electron
 from dcdft.plan.partition import Partition
+from dcdft.plan.run_time import USUAL_MEMORY
 from dcdft.plan.sampling import check_sampling, with_mesh
 from dcdft.plan.tiles import are_gapped
 from dcdft.pseudo.library import pseudopotentials_for
 from dcdft.pseudo.made_for import functional_for
 from dcdft.pseudo.model import Pseudopotential
 from dcdft.pseudo.species import ION_CLEARANCE
+from dcdft.symmetry.reduction import check_mesh_symmetry
 from dcdft.terms.registry import terms_in
 from dcdft.xc.functionals import Functional
 
@@ -59,10 +64,10 @@ def make_plan(
     dynamics: bool = False,
 ) -> Plan:
     settings, system = settle_electrons(settings, system)
-    settings = with_mesh(settings, system)
-    dft = settings.dft
     pseudos = pseudopotentials or pseudopotentials_for(system.elements, settings)
-    functional, spins = functional_for(resolved.xc if resolved else dft.xc, pseudos), _spins(settings, system)
+    functional, spins = functional_for(resolved.xc if resolved else settings.dft.xc, pseudos), _spins(settings, system)
+    settings = with_mesh(settings, system, functional.is_hybrid)
+    dft = settings.dft
     occupier = _occupier(settings, sum(pseudos[symbol].valence for symbol in system.symbols), spins)
     if dft.method == "orbital-free":
         _check_orbital_free(settings, functional, spins)
@@ -92,8 +97,22 @@ def make_plan(
     terms_in(plan.problem)  # each checks its own input
     if not resolved and dft.method == "kohn-sham" and settings.embed == EmbedSettings():
         check_sampling(system, dft.mesh)
+        check_unpaired_electron(settings, system, plan.electrons)
+        if any(dft.sampled_axes):
+            check_mesh_symmetry(plan.structure(plan.grid, system.positions - plan.origin), plan.channels)
         plan = plan.on_symmetric_origin()
-    return plan
+    return plan if resolved else _no_larger_for_a_limit(plan)
+
+
+def _no_larger_for_a_limit(plan: Plan) -> Plan:
+    """run.memory steers the division by a rough model. If that has made the estimate larger, undo it."""
+    settings, limit = plan.settings, plan.settings.run.memory
+    if limit is None or 1e9 * limit >= USUAL_MEMORY or plan.method == "orbital-free":
+        return plan
+    without_limit = settings.model_copy(update={"run": settings.run.model_copy(update={"memory": None})})
+    with warnings.catch_warnings(action="ignore"):  # they were given for the first plan
+        free = make_plan(without_limit, plan.system, plan.pseudopotentials, dynamics=plan.dynamics)
+    return min(plan, replace(free, settings=settings), key=estimate_memory)
 
 
 def planned_for_dynamics(plan: Plan) -> Plan:
@@ -141,9 +160,14 @@ def _resolve(
     tiles, finest = tile_counts(settings, method, counts, model), spacing
     if are_gapped(tiles, dynamics, dft.smearing) and not dft.spacing:
         finest = accuracy.for_gapped_tiles().spacing(pseudos.values())  # the filter stays that of an untiled run
-    grid = _grid(cell, system.periodic, finest, dft.grid, counts)
-    if method == "conventional" and any(dft.sampled_axes) and not dft.grid:
-        grid = grid.with_even_counts()  # by the cell alone, so that structures in one cell share their grid's errors
+    # Dynamics breaks a crystal's symmetry at once, and an embedded region's box is no part of it.
+    repeats = (1, 1, 1) if dynamics or settings.embed != EmbedSettings() else lattice_repeats(system)
+    # Multiples of the domain counts make all cores alike. Even counts suit operations with half a translation.
+    seeks_symmetry = method == "conventional" and any(dft.sampled_axes)
+    multiples = [1 + periodic for periodic in system.periodic] if seeks_symmetry else counts
+    shape = dft.grid or map(point_count, np.linalg.norm(cell, axis=1) / finest, multiples, repeats)
+    grid = _grid(cell, system.periodic, np.array(list(shape), float), counts)
+    check_repeats(grid.shape, repeats)
     if dft.spacing or dft.grid:
         _check_spacing(float(grid.spacings.max()), pseudos)
     spacing = filter_spacing(settings, grid, spacing)
@@ -179,10 +203,7 @@ def _check_orbital_free(settings: Settings, functional: Functional, spins: int) 
             raise InputError(f'dft.method = "orbital-free" does not work with {name}. Take that out of the input.')
 
 
-def _grid(cell: Array, periodic: tuple[bool, ...], spacing: float, shape: Shape | None, counts: Shape) -> Grid:
-    """Point counts are multiples of the domain counts, so that all cores are alike."""
-    lengths = np.linalg.norm(cell, axis=1)
-    points = np.array(shape, float) if shape else np.ceil(lengths / spacing / counts - 1e-6) * counts
+def _grid(cell: Array, periodic: tuple[bool, ...], points: Array, counts: Shape) -> Grid:
     if points.prod() > MAX_GRID_POINTS:
         raise InputError(
             f"The grid would have {' × '.join(f'{n:.0f}' for n in points)} points, over the limit of 2³¹. "

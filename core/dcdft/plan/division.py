@@ -40,7 +40,7 @@ def cost_model(
         overlap=_recombined_overlap(_RECOMBINED_BUFFER, spacing),
         slowness=USUAL_ENERGY_SCALE / energy_scale(atoms),
         dynamics=dynamics,
-        memory=1e9 * settings.run.memory if settings.run.memory else USUAL_MEMORY,
+        memory=min(1e9 * (settings.run.memory or np.inf), USUAL_MEMORY),
     )
 
 

@@ -21,6 +21,7 @@ from dcdft.plan.run_time import KEPT_OF_TILE
 
 PROGRAM_BYTES = 0.27e9  # Python, its libraries and compiled code
 _MPI_BYTES = 0.03e9  # the library and its buffers
+_DISPERSION_BYTES = 16  # for each pair of atoms
 _PROJECTOR_TABLES = 20  # numbers per grid point
 _FOLDED_PROJECTOR_TABLES = 150  # the same for a recombined basis, whose domains share spheres
 _ENRICHMENT_COPIES = 8  # of a domain's functions and probes
@@ -35,6 +36,8 @@ _BAND_COPIES = {"cg": 1, "chebyshev": 0, "lobpcg": 11}  # that an eigensolver ne
 def estimate_memory(plan: Plan, ranks: int = 1) -> float:
     """Peak bytes on one rank."""
     kept, passing = (size / (ranks if plan.spreads_fields else 1) for size in _field_bytes(plan))
+    if plan.settings.dft.dispersion != "none":  # which every rank works out whole
+        passing = max(passing, _DISPERSION_BYTES * len(plan.system) ** 2)
     if plan.method == "orbital-free":
         return PROGRAM_BYTES + kept + passing
     orbitals, solving = (_recombined_bytes if plan.method == "recombined" else _fragment_bytes)(plan, ranks)

@@ -7,6 +7,7 @@ import warnings
 
 import numpy as np
 from ase.data import atomic_numbers, covalent_radii
+from ase.geometry import minkowski_reduce
 
 from dcdft.base.arrays import Array, Shape
 from dcdft.base.units import BOHR
@@ -38,7 +39,7 @@ def _bonded_widths(system: System) -> Array:
     return result
 
 
-def _is_molecular(system: System) -> bool:
+def is_molecular(system: System) -> bool:
     """Whether no chain of bonds leads from an atom to one of its own images."""
     radii = covalent_radii[[atomic_numbers[symbol] for symbol in system.symbols]] * _LONGEST_BOND / BOHR
     first, second, vectors = neighbour_pairs(system.positions, system.cell, system.periodic, 2 * radii.max())
@@ -58,22 +59,31 @@ def _is_molecular(system: System) -> bool:
     return True
 
 
-def _wanted_widths(system: System) -> dict[str, int]:
-    """A guess at the kind of solid. A metal has an odd number of electrons, or more metal atoms than anions."""
+def is_alloy(system: System) -> bool:
+    """Whether it has more metal atoms than anions, and so is likely to be a metal if it is extended."""
     metals = sum(symbol not in _NON_METALS for symbol in system.symbols)
-    anions = sum(symbol in _ANIONS for symbol in system.symbols)
-    if metals > anions:
+    return metals > sum(symbol in _ANIONS for symbol in system.symbols)
+
+
+def is_extended(system: System) -> bool:
+    """Whether it fills some periodic axis, with no vacuum."""
+    return bool(np.isfinite(_bonded_widths(system)).any())
+
+
+def _wanted_widths(system: System) -> dict[str, int]:
+    """A guess at the kind of solid. A metal is an alloy, or has an odd number of electrons."""
+    if is_alloy(system):
         return _METALLIC_WIDTHS
-    if _is_molecular(system):
+    if is_molecular(system):
         return _MOLECULAR_WIDTHS
     electrons = sum(atomic_numbers[symbol] for symbol in system.symbols) - system.charge
     return _METALLIC_WIDTHS if electrons % 2 else _COVALENT_WIDTHS
 
 
-def automatic_mesh(settings: Settings, system: System) -> Shape:
+def automatic_mesh(settings: Settings, system: System, is_hybrid: bool) -> Shape:
     """What dft.kpoints = "auto" stands for. It is Γ alone along divided axes, and for methods that take no more."""
     dft, domains, widths = settings.dft, settings.domains, _bonded_widths(system)
-    takes_kpoints = dft.method == "kohn-sham" and dft.xc != "pbe0" and settings.embed == EmbedSettings()
+    takes_kpoints = dft.method == "kohn-sham" and not is_hybrid and settings.embed == EmbedSettings()
     if not takes_kpoints or widths.min() >= _METALLIC_WIDTHS[dft.accuracy] / BOHR:
         return 1, 1, 1
     wanted = _wanted_widths(system)[dft.accuracy] / BOHR
@@ -85,19 +95,23 @@ def automatic_mesh(settings: Settings, system: System) -> Shape:
     return tuple(np.where(divided, 1, counts).tolist())
 
 
-def with_mesh(settings: Settings, system: System) -> Settings:
+def with_mesh(settings: Settings, system: System, is_hybrid: bool) -> Settings:
     """With numbers in place of dft.kpoints = "auto". A checkpoint so keeps its mesh."""
     if settings.dft.kpoints != "auto":
         return settings
-    dft = settings.dft.model_copy(update={"kpoints": automatic_mesh(settings, system)})
+    dft = settings.dft.model_copy(update={"kpoints": automatic_mesh(settings, system, is_hybrid)})
     return settings.model_copy(update={"dft": dft})
 
 
 def check_sampling(system: System, mesh: Shape) -> None:
     """Warn of periodic axes along which the atoms are bonded to images that are too near."""
     widths = _bonded_widths(system)
-    spans = widths * mesh
+    spans, bonded = widths * mesh, np.isfinite(widths)
     if spans.min() >= _NARROWEST:
+        return
+    # Vectors that are more skewed than need be make a wide cell look narrow.
+    plainest = minkowski_reduce(system.cell * np.reshape(mesh, (3, 1)), bonded)[0][bonded]
+    if np.linalg.norm(np.linalg.pinv(plainest), axis=0).max() <= 1 / _NARROWEST:
         return
     counts = np.maximum(mesh, np.ceil(_ADVISED / widths)).astype(int)
     message = (

@@ -10,7 +10,7 @@ from dcdft.grids.grid import Box
 from dcdft.grids.spheres import Sphere, scatter_add
 from dcdft.linalg.alignment import REVERSIBLE_FROM, amplitudes
 from dcdft.linalg.blocks import block_width
-from dcdft.linalg.eigensolvers import chebyshev, lobpcg, rayleigh_ritz
+from dcdft.linalg.eigensolvers import chebyshev, lobpcg, rayleigh_ritz, starting_states
 from dcdft.plan.band_counts import FEW_BANDS, band_count
 from dcdft.scf.bloch_solver import corrected_at_kpoint, suits
 from dcdft.scf.correction import Goal, corrected
@@ -94,7 +94,7 @@ class Bands:
 
     def start(self, guess: Array) -> None:
         """Take the best bands in the span of any number of vectors, in the Hamiltonian's present potential."""
-        self.levels, self.vectors = rayleigh_ritz(self.hamiltonian, guess, len(self.occupations))
+        self.levels, self.vectors = starting_states(self.hamiltonian, guess, len(self.occupations))
         self._mixed = False
 
     def improve(self, ions: Ions, tolerance: float, weights: Array | None = None, fixed_steps: int = 0) -> bool:
@@ -104,12 +104,12 @@ class Bands:
         """
         count = len(self.occupations)
         self._history.outdate_rotation()
+        if not self.vectors.size:
+            box, kpoint, rows = self.hamiltonian.box, self.hamiltonian.kpoint, self.hamiltonian.spread.rows
+            self.start(atomic_orbitals(box, ions, ions.near(box, 0.0), kpoint, self.vectors.dtype, rows))
         mixed, self._mixed = self._mixed, False
         if self.vectors.shape[1] != count or (mixed and self.eigensolver != "cg"):
             mixed = False
-            if not self.vectors.size:
-                box, kpoint, rows = self.hamiltonian.box, self.hamiltonian.kpoint, self.hamiltonian.spread.rows
-                self.vectors = atomic_orbitals(box, ions, ions.near(box, 0.0), kpoint, self.vectors.dtype, rows)
             self.levels, self.vectors = rayleigh_ritz(self.hamiltonian, self.vectors, count)
         weights = self.occupations if weights is None else weights
         targets = residual_targets(weights, self.levels, tolerance, self.hamiltonian.kinetic.rounding_error)

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from dcdft.base.arrays import Array
-from dcdft.base.units import HARTREE
+from dcdft.base.units import BOHR, HARTREE
 from dcdft.errors import DcdftWarning
 from dcdft.plan.choices import Plan
+from dcdft.scf.far_field import first_moment
 from dcdft.terms.registry import Terms
 
 # The orbitals are solved for an expected residual, which is held within these limits.
@@ -21,6 +22,8 @@ _HIGHEST_TRUSTED = 20
 # with it.
 _STEADY_POTENTIAL = 0.1 / HARTREE
 _UNSCREENED_SHARE = 0.1  # of the tilt, which is left as the levels' error
+# The residual's dipole makes a step in the potential across the box: at most 0.05 eV at low accuracy.
+_STEP_PER_TOLERANCE = 100 / HARTREE
 _TIGHTENING = 3
 _TIGHTEST = 1e-5  # the tolerance that single precision is known to reach
 
@@ -52,18 +55,25 @@ class Convergence:
         self._expected = min(residual, _FASTEST_RISE * self._expected)
         if not (density_is_steady and orbitals_were_exact and solver_settled):
             return False
-        return not self._plan.for_levels or self._levels_are_final(difference)
-
-    def _levels_are_final(self, difference: Array) -> bool:
-        """If the potential still moves, tighten the tolerance; or warn, if that is the user's or at its limit."""
-        potential = self._terms.tools.poisson(difference.sum(axis=0))
-        tilt = float(np.sqrt(self._terms.ions.grid.mean(potential**2)))
-        if tilt <= _STEADY_POTENTIAL:
-            return True
-        if self._tolerance > _TIGHTEST and not self._plan.settings.scf.tolerance:
-            self._tolerance = max(self._tolerance / _TIGHTENING, _TIGHTEST)
+        complaint = self._unsettled(difference.sum(axis=0))
+        if complaint and self._tolerance > _TIGHTEST and not self._plan.settings.scf.tolerance:
+            self._tolerance = max(min(self._tolerance, residual) / _TIGHTENING, _TIGHTEST)
             return False
-        error = _UNSCREENED_SHARE * tilt * HARTREE
-        message = f"The potential has not settled, so levels may be off by {error:.2f} eV. Lower scf.tolerance."
-        warnings.warn(message, DcdftWarning, stacklevel=2)
+        if complaint:  # the tolerance is the user's, or at its limit
+            warnings.warn(f"{complaint} Lower scf.tolerance.", DcdftWarning, stacklevel=2)
         return True
+
+    def _unsettled(self, difference: Array) -> str | None:
+        """What the run reports that a small residual still leaves uncertain, in words."""
+        plan, grid = self._plan, self._terms.ions.grid
+        if plan.for_levels:
+            tilt = float(np.sqrt(grid.mean(self._terms.tools.poisson(difference) ** 2)))
+            if tilt > _STEADY_POTENTIAL:
+                error = _UNSCREENED_SHARE * tilt * HARTREE
+                return f"The potential has not settled, so levels may be off by {error:.2f} eV."
+        if not (plan.dynamics or plan.embedding or all(grid.periodic)):
+            moment = first_moment(grid, difference, np.zeros(3))
+            step = 4 * np.pi * abs(grid.cell @ moment).max() / grid.volume
+            if step > _STEP_PER_TOLERANCE * max(plan.tolerance, _TIGHTEST * _TIGHTENING):
+                return f"The dipole has not settled, and may be off by {np.linalg.norm(moment) * BOHR:.3f} e·Å."
+        return None

@@ -25,22 +25,23 @@ def planar_average(grid: Grid, field: Array, axis: int) -> Array:
     return grid.mesh.comm.sum(sums) * grid.shape[axis] / grid.size
 
 
-def dipole(ions: Ions, density: Array, origin: Array) -> Array | None:
-    """Σ Z R - ∫ n r, (3,), with the grid's first point at `origin`. None for a fully periodic cell.
-
-    Only its part along the open axes has a meaning, so the rest is zero.
-    """
-    grid = ions.grid
-    if all(grid.periodic):
-        return None
+def first_moment(grid: Grid, field: Array, origin: Array) -> Array:
+    """∫ field r along the open axes, (3,), with the grid's first point at `origin`."""
     moment = np.zeros(3)
     for axis in np.flatnonzero(np.logical_not(grid.periodic)).tolist():
         direction = grid.steps[axis] / grid.spacings[axis]  # an open axis is perpendicular to the other two
         heights = origin @ direction + grid.spacings[axis] * np.arange(grid.shape[axis])
-        electrons = planar_average(grid, density, axis) * grid.volume / grid.shape[axis]
-        of_ions = ions.valences @ (ions.positions + origin) @ direction
-        moment += (of_ions - electrons @ heights) * direction
+        moment += planar_average(grid, field, axis) @ heights * grid.volume / grid.shape[axis] * direction
     return moment
+
+
+def dipole(ions: Ions, density: Array, origin: Array) -> Array | None:
+    """Σ Z R - ∫ n r, (3,). Only its part along the open axes has a meaning, so the rest is zero; None if all repeat."""
+    grid = ions.grid
+    if all(grid.periodic):
+        return None
+    directions = (grid.steps / grid.spacings[:, None])[np.logical_not(grid.periodic)]
+    return ions.valences @ (ions.positions + origin) @ directions.T @ directions - first_moment(grid, density, origin)
 
 
 def vacuum_levels(ions: Ions, electrostatic: Array) -> Array | None:

@@ -29,13 +29,17 @@ Value = TypeVar("Value")
 class Solution:
     density: Density
     energies: dict[str, float]  # the terms that need orbitals, hartree
-    fermi_level: float
+    fermi_levels: list[float]  # as in a Filling
     density_of_states: float  # dN/dμ
     settled: bool  # whether the solver's own iterations have converged
     shifted: bool = False  # whether the map from potential to density changed in this step
     private: Array = field(default_factory=lambda: np.zeros(0))  # output for Electrons.private
     private_error: float = 0.0  # electrons
     response: float = 1.0  # the share of the density's whole answer to a change of potential that one solve gives
+
+    @property
+    def fermi_level(self) -> float:
+        return max(self.fermi_levels)
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,6 +111,10 @@ class DensitySolver(Electrons):
     def solve(self, potential: Potential, orbital_tolerance: float, residual: float) -> Solution:
         """`residual` is the last density residual."""
 
+    def confirms(self) -> bool:
+        """A last test, which is too dear for every iteration, of a solution whose density has converged."""
+        return True
+
     @abstractmethod
     def map_pieces(self, function: Callable[[Piece], Value]) -> list[Value]:
         """function(piece) for this rank's pieces of the density matrix."""
@@ -148,7 +156,7 @@ class DensitySolver(Electrons):
             residual = float(max(misplaced)) / electrons
             if not np.isfinite(residual):
                 raise ConvergenceError("The density is no longer finite. Check the structure, or lower scf.mixing.")
-            converged = convergence.judge(residual, difference.on_grid, solution.settled)
+            converged = convergence.judge(residual, difference.on_grid, solution.settled) and self.confirms()
             energy = sum(state.energies.values()) + sum(solution.energies.values())
             energy += potential_energy(grid, difference, state.potential)
             step = Iteration(number, energy, residual, converged, state, solution)

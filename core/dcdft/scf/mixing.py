@@ -100,7 +100,9 @@ class PulayMixer:
         # Only the total charge is screened, and not the magnetisation.
         total = step.on_grid.sum(axis=0)
         screened = self._screening(total, density.on_grid.sum(axis=0), density_of_states, self._conducts)
-        step = Density(step.on_grid + (screened - total) / len(step.on_grid), step.on_sites)
+        # Each spin answers in proportion to its electrons, so one that has none stays empty.
+        electrons = np.array([self._screening.grid.integrate(abs(of_spin)) for of_spin in density.on_grid])
+        step = Density(step.on_grid + np.multiply.outer(electrons / electrons.sum(), screened - total), step.on_sites)
         return best + share * step, best_private + share * private_step
 
     def _joined(self, density: Density, private: Array) -> Array:

@@ -1,10 +1,12 @@
 """Which k-points and spins must be solved for, and which follow from those by symmetry."""
 
+import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dcdft.base.arrays import Array
+from dcdft.errors import DcdftWarning
 from dcdft.model.occupations import Channel
 from dcdft.symmetry.operations import Operations, Structure, find_operations, standard_origin
 
@@ -53,6 +55,18 @@ def best_origin(structure: Structure, channels: list[Channel], may_swap_spins: b
     in_steps = np.array([np.zeros(3), standard_origin(structure), structure.fractions[0]]) * grid.shape
     candidates = (in_steps - np.rint(in_steps)) * grid.periodic / grid.shape
     return min(candidates, key=channels_left) @ grid.cell
+
+
+def check_mesh_symmetry(structure: Structure, channels: list[Channel]) -> None:
+    """Warn if the k-points have less symmetry than the atoms."""
+    kept = (_images(find_operations(structure).cosets(), channels) >= 0).all(axis=1)
+    if not kept.all():
+        message = (
+            f"The mesh of k-points keeps only {kept.sum()} of the crystal's {len(kept)} symmetry operations, so the "
+            "forces and the stress can distort it. Leave out dft.kpoint_shift, and give axes that are alike the same "
+            "count in dft.kpoints."
+        )
+        warnings.warn(message, DcdftWarning, stacklevel=3)
 
 
 def _keeping_the_mesh(structure: Structure, channels: list[Channel], may_swap_spins: bool) -> tuple[Operations, Array]:

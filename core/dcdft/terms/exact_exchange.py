@@ -1,29 +1,36 @@
 """Exact exchange within one box, compressed to low rank: Lin, J. Chem. Theory Comput. 12, 2242 (2016)."""
 
+from itertools import product
+
 import numpy as np
+from ase.geometry import minkowski_reduce
 from scipy import fft
 from scipy.special import erf, erfc, wofz
 
 from dcdft.base.arrays import Array
 from dcdft.base.parallel.threads import even_slices, parallel_map
 from dcdft.grids.grid import Grid
-from dcdft.grids.poisson import Convolution, coulomb_solver
+from dcdft.grids.poisson import SPLIT_PER_POINT, Convolution, padded_grid, short_range_kernel
 from dcdft.linalg.dense import combine, gram, orthonormaliser
+from dcdft.model.neighbours import shortest_images
 
+_LARGEST_SPHERE = 0.65  # radius over the shortest period; that of a cube is 0.62
 _NEGLIGIBLE_OCCUPATION = 1e-6
 _BATCH_POINTS = 2**20  # of pair densities transformed at once
 
 
 def exchange_kernel(grid: Grid, cutoff: float | None, screening: float = 0.0) -> Convolution:
-    """erfc(ωr)/r for r < cutoff, with ω the `screening`: Spencer and Alavi, Phys. Rev. B 77, 193110 (2008).
+    """erfc(ωr)/r with ω the `screening`, cut off so that an orbital does not exchange with its own periodic images.
 
-    With no cutoff, an isolated box gets the whole of it, and any other the sphere of its own volume. A screened kernel
-    needs that too: HSE06's reaches over 10 Å, and an orbital would exchange with its own periodic images.
+    It ends at the `cutoff`, if one is given. Otherwise a compact periodic cell takes the sphere of its own volume:
+    Spencer and Alavi, Phys. Rev. B 77, 193110 (2008). Any other takes its Wigner-Seitz cell, which is unbounded along
+    open axes: Sundararaman and Arias, Phys. Rev. B 87, 165122 (2013).
     """
-    if cutoff is None and not any(grid.periodic):
-        bare = coulomb_solver(grid)
-        return Convolution(grid, bare.padded, bare.kernel - _long_range(bare.padded, screening)) if screening else bare
     radius = cutoff or (3 * grid.volume / (4 * np.pi)) ** (1 / 3)
+    if cutoff is None:
+        shortest_period = np.linalg.norm(minkowski_reduce(grid.cell)[0], axis=1).min()
+        if not all(grid.periodic) or radius > _LARGEST_SPHERE * shortest_period:
+            return _wigner_seitz_kernel(grid, screening)
     padding = np.ceil(radius / grid.plane_spacings).astype(int)
     shape = tuple(
         n if p else fft.next_fast_len(int(n + d), True)
@@ -36,13 +43,24 @@ def exchange_kernel(grid: Grid, cutoff: float | None, screening: float = 0.0) ->
     return Convolution(grid, padded, 2 * np.pi * radius**2 * np.sinc(wave_numbers * radius / (2 * np.pi)) ** 2)
 
 
-def _long_range(padded: Grid, screening: float) -> Array:
-    """The real FFT of erf(ωr)/r in an isolated box. It is smooth, so it can be sampled."""
-    offsets = [step * fft.fftfreq(n, 1 / n) for step, n in zip(padded.spacings, padded.shape, strict=True)]
-    distances = np.sqrt(sum(along**2 for along in np.ix_(*offsets)))
-    at_origin = np.full(padded.shape, 2 * screening / np.sqrt(np.pi))
-    values = np.divide(erf(screening * distances), distances, out=at_origin, where=distances > 0)
-    return padded.dv * fft.rfftn(values).real
+def _wigner_seitz_kernel(grid: Grid, screening: float) -> Convolution:
+    """erfc(ωr)/r = erfc(ar)/r + [erf(ar) - erf(ωr)]/r. The first part is short-ranged, and the second smooth."""
+    padded, split = padded_grid(grid), SPLIT_PER_POINT / grid.spacings.max()
+    distances = _distances_to_nearest_image(padded)
+    at_origin = np.full(padded.shape, 2 * (split - screening) / np.sqrt(np.pi))
+    smooth = np.divide(erf(split * distances) - erf(screening * distances), distances, at_origin, where=distances > 0)
+    return Convolution(grid, padded, short_range_kernel(padded, split) + padded.dv * fft.rfftn(smooth).real)
+
+
+def _distances_to_nearest_image(grid: Grid) -> Array:
+    """From each point to the first, if the grid repeats along every axis."""
+    cell = minkowski_reduce(grid.cell)[0]
+    vectors = shortest_images(np.indices(grid.shape).reshape(3, -1).T @ grid.steps, cell, (True,) * 3)
+    squares = np.einsum("pi,pi->p", vectors, vectors)
+    shortening = np.zeros(len(vectors))
+    for shift in [] if grid.orthogonal else np.array(list(product((-1, 0, 1), repeat=3))) @ cell:
+        np.minimum(shortening, 2 * vectors @ shift + shift @ shift, out=shortening)
+    return np.sqrt(np.maximum(squares + shortening, 0)).reshape(grid.shape)
 
 
 def _screened_sphere(wave_numbers: Array, radius: float, screening: float) -> Array:

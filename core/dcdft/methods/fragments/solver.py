@@ -211,7 +211,7 @@ class FragmentSolver(DensitySolver):
         return Solution(
             density=density,
             energies=energies | ({"exact_exchange": exchange} if hybrid else {}),
-            fermi_level=filling.fermi_level,
+            fermi_levels=filling.fermi_levels,
             density_of_states=filling.density_of_states,
             settled=reached and fresh_exchange == hybrid,
             shifted=fresh_exchange,

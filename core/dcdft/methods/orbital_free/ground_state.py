@@ -53,7 +53,7 @@ def _minimise_density(plan: Plan, terms: Terms, density: Density, timer: Timer) 
     steps = minimise(evaluate, np.sqrt(start), precondition, grid)
     for number, (estimate, residual) in enumerate(steps, 1):
         kinetic_energy, state = estimate.extra
-        solution = Solution(state.density, {"kinetic": kinetic_energy}, estimate.chemical_potential, 0.0, True)
+        solution = Solution(state.density, {"kinetic": kinetic_energy}, [estimate.chemical_potential], 0.0, True)
         converged = residual < plan.tolerance
         yield Iteration(number, estimate.energy, residual, converged, state, solution)
         if converged:

@@ -1,7 +1,8 @@
 """One spin and k-point of a recombined run: its basis, and what follows from states in it, however they are found."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from dcdft.base.arrays import Array, Tree
 from dcdft.grids.kinetic import kinetic_virial
 from dcdft.grids.region import Region
+from dcdft.linalg.products import product
 from dcdft.methods.ownership import Halo, Ownership
 from dcdft.methods.recombined.basis import Basis, Columns
 from dcdft.methods.recombined.enrichment import Enrichment, Gains, Resize
@@ -96,6 +98,15 @@ class RecombinedChannel(ABC):
         maps, gains = enrichment.step(allowance)
         self._carry_over(maps)
         return gains
+
+    @contextmanager
+    def trial_step(self, allowance: float) -> Iterator[None]:
+        """For a while, each function is moved as by a step of enrichment. The density matrix stays as it is."""
+        basis, functions = self.basis, self.basis.functions
+        maps, _ = Enrichment(basis, self.groups, importance, self.halo, Resize.KEEP).step(allowance)
+        basis.set_functions(self.ownership.each(lambda i: product(basis.functions[i], maps[i])))
+        yield
+        basis.set_functions(functions)
 
     def missing_energy(self) -> float:
         enrichment = Enrichment(self.basis, self.groups, lambda states: abs(states.occupations), self.halo)

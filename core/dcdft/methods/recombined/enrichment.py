@@ -30,7 +30,6 @@ _LONGEST_STEP = 3.0  # a nearly empty function may be asked to move by many time
 _LEAST_CURVATURE = 0.4
 _EVEN_SHARE = 0.1  # of the allowance, which goes by volume and not by content, so that vacuum need not be perfect
 _NOISE = 1e-6  # of a domain's allowance: the occupation below which a function's residual means nothing
-_CLEAR_OF_NOISE = 1e4
 
 _ALL_LATER_GAINS = 1.3  # over this step's, as they fall about threefold each
 _GROWTH = 0.25  # the error falls by a factor e for this share of further functions
@@ -69,10 +68,9 @@ class _Weighted:
 class _Corrections:
     """For some combinations ψ of the states, on one core."""
 
-    values: Array  # (core points, count): ψ itself
-    directions: Array  # the same shape, outside the basis
+    directions: Array  # (core points, count), outside the basis
     lengths: Array  # (count,): the best step is -lengths × directions
-    norms: Array  # of that step
+    norms: Array  # of the directions
     gains: Array  # the energy that it gains
 
 
@@ -129,7 +127,7 @@ class Enrichment:
         curvatures = shifted_kinetic + basis.potential_energies(i, directions)
         curvatures = np.maximum(curvatures - (shift + levels) * squares, _LEAST_CURVATURE * shift * squares)
         lengths = slopes / curvatures
-        return _Corrections(values, directions, lengths, abs(lengths) * np.sqrt(squares) + 1e-30, slopes * lengths)
+        return _Corrections(directions, lengths, np.sqrt(squares) + 1e-30, slopes * lengths)
 
     def missing_energy(self) -> float:
         """Second-order estimate, Σ_n w_n ⟨r_n|(H - ε)⁻¹|r_n⟩, from the residuals on the full grid."""
@@ -160,20 +158,23 @@ class Enrichment:
         occupations, natural, count = np.maximum(occupations[::-1], 0), with_set_phases(natural[:, ::-1]), len(rows)
         share = allowance * ((1 - _EVEN_SHARE) * occupations.sum() + _EVEN_SHARE * self._mean_weight)
         rows, floored = adjoint(natural) @ rows, occupations + _NOISE * share
-        combinations = np.hstack([adjoint(rows * weights) / floored, weighted.probes])
-        levels = abs(rows) ** 2 @ (weights * weighted.states.levels) / floored
+        # Combinations of unit weight, each with a level of its own. Only for those are the best steps independent.
+        whitened = rows / np.sqrt(floored)[:, None]
+        energies = (whitened * (weights * weighted.states.levels)) @ adjoint(whitened)
+        energies += np.diag((1 - occupations / floored) * self._mean_level)
+        levels, turn = self._ownership.team.broadcast(tuple(np.linalg.eigh(energies)))
+        combinations = np.hstack([adjoint(whitened * weights) @ turn, weighted.probes])
         found = self._corrections(i, beyond, combinations, np.append(levels, np.full(self._probes, self._mean_level)))
-        gain = float(found.gains[:count] @ floored)
+        gain = float(found.gains[:count].sum())
         size = self._new_size(i, occupations, gain, found.gains[count:], share)
         kept = min(size, count)
         # The first columns move natural orbitals. The random sums' corrections join as new functions.
-        scales = np.append(np.minimum(_DAMPING, _LONGEST_STEP / found.norms[:count]), 1 / found.norms[count:])
-        moved = found.directions[:, :size]
-        moved *= (-scales * found.lengths)[:size].astype(real_type(dtype))
-        # Each ψ is its natural orbital, unless that is so empty that the floor shortens it.
-        exact = min(int((occupations > _CLEAR_OF_NOISE * _NOISE * share).sum()), kept)
-        moved[:, :exact] += found.values[:, :exact]
-        moved[:, exact:kept] += product(self.basis.functions[i], natural[:, exact:kept])
+        steps = np.zeros((len(found.lengths), size), turn.dtype)
+        steps[:count, :kept] = (-_DAMPING * found.lengths[:count, None] * adjoint(turn) / np.sqrt(floored))[:, :kept]
+        steps[count:, kept:] = np.eye(self._probes, size - kept) / found.norms[count:, None]
+        moved = product(found.directions, steps)
+        moved *= np.minimum(1, _LONGEST_STEP / np.sqrt(column_dots(moved, moved) + 1e-60)).astype(real_type(dtype))
+        product(self.basis.functions[i], np.pad(natural[:, :kept], ((0, 0), (0, size - kept))), moved, add=True)
         functions, transfer = orthonormalise(moved)
         return functions, transfer[:, :kept] @ adjoint(natural[:, :kept]), np.array([gain, size - kept])
 

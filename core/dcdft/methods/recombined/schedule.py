@@ -10,6 +10,7 @@ SHAPING_STEPS = 4  # later on, each shed function would only prolong the SCF
 
 _GROWTH_INTERVAL = 8  # time steps; finding out whether a basis must grow adds a quarter to an enrichment
 _STALLED = 0.8  # with hard projectors, a basis that still converges gains 0.7 of what it did a step before
+_MOST_THAWS = 2
 _MOST_STEPS = 30  # a basis that is cut off short shows in the error estimate
 
 
@@ -17,6 +18,7 @@ class Phase(Enum):
     SHAPING = auto()  # a new basis may gain functions and shed idle ones
     REFINING = auto()  # its functions move, and it may grow; along a trajectory, shedding would make the energy jump
     FOLLOWING = auto()  # a predicted basis takes a set number of steps, so that what is left is reversible in time
+    THAWED = auto()  # a basis that was fixed too early takes a set number of further steps
     FIXED = auto()  # only the density still changes
 
 
@@ -27,6 +29,8 @@ class Schedule:
     from_scratch: bool = True
     may_grow: bool = True
     rounds: tuple[int, ...] = ()  # while following: the steps before each solve
+    thaws: int = 0
+    thawed_until: int = 0  # steps
 
     @classmethod
     def for_moved_atoms(cls) -> "Schedule":
@@ -51,6 +55,11 @@ class Schedule:
             return Resize.GROW if self.may_grow and self.steps == sum(self.rounds) - 1 else Resize.KEEP
         return Resize.GROW_OR_SHED if self.phase is Phase.SHAPING else Resize.GROW
 
+    def thaw(self, steps: int) -> None:
+        """Let a fixed basis take so many more steps, unless that has been tried often enough."""
+        if self.thaws < _MOST_THAWS:
+            self.phase, self.thaws, self.thawed_until = Phase.THAWED, self.thaws + 1, self.steps + steps
+
     def advance(self, settled: bool, keeps_up: bool) -> None:
         """After a step of enrichment. It may have gained so little that the basis has `settled`, or at least little
         enough to show that a predicted basis `keeps_up` with the atoms."""
@@ -58,6 +67,8 @@ class Schedule:
         if self.phase is Phase.FOLLOWING:
             if self.steps >= sum(self.rounds):
                 self.phase = Phase.FIXED if keeps_up else Phase.REFINING
+        elif self.phase is Phase.THAWED:
+            self.phase = Phase.FIXED if self.steps >= self.thawed_until else Phase.THAWED
         elif settled or self.steps >= _MOST_STEPS:
             self.phase = Phase.FIXED
         elif self.steps >= SHAPING_STEPS:

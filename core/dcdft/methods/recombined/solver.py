@@ -8,21 +8,24 @@ import numpy as np
 
 from dcdft.base.arrays import Array, Tree
 from dcdft.base.parallel.communicator import Communicator
+from dcdft.base.units import BOHR
 from dcdft.grids.region import Region
 from dcdft.linalg.alignment import REVERSIBLE_FROM
 from dcdft.methods.fragments.solver import FragmentSolver
 from dcdft.methods.ownership import Ownership
 from dcdft.methods.recombined import starting
+from dcdft.methods.recombined.basis import Columns
 from dcdft.methods.recombined.channel import RecombinedChannel
 from dcdft.methods.recombined.enrichment import Resize
 from dcdft.methods.recombined.folding import Folding
 from dcdft.methods.recombined.prediction import PastStep
 from dcdft.methods.recombined.schedule import Phase, Schedule
 from dcdft.methods.recombined.whole import WholeChannel
+from dcdft.model.forces import Forces
 from dcdft.model.occupations import Filling
 from dcdft.plan.band_counts import starting_functions
 from dcdft.plan.choices import Plan
-from dcdft.plan.division import as_recombined
+from dcdft.plan.division import as_recombined, promised_force_error
 from dcdft.scf.loop import DensitySolver, Solution, Value, potential_energy
 from dcdft.terms.ions import Ions
 from dcdft.terms.projectors import Piece
@@ -34,6 +37,9 @@ _STARTING_TOLERANCE = 0.03  # residual norm of the states behind them
 _SETTLED_GAIN = 0.004
 _SETTLED_GAIN_IN_DYNAMICS = 0.1  # which allows far less
 SETTLED_RESIDUAL = 0.01
+_WITH_LATER_STEPS = 1.5  # over what one more step of enrichment does to the forces
+_LAG_SHARE = 0.5  # of the promised error in the forces
+_USUAL_MOVE = 0.02 / BOHR  # of the atoms in a time step
 _ESTIMATE_TOLERANCE = 1e-3  # residual norm of the states behind the error estimate of plain and lean DC
 _ESTIMATE_GAIN = 0.02  # of the allowed basis error: a solve that gains less is the last
 _ESTIMATE_SOLVES = 12  # at most; each leaves about a third of the error of the one before
@@ -46,6 +52,7 @@ class RecombinedSolver(DensitySolver, Generic[Part]):
 
     kind: type[Part]
     following: tuple[int, ...]  # steps of enrichment before each solve, for a predicted basis
+    can_be_stationary: bool  # whether further steps of enrichment would make the forces' error vanish
     largest_lag: float  # of the allowed basis error: what the last of those steps may gain
 
     def __init__(self, plan: Plan, ions: Ions, comm: Communicator) -> None:
@@ -55,12 +62,18 @@ class RecombinedSolver(DensitySolver, Generic[Part]):
         self.parts = [self.kind(plan, n, self.folding, self.ownership, ions) for n in range(len(plan.channels))]
         self.allowance = plan.basis_error * len(plan.system) / plan.electrons
         self._schedule, self._time_steps = Schedule(), 0
+        # A basis that could still gain ΔE holds the atoms back with a force that goes as √ΔE. For that to do no more
+        # work in a long time step than in a usual one, ΔE must be smaller by this factor.
+        self._haste = 1.0
+        self._lag_force: float | None = None  # after the last solve, once it is known
 
     @property
     def _basis_is_fixed(self) -> bool:
         return self._schedule.phase is Phase.FIXED
 
     def move(self, ions: Ions) -> None:
+        squared_move = float(np.square(ions.positions - self.ions.positions).sum(axis=1).mean())
+        self._haste = max(squared_move / _USUAL_MOVE**2, 1.0) if self.plan.dynamics and self.parts[0].past else 1.0
         self.ions, self._schedule = ions, Schedule.for_moved_atoms()
         for part in self.parts:
             part.basis.move(ions)
@@ -111,18 +124,29 @@ class RecombinedSolver(DensitySolver, Generic[Part]):
                 self._enrich(residual)
         sharpened = self._choose_effort(is_first, residual)
         filling, reached = self.solve_and_fill(orbital_tolerance)
-        density = self._present_density()
+        density, self._lag_force = self._present_density(), None
         return Solution(
             density=density,
             energies={
                 "kinetic_and_nonlocal": self._band_energy() - potential_energy(self.ions.grid, density, potential),
                 "entropy": filling.entropy_term,
             },
-            fermi_level=filling.fermi_level,
+            fermi_levels=filling.fermi_levels,
             density_of_states=filling.density_of_states,
             settled=reached and self._basis_is_fixed,
             shifted=(self._basis_is_fixed and not was_fixed) or sharpened,
         )
+
+    def confirms(self) -> bool:
+        """In a fixed basis, a tight shell cannot screen its nucleus from what the potential has done since.
+
+        That costs next to no energy, so only the forces show it. If they do, the basis takes some more steps.
+        """
+        if self.can_be_stationary and not self.plan.dynamics:
+            excess = self.lag_force() / (_LAG_SHARE * promised_force_error(self.plan))
+            if excess > 1:
+                self._schedule.thaw(int(np.log2(excess)) + 2)  # each step halves the error
+        return self._basis_is_fixed
 
     @property
     def _steps_per_solve(self) -> int:
@@ -141,7 +165,7 @@ class RecombinedSolver(DensitySolver, Generic[Part]):
         gains = [part.enrich(self.allowance, self._schedule.resize) for part in self.parts]
         step = sum(part.channel.weight * gain.step for part, gain in zip(self.parts, gains, strict=True))
         has_grown = any(gain.added for gain in gains)
-        keeps_up = step < self.largest_lag * self.allowance * self.plan.electrons
+        keeps_up = step < self.largest_lag * self.allowance * self.plan.electrons / self._haste
         self._schedule.advance(self._has_settled(step, residual) and not has_grown, keeps_up and not has_grown)
 
     def _has_settled(self, step: float, residual: float) -> bool:
@@ -151,7 +175,7 @@ class RecombinedSolver(DensitySolver, Generic[Part]):
     @property
     def _negligible_gain(self) -> float:
         share = _SETTLED_GAIN_IN_DYNAMICS if self.plan.dynamics else _SETTLED_GAIN
-        return share * self.allowance * self.plan.electrons
+        return share * self.allowance * self.plan.electrons / self._haste
 
     def _choose_effort(self, is_first: bool, residual: float) -> bool:
         """Called before each solve. Returns whether it will be more exact than the last."""
@@ -180,6 +204,29 @@ class RecombinedSolver(DensitySolver, Generic[Part]):
     def missing_energy(self) -> float:
         """How far the energy lies above that of a complete basis, estimated from the residuals on the full grid."""
         return sum(part.missing_energy() for part in self.parts)
+
+    def screened_forces(self, part: RecombinedChannel, columns: Columns) -> Array:
+        """What a small change of the density matrix does to the forces, (atoms, 3).
+
+        The other electrons screen the change, so it pulls on each atom's neutral potential.
+        """
+        ions, forces, density = self.ions, Forces.zeros(len(self.ions.positions)), self._region.zeros(1)
+        part.add_density(self._region, density[0], ions.grid.dv, columns)
+        for atoms, pulls in part.map_pieces(lambda piece: piece.forces(False), columns):
+            forces.add_on(atoms, pulls)
+        local = ions.forces_from(lambda species: species.screened, self._region.collect(density)[0])
+        return (forces.summed(self.comm) + local.summed(ions.grid.mesh.comm)).on_atoms
+
+    def lag_force(self) -> float:
+        """The root mean square of the forces' error that comes from holding the basis fixed before it is stationary."""
+        if self._lag_force is None:
+            change = np.zeros_like(self.ions.positions)
+            for part in self.parts:
+                change -= self.screened_forces(part, part.density_matrix())
+                with part.trial_step(self.allowance):
+                    change += self.screened_forces(part, part.density_matrix())
+            self._lag_force = _WITH_LATER_STEPS * float(np.sqrt(np.mean(change**2)))
+        return self._lag_force
 
     def map_pieces(self, function: Callable[[Piece], Value]) -> list[Value]:
         return [value for part in self.parts for value in part.map_pieces(function, part.density_matrix())]
@@ -225,7 +272,7 @@ class RecombinedSolver(DensitySolver, Generic[Part]):
 
 
 class WholeSolver(RecombinedSolver[WholeChannel]):
-    kind = WholeChannel
+    kind, can_be_stationary = WholeChannel, True
     # Each step leaves about 0.4 of the lag, which acts as friction: with three, hot silicon loses 0.7 meV/atom/ps.
     following, largest_lag = (1, 1, 1, 1), 0.5
 

@@ -16,7 +16,6 @@ from dcdft.methods.recombined.schedule import SHAPING_STEPS, Phase, Schedule, ha
 from dcdft.methods.recombined.solver import SETTLED_RESIDUAL, RecombinedSolver
 from dcdft.methods.recombined.tile_channel import TiledChannel
 from dcdft.methods.recombined.tile_error import sampled_change
-from dcdft.model.forces import Forces
 from dcdft.plan.choices import Plan
 from dcdft.plan.division import promised_force_error
 from dcdft.plan.memory_check import fits_in_memory
@@ -34,7 +33,7 @@ _LEVELS_UP_TO = 8000  # basis functions; finding all levels takes cubic time
 
 
 class TiledSolver(RecombinedSolver[TiledChannel]):
-    kind = TiledChannel
+    kind, can_be_stationary = TiledChannel, False
     # A solve costs more than a step here. Tiles disagree about their borders, so the gains have a floor.
     following, largest_lag = (2, 2, 1), 4.0
 
@@ -115,19 +114,13 @@ class TiledSolver(RecombinedSolver[TiledChannel]):
         return self._error
 
     def _estimate_tile_error(self) -> tuple[float, float]:
-        ions, energy, scale = self.ions, 0.0, 0.0
-        forces, density = Forces.zeros(len(ions.positions)), self._region.zeros(1)
+        energy, scale, forces = 0.0, 0.0, np.zeros_like(self.ions.positions)
         for part in self.parts:
             if np.isfinite(fermi_level := self.fermi_level_of(part)):
                 change = sampled_change(part, fermi_level)
                 energy, scale = energy + part.channel.weight * change.scale * change.energy, change.scale
-                part.add_density(self._region, density[0], ions.grid.dv, change.density_matrix)
-                for atoms, pulls in part.map_pieces(lambda piece: piece.forces(False), change.density_matrix):
-                    forces.add_on(atoms, pulls)
-        # The other electrons screen the change, so it pulls on each atom's neutral potential.
-        local = ions.forces_from(lambda species: species.screened, self._region.collect(density)[0])
-        forces = forces.summed(self.comm) + local.summed(ions.grid.mesh.comm)
-        return energy, _WITH_FURTHER_LAYERS * float(np.sqrt(scale * np.mean(forces.on_atoms**2)))
+                forces += self.screened_forces(part, change.density_matrix)
+        return energy, _WITH_FURTHER_LAYERS * float(np.sqrt(scale * np.mean(forces**2)))
 
     def whole_matrix(self, part: TiledChannel) -> DomainMatrix:
         return DomainMatrix(part.basis.halves(), self.ownership, part.basis.dtype)

@@ -14,7 +14,7 @@ from dcdft.base.parallel.communicator import SERIAL
 from dcdft.linalg.alignment import amplitudes
 from dcdft.linalg.block_matrix import BlockMatrix, DomainOperator, row_slices
 from dcdft.linalg.dense import adjoint
-from dcdft.linalg.eigensolvers import chebyshev, rayleigh_ritz
+from dcdft.linalg.eigensolvers import chebyshev, rayleigh_ritz, starting_states
 from dcdft.linalg.projected_matrix import DomainProjectors, ProjectedMatrix
 from dcdft.linalg.spread import Spread, respread
 from dcdft.methods.ownership import Halo, Ownership, Value
@@ -121,9 +121,11 @@ class WholeChannel(RecombinedChannel):
         states, vectors = self.states, self.vectors
         states.occupations = states.occupations[: matrix.size]
         count = len(states.occupations)
-        if vectors.shape[1] != count or self._mixed:
+        if not vectors.size:
+            states.levels, vectors = starting_states(matrix, self._atomic_guess(ions), count)
+        elif vectors.shape[1] != count or self._mixed:
             self._mixed = False
-            states.levels, vectors = rayleigh_ritz(matrix, vectors if vectors.size else self._atomic_guess(ions), count)
+            states.levels, vectors = rayleigh_ritz(matrix, vectors, count)
         floor = 3 * float(np.finfo(matrix.dtype).eps) * matrix.upper_bound()
         weights = states.occupations if weights is None else weights[:count]
         states.levels, vectors, reached = chebyshev(
