@@ -77,8 +77,8 @@ def converge(engine, thorough=False):
     return engine.result(thorough)
 
 
-def solve(atoms, **tables):
-    return converge(engine_for(atoms, **tables))
+def solve(atoms, thorough=False, **tables):
+    return converge(engine_for(atoms, **tables), thorough)
 
 
 def write_input(atoms, name="run", **tables):

@@ -10,6 +10,7 @@ from click.testing import CliRunner
 import dcdft
 from dcdft.api import plan_for
 from dcdft.plan.kpoints import channels_for
+from dcdft.xc import libxc
 from dcdft_cli.main import main
 from helpers import SOFT, molecule, soft, solve
 
@@ -31,6 +32,11 @@ def test_the_automatic_mesh_spares_vacuum_domains_and_methods_without_kpoints():
     first, second, across = automatic(fcc111("Al", (1, 1, 3), vacuum=6.0, periodic=True))
     assert first == second > across == 1
     assert automatic(bulk("Si", cubic=True) * (2, 1, 1), {"counts": [2, 1, 1]}) == (1, 3, 3)
+
+
+@pytest.mark.skipif(not libxc.is_available(), reason="needs the libxc extra")
+def test_the_automatic_mesh_is_gamma_for_every_hybrid():
+    assert automatic(bulk("Si", cubic=True) * 2, xc="hse06") == (1, 1, 1)
 
 
 def test_init_writes_the_automatic_mesh():

@@ -5,13 +5,14 @@ import sys
 import tomllib
 
 import pytest
+from ase.build import bulk
 from ase.io import read
 
 from dcdft import InputError
 from dcdft.api import plan_for
 from dcdft.plan.memory import estimate_memory
 from dcdft.plan.memory_check import require_memory
-from helpers import EXAMPLES, chain, merged, run_json, soft, write_input
+from helpers import EXAMPLES, chain, merged, run_json, silicon, soft, write_input
 
 
 def water(repeat):
@@ -55,3 +56,18 @@ def test_the_estimate_is_near_the_peak_of_a_trajectory():
     tables = {"dft": {"grid": [180, 30, 30]}, "domains": {"counts": [1, 1, 1]}, "scf": {"tolerance": 0.05}}
     results = run_json("md", write_input(chain(12), **tables, md={"steps": 4}))
     assert results["plan"]["memory_per_rank"] == pytest.approx(results["resources"]["peak_memory"][0], rel=0.3)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The grid")
+def test_a_limit_never_raises_the_estimate():
+    atoms = silicon((9, 9, 9))
+    free = estimate_memory(plan_for(atoms, soft()))
+    assert all(estimate_memory(plan_for(atoms, soft(run={"memory": limit}))) <= free for limit in (1, 4, 30, 256))
+
+
+def test_the_estimate_has_the_tables_of_the_dispersion_correction():
+    pytest.importorskip("dftd3", reason="needs the d3 extra")
+    atoms, tables = bulk("Al", cubic=True) * 12, {"method": "orbital-free", "accuracy": "low", "xc": "pbe"}
+    with_d3 = estimate_memory(plan_for(atoms, {"dft": tables | {"dispersion": "d3-bj"}}))
+    assert with_d3 > estimate_memory(plan_for(atoms, {"dft": tables})) + 8 * len(atoms) ** 2

@@ -3,14 +3,14 @@
 import numpy as np
 import pytest
 from ase import Atoms, units
-from ase.build import bulk
+from ase.build import bulk, fcc111
 from ase.calculators.calculator import PropertyNotImplementedError
 from ase.io import read
 
 import dcdft
-from dcdft.base.units import BOHR
+from dcdft.base.units import BOHR, HARTREE
 from dcdft.scf.populations import hirshfeld_populations
-from helpers import chain, engine_for, molecule, run, run_json, soft, write_input
+from helpers import chain, engine_for, molecule, needs_spms, run, run_json, soft, write_input
 
 TIGHT = {"tolerance": 1e-6}
 
@@ -149,3 +149,14 @@ def test_the_classical_atoms_of_an_embedded_run_are_neutral():
     assert (np.flatnonzero(charges) + 1).tolist() == results["quantum_atoms"]
     assert charges.sum() == pytest.approx(0, abs=1e-4)
     assert "dipole" not in results
+
+
+@needs_spms
+@pytest.mark.slow
+def test_a_symmetric_metal_slab_has_no_dipole_at_low_accuracy():
+    slab = fcc111("Al", (1, 1, 7), vacuum=6)
+    tables = {"pseudopotentials": {"library": "spms"}, "dft": {"accuracy": "low", "kpoints": [6, 6, 1]}}
+    result = dcdft.ground_state(slab, **tables)
+    step = 4 * np.pi * HARTREE * BOHR * result.dipole[2] / slab.cell.area(2)
+    assert abs(step) < 0.06
+    assert step == pytest.approx(result.work_functions[0] - result.work_functions[1], abs=0.06)

@@ -20,7 +20,7 @@ needs_libxc = pytest.mark.skipif(not libxc.is_available(), reason="needs the lib
 @pytest.mark.parametrize("screening", [0.0, 0.11, 0.6])
 @pytest.mark.parametrize(
     ("periodic", "cutoff"),
-    [((False,) * 3, None), ((False,) * 3, 2.5), ((True, True, False), 2.5), ((True,) * 3, 2.5), ((True,) * 3, None)],
+    [(periodic, cutoff) for periodic in ((False,) * 3, (True, True, False), (True,) * 3) for cutoff in (None, 2.5)],
 )
 def test_a_gaussian_charge_repels_itself_as_the_radial_integral_says(periodic, cutoff, screening):
     grid, width = Grid(0.4 * np.eye(3), (36, 35, 34), periodic), 0.7
@@ -32,6 +32,20 @@ def test_a_gaussian_charge_repels_itself_as_the_radial_integral_says(periodic, c
 
     expected = quad(lambda r: pairs_at(r) * erfc(screening * r) / r, 0, cutoff or np.inf)[0]
     assert grid.dot(charge, exchange_kernel(grid, cutoff, screening)(charge)) == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.parametrize("periodic", [(True, True, True), (True, True, False), (True, False, False)])
+@pytest.mark.parametrize("shear", [0, 0.5, 1.5])
+def test_a_charge_does_not_meet_its_images_however_long_or_skewed_the_cell_is(periodic, shear):
+    steps, width = 0.4 * np.array([[1, 0, 0], [shear * periodic[1], 1, 0], [0, 0, 1]]), 0.8
+    grid = Grid(steps, (36, 36, 150), periodic)
+    offsets = (np.indices(grid.shape).reshape(3, -1).T - [18, 18, 75]) @ steps
+    images = [offsets + n * grid.cell[0] for n in (-1, 0, 1)]
+    charge = sum(np.exp(-(each**2).sum(axis=1) / (2 * width**2)) for each in images).reshape(grid.shape)
+    charge /= grid.integrate(charge)
+    assert grid.dot(charge, exchange_kernel(grid, None)(charge)) == pytest.approx(
+        1 / (width * np.sqrt(np.pi)), rel=1e-4
+    )
 
 
 @pytest.mark.parametrize("screening", [0.0, 0.11])

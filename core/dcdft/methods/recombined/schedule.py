@@ -76,7 +76,7 @@ class Schedule:
 
 
 def has_stalled(gains: list[float]) -> bool:
-    """Whether successive steps only chase the tiles' disagreement about their borders.
+    """Whether successive steps only trade one function for another, or chase the tiles' disagreement about borders.
 
     One high gain proves nothing: it also comes when the basis has just found an empty state.
     """

@@ -19,7 +19,7 @@ from dcdft.methods.recombined.channel import RecombinedChannel
 from dcdft.methods.recombined.enrichment import Resize
 from dcdft.methods.recombined.folding import Folding
 from dcdft.methods.recombined.prediction import PastStep
-from dcdft.methods.recombined.schedule import Phase, Schedule
+from dcdft.methods.recombined.schedule import SHAPING_STEPS, Phase, Schedule, has_stalled
 from dcdft.methods.recombined.whole import WholeChannel
 from dcdft.model.forces import Forces
 from dcdft.model.occupations import Filling
@@ -36,6 +36,7 @@ _STARTING_TOLERANCE = 0.03  # residual norm of the states behind them
 # Of the allowed basis error. What a basis could still gain shows in the forces in first order.
 _SETTLED_GAIN = 0.004
 _SETTLED_GAIN_IN_DYNAMICS = 0.1  # which allows far less
+_STALLED_GAIN = 5  # times that, if the gains have all but ceased to fall
 SETTLED_RESIDUAL = 0.01
 _WITH_LATER_STEPS = 1.5  # over what one more step of enrichment does to the forces
 _LAG_SHARE = 0.5  # of the promised error in the forces
@@ -65,6 +66,7 @@ class RecombinedSolver(DensitySolver, Generic[Part]):
         # A basis that could still gain ΔE holds the atoms back with a force that goes as √ΔE. For that to do no more
         # work in a long time step than in a usual one, ΔE must be smaller by this factor.
         self._haste = 1.0
+        self._gains: list[float] = []  # of the steps at this geometry, once the basis has its shape
         self._lag_force: float | None = None  # after the last solve, once it is known
 
     @property
@@ -164,13 +166,16 @@ class RecombinedSolver(DensitySolver, Generic[Part]):
     def _enrich(self, residual: float) -> None:
         gains = [part.enrich(self.allowance, self._schedule.resize) for part in self.parts]
         step = sum(part.channel.weight * gain.step for part, gain in zip(self.parts, gains, strict=True))
+        is_shaped = self._schedule.steps > (SHAPING_STEPS if self._schedule.from_scratch else 0)
+        self._gains = [*self._gains, step] if is_shaped else [step]
         has_grown = any(gain.added for gain in gains)
         keeps_up = step < self.largest_lag * self.allowance * self.plan.electrons / self._haste
         self._schedule.advance(self._has_settled(step, residual) and not has_grown, keeps_up and not has_grown)
 
     def _has_settled(self, step: float, residual: float) -> bool:
         """Whether the basis may be held fixed, after an enrichment that gained `step`."""
-        return step < self._negligible_gain and residual < SETTLED_RESIDUAL
+        stalled = has_stalled(self._gains) and step < _STALLED_GAIN * self._negligible_gain and not self.plan.dynamics
+        return (step < self._negligible_gain or stalled) and residual < SETTLED_RESIDUAL
 
     @property
     def _negligible_gain(self) -> float:

@@ -39,7 +39,6 @@ class TiledSolver(RecombinedSolver[TiledChannel]):
 
     def __init__(self, plan: Plan, ions: Ions, comm: Communicator) -> None:
         super().__init__(plan, ions, comm)
-        self._gains: list[float] = []  # of the steps at this geometry, once the basis has its shape
         self._error: tuple[float, float] | None = None  # what `tile_error` found at this geometry
         # A buffer that was not asked for is put to the test once, as soon as the first basis is final.
         self._on_trial = plan.settings.domains.tile_buffer is None
@@ -89,9 +88,6 @@ class TiledSolver(RecombinedSolver[TiledChannel]):
         return 2 if is_dear else super()._steps_per_solve
 
     def _has_settled(self, step: float, residual: float) -> bool:
-        if self._schedule.steps <= (SHAPING_STEPS if self._schedule.from_scratch else 0):
-            self._gains = []
-        self._gains.append(step)
         return (step < self._negligible_gain or has_stalled(self._gains)) and residual < _SETTLED_RESIDUAL
 
     @property
