@@ -20,6 +20,7 @@ from dcdft.io.structure_files.columns import (
     frame_constraints,
     frame_velocities,
 )
+from dcdft.io.structure_files.evidence import mass_doubt
 from dcdft.io.structure_files.formats import frames_of
 from dcdft.io.structure_files.frame import Frame
 from dcdft.model.elements import parse_element, standard_masses
@@ -66,13 +67,21 @@ def system_from_file(frame: Frame, settings: SystemSettings) -> System:
 
 
 def warn_of_remarks(frame: Frame, settings: Settings) -> None:
-    """Of whatever the file says that is not used, unless the input has the key that stands for it."""
+    """One warning of whatever the file says that is not used, unless the input has the key that stands for it."""
     tables = settings.model_dump(exclude_unset=True, exclude_none=True)
     given = {f"{section}.{key}" for section, table in tables.items() for key in table}
     given |= {f"[{section}]" for section in tables}
-    for remark in frame.remarks:
-        if remark.key not in given:
-            warnings.warn(f"{settings.system.structure}: {remark.text}", DcdftWarning, stacklevel=2)
+    remarks = [remark.text for remark in frame.remarks if remark.key not in given]
+    if settings.system.species and (frame.types is not None or frame.named_types is not None):
+        named = _with_species(frame, settings.system.species, str(settings.system.structure))
+        kinds = dict.fromkeys(zip(named.symbols, named.masses.tolist(), strict=True))
+        remarks += [f"{doubt} Check system.species." for kind in kinds if (doubt := mass_doubt(*kind))][:1]
+    unused = (f"{name} (set {key})" if key else name for name, key in frame.unused if key not in given)
+    if names := "; ".join(dict.fromkeys(unused)):
+        remarks.append(f"the run goes on without {names}.")
+    if remarks:
+        message = " Also: ".join(dict.fromkeys(remarks))
+        warnings.warn(f"{settings.system.structure}: {message}", DcdftWarning, stacklevel=2)
 
 
 def system_from_atoms(frame: Frame, settings: SystemSettings) -> System:
@@ -109,13 +118,14 @@ def _with_species(frame: Frame, species: list[str], source: str) -> Frame:
     if frame.types is None and not species:
         return frame
     order = {symbol: number for number, symbol in enumerate(dict.fromkeys(frame.symbols), 1)}
-    types = np.array([order[symbol] for symbol in frame.symbols]) if frame.types is None else frame.types
+    numbered = frame.named_types if frame.types is None else frame.types
+    types = np.array([order[symbol] for symbol in frame.symbols]) if numbered is None else numbered
     if not species:
         raise InputError(
-            f"{source}: the atoms have type numbers (up to {types.max()}), but the file names no elements. "
-            'Give one for each type, as in system.species = ["Si", "O"].'
+            f"{source}: the atoms have type numbers (up to {types.max()}), but the file names no elements, "
+            'nor masses that leave no doubt. Give one for each type, as in system.species = ["Si", "O"].'
         )
-    if len(species) < types.max() or (frame.types is None and len(species) > types.max()):
+    if len(species) < types.max() or (numbered is None and len(species) > types.max()):
         raise InputError(
             f"{source}: has {types.max()} atom types, but system.species names {len(species)}. Correct it."
         )
@@ -136,7 +146,7 @@ def system_from_frame(frame: Frame, settings: SystemSettings, source: str) -> Sy
     frame = _with_species(frame, settings.species, source)
     stated = (frame.length_unit or 1) if settings.units else 1  # system.units applies to the numbers as written
     unit = (1.0 if settings.units == "bohr" else 1 / BOHR) / stated
-    cell = np.zeros((3, 3)) if frame.cell is None else frame.cell * unit
+    cell = np.zeros((3, 3)) if frame.cell is None else frame.cell * (1 / BOHR if frame.cell_has_own_unit else unit)
     if settings.cell:
         cell = np.array(settings.cell) / BOHR
     has_vector = tuple(bool(vector.any()) for vector in cell)

@@ -24,14 +24,14 @@ def parse_element(label: str) -> tuple[str, float]:
     return chemical_symbols[number], float(atomic_masses[number])
 
 
-def parse_site_label(label: str, expected: Collection[str] = ()) -> tuple[str, float]:
+def label_readings(label: str) -> list[tuple[str, float]]:
     """As parse_element, for labels that run on after the symbol, such as OW1, Feup or SiA. Raises ValueError.
 
-    HO1 may be holmium or hydrogen: an `expected` element comes first, and then the longer symbol.
+    HO1 may be holmium or hydrogen. The longer symbol comes first.
     """
     letters = re.sub(r"^wat.*", "O", re.split("[^A-Za-z]", label)[0], flags=re.I)  # water, in minerals
     if label == "T" or letters.upper() in ("D", "DW"):  # but T1 is a tetrahedral site
-        return parse_element(letters[0])
+        return [parse_element(letters[0])]
     readings = [
         parse_element(name)
         for name in (letters, letters[:2], letters[:1])
@@ -39,6 +39,12 @@ def parse_site_label(label: str, expected: Collection[str] = ()) -> tuple[str, f
     ]
     if not readings:
         raise ValueError(f"'{label}' is not an element")
+    return readings
+
+
+def parse_site_label(label: str, expected: Collection[str] = ()) -> tuple[str, float]:
+    """The first reading of a label that is an `expected` element, or else the first of all."""
+    readings = label_readings(label)
     return next((reading for reading in readings if reading[0] in expected), readings[0])
 
 

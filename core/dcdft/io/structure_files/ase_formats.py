@@ -15,16 +15,20 @@ from ase.parallel import DummyMPI, world
 from dcdft.base.text import STANDARD_INPUT
 from dcdft.errors import InputError
 from dcdft.io.structure_files.ase_atoms import frame_from_atoms
-from dcdft.io.structure_files.columns import frame_velocities
 from dcdft.io.structure_files.frame import Frame, line_error
-from dcdft.model.elements import standard_masses
 
 _SIGNATURES = {
-    "lammps-dump-text": r"^ITEM: TIMESTEP",
-    "lammps-data": r"\bxlo\s+xhi\b",
+    "lammps-dump-text": r"^\s*ITEM:\s+TIMESTEP",
+    "lammps-data": r"\bxlo\s+xhi\b|\d\s+avec\b",
     "proteindatabank": r"^(ATOM  |HETATM)[ \d]{5} ",
 }
 _PDB_WITH_SYMMETRY = re.compile(r"^CRYST1.{49}(?! *P ?1(?! [12]\b| 21)\b) *[A-Z]", re.M)
+# Those that are read, and those that only describe the atoms that are listed.
+_PDB_RECORDS = (
+    "ATOM|HETATM|CRYST|ORIGX|SCALE|MODEL|END|ENDMDL|TER|HEADER|TITLE|COMPND|SOURCE|KEYWDS|EXPDTA|AUTHOR|REVDAT|JRNL|"
+    "REMARK|NUMMDL|MDLTYP|SPRSDE|DBREF|SEQADV|SEQRES|MODRES|HET|HETNAM|HETSYN|FORMUL|HELIX|SHEET|TURN|SSBOND|LINK|"
+    "CISPEP|SITE|ANISOU|SIGATM|SIGUIJ|CONECT|MASTER"
+)
 # What ASE passes over: formats ("" for any), pattern, what it means, and the key that stands for it.
 _UNREAD = (
     ("", r"(?i)^\W*(?:\w+[ _])?(?:charge|chrg)\b[ \t=:]+[-+]?0*\.?0*[1-9]", "a charge", "system.charge"),
@@ -75,12 +79,10 @@ def read_with_ase(path: Path, lines: Iterable[str], kind: str) -> Iterator[Frame
         frame = frame_from_atoms(atoms)
         if not frame.columns.get("momenta", np.ones(1)).any():
             del frame.columns["momenta"]
-        if kind.startswith("lammps"):
-            _mend_lammps(frame, atoms, text)
-        if kind == "proteindatabank" and re.search(r"^(?:ATOM  |HETATM)(?!.{70} ?[A-Za-z])", text, re.M):
-            found = ", ".join(dict.fromkeys(frame.symbols))
-            cause = f"columns 77-78 name no element, so the atoms' names are read as {found}"
-            frame.remark(f"{cause}. If that is wrong, set system.species.", "system.species")
+        if kind == "lammps-dump-binary":  # ASE takes a type for an atomic number
+            frame.types = atoms.numbers
+        if kind == "proteindatabank":
+            _remark_on_pdb(frame, text)
         for (_, _, meaning, key), match in unread:
             if match:
                 frame.remark(f"'{match[0].strip()[-30:]}' speaks of {meaning}, which is not read. Set {key}.", key)
@@ -123,13 +125,12 @@ def _mend_pdb_cell(atoms: Any, first: Any) -> None:
         atoms.cell, atoms.pbc = None, False
 
 
-def _mend_lammps(frame: Frame, atoms: Any, text: str) -> None:
-    """ASE takes a type for an atomic number if it finds no element or mass, and assumes `units metal`."""
-    types = atoms.arrays.get("type", atoms.numbers)
-    named = re.search(r"^ITEM: ATOMS.*\b(element|mass)\b|^\s*Masses\b", text, re.M)
-    if not named or not np.allclose(frame.masses, standard_masses(frame.symbols), rtol=5e-3):
-        frame.types = types
-    velocities = frame_velocities(frame)
-    if velocities is not None and not re.search(r"(?i)\bunits\s*=?\s*metal", text):
-        frame.columns["velocities"] = velocities * 1e3  # the numbers as written
-        del frame.columns["momenta"]
+def _remark_on_pdb(frame: Frame, text: str) -> None:
+    if re.search(r"^(?:ATOM  |HETATM)(?!.{70} ?[A-Za-z])", text, re.M):
+        found = ", ".join(dict.fromkeys(frame.symbols))
+        frame.doubt_elements(f"columns 77-78 name no element, so the atoms' names are read as {found}.")
+    if re.search(r"^(?:ATOM  |HETATM).{10}[B-Z]", text, re.M):
+        frame.remark("some atoms have alternate locations, and all of these are filled. Keep one of each.")
+    if re.search(r"^REMARK 350 +BIOMT1 +2 ", text, re.M):
+        frame.leave_out("the copies that BIOMT asks for")
+    frame.leave_out_unknown(dict.fromkeys(re.findall(r"^[A-Z]{3,6}", text, re.M)), _PDB_RECORDS, "the record {}")

@@ -17,6 +17,13 @@ from dcdft.model.elements import parse_element, parse_site_label
 from dcdft.model.neighbours import nearest_neighbours, neighbour_pairs
 
 _SAME_PLACE = 0.15  # Å; 1/3 is often written as 0.333, and sometimes as 0.33
+# Of the tags for sites and the cell: those that are read, and those that describe a measurement. No other
+# category says where atoms are.
+_KNOWN_TAGS = (
+    r"_cell_(length_|angle_|volume|formula_units|measurement_|reciprocal_|special_details|entry_id|z_pdb|setting).*|"
+    r"_atom_site_(label|type_symbol|fract_|cartn_|occupancy|calc_|attached_hydrogens|moment|\w*multiplicity|id$|"
+    r"wyckoff_|site_symmetry|aniso|[ub]_(iso|eq)|adp_type|thermal_|refinement_|disorder_|description|group_|auth_).*"
+)
 _PERIODIC = (True,) * 3
 _LISTED = "the listed operations"
 
@@ -216,5 +223,7 @@ def _remark_on_the_rest(block: Block, frame: Frame, sites: _Sites, filling: _Fil
         frame.remark("some sites have attached hydrogen atoms with no positions, which are left out. Add them.")
     if repeated := sorted(set(range(len(sites.labels))) - set(filling.sites.tolist())):
         frame.remark(f"site {sites.labels[repeated[0]]} repeats an earlier one or its image, and is left out.")
+    about_atoms = (tag for tag in block.columns if tag.startswith(("_atom_site_", "_cell_")))
+    frame.leave_out_unknown(about_atoms, _KNOWN_TAGS, "{}")
     if any(tag.startswith("_atom_site_moment") for tag in block.columns):
         frame.remark("its magnetic moments are not read. Set dft.spin, or give them in an XYZ file.", "dft.spin")

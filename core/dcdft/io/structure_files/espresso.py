@@ -1,6 +1,7 @@
 """The system in an input of Quantum ESPRESSO's pw.x."""
 
 import re
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -11,25 +12,13 @@ from dcdft.base.units import ATOMIC_TIME, BOHR
 from dcdft.errors import InputError
 from dcdft.io.structure_files.bravais import bravais_cell
 from dcdft.io.structure_files.espresso_syntax import Card, parse_arithmetic, parse_input
+from dcdft.io.structure_files.espresso_unused import name_the_unused
+from dcdft.io.structure_files.evidence import Guess, element_of_label, mass_doubt, mass_fits
 from dcdft.io.structure_files.frame import Frame, line_error
-from dcdft.model.elements import outer_electrons, parse_site_label, standard_masses
+from dcdft.model.elements import outer_electrons, parse_element
 
 _VELOCITY_UNIT = BOHR / (2 * ATOMIC_TIME)  # Å/fs; pw.x has Rydberg's units
-_FREE_MAGNETIZATION = (-1, -10000)  # the defaults of older and newer versions
-# Variables and cards that change the physics, with the key that stands for each, if there is one.
-_UNUSED = {
-    "input_dft": "dft.xc",
-    "vdw_corr": "dft.dispersion",
-    "london": "dft.dispersion",
-    "assume_isolated": "system.periodic",
-    "nelec": "system.charge",
-    "multiplicity": "system.magnetization",
-    "constrained_magnetization": "system.magnetization",
-    **dict.fromkeys(["noncolin", "lspinorb", "tefield", "lelfield", "gate", "lfcp", "lgcscf"], ""),
-    **dict.fromkeys(["lda_plus_u", "HUBBARD"], "[hubbard]"),
-    "CONSTRAINTS": "system.fixed",
-    **dict.fromkeys(["OCCUPATIONS", "ATOMIC_FORCES", "SOLVENTS"], ""),
-}
+_FREE_MAGNETIZATION = -10000
 
 
 class _Input:
@@ -53,7 +42,7 @@ class _Input:
             raise self.error(f"{name}: {error}") from None
 
     def is_on(self, name: str) -> bool:
-        return name in self.cards or not re.fullmatch(r"\.?f(alse)?\.?|none|0", self.variables.get(name, "none"))
+        return self.variables.get(name, "f").lstrip(".").startswith("t")
 
     def card(self, name: str, count: float, reason: str) -> Card:
         if name not in self.cards:
@@ -86,7 +75,8 @@ def read_espresso(path: Path, lines: list[str]) -> Frame:
         raise InputError(f"{path}: space_group and crystal_sg are not read. Give all atoms, or use a CIF.")
     species = given.card("ATOMIC_SPECIES", kinds, f"ntyp = {kinds:g}")
     atoms = given.card("ATOMIC_POSITIONS", count, f"nat = {count:g}")
-    types, (symbols, masses) = _types(given, species, atoms), _elements(given, species)
+    types, guesses = _types(given, species, atoms), _elements(given, species)
+    symbols, masses = [guess.symbol for guess in guesses], np.array([guess.mass for guess in guesses])
     cell, alat = _cell(given)
     units = {"": alat, "alat": alat, "bohr": BOHR, "angstrom": 1.0}
     if atoms.option not in (*units, "crystal"):
@@ -102,7 +92,9 @@ def read_espresso(path: Path, lines: list[str]) -> Frame:
         frame.set_velocities(given.numbers(velocities, 1, 3) * _VELOCITY_UNIT)
     frame.charge = given.number("tot_charge", 0)
     _read_spin(given, frame, symbols, types)
-    _remark_on_the_rest(given, frame)
+    for index in np.unique(types):
+        frame.doubt_elements(guesses[index].doubt)
+    name_the_unused(given.variables, given.cards, frame)
     return frame
 
 
@@ -116,18 +108,31 @@ def _types(given: _Input, species: Card, atoms: Card) -> Array:
     return np.array([rows.get(words[0], rows.get(words[0].lower())) for _, words in atoms.rows])
 
 
-def _elements(given: _Input, species: Card) -> tuple[list[str], Array]:
-    """A label's element is told by its first letters, and by those of its pseudopotential's file."""
-    symbols, masses = [], given.numbers(species, 1, 1)[:, 0]
-    for index, (line, words) in enumerate(species.rows):
-        in_file_name = re.match(r"[A-Za-z]{1,2}(?![A-Za-z])|", words[-1])
+def _elements(given: _Input, species: Card) -> list[Guess]:
+    guesses = []
+    for (line, words), mass in zip(species.rows, given.numbers(species, 1, 1)[:, 0], strict=True):
         try:
-            symbol, usual_mass = parse_site_label(words[0], [in_file_name[0].capitalize()] if in_file_name else [])
+            guesses.append(_element(words[0], float(mass) if mass > 0 else None, words[-1]))
         except ValueError as error:
             raise line_error(given.path, line, f"{error}. Begin the label with its symbol") from None
-        symbols.append(symbol)
-        masses[index] = masses[index] if masses[index] > 0 else usual_mass
-    return symbols, masses
+    return guesses
+
+
+def _element(label: str, mass: float | None, file_name: str) -> Guess:
+    """pw.x goes by the pseudopotential alone, of which only the file's name is at hand."""
+    try:
+        symbol, usual_mass = parse_element(re.split("[^A-Za-z]", file_name.lstrip("0123456789-_"))[0])
+    except ValueError:
+        return element_of_label(label, mass)
+    doubt = mass_doubt(symbol, mass or usual_mass)
+    with suppress(ValueError):
+        guess = element_of_label(label, expected=[symbol])
+        if guess.symbol == symbol:
+            return Guess(symbol, mass or guess.mass, doubt)
+        if mass and mass_fits(guess.symbol, mass) and not mass_fits(symbol, mass):
+            symbol = guess.symbol
+        doubt = f"the species {label} has the potential {file_name}, and is read as {symbol}."
+    return Guess(symbol, mass or usual_mass, doubt)
 
 
 def _cell(given: _Input) -> tuple[Array, float]:
@@ -165,34 +170,22 @@ def _read_spin(given: _Input, frame: Frame, symbols: list[str], types: Array) ->
         np.array([given.number(f"{name}({index + 1})", 0) for index in range(len(symbols))])
         for name in ("starting_magnetization", "angle1")
     )
-    total = given.number("tot_magnetization", _FREE_MAGNETIZATION[0])
-    total_is_fixed = total not in _FREE_MAGNETIZATION
+    total = given.number("tot_magnetization", _FREE_MAGNETIZATION)
+    total_is_fixed = total != _FREE_MAGNETIZATION
     if given.number("nspin", 1) == 1 and not given.is_on("noncolin"):
-        if starts.any() or (total_is_fixed and total):
+        if starts.any() or (total_is_fixed and total not in (0, -1)):
             frame.remark("has a magnetization, but no nspin = 2, so spin is off. Set dft.spin for it.", "dft.spin")
         return
     moments = starts if abs(starts).max() > 1 else starts * [outer_electrons(symbol) for symbol in symbols]
     frame.columns["initial_magmoms"] = np.where(tilts > 90, -moments, moments)[types]
     frame.magnetization = total if total_is_fixed else None
+    if abs(starts).max() == 1 and (moments != starts).any():
+        frame.remark(
+            "a starting_magnetization of 1 is read as full polarisation, but from pw.x 7.3 on it is one Bohr magneton. "
+            "Write 0.99 for the first, or 1.01 for the second."
+        )
+    if total == -1:
+        cause = "tot_magnetization = -1 is held fixed, though older releases of pw.x take it for unset."
+        frame.remark(f"{cause} To free it, take it out.", "system.magnetization")
     if not starts.any() and not total_is_fixed and given.number("nspin", 1) == 2:
         frame.remark("has nspin = 2, but no magnetization, so spin is off. Set dft.spin to turn it on.", "dft.spin")
-
-
-def _remark_on_the_rest(given: _Input, frame: Frame) -> None:
-    for name, key in _UNUSED.items():
-        if given.is_on(name):
-            said = f"{name} = {given.variables[name]}" if name in given.variables else f"the card {name}"
-            frame.remark(f"{said} is not used. " + (f"Set {key}." if key else "The run goes on without it."), key)
-    kpoints = given.cards.get("K_POINTS")
-    if kpoints and kpoints.option != "gamma" and kpoints.rows:
-        words = kpoints.rows[0][1] if kpoints.option == "automatic" else []
-        mesh, shift = words[:3], [word == "1" for word in words[3:6]]
-        if mesh != ["1"] * 3:
-            advice = f" = [{', '.join(mesh)}]" if mesh else ""
-            frame.remark(f"K_POINTS is not used. Set dft.kpoints{advice}.", "dft.kpoints")
-        if any(shift):
-            advice = f"Set dft.kpoint_shift = {str(shift).lower()}."
-            frame.remark(f"The shift in K_POINTS is not used. {advice}", "dft.kpoint_shift")
-    ratios = frame.masses / standard_masses(frame.symbols)
-    for atom in np.flatnonzero((ratios < 0.7) | (ratios > 3.1))[:1]:
-        frame.remark(f"{frame.symbols[atom]} has a mass of {frame.masses[atom]:g} amu, which MD will use. Check it.")

@@ -14,6 +14,7 @@ _CARDS = (
     "ATOMIC_SPECIES|ATOMIC_POSITIONS|ATOMIC_VELOCITIES|ATOMIC_FORCES|CELL_PARAMETERS|REF_CELL_PARAMETERS|K_POINTS|"
     "ADDITIONAL_K_POINTS|CONSTRAINTS|OCCUPATIONS|HUBBARD|SOLVENTS|TOTAL_CHARGE"
 )
+_OTHER_CARD = re.compile(r"\s*([A-Z][A-Z_]{4,})\b(\s*[{(]?[A-Za-z_]*[})]?\s*)")
 _STRING = r"'[^'\n]*'|\"[^\"\n]*\""
 # A slash ends a namelist, unless it stands in a path that lacks its quotes.
 _NAMELIST = re.compile(rf"^[ \t]*&\w+((?:{_STRING}|=\s*[\w.$~]*/[^\s,]+|[^/&])*+)(?:/|&end)", re.I | re.M)
@@ -45,8 +46,12 @@ def parse_input(lines: list[str]) -> tuple[dict[str, str], dict[str, Card]]:
     outside = _NAMELIST.sub(lambda namelist: "\n" * namelist[0].count("\n"), text)
     cards, card = {}, Card(0, "")
     for number, line in enumerate(outside.split("\n"), 1):
-        if heading := re.match(rf"\s*({_CARDS})\b(.*)", line, re.I):
+        if heading := re.match(rf"\s*({_CARDS})\b(.*)", line, re.I) or _OTHER_CARD.fullmatch(line):
+            if heading[1].upper() in cards:
+                cards[f"{heading[1].upper()} on line {cards[heading[1].upper()].line}"] = cards[heading[1].upper()]
             card = cards[heading[1].upper()] = Card(number, heading[2].strip(" \t{}()").lower())
+        elif stray := re.match(r"\s*([A-Za-z][\w()]*)\s*=", line):
+            variables[f"{stray[1]} outside the namelists"] = ""
         elif words := re.sub(r",(?!\d)|(?<=\.\d),|(?<=[A-Za-z]),", " ", line).split():
             card.rows.append((number, words))
     return variables, cards

@@ -10,6 +10,7 @@ from dcdft.errors import InputError
 from dcdft.io.structure_files.cp2k import read_cp2k
 from dcdft.io.structure_files.espresso import read_espresso
 from dcdft.io.structure_files.frame import Frame
+from dcdft.io.structure_files.lammps import read_lammps_data, read_lammps_dump
 from dcdft.io.structure_files.poscar import looks_like_poscar, read_poscar
 from dcdft.io.structure_files.xyz import COUNT_LINE, is_atom, read_frames
 
@@ -31,6 +32,10 @@ def frames_of(path: Path) -> Iterator[Frame]:
         yield read_espresso(path, list(lines))
     elif kind == "cp2k-restart":
         yield read_cp2k(path, list(lines))
+    elif kind == "lammps-data":
+        yield read_lammps_data(path, list(lines))
+    elif kind == "lammps-dump-text":
+        yield from read_lammps_dump(path, lines)
     elif kind == "cif":
         from dcdft.io.structure_files.cif import (
             read_cif,  # gemmi and ase.io are imported only for the files that need them

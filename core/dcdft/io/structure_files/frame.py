@@ -1,5 +1,7 @@
 """What a structure file says about one configuration, whatever its format. Lengths are in Å."""
 
+import re
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
@@ -13,6 +15,8 @@ from dcdft.model.constraints import split_constraints
 
 # ASE measures time in Å √(amu/eV).
 ASE_TIME = ATOMIC_TIME * np.sqrt(AMU * HARTREE) / BOHR  # fs
+# In eV. A smearing up to this width is a numerical aid, and a wider one may stand for a temperature.
+WIDEST_USUAL_SMEARING = 0.3
 
 
 class Remark(NamedTuple):
@@ -34,11 +38,27 @@ class Frame:
     charge: float | None = None
     magnetization: float | None = None  # N_up - N_down, if the file fixes it
     types: Array | None = None  # (atoms,) from 1, if the file names no elements; `symbols` are then placeholders
+    named_types: Array | None = None  # (atoms,) from 1, if the file numbers its types and gives their elements too
     length_unit: float | None = None  # Å; the unit that the file states, from which the lengths were converted
+    cell_has_own_unit: bool = False  # so that system.units does not apply to it
     remarks: list[Remark] = field(default_factory=list)
+    unused: list[Remark] = field(default_factory=list)  # the names of what is neither read nor known to be harmless
 
     def remark(self, text: str, key: str = "") -> None:
         self.remarks.append(Remark(text, key))
+
+    def doubt_elements(self, doubt: str) -> None:
+        if doubt:
+            self.remark(f"{doubt} If the element is wrong, set system.species.", "system.species")
+
+    def leave_out(self, name: str, key: str = "") -> None:
+        self.unused.append(Remark(name, key))
+
+    def leave_out_unknown(self, names: Iterable[str], known: str, form: str) -> None:
+        """Those that do not match the pattern `known`, each put into `form`."""
+        for name in names:
+            if not re.fullmatch(known, name, re.I):
+                self.leave_out(form.format(name))
 
     def set_velocities(self, velocities: Array) -> None:
         """In Å/fs. Programs write zeros where they have none."""

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Iterator
 from functools import lru_cache
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -32,6 +33,11 @@ _WIDTHS = {"species": (1,), "masses": (1,), "velocities": (3,), "momenta": (3,),
     "initial_charges": (1,),
     "fixed_directions": (6,),
 }
+# Those that are read, and then results and names.
+_KNOWN_COLUMNS = "|".join([*_WIDTHS, *_ALIASES, *chain(*_ALIASES.values())]) + (
+    r"|\w*(forces?|energy|energies|stress|stresses|virials?|dipoles?|_charges?)(_\w+)?|"
+    r"id|index|tags|group|mol|region|names?|labels?|atomtypes|residue\w+|bfactor|spacegroup_kinds|bulk_\w+|[cfv]_.*"
+)
 _element = lru_cache(maxsize=1024)(parse_element)
 _Layout = dict[str, tuple[str, int, int]]  # kind, first column and width of each property
 
@@ -146,6 +152,7 @@ def _frame_of(path: Path, rows: list[tuple[int, list[str]]], comment: str) -> Fr
         if (positions[:, 0] == [atomic_numbers[symbol] for symbol in symbols]).all():
             raise line_error(path, rows[0][0], "the second column looks like atomic numbers, not x. Remove that column")
         frame.remark("the columns after x, y and z have no names, and are not read. Name them in Properties=.")
+    frame.leave_out_unknown(layout, _KNOWN_COLUMNS, "the column {}")
     if "z" not in layout and np.char.isdecimal(labels).all():
         numbers, from_lammps = labels.astype(int), re.search(r"Atoms\. Timestep", comment)
         if from_lammps or layout["species"] == layout.get("type") or _look_like_types(numbers, positions):

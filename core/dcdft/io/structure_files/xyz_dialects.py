@@ -21,6 +21,13 @@ _LENGTH_UNITS = {"angstrom": 1.0, "ang": 1.0, "ase": 1.0, "nanometer": 10.0, "nm
 _CHARGE = r"(?:total[_ ]|tot_|net[_ ])?charge|chrg"
 _MULTIPLICITY = r"(?:spin[_ ])?multiplicity|mult"
 _UNPAIRED = r"(?:tot_)?magnetization|uhf|unpaired"
+# The keys of extended XYZ that are read, and then results and names.
+_KNOWN_KEYS = (
+    rf"lattice|properties|pbc|{_CHARGE}|{_MULTIPLICITY}|{_UNPAIRED}|spin|magmom|"
+    r"\w*(energy|stress|virial|dipole)(_\w+)?|e|e?(pot|kin|tot)|fermi_level|gap|temperature|pressure|volume|"
+    r"i|step|time|timestep|frame|iter\w*|(\w+_)?(id|name|type)|label|comment|title|source|weight|origin|"
+    r"spacegroup|unit_cell|occupancy|adsorbate_info"
+)
 
 
 def comment_pairs(comment: str) -> dict[str, str]:
@@ -39,6 +46,10 @@ def read_comment(frame: Frame, comment: str) -> None:
         frame.cell = _ipi_cell(ipi[1].lower(), parse_numbers(ipi[2]))
     _convert_lengths(frame, comment, bool(ipi))
     _read_electrons(frame, comment)
+    if frame.info.keys() & {"lattice", "properties"}:  # in plain XYZ, the line is only a comment
+        read = {"units", "unit"} if frame.length_unit else set()
+        read |= set() if "lattice" in frame.info or frame.cell is None else {"cell"}
+        frame.leave_out_unknown((key for key in frame.info if key not in read), _KNOWN_KEYS, "the key {}")
     only_numbers = re.fullmatch(rf"[\s#]*{_NUMBER}(?:[\s,]+{_NUMBER}){{2,}}\s*", comment)
     if frame.cell is None and "pbc" not in frame.info and (only_numbers or _CELL_IN_PROSE.search(comment)):
         frame.remark(
@@ -114,9 +125,14 @@ def _convert_lengths(frame: Frame, comment: str, from_ipi: bool) -> None:
     frame.positions = frame.positions * (frame.length_unit or 1)
     if frame.cell is not None:
         frame.cell = frame.cell * _LENGTH_UNITS.get(cell_unit or unit, 1)
-    if named and not cell_unit and frame.length_unit != BOHR:
+    frame.cell_has_own_unit = cell_unit is not None
+    if from_ipi and frame.length_unit is None:
+        frame.remark(
+            "the positions have no unit, and are read in Å. i-PI's default is bohr. Set system.units.", "system.units"
+        )
+    elif named and not cell_unit and frame.length_unit != BOHR:
         frame.remark(f"the cell has no unit, and is read in {unit}. If that is wrong, give system.cell.", "system.cell")
-    if frame.length_unit is None and re.search(r"\bbohrs?\b", comment, re.I):
+    elif frame.length_unit is None and re.search(r"\bbohrs?\b", comment, re.I):
         frame.remark("the comment speaks of bohr, but lengths are read in Å. Set system.units.", "system.units")
 
 
