@@ -23,6 +23,8 @@ _OVER_FREE_ATOMS = 1.6  # an energy scale, over their kinetic energy per electro
 # Those of the alkali metals and of silicon. A larger one would not help harder elements.
 _SMALLEST_ENERGY_SCALE, USUAL_ENERGY_SCALE = 0.08, 0.5
 
+Shells = dict[tuple[int, int], float]  # electrons by n and l
+
 
 @dataclass(frozen=True, eq=False)
 class FreeAtom:
@@ -48,19 +50,36 @@ class FreeAtom:
         return float(total)
 
 
-def valence_shells(element: str, valence: float) -> dict[int, list[float]]:
-    """Electrons in each valence shell, by l: the outermost ones of the Madelung configuration."""
-    remaining, filled = float(atomic_numbers[element]), {}
+def configuration(element: str, valence: float, trivalent: bool = False) -> tuple[Shells, Shells]:
+    """The core and the valence, which has the outermost electrons of the Madelung configuration.
+
+    In the f block, a valence that is too small for the f shell and the s and p shells around it leaves f in the core,
+    and the d shell takes what is left. `trivalent` moves one electron from a valence f shell to the d shell.
+    """
+    number = atomic_numbers[element]
+    remaining, filled = float(number), Shells()
     every_shell = [(n, ell) for n in range(1, 8) for ell in range(min(n, 4))]
     for n, ell in sorted(every_shell, key=lambda shell: (sum(shell), shell[0])):
         filled[n, ell] = min(remaining, 4 * ell + 2)
         remaining -= filled[n, ell]
-    shells: dict[int, list[float]] = {}
-    remaining = valence
-    for (_, ell), electrons in sorted(filled.items(), reverse=True):
-        if (taken := min(electrons, remaining)) > 0:
-            shells.setdefault(ell, []).insert(0, taken)
+    for n, first in (4, 57), (5, 89):
+        if first <= number < first + 14:
+            in_d = max(valence - (10 if valence > 8 else 2), 0) if valence < number - first + 11 else int(trivalent)
+            filled[n + 1, 2] = min(in_d, filled[n, 3])
+            filled[n, 3] -= filled[n + 1, 2]
+    outer, remaining = Shells(), valence
+    for shell in sorted(filled, reverse=True):
+        if (taken := min(filled[shell], remaining)) > 0:
+            outer[shell] = taken
             remaining -= taken
+    return {shell: count for shell, count in filled.items() if count and shell not in outer}, outer
+
+
+def valence_shells(element: str, valence: float, trivalent: bool = False) -> dict[int, list[float]]:
+    """Electrons in each valence shell, by l."""
+    shells: dict[int, list[float]] = {}
+    for (_, ell), electrons in configuration(element, valence, trivalent)[1].items():
+        shells.setdefault(ell, []).insert(0, electrons)
     return shells
 
 
@@ -74,9 +93,9 @@ def _radial_problem(pseudo: Pseudopotential, ell: int) -> tuple[Array, Array, Ar
 
 
 @cache
-def solve_atom(pseudo: Pseudopotential) -> FreeAtom:
+def solve_atom(pseudo: Pseudopotential, trivalent: bool = False) -> FreeAtom:
     """Self-consistent orbitals in a basis of spherical Bessel functions."""
-    shells = valence_shells(pseudo.element, pseudo.valence)
+    shells = valence_shells(pseudo.element, pseudo.valence, trivalent)
     bases, bare = {}, {}
     for ell in shells:
         q, basis, bare[ell] = _radial_problem(pseudo, ell)

@@ -23,6 +23,10 @@ _LIBRARIES: dict[str, Callable[[str, str], Pseudopotential | None]] = {
     "troullier-martins": construction.built_in,
     "spms": spms.load,
 }
+# What else may lie in a folder under an element's name: notes, a generator's input and output, structures, results.
+_NOT_POTENTIALS = re.compile(
+    r"\.(md|txt|rst|pdf|png|svg|html|json|djrepo|in|out|log|toml|py|sh|\w*xyz|cif|vasp|pdb|h5)$"
+)
 _LARGEST_FILE = 50e6  # bytes; anything larger in a folder is not a pseudopotential
 
 
@@ -30,6 +34,8 @@ def _format(text: str) -> ModuleType | None:
     """The reader for a file with one element; None may still be a CP2K file."""
     if "<paw_" in text[:2000]:
         raise UnsupportedKind("a PAW data set")
+    if "<psml" in text[:2000]:
+        raise UnsupportedKind("in the format PSML, which is not read")
     return upf if "<PP_HEADER" in text.upper() else psp8 if psp8.is_abinit(text) else None
 
 
@@ -108,16 +114,45 @@ def upf_text(pseudo: Pseudopotential) -> str:
     return text if _format(text) is upf else format_upf(pseudo)
 
 
-def _files_by_element(directory: Path) -> dict[str, list[Path]]:
+def _files_by_element(directory: Path) -> tuple[dict[str, list[Path]], dict[str, list[Path]]]:
+    """Those of a format that is read, and the others that seem to be meant for an element."""
     if not directory.is_dir():
         raise InputError(f"{directory}: no such folder. Correct pseudopotentials.directory.")
-    found: dict[str, list[Path]] = {}
+    found, unread = dict[str, list[Path]](), dict[str, list[Path]]()
     for path in sorted(directory.iterdir()):
+        elements = set[str]()
         if path.is_file() and path.stat().st_size < _LARGEST_FILE:
             with suppress(InputError):
-                for element in elements_in(path):
-                    found.setdefault(element, []).append(path)
-    return found
+                elements = elements_in(path)
+        for element in elements:
+            found.setdefault(element, []).append(path)
+        if not elements and (element := _meant_for(path)):
+            unread.setdefault(element, []).append(path)
+    return found, unread
+
+
+def _meant_for(path: Path) -> str:
+    """By a name such as Si.psf, 14si.fhi or Si/POTCAR, or by the header of a PSML file."""
+    if _NOT_POTENTIALS.search(path.name.lower()) or (path.is_dir() and not any(path.glob("POTCAR*"))):
+        return ""
+    names = re.findall("[A-Za-z]+", path.name.removeprefix("POTCAR"))[:1]
+    with suppress(InputError):
+        if path.suffix.lower() == ".psml":
+            names = re.findall(r"atomic-number=\W(\d+)", read_text(path)) or names
+    with suppress(ValueError, IndexError):
+        return parse_element(names[0])[0]
+    return ""
+
+
+def _tell_of_unread(directory: Path, paths: list[Path], element: str, library: str | None) -> None:
+    cause = (
+        f"{directory}: the only file for {element} ({', '.join(path.name for path in paths)}) is damaged, or not in a "
+        "format that is read (UPF, psp8, recpot or CP2K's GTH)"
+    )
+    if library is None:
+        raise InputError(f"{cause}. {WHERE_TO_GET}")
+    message = f"{cause}, so the library {library} stands in. Add a file in one of these formats, or take that one out."
+    warnings.warn(message, DcdftWarning, stacklevel=3)
 
 
 def _from_folder(directory: Path, paths: list[Path], element: str, functional: str) -> Pseudopotential:
@@ -153,7 +188,10 @@ def load_pseudopotentials(elements: list[str], table: dict[str, str], xc: str | 
     missing = [element for element in elements if element not in found]
     if missing and "directory" in table:
         directory = Path(table["directory"])
-        files = _files_by_element(directory)
+        files, unread = _files_by_element(directory)
+        for element in missing:
+            if element in unread and element not in files:
+                _tell_of_unread(directory, unread[element], element, table.get("library"))
         # A gap in the folder is more likely a slip than a wish for the default library.
         wanted = [element for element in missing if element in files or "library" not in table]
         preferred = _best_made_for(xc) if xc else functional

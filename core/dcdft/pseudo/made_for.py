@@ -10,7 +10,7 @@ from collections.abc import Collection, Iterable
 from dcdft.errors import DcdftWarning, InputError
 from dcdft.pseudo.model import Pseudopotential
 from dcdft.xc import libxc
-from dcdft.xc.functionals import BY_SHORT_NAME, Functional, functional_named, missing_half
+from dcdft.xc.functionals import BY_SHORT_NAME, Functional, functional_named, missing_half, missing_term
 
 # Local correlation functionals, by their names in UPF files.
 _UPF_CORRELATIONS = {
@@ -136,7 +136,8 @@ def default_functional(pseudos: Collection[Pseudopotential]) -> str:
     """
     named = {family(pseudo.functional) for pseudo in pseudos} - {""}
     own = _if_it_runs(named.pop()) if len(named) == 1 else None
-    return own.name if own and not own.is_hybrid else lda_or_pbe(pseudos)
+    serves = own and not own.is_hybrid and not missing_term(own, has_dispersion=True)
+    return own.name if own and serves else lda_or_pbe(pseudos)
 
 
 def functional_for(requested: str | None, pseudos: dict[str, Pseudopotential]) -> Functional:

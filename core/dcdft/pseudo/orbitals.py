@@ -3,10 +3,8 @@
 from dataclasses import dataclass
 from functools import cache
 
-from ase.data import atomic_numbers
-
 from dcdft.base.arrays import Array
-from dcdft.pseudo.atom import solve_atom, valence_shells
+from dcdft.pseudo.atom import configuration, solve_atom
 from dcdft.pseudo.model import Pseudopotential
 
 _LETTERS = "spdfghi"
@@ -22,10 +20,13 @@ class AtomicShell:
 
 
 @cache
-def atomic_shells(pseudo: Pseudopotential) -> tuple[AtomicShell, ...]:
-    """The orbitals in the potential's file. If it has none, the occupied ones of the spherical LDA atom."""
+def atomic_shells(pseudo: Pseudopotential, trivalent: bool = False) -> tuple[AtomicShell, ...]:
+    """The orbitals in the potential's file. If it has none, the occupied ones of the spherical LDA atom.
+
+    That of a `trivalent` lanthanide or actinide has an electron in its d shell.
+    """
     if pseudo.orbitals is None or pseudo.orbital_shells is None:
-        atom = solve_atom(pseudo)
+        atom = solve_atom(pseudo, True) if trivalent else solve_atom(pseudo)
         rows = [(0, ell, electrons) for ell, electrons in zip(atom.momenta, atom.electrons, strict=True)]
         radials, from_file = atom.orbitals, False
     else:
@@ -39,8 +40,12 @@ def atomic_shells(pseudo: Pseudopotential) -> tuple[AtomicShell, ...]:
     return tuple(sorted(shells, key=lambda shell: (shell.label[0], shell.ell)))
 
 
+def core_shells(pseudo: Pseudopotential) -> set[str]:
+    """The labels of the shells that the potential has frozen."""
+    return {f"{n}{_LETTERS[ell]}" for n, ell in configuration(pseudo.element, pseudo.valence)[0]}
+
+
 def _lowest_valence_shell(pseudo: Pseudopotential, ell: int) -> int:
     """The principal quantum number of the first shell with this l that is not in the core."""
-    occupied = valence_shells(pseudo.element, atomic_numbers[pseudo.element]).get(ell, [])
-    valence = valence_shells(pseudo.element, pseudo.valence).get(ell, [])
-    return ell + 1 + len(occupied) - len(valence)
+    core = configuration(pseudo.element, pseudo.valence)[0]
+    return max((n for n, momentum in core if momentum == ell), default=ell) + 1

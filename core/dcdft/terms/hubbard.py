@@ -17,7 +17,7 @@ from dcdft.grids.radial import RadialSet
 from dcdft.model.settings import HubbardSettings
 from dcdft.pseudo.filtering import band_limit, extent
 from dcdft.pseudo.model import RADII, Pseudopotential
-from dcdft.pseudo.orbitals import AtomicShell, atomic_shells
+from dcdft.pseudo.orbitals import AtomicShell, atomic_shells, core_shells
 from dcdft.pseudo.species import Species
 from dcdft.terms.sites import ProjectorSet, Site
 from dcdft.terms.term import Contribution, Density, Problem, Term
@@ -104,13 +104,18 @@ def _warn_if_overfull(matrices: Array, element: str, shell: str) -> None:
 
 
 def _shell_of(pseudo: Pseudopotential, label: str) -> AtomicShell:
-    shells = atomic_shells(pseudo)
-    for shell in shells:
-        if shell.label == label:
-            return shell
+    """Only the trivalent atom of a lanthanide or an actinide has a d orbital."""
+    shells = {shell.label: shell for shell in atomic_shells(pseudo)}
+    if label not in shells:
+        shells = {shell.label: shell for shell in atomic_shells(pseudo, trivalent=True)} | shells
+    if label in shells:
+        return shells[label]
+    cause, remedy = f"has no {label} orbital for {pseudo.element}", f"a UPF file that holds a {label} orbital"
+    if label in core_shells(pseudo):
+        cause = f"has {pseudo.element}'s {label} shell in its core, where U cannot act"
+        remedy = f"a potential with {label} in its valence"
     raise InputError(
-        f"hubbard.{pseudo.element}: {pseudo.origin} has no {label} orbital for {pseudo.element}. "
-        f"Choose from {', '.join(shell.label for shell in shells)}, or name a UPF file that holds a {label} orbital."
+        f"hubbard.{pseudo.element}: {pseudo.origin} {cause}. Choose from {', '.join(sorted(shells))}, or name {remedy}."
     )
 
 

@@ -1,13 +1,14 @@
 """The exchange-correlation functionals, each as one object that says all that the rest of the code needs of it."""
 
 import re
+import warnings
 from dataclasses import dataclass
 from difflib import get_close_matches
 from functools import partial
 from typing import Protocol
 
 from dcdft.base.arrays import Array
-from dcdft.errors import InputError, suggestion
+from dcdft.errors import DcdftWarning, InputError, suggestion
 from dcdft.xc import lda_and_pbe, libxc
 from dcdft.xc.libxc import Part
 from dcdft.xc.libxc_formula import LibxcFormula
@@ -123,8 +124,26 @@ _SHORT_NAMES = {parts: name for name, parts, *_ in _LIBXC_SUMS} | {
 _OTHER_KINDS = {
     "a meta-GGA": r"(hyb_)?mgga_.*|(r2?)?scan(_?l)?|(rev)?tpss|(rev)?m06_?l|m11_?l|mn15_?l|tb09|mbj|task|b97m.*",
     "a hybrid other than PBE0 and HSE06": r"hyb_.*|(cam_)?[bxo]3lyp|b3pw91|hse(03|sol)|revpbe0|pbesol0|wb97.*|hf",
-    "a nonlocal van der Waals functional": r"vdw_df.*|r?vv10|opt(b88|b86b|pbe)_vdw|beef(_vdw)?",
+    "a nonlocal van der Waals functional": r"vdw_df.*|(rev_|c09_)vdw.*|r?vv10|(opt(b88|b86b|pbe)|beef)(_?vdw)?",
 }
+# Libxc holds only the semilocal part of these, and flags none but those of VV10. So they are told by patterns for
+# "name: description", each with what is lacking and the remedy.
+_USE_D3 = 'For van der Waals forces, set dft.xc to "pbe", "revpbe" or "b97-d", with dft.dispersion.'
+_FRAGMENTS = (
+    (r"vdw|^gga_x_(b86_r|lv_rpw86):", "the nonlocal van der Waals correlation that it was made for", _USE_D3),
+    (r"dispersion|_d:|^gga_(xc_b97_3c|x_s12g):", "the dispersion term that it was fitted with", _USE_D3),
+    (
+        r"^(?!gga_x_wpbeh:).*((short|long).range|screened)",  # unless its ω is set, wPBEh has the whole range
+        "the other range of a range-separated interaction",
+        'For screened exact exchange, set dft.xc = "hse06".',
+    ),
+    (
+        r"^gga_c_(bmk|(hyb_)?tau_hcth|n12_sx|sogga11_x|scan_e0):",
+        "the rest of the hybrid or meta-GGA that it is part of",
+        'Choose another correlation, such as "gga_c_pbe".',
+    ),
+    (r"electron-proton", "the correlation among electrons", 'Choose another correlation, such as "lda_c_pw".'),
+)
 _WHAT_RUNS = 'dcdft runs any LDA or GGA, such as "pbe" or "pbesol", and the hybrids "pbe0" and "hse06".'
 
 
@@ -157,6 +176,28 @@ def missing_half(functional: Functional) -> str:
     if not any(part.has_exchange for part in functional.semilocal.parts):
         return "exchange"
     return "" if any(part.has_correlation for part in functional.semilocal.parts) else "correlation"
+
+
+def missing_term(functional: Functional, has_dispersion: bool = False) -> str:
+    """A message, if it is only a fragment of a published functional, which dft.dispersion does not complete."""
+    if not isinstance(functional.semilocal, LibxcFormula):
+        return ""
+    for part in functional.semilocal.parts:
+        for pattern, term, remedy in _FRAGMENTS:
+            if re.search(pattern, f"{part.name}: {part.description}", re.I):
+                if functional.d3_name is None:
+                    return f"dft.xc: '{part.name}' lacks {term}, which dcdft cannot add. {remedy}"
+                if not has_dispersion:
+                    return f'dft.xc: \'{functional.name}\' lacks {term}. Set dft.dispersion to "d3-bj" or "d3-zero".'
+    return ""
+
+
+def require_complete(functional: Functional, dispersion: str, has_begun: bool) -> None:
+    """A run that has begun with an incomplete functional may go on."""
+    if message := missing_term(functional, dispersion != "none"):
+        if not has_begun:
+            raise InputError(message)
+        warnings.warn(message, DcdftWarning, stacklevel=2)
 
 
 def _require_libxc(name: str) -> None:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import cache, cached_property
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -32,6 +33,7 @@ _SIGNATURES: dict[str, tuple] = {
     "xc_func_set_ext_params_name": (None, c_void_p, c_char_p, c_double),
     "xc_func_get_info": (c_void_p, c_void_p),
     "xc_func_info_get_family": (c_int, c_void_p),
+    "xc_func_info_get_name": (c_char_p, c_void_p),
     "xc_func_info_get_kind": (c_int, c_void_p),
     "xc_func_info_get_flags": (c_int, c_void_p),
     "xc_lda_exc_vxc": (None, c_void_p, c_size_t, *[_DOUBLES] * 3),
@@ -103,7 +105,7 @@ class Part:
     weight: float = 1.0
     screening: float | None = None  # ω in 1/bohr, for one of short-ranged exchange
 
-    def _fact(self, which: str) -> int:
+    def _fact(self, which: str) -> Any:
         library = _loaded()
         info = library.xc_func_get_info(_handle(self.name, self.screening, 1))
         return getattr(library, f"xc_func_info_get_{which}")(info)
@@ -111,6 +113,10 @@ class Part:
     @cached_property
     def uses_gradient(self) -> bool:
         return self._fact("family") == _GGA
+
+    @property
+    def description(self) -> str:
+        return self._fact("name").decode(errors="replace")
 
     @property
     def has_exchange(self) -> bool:
