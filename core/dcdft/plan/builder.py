@@ -25,7 +25,7 @@ from dcdft.pseudo.made_for import functional_for
 from dcdft.pseudo.model import Pseudopotential
 from dcdft.pseudo.species import ION_CLEARANCE
 from dcdft.terms.registry import terms_in
-from dcdft.xc.functionals import Functional
+from dcdft.xc.functionals import Functional, require_complete
 
 MAX_GRID_POINTS = 2**31 - 1
 _SMALLEST_CORE = 4  # planes
@@ -63,6 +63,7 @@ def make_plan(
     dft = settings.dft
     pseudos = pseudopotentials or pseudopotentials_for(system.elements, settings)
     functional, spins = functional_for(resolved.xc if resolved else dft.xc, pseudos), _spins(settings, system)
+    require_complete(functional, dft.dispersion, has_begun=resolved is not None)
     occupier = _occupier(settings, sum(pseudos[symbol].valence for symbol in system.symbols), spins)
     if dft.method == "orbital-free":
         _check_orbital_free(settings, functional, spins)
