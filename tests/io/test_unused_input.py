@@ -147,6 +147,7 @@ def test_pw_takes_the_element_from_the_potential():
     system, warned = read_noting("input", pw(species="Si 72.63 Ge.upf"))
     assert system.formula == "Ge2" and "Ge.upf" in warned
     assert read("input", pw(species="X1 0 si_pbe_v1.upf")).formula == "Si2"
+    assert read("input", pw(species="Si 0 sg15_Si.upf")).formula == "Si2"
     assert read("input", pw(species="CA 12.011 C.upf")).formula == "C2"
 
 

@@ -120,8 +120,9 @@ def _elements(given: _Input, species: Card) -> list[Guess]:
 
 def _element(label: str, mass: float | None, file_name: str) -> Guess:
     """pw.x goes by the pseudopotential alone, of which only the file's name is at hand."""
-    try:
-        symbol, usual_mass = parse_element(re.split("[^A-Za-z]", file_name.lstrip("0123456789-_"))[0])
+    words = re.findall("[A-Za-z]+", file_name.rpartition("/")[2]) or [""]
+    try:  # in sg15_Si.upf, the element is not the first word
+        symbol, usual_mass = parse_element(next((word for word in words if label.startswith(word)), words[0]))
     except ValueError:
         return element_of_label(label, mass)
     doubt = mass_doubt(symbol, mass or usual_mass)

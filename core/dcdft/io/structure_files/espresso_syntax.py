@@ -44,7 +44,7 @@ def parse_input(lines: list[str]) -> tuple[dict[str, str], dict[str, Card]]:
     for namelist in _NAMELIST.finditer(text):
         variables |= _variables(namelist[1].lower())
     outside = _NAMELIST.sub(lambda namelist: "\n" * namelist[0].count("\n"), text)
-    cards, card = {}, Card(0, "")
+    cards, card = dict[str, Card](), Card(0, "")
     for number, line in enumerate(outside.split("\n"), 1):
         if heading := re.match(rf"\s*({_CARDS})\b(.*)", line, re.I) or _OTHER_CARD.fullmatch(line):
             if heading[1].upper() in cards:

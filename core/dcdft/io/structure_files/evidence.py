@@ -52,7 +52,7 @@ def mass_doubt(symbol: str, mass: float) -> str:
 
 def _valence_fits(symbol: str, valence: int) -> bool:
     number = atomic_numbers[symbol]
-    return number - valence in _CORES or (valence > 8 and (57 < number < 72 or 89 < number < 104))
+    return valence > 8 if 57 < number < 72 or 89 < number < 104 else number - valence in _CORES
 
 
 def element_of_label(
