@@ -110,12 +110,13 @@ def _shell_of(pseudo: Pseudopotential, label: str) -> AtomicShell:
         shells = {shell.label: shell for shell in atomic_shells(pseudo, trivalent=True)} | shells
     if label in shells:
         return shells[label]
+    choices = sorted(shells, key=lambda name: (name[0], shells[name].ell))
     cause, remedy = f"has no {label} orbital for {pseudo.element}", f"a UPF file that holds a {label} orbital"
     if label in core_shells(pseudo):
         cause = f"has {pseudo.element}'s {label} shell in its core, where U cannot act"
         remedy = f"a potential with {label} in its valence"
     raise InputError(
-        f"hubbard.{pseudo.element}: {pseudo.origin} {cause}. Choose from {', '.join(sorted(shells))}, or name {remedy}."
+        f"hubbard.{pseudo.element}: {pseudo.origin} {cause}. Choose from {', '.join(choices)}, or name {remedy}."
     )
 
 
