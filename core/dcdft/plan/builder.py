@@ -30,7 +30,7 @@ from dcdft.pseudo.model import Pseudopotential
 from dcdft.pseudo.species import ION_CLEARANCE
 from dcdft.symmetry.reduction import check_mesh_symmetry
 from dcdft.terms.registry import terms_in
-from dcdft.xc.functionals import Functional
+from dcdft.xc.functionals import Functional, require_complete
 
 MAX_GRID_POINTS = 2**31 - 1
 _SMALLEST_CORE = 4  # planes
@@ -68,6 +68,7 @@ def make_plan(
     functional, spins = functional_for(resolved.xc if resolved else settings.dft.xc, pseudos), _spins(settings, system)
     settings = with_mesh(settings, system, functional.is_hybrid)
     dft = settings.dft
+    require_complete(functional, dft.dispersion, has_begun=resolved is not None)
     occupier = _occupier(settings, sum(pseudos[symbol].valence for symbol in system.symbols), spins)
     if dft.method == "orbital-free":
         _check_orbital_free(settings, functional, spins)
