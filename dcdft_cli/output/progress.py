@@ -4,6 +4,16 @@ import sys
 from typing import Any
 
 
+def tell(line: str) -> None:
+    """Print to standard error. A log that has no room is no reason to lose a run."""
+    try:
+        print(line, file=sys.stderr, flush=True)
+    except BrokenPipeError:
+        raise
+    except OSError:
+        pass
+
+
 class Progress:
     def __init__(self, enabled: bool) -> None:
         self._enabled = enabled
@@ -11,7 +21,7 @@ class Progress:
 
     def say(self, line: str) -> None:
         if self._enabled:
-            print(line, file=sys.stderr, flush=True)
+            tell(line)
 
     def step(self, line: str, label: str, fraction: float) -> None:
         """Print a line, and move the bar."""

@@ -27,10 +27,10 @@ def run_embed(job: Job) -> None:
         return
     job.prepare()
     moving, whole = Moving(job, 1, dict), job.plan.whole
-    moving.resume(lambda _: None)
+    moving.resume(lambda _: None, lambda _: "")
     with moving.saving_on_failure(partial(_finish, job, moving, False)):
         moving.surface(whole.positions, whole.cell)
-        moving.finished(0, True, lambda: None)
+        moving.finished(0, True, lambda _: "", has_frame=False)
     _finish(job, moving, True)
 
 

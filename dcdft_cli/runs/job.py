@@ -1,12 +1,12 @@
 """What every calculation does around its physics: input, output folder, checkpoints and results."""
 
 import json
-import os
 import socket
 import sys
 import time
+import warnings
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from itertools import chain
 from pathlib import Path
 
@@ -16,8 +16,9 @@ from dcdft.base.parallel.communicator import Communicator
 from dcdft.base.parallel.threads import blas_threads, thread_count
 from dcdft.base.text import STANDARD_INPUT
 from dcdft.drivers.embedding.regions import plan_from_input
-from dcdft.drivers.restart import continued_plan, plan_record
-from dcdft.errors import InputError
+from dcdft.drivers.restart import continued_plan, plan_record, saved_settings
+from dcdft.drivers.restart_rules import Change, Effect, changes
+from dcdft.errors import DcdftWarning, InputError
 from dcdft.io.checkpoint import (
     is_checkpoint,
     open_checkpoint,
@@ -27,8 +28,7 @@ from dcdft.io.checkpoint import (
     write_checkpoint,
 )
 from dcdft.io.files import write_text
-from dcdft.io.folder_lock import locked
-from dcdft.io.inputs import read_settings
+from dcdft.io.inputs import is_path, read_settings
 from dcdft.model.settings import Settings
 from dcdft.plan.choices import Plan
 from dcdft.plan.library_advice import gth_note
@@ -41,28 +41,34 @@ from dcdft_cli.output.regions import describe_regions
 from dcdft_cli.output.report import describe_plan, format_plan
 from dcdft_cli.runs.allocator import keep_freed_memory
 from dcdft_cli.runs.collector import resume_collector
+from dcdft_cli.runs.folder import OutputFolder
 from dcdft_cli.runs.interrupts import Interrupts, describe_signal
-
-_OUTPUTS = ("results.json", "report.txt", "checkpoint.h5", "checkpoint.previous.h5", "trajectory.xyz", "relaxed.xyz")
 
 
 class Job:
-    def __init__(self, command: str, options: Options, comm: Communicator, warnings: list[str]) -> None:
-        self.command, self.options, self.comm, self._warnings = command, options, comm, warnings
+    def __init__(self, command: str, options: Options, comm: Communicator, warned: list[str]) -> None:
+        self.command, self.options, self.comm, self._warnings = command, options, comm, warned
         self.interrupts = Interrupts(comm)
         name = "dcdft" if options.input == STANDARD_INPUT else options.input.stem
-        self.folder = options.output or Path(f"{name}.out")
+        self.output = OutputFolder(options.output or Path(f"{name}.out"))
         self.resume_from: Path | None = None
         self.progress = Progress(comm.rank == 0)
         self.plan: Plan
         self._settings: Settings | None = None
         self.summary: Tree = {}
         self.starting_memory = peak_memory()
-        self._lock: ExitStack | None = None  # on rank 0, while it holds the output folder
+
+    @property
+    def folder(self) -> Path:
+        return self.output.path
 
     @property
     def checkpoint(self) -> Path:
         return self.folder / "checkpoint.h5"
+
+    @property
+    def has_checkpoint(self) -> bool:
+        return self.checkpoint.exists() or previous_path(self.checkpoint).exists()
 
     @property
     def elapsed(self) -> float:
@@ -73,8 +79,8 @@ class Job:
         comm, plan = self.comm, None
         with together(comm), verifying_together(comm):
             if comm.rank == 0:
-                if self.folder.is_dir() and not self.options.dry_run:
-                    self._lock_folder()  # before anything in it is read
+                if self.output.exists() and not self.options.dry_run:
+                    self.output.lock()  # before anything in it is read
                 plan = (read_plan or self.read_plan)()
                 if not self.resume_from and (note := gth_note(plan)):
                     self.progress.say(f"note: {note}")
@@ -82,10 +88,15 @@ class Job:
         assert plan is not None
         self.plan, memory = plan, estimate_memory(plan, comm.size)
         self.summary = describe_plan(plan, comm.size, thread_count(), memory)
+        ranks_here = comm.gather_all(socket.gethostname()).count(socket.gethostname())
         if self.options.dry_run:
+            try:
+                if comm.rank == 0:
+                    require_memory(plan, comm.size, ranks_here)
+            except InputError as refusal:
+                warnings.warn(f"This machine would refuse the run. {refusal}", DcdftWarning, stacklevel=2)
             self.print(self.summary, format_plan(self.summary))
             sys.exit(0)
-        ranks_here = comm.gather_all(socket.gethostname()).count(socket.gethostname())
         with together(comm):
             require_memory(plan, comm.size, ranks_here)
         with together(comm):
@@ -114,7 +125,26 @@ class Job:
         with open_checkpoint(self.resume_from, verify=False) as saved:
             if saved["command"] != self.command:
                 raise InputError(f"{self.resume_from}: written by 'dcdft {saved['command']}'. Use that command, or -o.")
-            return continued_plan(saved["plan"], plan, str(self.resume_from))
+            plan = continued_plan(saved["plan"], plan, str(self.resume_from), dynamics=self.command == "md")
+            before = saved_settings(saved["plan"])
+        md = plan.settings.md
+        is_new = md.temperature != before.md.temperature and "temperature" in md.model_fields_set
+        if self.command == "md" and md.ensemble == "nve" and is_new:
+            raise InputError(
+                f"{self.resume_from}: md.temperature was {before.md.temperature:g} K, and the atoms keep their "
+                'velocities, so a new one would do nothing. Restore it, or set md.ensemble = "nvt".'
+            )
+        if found := self.changes_since(before, plan):
+            self.progress.say(f"note: {'; '.join(map(str, found))}.")
+        return plan
+
+    def changes_since(self, before: Settings, plan: Plan) -> list[Change]:
+        """Those that alter the energy, or the path of this command's atoms."""
+        return [
+            change
+            for change in changes(before, plan.settings)
+            if change.effect is Effect.NEW_ENERGY or (change.effect, change.section) == (Effect.NEW_PATH, self.command)
+        ]
 
     def read_plan(self) -> Plan:
         options = self.options
@@ -123,54 +153,37 @@ class Job:
         plan = self.fresh_plan()
         if not options.restart:
             if not (options.overwrite or options.dry_run):
-                self.refuse_to_overwrite()
+                self.output.refuse_to_overwrite()
             return plan
-        if self.checkpoint.exists() or previous_path(self.checkpoint).exists():
+        if self.has_checkpoint:
             return self.resumed(plan)
-        if not self.folder.is_dir() or any((self.folder / name).exists() for name in _OUTPUTS):
+        if not self.output.exists() or self.output.results():
             raise InputError(f"{self.checkpoint}: no checkpoint to restart from. Check -o, or leave out --restart.")
         self.progress.say(f"{self.folder} has no checkpoint yet, so the run starts from the beginning.")
         return plan
 
-    def refuse_to_overwrite(self) -> None:
-        if found := [name for name in _OUTPUTS if (self.folder / name).exists()]:
-            raise InputError(
-                f"{self.folder} holds an earlier run ({found[0]}). Continue it with --restart, "
-                "replace it with --overwrite, or choose another folder with -o."
-            )
-
-    @contextmanager
-    def _writing_folder(self) -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            raise InputError(
-                f"{self.folder}: cannot write there ({error.strerror}). Choose another with -o."
-            ) from error
-
-    def _lock_folder(self) -> None:
-        self._lock = ExitStack()
-        with self._writing_folder():
-            self.folder.mkdir(parents=True, exist_ok=True)
-            if not os.access(self.folder, os.W_OK):
-                raise PermissionError(13, "Permission denied")
-            self._lock.enter_context(locked(self.folder))
+    def _inputs(self) -> list[Path]:
+        """The files that the input names, which a restart will read again."""
+        tables = self.plan.settings.model_dump().items()
+        return [
+            Path(name) for section, table in tables for key, name in table.items() if name and is_path(section, key)
+        ]
 
     def _claim_folder(self) -> None:
-        if self._lock is None:
-            self._lock_folder()
+        output = self.output
+        if not output.is_locked:
+            output.lock()
             if not self.options.overwrite:
-                self.refuse_to_overwrite()  # another run may have come and gone while this one was planned
-        with self._writing_folder():
-            for name in _OUTPUTS if self.options.overwrite and not self.resume_from else ():
-                (self.folder / name).unlink(missing_ok=True)
-            if self.resume_from == previous_path(self.checkpoint):
-                self.checkpoint.unlink(missing_ok=True)  # a damaged file must not become the fallback
+                output.refuse_to_overwrite()  # another run may have come and gone while this one was planned
+        resumes_here = self.resume_from and self.resume_from.parent.samefile(self.folder)
+        if self.options.overwrite:
+            output.remove(output.states() + ([] if resumes_here else output.results()), self._inputs())
+        if self.resume_from == previous_path(self.checkpoint):
+            output.remove([self.checkpoint], [])  # a damaged file must not become the fallback
 
     def close(self) -> None:
         self.progress.close()
-        if self._lock:
-            self._lock.close()
+        self.output.unlock()
 
     def poll(self) -> tuple[int, bool]:
         """The signal to stop for, or 0, and whether a checkpoint is due."""
@@ -181,6 +194,8 @@ class Job:
         if self.comm.rank == 0:
             header = {"command": self.command, "plan": plan_record(self.plan)} | (common or {})
             pieces = chain([("/", header)], pieces)
+        with together(self.comm):
+            self.output.require_held()
         with together(self.comm):
             write_checkpoint(self.checkpoint, pieces, self.comm)
         self.interrupts.last_checkpoint = time.monotonic()
@@ -197,11 +212,13 @@ class Job:
         """Write results.json and report.txt, and print one of them."""
         results = results | {"plan": self.summary, "warnings": self._warnings, "dcdft_version": __version__}
         report = "\n\n".join([format_plan(self.summary), report, *(f"warning: {w}" for w in self._warnings)])
-        if self.plan.embedding and "forces" in results:
-            results, report = describe_regions(self.plan, results, report, self.folder if self.comm.rank == 0 else None)
         self.progress.close()
         try:
             with together(self.comm):
+                self.output.require_held()
+                if self.plan.embedding and "forces" in results:
+                    folder = self.folder if self.comm.rank == 0 else None
+                    results, report = describe_regions(self.plan, results, report, folder)
                 if self.comm.rank == 0:
                     write_text(self.folder / "results.json", json.dumps(results) + "\n")
                     write_text(self.folder / "report.txt", report + "\n")
@@ -210,15 +227,16 @@ class Job:
 
     def print(self, results: Tree, report: str) -> None:
         if self.comm.rank == 0:
-            print(json.dumps(results) if self.options.as_json else report, flush=True)
+            text, encoding = json.dumps(results) if self.options.as_json else report, sys.stdout and sys.stdout.encoding
+            print(text.encode(encoding or "utf-8", "backslashreplace").decode(encoding or "utf-8"), flush=True)
 
 
 @contextmanager
 def running(command: str, options: Options) -> Iterator[Job]:
     keep_freed_memory()
     resume_collector()
-    with reporting_failures() as (comm, warnings), blas_threads(1):
-        job = Job(command, options, comm, warnings)
+    with reporting_failures() as (comm, warned), blas_threads(1):
+        job = Job(command, options, comm, warned)
         try:
             yield job
         finally:

@@ -15,6 +15,7 @@ from dcdft.errors import InputError
 from dcdft.io.checkpoint import is_checkpoint, open_checkpoint, usable_checkpoint
 from dcdft.io.inputs import read_settings
 from dcdft.plan.choices import Plan
+from dcdft_cli.output.failures import together
 from dcdft_cli.output.report import format_result, format_timings, table
 from dcdft_cli.runs.ground_state import finish_ground_state, save_ground_state, solve_ground_state
 from dcdft_cli.runs.job import Job
@@ -25,25 +26,29 @@ def prepare_lcfo(job: Job) -> None:
     """The SCF's own checkpoint and results are kept and added to, so only earlier states need --overwrite."""
     options, from_checkpoint = job.options, is_checkpoint(job.options.input)
     if from_checkpoint and options.output is None:
-        job.folder = options.input.parent / "lcfo"
+        job.output.path = options.input.parent / "lcfo"
 
     def read_plan() -> Plan:
-        if (job.folder / "levels.txt").exists() and not (options.overwrite or options.restart or options.dry_run):
+        if job.output.states() and not (options.overwrite or options.restart or options.dry_run):
             raise InputError(
                 f"{job.folder} holds states from an earlier run. Replace them with --overwrite, or use -o."
             )
         if from_checkpoint:
             plan = _plan_from_checkpoint(job, options.input)
-            if job.checkpoint.exists() and not options.overwrite and not job.checkpoint.samefile(options.input):
-                job.refuse_to_overwrite()
+            is_own = job.checkpoint.exists() and job.checkpoint.samefile(options.input)
+            if options.restart and job.has_checkpoint and not is_own:
+                plan, is_own = job.resumed(plan), True
         else:
             plan = job.fresh_plan()
             try:
-                plan = job.resumed(plan) if job.checkpoint.exists() else plan
+                plan = job.resumed(plan) if job.has_checkpoint else plan
             except InputError:
                 if not options.overwrite:
                     raise
                 job.resume_from = None
+            is_own = job.resume_from is not None
+        if not (is_own or options.overwrite or options.dry_run):
+            job.output.refuse_to_overwrite()
         check_lcfo_settings(plan)
         if wants_projected_dos(plan):
             check_projection_memory(plan)
@@ -69,6 +74,8 @@ def run_lcfo(job: Job) -> None:
     job.progress.say("Finding the states of the whole system")
     plan, channels = engine.plan, extended_states(engine)
     fermi_level, occupations = fill_states(plan, channels, result.fermi_level / HARTREE)
+    with together(job.comm):
+        job.output.require_held()
     with engine.timer("analysis"):
         ratios = write_spectra(job, plan.grid, channels, occupations, fermi_level)
         for states, filled in zip(channels, occupations, strict=True):

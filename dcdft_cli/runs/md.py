@@ -3,7 +3,6 @@
 import time
 import warnings
 from collections.abc import Mapping
-from datetime import timedelta
 from functools import partial
 from itertools import chain
 from typing import Any
@@ -13,14 +12,16 @@ import numpy as np
 from dcdft.analysis.energy import drift
 from dcdft.base.arrays import Tree
 from dcdft.base.units import ATOMIC_TIME, BOHR, GIGAPASCAL, HARTREE
-from dcdft.drivers.dynamics.md import MdState, MolecularDynamics
+from dcdft.drivers.dynamics.md import Exploded, MdState, MolecularDynamics
 from dcdft.errors import DcdftWarning, InputError
+from dcdft.model.settings import Settings
+from dcdft.model.system import System
 from dcdft.plan.builder import planned_for_dynamics
 from dcdft.plan.choices import Plan
 from dcdft.plan.memory import peak_memory
 from dcdft_cli.output.report import format_atoms, format_timings, table
 from dcdft_cli.runs.job import Job
-from dcdft_cli.runs.moving import Moving, require_movable
+from dcdft_cli.runs.moving import SMALLEST_JUMP, Moving, require_movable
 
 _SERIES = (
     "times",
@@ -32,13 +33,16 @@ _SERIES = (
     "step_seconds",
     "volumes",
 )
+_CHANCE_DRIFT = 4  # times kT: random velocities seldom put more energy than this into the centre of mass
+# The conserved energy has strayed too far if it has by both: eV per atom, and a share of the largest kinetic energy.
+_STRAY_PER_ATOM, _STRAY_SHARE = 0.01, 0.25
 
 
 def run_md(job: Job) -> None:
     def read_plan() -> Plan:
         plan = job.read_plan()
         md = plan.settings.md
-        require_movable(plan)
+        require_movable(plan, 'md.ensemble = "npt"' if md.ensemble == "npt" else "")
         if md.ensemble == "nve" and md.final_temperature is not None:
             raise InputError('md.final_temperature needs a thermostat. Set md.ensemble = "nvt".')
         if md.ensemble != "nve" and md.thermostat == "nose-hoover" and 0 in (md.temperature, md.final_temperature):
@@ -56,10 +60,29 @@ def run_md(job: Job) -> None:
                 'Set system.velocities = "none" to start at md.temperature.'
             )
             warnings.warn(message, DcdftWarning, stacklevel=2)
+        if not job.resume_from:
+            _warn_of_drift(plan.whole, damped=md.ensemble != "nve" and md.thermostat == "langevin")
         return plan.for_dynamics() if job.resume_from else planned_for_dynamics(plan)
 
     job.prepare(read_plan)
     _Run(job).run()
+
+
+def _warn_of_drift(system: System, damped: bool) -> None:
+    if system.velocities is None or len(system) == 1 or system.degrees_of_freedom < 3 * len(system):
+        return
+    common = system.masses @ system.velocities / system.masses.sum()
+    kt = system.masses @ ((system.velocities - common) ** 2).sum(axis=1) / (3 * len(system) - 3)
+    if system.masses.sum() * common @ common / 2 > _CHANCE_DRIFT * kt:
+        fate = "counts in the temperature until the thermostat has damped it" if damped else "stays, and is not heat"
+        speed = np.linalg.norm(common) * BOHR / ATOMIC_TIME
+        message = f"The structure's velocities move its centre of mass at {speed:.2g} Å/fs. That motion {fate}."
+        warnings.warn(message, DcdftWarning, stacklevel=2)
+
+
+def _clock_time(seconds: float) -> str:
+    days, rest = divmod(round(seconds), 86400)
+    return f"{days:.4g} d " * (days > 0) + f"{rest // 3600}:{rest // 60 % 60:02d}:{rest % 60:02d}"
 
 
 class _Run:
@@ -82,32 +105,70 @@ class _Run:
         moving, total = self.moving, self.settings.steps
         if self.settings.ensemble == "npt":
             moving.surface.engine.want_stress()
-        moving.resume(self._load)
+        moving.resume(self._load, self._frame)
         dynamics = MolecularDynamics(self.job.plan.whole, self.settings, moving.surface)
+        if self.state:
+            self._continue(dynamics, self.state)
         with moving.saving_on_failure(partial(self._finish, False)):
             clock = time.monotonic()
-            if self.state:
-                self._write_frame(self.state)
-                states = dynamics.run(self.state)
-            else:
-                states = chain([first := dynamics.first_state()], dynamics.run(first))
-            for state in states:
-                self._record(state, time.monotonic() - clock)
-                write_frame = partial(self._write_frame, state)
-                moving.finished(state.step, state.step == total, write_frame, self._has_frame(state))
-                clock = time.monotonic()
+            states = (
+                dynamics.run(self.state)
+                if self.state
+                else chain([first := dynamics.first_state()], dynamics.run(first))
+            )
+            try:
+                for state in states:
+                    self._record(state, time.monotonic() - clock)
+                    has_frame = state.step % self.settings.frame_interval == 0
+                    moving.finished(state.step, state.step == total, self._frame, has_frame)
+                    clock = time.monotonic()
+            except Exploded:
+                moving.surface.keep_newest(0)  # a restart must not predict from that step
+                raise
+        self._warn_if_not_conserved()
         self._finish(True)
 
-    def _has_frame(self, state: MdState) -> bool:
-        return state.step % self.settings.frame_interval == 0
+    def _continue(self, dynamics: MolecularDynamics, saved: MdState) -> None:
+        """Bring the checkpoint's state under this run's settings."""
+        moving, md, point = self.moving, self.settings, saved.point
+        goes_on = saved.step < md.steps
+        if saved.step > md.steps:
+            message = f"The run has done {saved.step} steps, which md.steps = {md.steps} includes. Raise it to go on."
+            warnings.warn(message, DcdftWarning, stacklevel=2)
+        lacks_stress = md.ensemble == "npt" and point.stress is None
+        if moving.has_new_energy or (goes_on and (moving.other_build or lacks_stress)):
+            point = moving.solved_again(point, is_last=not goes_on)
+        if md.timestep != moving.before.md.timestep:
+            moving.surface.keep_newest(1)
+        self.state = dynamics.continued(saved, moving.before.md, point)
+        jump = (self.state.piston_energy - saved.piston_energy) / len(point.positions)
+        if goes_on and abs(jump) > SMALLEST_JUMP:
+            message = (
+                f"With the new pressure or barostat, PV and the piston's energy jump by {1e3 * jump * HARTREE:+.3g} "
+                "meV/atom on this restart. The jump is kept out of the conserved energy."
+            )
+            warnings.warn(message, DcdftWarning, stacklevel=2)
 
-    def _write_frame(self, state: MdState) -> None:
-        if self._has_frame(state):
-            info = {"step": state.step, "time": round(state.time * ATOMIC_TIME, 9), "temperature": state.temperature}
-            info["conserved_energy"] = state.conserved_energy * HARTREE
-            if state.point.stress is not None:
-                info["pressure"] = state.pressure / GIGAPASCAL
-            self.moving.write_frame(state.point, state.velocities, info)
+    def _warn_if_not_conserved(self) -> None:
+        series = self.series
+        stray = np.ptp(series["conserved_energies"])
+        kinetic = np.subtract(series["total_energies"], series["potential_energies"]).max()
+        if stray > max(_STRAY_PER_ATOM * len(self.job.plan.whole), _STRAY_SHARE * kinetic):
+            message = (
+                f"The conserved energy has varied by {stray:.3g} eV, beside at most {kinetic:.3g} eV of kinetic "
+                "energy, so the dynamics is not accurate. Shorten md.timestep, or lower scf.tolerance."
+            )
+            warnings.warn(message, DcdftWarning, stacklevel=2)
+
+    def _frame(self, settings: Settings) -> str:
+        state = self.state
+        if state is None or state.step % settings.md.frame_interval:
+            return ""
+        info = {"step": state.step, "time": round(state.time * ATOMIC_TIME, 9), "temperature": state.temperature}
+        info["conserved_energy"] = state.conserved_energy * HARTREE
+        if state.point.stress is not None:
+            info["pressure"] = state.pressure / GIGAPASCAL
+        return self.moving.format_frame(settings, state.point, state.velocities, info)
 
     def _record(self, state: MdState, seconds: float) -> None:
         assert self.moving.surface.result is not None
@@ -123,7 +184,7 @@ class _Run:
         )
         for name, value in zip(_SERIES, row, strict=True):
             self.series[name].append(value)
-        left = timedelta(seconds=round(np.median(self.series["step_seconds"][-20:]) * (total - state.step)))
+        left = _clock_time(float(np.median(self.series["step_seconds"][-20:])) * (total - state.step))
         change = 1e3 * (row[3] - self.series["conserved_energies"][0]) / len(state.point.positions)
         line = (
             f"md {state.step:6d}/{total}  {row[0]:9.1f} fs  energy {row[1]:15.5f} eV  {state.temperature:7.1f} K  "

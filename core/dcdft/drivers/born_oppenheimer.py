@@ -52,6 +52,7 @@ class BornOppenheimer:
         self._first_residual = _LARGEST_FIRST_RESIDUAL
         self.first_bonding: Density | None = None  # another surface's, to start from while there is no past step
         self.result: Result | None = None
+        self._is_step = True  # whether the geometry being solved is the next one of the path
 
     @property
     def newest_bonding(self) -> Density | None:
@@ -63,6 +64,14 @@ class BornOppenheimer:
             self._bonding.pop()
         return len(self._bonding)
 
+    def aside(self, positions: Array, cell: Array) -> Point:
+        """Solve a geometry that is no new step of the path. The past steps are neither used nor added to."""
+        self._is_step = False
+        try:
+            return self(positions, cell)
+        finally:
+            self._is_step = True
+
     def __call__(self, positions: Array, cell: Array) -> Point:
         engine = self.engine
         moved = not np.array_equal(positions, engine.positions)
@@ -70,7 +79,9 @@ class BornOppenheimer:
         volume = engine.plan.grid.volume
         with engine.timer("extrapolation"), blas_threads(1):
             atomic = engine.atomic_density()
-            if self._bonding:
+            if self._bonding and not self._is_step:
+                engine.density, engine.start = atomic + self._bonding[0].compressed(1 / volume), Start()
+            elif self._bonding:
                 weights = predictor_weights(len(self._bonding))
                 first, *rest = (weight * past for weight, past in zip(weights, self._bonding, strict=True))
                 engine.density = atomic + sum(rest, first).compressed(1 / volume)
@@ -89,12 +100,13 @@ class BornOppenheimer:
         if not step.converged:
             raise StepNotConverged(not_converged(engine.plan, step.residual))
         self.result = engine.result(thorough=not self._bonding)
-        self._first_residual = min(residuals[0], _LARGEST_FIRST_RESIDUAL)
-        with engine.timer("extrapolation"), blas_threads(1):
-            # Not the output density: at long wavelengths its error is ε(q) times larger.
-            bonding = mix(engine.mixer, engine.solver, step) - atomic
-            self._bonding.appendleft(bonding.compressed(volume))
-            engine.solver.remember(self._orbital_steps)
+        if self._is_step:
+            self._first_residual = min(residuals[0], _LARGEST_FIRST_RESIDUAL)
+            with engine.timer("extrapolation"), blas_threads(1):
+                # Not the output density: at long wavelengths its error is ε(q) times larger.
+                bonding = mix(engine.mixer, engine.solver, step) - atomic
+                self._bonding.appendleft(bonding.compressed(volume))
+                engine.solver.remember(self._orbital_steps)
         stress = None if self.result.stress is None else self.result.stress / STRESS
         return Point(positions, cell, self.result.free_energy / HARTREE, self.result.forces / FORCE, stress)
 

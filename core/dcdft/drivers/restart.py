@@ -2,14 +2,18 @@
 
 import json
 import warnings
+import zlib
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from dcdft.base.arrays import Tree
 from dcdft.base.units import BOHR
+from dcdft.drivers.restart_rules import Effect, changes
 from dcdft.errors import DcdftWarning, InputError
 from dcdft.grids.grid import Grid
 from dcdft.grids.refinement import FEWEST_POINTS
@@ -18,6 +22,7 @@ from dcdft.model.eam import EamTables
 from dcdft.model.neighbours import shortest_images
 from dcdft.model.settings import Settings
 from dcdft.model.system import READER_VERSION, System
+from dcdft.plan.accuracy import wants_stress
 from dcdft.plan.builder import Resolved, make_plan, settle_electrons, with_electrons
 from dcdft.plan.choices import Embedding, Plan
 from dcdft.pseudo.made_for import lda_or_pbe
@@ -36,7 +41,7 @@ def plan_record(plan: Plan) -> Tree:
             "tables": parts.tables.to_tree(),
             "host": parts.host.to_tree(),
         },
-        "input": plan.settings.model_dump_json(),
+        "input": json.dumps(plan.settings.model_dump()),  # unlike pydantic's, this takes a path that is not UTF-8
         "system": plan.system.to_tree(),
         "pseudopotentials": {element: pseudo.to_tree() for element, pseudo in plan.pseudopotentials.items()},
         "choices": {
@@ -60,7 +65,13 @@ def plan_record(plan: Plan) -> Tree:
 
 
 def saved_settings(record: Mapping[str, Any]) -> Settings:
-    return Settings.model_validate(json.loads(record["input"]))
+    try:
+        return Settings.model_validate(json.loads(record["input"]))
+    except ValueError:
+        raise InputError(
+            "The checkpoint's input cannot be read: it is damaged, or has keys of a newer dcdft. Upgrade dcdft, "
+            "or put checkpoint.previous.h5 in the checkpoint's place."
+        ) from None
 
 
 def saved_system(record: Mapping[str, Any]) -> System:
@@ -98,50 +109,52 @@ def saved_plan(record: Mapping[str, Any], settings: Settings | None = None) -> P
     return replace(plan, embedding=Embedding(whole, parts["indices"], tables, Pseudopotential(**parts["host"])))
 
 
-# Options that only steer a run, or that only say where its atoms came from.
-_FREE_TABLES = {"scf", "md", "relax", "lcfo", "run", "pseudopotentials"}  # the last is compared by content
-_FREE_KEYS = {
-    "system": {"structure", "frame", "units", "species", "velocities", "cell", "periodic", "fixed"},
-    "dft": {"bands", "precision", "poisson", "stress", "symmetry"},
-    "embed": {"task", "potential"},
-}
+@cache
+def source_fingerprint() -> int:
+    """Differs between any two builds of dcdft, which may give different energies under one version number."""
+    checksum = 0
+    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+        checksum = zlib.crc32(path.read_bytes(), checksum)
+    return checksum
 
 
-def continued_plan(record: Mapping[str, Any], new: Plan, source: str) -> Plan:
+def continued_plan(record: Mapping[str, Any], new: Plan, source: str, dynamics: bool = False) -> Plan:
     """The saved plan, under the new input's settings. Refuses an input for anything else, naming the difference."""
     old = saved_plan(record)
     read_earlier = old.whole.reader_version < READER_VERSION
     if read_earlier:
-        new = _as_read_earlier(old, new, source)
-    difference = _system_difference(old.whole, new.whole)
+        new = _as_read_earlier(old, new, source, dynamics)
+    difference = _system_difference(old, new, dynamics)
     if difference and read_earlier:
         difference += " (if the structure file is unchanged, the dcdft that began this run misread it)"
-    if old.embedding and new.embedding and not np.array_equal(old.embedding.tables.pairs, new.embedding.tables.pairs):
-        difference = difference or "the classical potential has changed"
+    refused = [str(change) for change in changes(old.settings, new.settings) if change.effect is Effect.REFUSED]
     for element, pseudo in old.pseudopotentials.items():
         if not difference and not pseudo.resembles(new.pseudopotentials.get(element, pseudo)):
             difference = f"the pseudopotential for {element} was {pseudo.origin}, and is now a different one"
-    for section in (name for name in Settings.model_fields if name not in _FREE_TABLES):
-        free = _FREE_KEYS.get(section, set())
-        before, after = (plan.settings.model_dump()[section] for plan in (old, new))
-        for key in sorted({*before, *after} - free):
-            if not difference and before.get(key) != after.get(key):
-                difference = f"{section}.{key} was {_shown(before.get(key))}, and is now {_shown(after.get(key))}"
+    difference = difference or "; ".join(refused) or _embedding_difference(old.embedding, new.embedding)
     if difference:
         raise InputError(
             f"{source}: cannot restart, as the input is for a different calculation: {difference}. "
             "Restore the input, or start afresh in another folder."
         )
+    if wants_stress(new.settings) and not wants_stress(old.settings) and new.filter_spacing < 0.99 * old.filter_spacing:
+        message = (
+            f"{source}: the run keeps its grid spacing of {old.filter_spacing * BOHR:.3f} Å, but the stress needs "
+            f"{new.filter_spacing * BOHR:.3f} Å to meet dft.accuracy. For that, start a new run from the last geometry."
+        )
+        warnings.warn(message, DcdftWarning, stacklevel=2)
     return replace(old, settings=new.settings)
 
 
-def _as_read_earlier(old: Plan, new: Plan, source: str) -> Plan:
+def _as_read_earlier(old: Plan, new: Plan, source: str, dynamics: bool) -> Plan:
     """`new`, without what the structure file says that an earlier dcdft passed over, so that its run can go on."""
     before, now, saved, given = old.whole, new.whole, old.settings.system, new.settings.system
     if before.symbols != now.symbols:
         return new
     unread = {
+        "moments": not before.moments.any() and old.spins < new.spins and bool(now.moments.any()),
         "masses": not np.allclose(before.masses, now.masses),
+        "velocities": dynamics and saved.velocities == given.velocities and not _same_velocities(before, now),
         "fixed directions": saved.fixed == given.fixed and not _same_constraints(before, now),
         "charge": not before.charge and bool(now.charge) and "charge" not in given.model_fields_set,
         "magnetization": before.magnetization is None
@@ -157,6 +170,10 @@ def _as_read_earlier(old: Plan, new: Plan, source: str) -> Plan:
     # Rounding may have put a CIF's atom on the opposite face of the cell.
     positions = before.positions + shortest_images(now.positions - before.positions, now.cell, now.periodic)
     whole = replace(now, positions=positions, masses=before.masses)
+    if unread["moments"]:
+        whole = replace(whole, moments=before.moments)
+    if unread["velocities"]:
+        whole = replace(whole, velocities=before.velocities)
     if unread["fixed directions"]:
         whole = replace(whole, movable=before.movable, fixed_directions=before.fixed_directions)
     charge = 0.0 if unread["charge"] else now.charge
@@ -170,11 +187,25 @@ def _same_constraints(old: System, new: System) -> bool:
     return np.array_equal(old.movable, new.movable) and np.allclose(before, now, atol=1e-6)
 
 
-def _shown(value: Any) -> str:
-    return "left out" if value is None else json.dumps(value)
+def _same_velocities(old: System, new: System) -> bool:
+    if old.velocities is None or new.velocities is None:
+        return old.velocities is new.velocities
+    return np.allclose(old.velocities, new.velocities, rtol=1e-5, atol=1e-9)
 
 
-def _system_difference(old: System, new: System) -> str:
+def _embedding_difference(old: Embedding | None, new: Embedding | None) -> str:
+    if not (old and new):
+        return ""
+    if not np.array_equal(old.indices, new.indices):
+        return "the quantum region has other atoms"
+    tables = new.tables.to_tree()
+    if not all(np.array_equal(values, tables[name]) for name, values in old.tables.to_tree().items()):
+        return "the classical potential has changed"
+    return "" if old.host.resembles(new.host) else f"the pseudopotential for {old.host.element} has changed"
+
+
+def _system_difference(old_plan: Plan, new_plan: Plan, dynamics: bool) -> str:
+    old, new = old_plan.whole, new_plan.whole
     if old.symbols != new.symbols:
         reordered = " in another order" if old.formula == new.formula else ""
         return f"the atoms were {old.formula}, and are now {new.formula}{reordered}"
@@ -183,6 +214,12 @@ def _system_difference(old: System, new: System) -> str:
     shifts = np.linalg.norm(old.positions - new.positions, axis=1)
     if shifts.max() > 1e-6:
         return f"atom {shifts.argmax() + 1} starts {shifts.max() * BOHR:.3g} Å from where it did"
-    if not np.allclose(old.masses, new.masses) or not _same_constraints(old, new):
-        return "the masses or the fixed atoms have changed"
-    return ""
+    changed = {
+        "masses": not np.allclose(old.masses, new.masses),
+        "fixed atoms": not _same_constraints(old, new),
+        "starting magnetic moments": max(old_plan.spins, new_plan.spins) == 2
+        and not np.allclose(old.moments, new.moments, atol=1e-6),
+        "starting velocities": dynamics and not _same_velocities(old, new),
+    }
+    names = [name for name, differs in changed.items() if differs]
+    return f"the {' and the '.join(names)} have changed" if names else ""

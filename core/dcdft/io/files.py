@@ -9,6 +9,7 @@ from pathlib import Path
 from dcdft.errors import DcdftError, InputError
 
 _CANNOT_SYNC = (errno.EINVAL, errno.ENOTSUP, errno.EBADF, errno.EACCES)  # how some file systems decline for a folder
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def check_new_file(path: Path, overwrite: bool) -> None:
@@ -21,9 +22,11 @@ def check_new_file(path: Path, overwrite: bool) -> None:
 def write_error(path: Path, error: Exception) -> DcdftError:
     number = getattr(error, "errno", None)
     cause = os.strerror(number) if number else str(error)
+    if not os.path.isdir(path.parent):
+        return DcdftError(f"{path}: cannot be written, as its folder is gone.")
+    remedy = "make room" if number is None or number in NO_ROOM else "remove the cause"
     return DcdftError(
-        f"{path}: cannot be written ({cause}). What was saved before is intact: "
-        "make room, then continue with --restart."
+        f"{path}: cannot be written ({cause}). What was saved before is intact: {remedy}, then continue with --restart."
     )
 
 
@@ -68,4 +71,4 @@ def replacing(path: Path, keep_as: Path | None = None) -> Iterator[Path]:
 
 def write_text(path: Path, text: str) -> None:
     with replacing(path) as scratch:
-        scratch.write_text(text, encoding="utf-8")
+        scratch.write_text(text, encoding="utf-8", errors="backslashreplace")  # for a name that is not UTF-8

@@ -1,11 +1,13 @@
 """Keeps two runs from writing to one folder."""
 
+import errno
 import fcntl
 import os
 import socket
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 
 from dcdft.errors import DcdftWarning, InputError
@@ -14,11 +16,12 @@ LOCK_NAME = ".dcdft.lock"
 
 
 @contextmanager
-def locked(folder: Path) -> Iterator[None]:
+def locked(folder: Path) -> Iterator[Callable[[], bool]]:
     """Hold the folder, or raise InputError if another process does. Raises OSError if it cannot be written.
 
     The lock is the kernel's, so it ends with its process, however that ends: the file that a kill leaves
     locks nothing. It is on a file, since NFS does not share the lock of a folder between machines.
+    Gives a function that tells whether the folder at this path is still the one that is held.
     """
     path = folder / LOCK_NAME
     while True:
@@ -43,15 +46,18 @@ def locked(folder: Path) -> Iterator[None]:
                 file.truncate(0)
                 os.write(file.fileno(), f"process {os.getpid()} on {socket.gethostname()}\n".encode())
             try:
-                yield
+                yield partial(_is_still_at, path, file.fileno())
             finally:
                 with suppress(OSError):
-                    path.unlink()
+                    if _is_still_at(path, file.fileno()):
+                        path.unlink()
             return
 
 
 def _is_still_at(path: Path, descriptor: int) -> bool:
     try:
         return os.path.samestat(path.stat(), os.fstat(descriptor))
-    except FileNotFoundError:
+    except OSError as error:
+        if error.errno not in (errno.ENOENT, errno.ENOTDIR, errno.ESTALE):
+            raise
         return False

@@ -1,9 +1,11 @@
 """Where a checkpoint's arrays lie in its file, so that ranks can write and check their bytes without HDF5.
 
 Each array is one contiguous dataset. Its attribute `checksums` has a row for each stretch of its bytes: where the
-stretch starts within the dataset, its length, and its CRC-32.
+stretch starts within the dataset, its length, and its CRC-32. HDF5 has no checksum for text, so the file's
+attribute `text_checksums` has a row for each attribute that is text: the CRC-32 of its path, and that of its value.
 """
 
+import json
 import zlib
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
@@ -18,7 +20,7 @@ from dcdft.base.arrays import Array, Shape, Tree
 from dcdft.base.parallel.row_share import RowShare
 from dcdft.io.fields import FieldLines
 
-CHECKSUMS = "checksums"
+CHECKSUMS, _TEXT_CHECKSUMS = "checksums", "text_checksums"
 _STRETCH_BYTES = 2**22  # bounds the copy that an array with gaps between its rows needs
 
 
@@ -48,6 +50,16 @@ class Outline:
 
 
 Places = dict[str, int]  # where in the file each array that a rank is to write begins
+
+
+def _encoded(text: str) -> bytes:
+    """Even if it has a file's name that is not UTF-8."""
+    return text.encode(errors="backslashreplace")
+
+
+def _text_checksums(group: str, attributes: Tree) -> dict[str, tuple[int, int]]:
+    texts = {name: value for name, value in attributes.items() if isinstance(value, str)}
+    return {name: (zlib.crc32(_encoded(join(group, name))), zlib.crc32(_encoded(text))) for name, text in texts.items()}
 
 
 def _bytes_of(rows: Array) -> memoryview:
@@ -91,6 +103,8 @@ class Holdings:
                 self._add(join(group, name), value)
             elif isinstance(value, np.ndarray | RowShare | FieldLines):
                 self._add_array(join(group, name), value)
+            elif isinstance(value, str):
+                self.outline.attributes[group, name] = _encoded(value).decode()
             elif value is not None:
                 self.outline.attributes[group, name] = value
 
@@ -123,6 +137,8 @@ def lay_out(file: h5py.File, outlines: list[Outline]) -> list[Places]:
 
     for group, values in attributes.items():
         file.require_group(group).attrs.update(values)
+    rows = [row for group, values in attributes.items() for row in _text_checksums(group, values).values()]
+    file.attrs[_TEXT_CHECKSUMS] = np.array(rows, np.int64).reshape(-1, 2)
     places: list[Places] = [{} for _ in outlines]
     for path, entries in holders.items():
         writers = _writers(entries)
@@ -167,15 +183,28 @@ def _reserve(file: h5py.File, path: str, entries: list[Entry]) -> int:
     return dataset.id.get_offset()
 
 
-def stretches_to_check(group: h5py.Group) -> Iterator[tuple[str, Stretch]]:
+def _check_texts(group: h5py.Group, known: dict[int, int]) -> None:
+    """Raises ValueError. Where a file has no checksum for it, JSON must at least be JSON."""
+    attributes = dict(group.attrs)
+    for name, (path, checksum) in _text_checksums(group.name, attributes).items():
+        if known.get(path, checksum) != checksum:
+            raise ValueError(f"{join(group.name, name)} does not match its checksum")
+        if path not in known and attributes[name].startswith('{"'):
+            json.loads(attributes[name])
+
+
+def stretches_to_check(group: h5py.Group, texts: dict[int, int] | None = None) -> Iterator[tuple[str, Stretch]]:
     """Each with its dataset's name, and with its start counted from that of the file.
 
-    On the way, HDF5 tests its own checksums: those of the file's structure, and of the chunks of earlier formats.
+    On the way, the texts are tested, and HDF5 tests its own checksums: those of the file's structure, and of the
+    chunks of earlier formats.
     """
-    dict(group.attrs)
+    if texts is None:
+        texts = dict(np.asarray(group.attrs.get(_TEXT_CHECKSUMS, [])).tolist())
+    _check_texts(group, texts)
     for item in group.values():
         if isinstance(item, h5py.Group):
-            yield from stretches_to_check(item)
+            yield from stretches_to_check(item, texts)
         elif item.chunks:
             for chunk in item.iter_chunks():
                 item[chunk]

@@ -1,7 +1,11 @@
 """The trajectory file, which a restart continues with no frame lost or doubled."""
 
 import os
+import shutil
+import warnings
+import zlib
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +13,8 @@ import numpy as np
 
 from dcdft.base.arrays import Array, Tree
 from dcdft.base.units import AMU, ATOMIC_TIME, BOHR, FORCE, HARTREE, STRESS
-from dcdft.errors import InputError
-from dcdft.io.files import write_error
+from dcdft.errors import DcdftError, DcdftWarning, InputError
+from dcdft.io.files import reporting_write_errors
 from dcdft.io.structure_files.frame import ASE_TIME
 from dcdft.io.structure_files.xyz import format_frame
 from dcdft.model.elements import standard_masses
@@ -18,6 +22,7 @@ from dcdft.model.surface import Point
 from dcdft.model.system import System
 
 _RESULT_COLUMNS = {"charges": "charges", "magnetic_moments": "magmoms"}  # by a result's key, as ASE names them
+_BYTES_AT_ONCE = 2**22
 
 
 def format_point(
@@ -56,31 +61,79 @@ def format_point(
 
 
 class Trajectory:
-    """A checkpoint records the file's length. Whatever lies beyond it will be computed again, so it is cut off."""
+    """Only ever grows by whole frames. A checkpoint records its length and its CRC-32."""
 
-    def __init__(self, path: Path, system: System, length: int = 0) -> None:
-        self.path, self.system, self.length = path, system, length
-        found = path.stat().st_size if path.exists() else 0
-        if found < length:
-            raise InputError(
-                f"{path}: has {found} bytes, but the checkpoint knows of {length}, so frames are missing. "
-                "Put the whole file back, or start a new run from its last frame."
+    def __init__(self, path: Path) -> None:
+        self.path, self.length, self.checksum = path, 0, 0
+
+    def resume(self, length: int, checksum: int | None, frame: str) -> None:
+        """Take up the file as a checkpoint knows it, followed by the `frame` of that checkpoint's step, if any.
+
+        What lies beyond will be computed again. It is moved to another file, as it may be all that is left of it.
+        """
+        if not (length or frame or self._size()):
+            return
+        if self._size() < length:
+            raise self._refusal(f"has {self._size()} bytes, but the checkpoint knows of {length}: frames are missing")
+        with reporting_write_errors(self.path), self.path.open("ab+") as file:
+            file.seek(0)
+            while self.length < length:
+                self._count(file.read(min(_BYTES_AT_ONCE, length - self.length)))
+            if checksum is None:  # all that can be asked is that a frame, or the file, ends there
+                file.seek(max(length - 1, 0))
+                is_ours = not length or (file.read(1) == b"\n" and (file.readline().strip() or b"0").isdigit())
+            else:
+                is_ours = checksum == self.checksum
+            if not is_ours:
+                raise self._refusal("has been changed since the checkpoint was written")
+            file.seek(length)
+            if file.read(len(text := frame.encode())) == text:
+                self._count(text)
+            if self._size() > self.length:
+                aside = self.path.with_suffix(".cut.xyz")
+                file.seek(self.length)
+                with aside.open("ab") as rest:
+                    shutil.copyfileobj(file, rest)
+                file.truncate(self.length)
+                message = f"{self.path}: the trajectory goes on from the checkpoint. What came after is in {aside}."
+                warnings.warn(message, DcdftWarning, stacklevel=2)
+        if self.length == length:
+            self.append(frame)
+
+    def _refusal(self, fault: str) -> InputError:
+        return InputError(
+            f"{self.path}: the trajectory {fault}. Put back the file as dcdft wrote it, or start a new run from its "
+            "last frame, with system.frame = -1."
+        )
+
+    def _size(self) -> int:
+        return self.path.stat().st_size if self.path.exists() else 0
+
+    def _count(self, text: bytes) -> None:
+        self.length, self.checksum = self.length + len(text), zlib.crc32(text, self.checksum)
+
+    def _require_unchanged(self) -> None:
+        if self._size() != self.length:
+            raise DcdftError(
+                f"{self.path}: the trajectory was removed or changed during the run, which stops here. "
+                "Put it back, and continue with --restart."
             )
-        if found > length:
-            os.truncate(path, length)
 
-    def append(self, point: Point, velocities: Array | None, info: Tree, results: Tree | None = None) -> None:
-        """The arguments are those of `format_point`."""
-        text = format_point(self.system, point, velocities, info, results).encode()
-        try:
-            with self.path.open("ab") as file:
-                file.write(text)
-        except OSError as error:
-            raise write_error(self.path, error) from error
-        self.length += len(text)
+    def append(self, frame: str) -> None:
+        self._require_unchanged()
+        with reporting_write_errors(self.path):
+            try:
+                with self.path.open("ab") as file:
+                    file.write(text := frame.encode())
+            except OSError:
+                with suppress(OSError):
+                    os.truncate(self.path, self.length)
+                raise
+        self._count(text)
 
     def sync(self) -> None:
         """Make sure that all of it is on disk."""
         if self.length:
-            with self.path.open("ab") as file:
+            self._require_unchanged()
+            with reporting_write_errors(self.path), self.path.open("ab") as file:
                 os.fsync(file.fileno())

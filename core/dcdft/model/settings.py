@@ -4,7 +4,7 @@ import re
 from functools import partial
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, NonNegativeInt, PositiveInt
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, NonNegativeInt
 
 from dcdft.base.units import parse_quantity
 
@@ -59,7 +59,10 @@ Temperature = Annotated[float, Field(ge=0), _quantity("temperature")]
 Pressure = Annotated[float, _quantity("pressure")]
 Duration = Annotated[float, Field(gt=0), _quantity("duration")]
 Vector = tuple[Length, Length, Length]
-Counts = tuple[PositiveInt, PositiveInt, PositiveInt]
+_MOST = 10**18  # of anything that is counted: near the end of 64-bit integers
+Count = Annotated[int, Field(gt=0, le=_MOST)]
+Size = Annotated[int, Field(gt=0, le=10**6)]  # of something that takes memory
+Counts = tuple[Size, Size, Size]
 AnyCase = BeforeValidator(fold_case)
 
 
@@ -78,7 +81,10 @@ class SystemSettings(Section):
         "that ASE reads. This key is required.",
     )
     frame: int | None = option(
-        None, "The frame to use from a structure file that holds several. The first is 0, and the last is -1."
+        None,
+        "The frame to use from a structure file that holds several. The first is 0, and the last is -1.",
+        ge=-_MOST,
+        le=_MOST,
     )
     units: Annotated[Literal["angstrom", "bohr", "fractional"] | None, AnyCase] = option(
         None,
@@ -108,7 +114,7 @@ class SystemSettings(Section):
         "length there; where there is no cell, `dft.accuracy` sets the space.",
         "Å",
     )
-    fixed: list[PositiveInt | tuple[PositiveInt, PositiveInt]] = option(
+    fixed: list[Count | tuple[Count, Count]] = option(
         [],
         "Atoms that never move, counted from 1; an entry [first, last] is a range. They are held in addition to any "
         "that the structure file fixes.",
@@ -207,7 +213,7 @@ class DftSettings(Section):
         "none",
         "Grimme's D3 correction for van der Waals forces, with Becke-Johnson or zero damping. It needs the 'd3' extra.",
     )
-    bands: PositiveInt | None = option(
+    bands: Size | None = option(
         None,
         "The number of bands that each domain starts with, and the fewest that molecular dynamics keeps. By default "
         "it follows from the number of electrons. Bands are added whenever the highest one starts to fill.",
@@ -321,7 +327,7 @@ class ScfSettings(Section):
         "this. The default is 5e-4, 1e-4 or 1e-5, at low, normal or high `dft.accuracy`.",
         gt=0,
     )
-    max_iterations: PositiveInt = option(
+    max_iterations: Count = option(
         100,
         "The largest number of self-consistent iterations for one geometry. A run that needs more ends as not "
         "converged.",
@@ -333,9 +339,7 @@ class ScfSettings(Section):
         gt=0,
         le=1,
     )
-    history: PositiveInt = option(
-        10, "The number of past iterations that Pulay mixing combines to find the next density."
-    )
+    history: Size = option(10, "The number of past iterations that Pulay mixing combines to find the next density.")
     eigensolver: Annotated[Literal["auto", "cg", "chebyshev", "lobpcg"], AnyCase] = option(
         "auto",
         "The method that improves the orbitals on the grid. `auto` chooses by a model of run time: as a rule, "
@@ -351,7 +355,7 @@ class MdSettings(Section):
     )
     timestep: Time = option(1.0, "The length of one time step.", "fs")
     steps: NonNegativeInt = option(
-        100, "The total number of time steps. On a restart, it includes the steps that are already done."
+        100, "The total number of time steps. On a restart, it includes the steps that are already done.", le=_MOST
     )
     temperature: Temperature = option(
         300.0,
@@ -390,7 +394,7 @@ class MdSettings(Section):
         ge=1,
         le=8,
     )
-    frame_interval: PositiveInt = option(1, "The number of time steps between two frames of the trajectory file.")
+    frame_interval: Count = option(1, "The number of time steps between two frames of the trajectory file.")
 
 
 class RelaxSettings(Section):
@@ -417,7 +421,9 @@ class RelaxSettings(Section):
     )
     max_step: PositiveLength = option(0.2, "The longest distance that an atom may move in one step.", "Å")
     steps: NonNegativeInt = option(
-        200, "The largest number of relaxation steps. On a restart, it includes the steps that are already done."
+        200,
+        "The largest number of relaxation steps. On a restart, it includes the steps that are already done.",
+        le=_MOST,
     )
 
 
@@ -428,7 +434,7 @@ class LcfoSettings(Section):
         "basis. After any method, states are by default found up to half this energy.",
         "eV",
     )
-    orbitals: PositiveInt | None = option(
+    orbitals: Size | None = option(
         None,
         "The number of orbitals that each domain gives to the basis after the plain or lean method. It takes the "
         "place of `lcfo.energy_cut` in choosing them.",
@@ -468,7 +474,7 @@ class LcfoSettings(Section):
         ge=1,
         le=3,
     )
-    layers: PositiveInt | None = option(
+    layers: Size | None = option(
         None, "The number of layers in the local density of states. By default there is one for every 2 Å.", le=10_000
     )
     projected_dos: bool | None = option(
@@ -501,7 +507,7 @@ class EmbedSettings(Section):
     radius: PositiveLength | None = option(
         None, "The radius of a sphere that selects the quantum atoms. It needs `embed.centre`.", "Å"
     )
-    atoms: list[PositiveInt | tuple[PositiveInt, PositiveInt]] = option(
+    atoms: list[Count | tuple[Count, Count]] = option(
         [], "Selects the quantum atoms by number, counted from 1; an entry [first, last] is a range."
     )
     column: str | None = option(
@@ -544,7 +550,7 @@ class EmbedSettings(Section):
 
 class RunSettings(Section):
     checkpoint_interval: Duration = option(600.0, "The elapsed time between two checkpoints.", "s")
-    checkpoint_steps: PositiveInt | None = option(
+    checkpoint_steps: Count | None = option(
         None,
         "If this is set, dynamics and relaxation also write a checkpoint each time that they have done so many steps.",
     )

@@ -92,7 +92,8 @@ class Relaxation:
     def _evaluate(self, positions: Array, cell: Array) -> Point:
         """The next saved point, or a new one if all have been replayed."""
         if self._next == len(self.points):
-            self.points.append(self.surface(positions, self.system.cell if self.settings.cell == "fixed" else cell))
+            held = self.points[-1].cell if self.points else self.system.cell
+            self.points.append(self.surface(positions, held if self.settings.cell == "fixed" else cell))
         point = self.points[self._next]
         self._next += 1
         mismatch = np.vstack([(positions - point.positions) * self._driven, cell - point.cell])
@@ -128,8 +129,12 @@ class Relaxation:
                     all_replayed = self._next == known
                     if all_replayed and self._finished:
                         return
-            except _Diverged:  # the optimiser or its settings changed: go on from the last point
-                self._first = len(self.points) - 1
+            except _Diverged:  # another version of ASE, say
+                self.start_anew()
+
+    def start_anew(self) -> None:
+        """Have the optimiser forget all but the last point."""
+        self._first = len(self.points) - 1
 
     def to_tree(self) -> Tree:
         return {"first": self._first, "points": {str(i): dict(vars(point)) for i, point in enumerate(self.points)}}
