@@ -87,6 +87,17 @@ def write_input(atoms, name="run", **tables):
     return f"{name}.toml"
 
 
+def overrides(*settings):
+    return [f"--set={each}" for each in settings]
+
+
+def aluminium_run(**md):
+    """The arguments of a command for four atoms in orbital-free DFT, whose steps cost next to nothing."""
+    rattled(bulk("Al", cubic=True)).write("al.xyz")
+    settings = "dft.method=orbital-free", "dft.accuracy=low", *(f"md.{key}={value}" for key, value in md.items())
+    return ["al.xyz", "-o", "run.out", *overrides(*settings)]
+
+
 def launcher(ranks):
     if ranks == 1:
         return []
@@ -109,14 +120,14 @@ def run_json(*arguments, **options):
 
 
 def call(*arguments, status=0):
-    """Like `run`, but in this process, which saves a second or two of start-up. A restart needs `run`."""
+    """Like `run`, but in this process, which saves a second or two of start-up. `status` may list several."""
     handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)}
     try:
         done = CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False)
     finally:
         for number, handler in handlers.items():
             signal.signal(number, handler)
-    assert done.exit_code == status, done.stderr
+    assert done.exit_code in np.atleast_1d(status), done.stderr
     return done
 
 

@@ -8,6 +8,7 @@ from dcdft.base.arrays import Tree
 from dcdft.base.timing import Cost
 from dcdft.base.units import HARTREE
 from dcdft.drivers.engine import Engine, not_converged
+from dcdft.drivers.restart import load_electrons
 from dcdft.errors import ConvergenceError
 from dcdft.io.checkpoint import open_checkpoint
 from dcdft.plan.memory import peak_memory
@@ -31,7 +32,7 @@ def solve_ground_state(job: Job) -> tuple[Engine, Result]:
     engine = Engine(job.plan, job.comm)
     if job.resume_from:
         with open_checkpoint(job.resume_from, verify=False) as saved:
-            engine.load(saved["electrons"])
+            load_electrons(engine, saved)
     job.interrupts.catch()
     for step in engine.iterations():
         show_iteration(job, step)

@@ -11,6 +11,7 @@ from dcdft.base.arrays import Array, Tree
 from dcdft.base.parallel.threads import blas_threads
 from dcdft.base.units import FORCE, HARTREE, STRESS
 from dcdft.drivers.engine import Engine, not_converged
+from dcdft.drivers.restart import load_electrons
 from dcdft.errors import StepNotConverged
 from dcdft.io.fields import field_pieces
 from dcdft.linalg.alignment import REVERSIBLE_FROM
@@ -81,6 +82,8 @@ class BornOppenheimer:
             atomic = engine.atomic_density()
             if self._bonding and not self._is_step:
                 engine.density, engine.start = atomic + self._bonding[0].compressed(1 / volume), Start()
+                if not moved:  # a saved basis is held fixed until the atoms move, but must adapt here too
+                    engine.solver.move(engine.terms.ions)
             elif self._bonding:
                 weights = predictor_weights(len(self._bonding))
                 first, *rest = (weight * past for weight, past in zip(weights, self._bonding, strict=True))
@@ -122,7 +125,8 @@ class BornOppenheimer:
             yield "extrapolation", {"bonding_on_sites": np.array([each.on_sites for each in self._bonding])}
 
     def load(self, saved: Mapping[str, Any]) -> None:
-        self.engine.load(saved["electrons"])
+        if not load_electrons(self.engine, saved):
+            return
         past = saved["extrapolation"].block("bonding_densities", self.engine.grid.block)
         on_sites = saved["extrapolation"].get("bonding_on_sites", np.zeros((*past.shape[:2], 0)))
         self._bonding.extend(map(Density, past[: self._bonding.maxlen], on_sites))

@@ -13,6 +13,7 @@ import numpy as np
 
 from dcdft.base.arrays import Tree
 from dcdft.base.units import BOHR
+from dcdft.drivers.engine import Engine, saved_density
 from dcdft.drivers.restart_rules import Effect, changes
 from dcdft.errors import DcdftWarning, InputError
 from dcdft.grids.grid import Grid
@@ -72,6 +73,17 @@ def saved_settings(record: Mapping[str, Any]) -> Settings:
             "The checkpoint's input cannot be read: it is damaged, or has keys of a newer dcdft. Upgrade dcdft, "
             "or put checkpoint.previous.h5 in the checkpoint's place."
         ) from None
+
+
+def load_electrons(engine: Engine, saved: Mapping[str, Any]) -> bool:
+    """From a checkpoint. Returns whether that included the orbitals: for a new dft.bands, they start afresh."""
+    electrons, bands = saved["electrons"], engine.plan.settings.dft.bands
+    if bands is None or bands == saved_settings(saved["plan"]).dft.bands:
+        engine.load(electrons)
+        return True
+    engine.move(electrons["positions"], electrons["cell"])
+    engine.density = saved_density(electrons, engine.grid)
+    return False
 
 
 def saved_system(record: Mapping[str, Any]) -> System:

@@ -33,7 +33,9 @@ RULES = (
          "The files may move. If an element gets a different potential, the restart is refused."),
     Rule("dft", "method kinetic reference_density xc accuracy spacing grid order smearing smearing_width spin kpoints "
          "kpoint_shift dispersion exchange_cutoff", Effect.REFUSED, _REFUSED),
-    Rule("dft", "bands precision poisson symmetry", Effect.NEW_ENERGY,
+    Rule("dft", "bands", Effect.NEW_ENERGY,
+         "The last geometry is solved again from its density, with new orbitals."),
+    Rule("dft", "precision poisson symmetry", Effect.NEW_ENERGY,
          "The last geometry is solved again with the new value, which holds from then on."),
     Rule("dft", "stress", Effect.NEW_ENERGY,
          "The last geometry is solved again. The grid stays, with a warning if a new run would take a finer one for "

@@ -75,7 +75,7 @@ def _parse_override(override: str) -> Tree:
     section, key, inner_key, text = match.groups()
     try:
         value = tomllib.loads(f"value = {text}")["value"]
-    except tomllib.TOMLDecodeError:
+    except ValueError:  # not TOML, or an integer of thousands of digits
         value = text
     return {section: {key: {inner_key: value} if inner_key else value}}
 

@@ -28,7 +28,7 @@ def _with_forward_slashes(text: str) -> str:
 def parse_toml(text: str, path: Path) -> Tree:
     try:
         return tomllib.loads(_with_forward_slashes(text))
-    except tomllib.TOMLDecodeError as error:
+    except ValueError as error:  # tomllib's own, or Python's for an integer of thousands of digits
         raise InputError(
             f"{path}: not valid TOML: {error}. Write key = value, with straight quotes around text and units, "
             "and a point in decimals."

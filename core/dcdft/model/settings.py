@@ -1,7 +1,7 @@
 """Every input option, declared once with its type, unit, default and help. Values are in user units."""
 
 import re
-from functools import partial
+import sys
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, NonNegativeInt
@@ -10,7 +10,12 @@ from dcdft.base.units import parse_quantity
 
 
 def _quantity(dimension: str) -> BeforeValidator:
-    return BeforeValidator(partial(parse_quantity, dimension=dimension))
+    def parse(value: Any) -> float:
+        if isinstance(value, int) and abs(value) > sys.float_info.max:
+            raise ValueError("the number is too large. Correct it.")
+        return parse_quantity(value, dimension)
+
+    return BeforeValidator(parse)
 
 
 def fold_case(value: Any) -> Any:
