@@ -1,4 +1,4 @@
-"""Writes man/ and docs/input.md from the commands and the settings: python tools/make_manual.py"""
+"""Writes man/, docs/input.md and the table of keys in docs/restarts.md: python tools/make_manual.py"""
 
 import inspect
 import json
@@ -8,6 +8,7 @@ from pathlib import Path
 import click
 
 from dcdft import __version__
+from dcdft.drivers.restart_rules import RULES
 from dcdft.io.input_keys import input_keys
 from dcdft_cli.main import main
 
@@ -62,6 +63,13 @@ def markdown_reference():
     return "\n".join(lines)
 
 
+def restarts_page():
+    """The page as it is, with a new table after its last comment."""
+    prose = (ROOT / "docs/restarts.md").read_text(encoding="utf-8").rpartition("-->")[0]
+    rows = [table_row(f"`[{r.section}]`", ", ".join(f"`{key}`" for key in r.keys.split()), r.text) for r in RULES]
+    return "\n".join([f"{prose}-->\n", table_row("table", "keys", "what a restart does"), "|---|---|---|", *rows, ""])
+
+
 def roff(text):
     """Plain text, with `code` in bold and blank lines between paragraphs."""
     text = re.sub(r"`(.*?)`", r"\\fB\1\\fR", text.strip().replace("\\", r"\e").replace("-", r"\-"))
@@ -113,7 +121,8 @@ def input_page():
 def manual():
     """The text of each generated file, by its path in the project."""
     pages = dict(command_pages(click.Context(main, info_name="dcdft")))
-    return pages | {"man/dcdft-input.5": input_page(), "docs/input.md": markdown_reference()}
+    pages["man/dcdft-input.5"] = input_page()
+    return pages | {"docs/input.md": markdown_reference(), "docs/restarts.md": restarts_page()}
 
 
 if __name__ == "__main__":

@@ -122,7 +122,7 @@ class SystemSettings(Section):
     fixed: list[Count | tuple[Count, Count]] = option(
         [],
         "Atoms that never move, counted from 1; an entry [first, last] is a range. They are held in addition to any "
-        "that the structure file fixes.",
+        "that the structure file fixes. In a cell that changes, they keep their fractional coordinates.",
     )
     charge: float = option(
         0.0,
