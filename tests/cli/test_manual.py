@@ -25,7 +25,7 @@ def shell_blocks(page):
 
 def test_generated_pages_are_current():
     pages = runpy.run_path(str(ROOT / "tools" / "make_manual.py"))["manual"]()
-    present = [ROOT / "docs" / "input.md", *(ROOT / "man").iterdir()]
+    present = [ROOT / "docs" / "input.md", ROOT / "docs" / "restarts.md", *(ROOT / "man").iterdir()]
     assert {str(path.relative_to(ROOT)): path.read_text(encoding="utf-8") for path in present} == pages
 
 

@@ -169,3 +169,13 @@ def test_damaged_text_in_a_checkpoint_is_found(text, damaged, has_checksums):
             del file.attrs["text_checksums"]
     path.write_bytes(path.read_bytes().replace(text, damaged))
     assert "damaged" in call("md", *run, "--restart", status=2).stderr
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("domains", [{"method": "recombined"}, {"method": "lean"}, {"tiles": [3, 1, 1]}], ids=str)
+def test_divided_dynamics_goes_on_with_new_bands_and_a_new_time_step(domains):
+    run = [write_input(chain(3), domains={"counts": [3, 1, 1]} | domains, md={"steps": 2, "timestep": 0.5})]
+    call("md", *run)
+    restart("md", run, "md.steps=3", "dft.bands=24")
+    found = restart("md", run, "md.steps=5", "dft.bands=24", "md.timestep=0.25")
+    assert np.ptp(found["conserved_energies"]) < 0.1 * np.ptp(found["potential_energies"])
