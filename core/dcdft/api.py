@@ -4,7 +4,11 @@ import os
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from dcdft.base.parallel.communicator import Communicator, world
+from dcdft.base.parallel.lockstep import in_lockstep
+from dcdft.drivers.agreement import agreed_system, require_same_potentials
 from dcdft.drivers.embedding.regions import plan_embedding, plan_from_input
 from dcdft.drivers.engine import Engine, solve
 from dcdft.errors import InputError
@@ -30,9 +34,11 @@ def plan_for(source: Any, tables: dict[str, Any]) -> Plan:
 def start_engine(plan: Plan, comm: Communicator | None = None) -> Engine:
     """On the given ranks, or else on all, if there is memory enough."""
     comm = comm or world()
+    require_same_potentials(comm, plan)
     if comm.rank == 0:
         log_once(gth_note(plan))
-    require_memory(plan, comm.size)
+    with in_lockstep(comm, exchanges=False):
+        require_memory(plan, comm.size)
     return Engine(plan, comm)
 
 
@@ -40,8 +46,16 @@ def ground_state(source: Any, /, **tables: dict[str, Any]) -> Result:
     """Run one SCF. `source` is an input file, a structure file or ASE Atoms; keywords add to the input's tables.
 
     Raises InputError before any heavy work, and ConvergenceError in place of an unconverged result.
+    Under mpiexec, all ranks must call it with the same arguments.
     """
-    plan = plan_for(source, tables)
-    if plan.embedding:
-        raise InputError("An input with [embed] runs through `dcdft embed`.")
-    return solve(start_engine(plan))
+    comm = world()
+    comm.expect_calls()
+    with in_lockstep(comm, exchanges=False):
+        plan = plan_for(source, tables)
+        if plan.embedding:
+            raise InputError("An input with [embed] runs through `dcdft embed`.")
+    with in_lockstep(comm):
+        own, system = plan.system, agreed_system(comm, plan.system, plan.settings)
+        if not all(np.array_equal(getattr(own, name), getattr(system, name)) for name in ("positions", "cell")):
+            plan = make_plan(plan.settings, system, plan.pseudopotentials)
+        return solve(start_engine(plan, comm))

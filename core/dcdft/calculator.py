@@ -1,7 +1,9 @@
 """The ASE calculator."""
 
 import os
+import zlib
 from collections.abc import Mapping, Set
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -9,8 +11,10 @@ from ase.calculators import calculator as ase_calculator
 from ase.stress import full_3x3_to_voigt_6_stress
 
 from dcdft.api import start_engine
-from dcdft.base.parallel.communicator import as_communicator
+from dcdft.base.parallel.communicator import SERIAL, Communicator, as_communicator, world
+from dcdft.base.parallel.lockstep import in_lockstep
 from dcdft.calculator_states import ElectronicStates
+from dcdft.drivers.agreement import agreed_system
 from dcdft.drivers.engine import Engine
 from dcdft.drivers.follower import Follower
 from dcdft.errors import ConvergenceError, InputError, StepFailed, StepNotConverged
@@ -106,7 +110,7 @@ class Calculator(ElectronicStates, ase_calculator.Calculator):
 
     `energy` is the free energy, whose derivative the forces are. `result` holds the last Result. `comm` is the
     communicator, mpi4py's or ASE's, whose ranks share the work; by default it is all ranks. `atoms`, if given, get
-    this calculator attached.
+    this calculator attached. All those ranks must ask for the same calculations, in the same order.
     """
 
     implemented_properties = ["energy", "free_energy", "forces", "stress", "magmom", *_OBSERVABLES]
@@ -117,8 +121,15 @@ class Calculator(ElectronicStates, ase_calculator.Calculator):
         self._settings = Settings()
         self._surface: Follower | None = None
         self._electrons: list[Any] = []  # as stated by the atoms that the surface was started with
+        self._history = 0  # a checksum of the geometries that the surface has had
         self.result: Result | None = None
         super().__init__(atoms=atoms, **tables)
+        with suppress(InputError):  # the first calculation reports it
+            self._ranks.expect_calls()
+
+    @property
+    def _ranks(self) -> Communicator:
+        return self._comm or world()
 
     def _get_name(self) -> str:
         return "dcdft"
@@ -189,10 +200,20 @@ class Calculator(ElectronicStates, ase_calculator.Calculator):
         # ASE itself applies constraints and moves the atoms, so these are none of the calculator's business.
         atoms.set_constraint()
         atoms.arrays.pop("momenta", None)
-        system = system_from_atoms(frame_from_atoms(atoms), self._settings.system)
-        electrons = _stated_electrons(atoms)
+        comm, electrons = self._ranks, _stated_electrons(atoms)
+        with in_lockstep(comm, exchanges=False):
+            system = system_from_atoms(frame_from_atoms(atoms), self._settings.system)
+        observables = not properties.isdisjoint(_OBSERVABLES)
+        history = self._history if self._surface and electrons == self._electrons else None
+        with in_lockstep(comm):
+            system = agreed_system(comm, system, self._settings, properties=(stress, observables), calculators=history)
+            self._history = zlib.crc32(system.positions.tobytes(), history or 0)
+            return self._solve_system(system, electrons, stress, observables)
+
+    def _solve_system(self, system: System, electrons: list[Any], stress: bool, observables: bool) -> Result:
         surface = self._surface if electrons == self._electrons else None
-        plan = self._plan_for(system, surface.engine if surface else None)
+        with in_lockstep(self._ranks, exchanges=False):
+            plan = self._plan_for(system, surface.engine if surface else None)
         if surface and plan is not surface.engine.plan:
             surface = None
         if stress:
@@ -202,7 +223,7 @@ class Calculator(ElectronicStates, ase_calculator.Calculator):
                 raise NoStress("The stress needs a fully periodic cell, and a Kohn-Sham LDA or GGA.") from None
         if surface is None:
             self._surface = None  # frees the old orbitals before the new ones are made
-            surface = self._surface = Follower(start_engine(plan, self._comm))
+            surface = self._surface = Follower(start_engine(plan, self._ranks))
             self._electrons = electrons
         if stress:
             surface.want_stress()
@@ -210,7 +231,7 @@ class Calculator(ElectronicStates, ase_calculator.Calculator):
                 log_once(_STRESS_NOTE)
         surface(system.positions, system.cell)
         self._note_kpoints(surface.engine.plan)
-        if surface.in_dynamics and properties.isdisjoint(_OBSERVABLES):
+        if surface.in_dynamics and not observables:
             return surface.result
         return surface.add_observables()
 
@@ -229,5 +250,7 @@ class Calculator(ElectronicStates, ase_calculator.Calculator):
         if self.result is None:
             raise ase_calculator.PropertyNotPresent("Nothing has been calculated yet.")
         if with_levels and self.result.eigenvalues is None and self._surface:
-            self.result = self._surface.engine.with_levels(self.result)
+            engine = self._surface.engine
+            with in_lockstep(engine.comm if len(engine.plan.tiling) > 1 else SERIAL):  # only tiles have work left
+                self.result = engine.with_levels(self.result)
         return self.result

@@ -1,10 +1,9 @@
 """dcdft analyze"""
 
 import json
-import warnings
-from collections.abc import Callable, Iterator
+import re
+from collections.abc import Callable
 from functools import wraps
-from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +12,7 @@ import click
 from dcdft_cli.options import JSON_TABLE
 
 _POSITIVE = click.FloatRange(0, min_open=True, max=1e9)
+_FRAME_NUMBER, _FRAME_COUNT = click.IntRange(0, 10**12), click.IntRange(1, 10**12)
 _PATH = click.Path(allow_dash=True, path_type=Path)
 _timestep = click.option(
     "--timestep", type=_POSITIVE, help="The time between the file's frames, in fs. By default it is read from them."
@@ -23,6 +23,9 @@ _lags = click.option(
     default=1000,
     show_default=True,
     help="The longest time lag to correlate over, in frames.",
+)
+_unwrapped = click.option(
+    "--unwrapped", is_flag=True, help="The coordinates are never wrapped into the cell, so every step is as written."
 )
 _axis = click.option(
     "--axis",
@@ -36,15 +39,27 @@ _cube = click.option("--cube", type=_PATH, help="Also write the whole field to t
 def analyze() -> None:
     """Tables and plots from trajectories and checkpoints.
 
-    A trajectory is any extended XYZ file, or - for standard input. An output folder stands for the
-    trajectory or checkpoint in it. The table goes to standard output.
+    A trajectory is an XYZ file, an XDATCAR, a LAMMPS dump or another file of structures, or - for standard input.
+    An output folder stands for the trajectory or checkpoint in it. The table goes to standard output.
     """
+
+
+class _Analysis(click.Command):
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        """Join the numbers after --cell into one value, since click has no options of varying length."""
+        joined: list[str] = []
+        for word in args:
+            if joined[-2:-1] == ["--cell"] and re.fullmatch(r"[-+]?[\d.]+(e[-+]?\d+)?,?", word, re.I):
+                joined[-1] += f" {word}"
+            else:
+                joined.append(word)
+        return super().parse_args(ctx, joined)
 
 
 def _analysis(function: Callable[..., Any]) -> Any:
     """Make a subcommand of a function that returns a Table."""
 
-    @analyze.command(function.__name__)
+    @analyze.command(function.__name__, cls=_Analysis)
     @JSON_TABLE
     @click.option("--plot", type=_PATH, is_flag=False, flag_value=f"{function.__name__}.png", metavar="[FIGURE]",
                   help=f"Draw a figure (.png, .pdf or .svg). Default name: {function.__name__}.png.")  # fmt: skip
@@ -67,46 +82,49 @@ def _analysis(function: Callable[..., Any]) -> Any:
     return command
 
 
+def _cell(_context: click.Context, _option: click.Parameter, text: str | None) -> Any:
+    if text is None:
+        return None
+    from dcdft.io.trajectory_files.reading import cell_from_numbers
+
+    try:
+        return cell_from_numbers([float(word) for word in re.split(r",?\s+|,", text.strip())])
+    except ValueError as error:
+        raise click.BadParameter(f"{error}.") from None
+
+
 def _of_trajectory(function: Callable[..., Any]) -> Any:
     """Give a function the chosen frames in place of a file name."""
 
     @click.argument("file", type=_PATH)
-    @click.option("--start", type=click.IntRange(0), default=0, help="Skip this many frames at the start.")
-    @click.option("--stop", type=click.IntRange(1), help="Stop before this frame, counted from 0.")
-    @click.option("--every", type=click.IntRange(1), default=1, help="Use only one frame in this many.")
+    @click.option("--start", type=_FRAME_NUMBER, default=0, help="Skip this many frames at the start.")
+    @click.option("--stop", type=_FRAME_COUNT, help="Stop before this frame, counted from 0.")
+    @click.option("--every", type=_FRAME_COUNT, default=1, help="Use only one frame in this many.")
+    @click.option("--cell", metavar="A B C", callback=_cell,
+                  help="The periodic cell, in Å: three lengths, those and three angles, or three vectors.")  # fmt: skip
+    @click.option("--species", metavar="LIST", default="", help="The element of each atom type, as in Si,O.")
+    @click.option("--units", type=click.Choice(["metal", "real"]), help="The units of a LAMMPS dump that states none.")
     @wraps(function)
-    def with_frames(file: Path, start: int, stop: int | None, every: int, **arguments: Any) -> Any:
+    def with_frames(
+        file: Path, start: int, stop: int | None, every: int, cell: Any, species: str, units: str | None,
+        **arguments: Any,
+    ) -> Any:  # fmt: skip
+        from dcdft.analysis.frames import chosen_frames
         from dcdft.errors import InputError
+        from dcdft.io.trajectory_files.reading import Additions, read_trajectory
 
         file = file / "trajectory.xyz" if file.is_dir() else file
         if arguments.get("timestep"):
             arguments["timestep"] *= every
+        frames = read_trajectory(file, Additions(cell, tuple(species.replace(",", " ").split()), units))
+        chosen = slice(start, stop, every)
         try:
-            return function(_frames(file, start, stop, every), **arguments)
+            frames = chosen_frames(frames, str(file), chosen, function.__name__, arguments.pop("unwrapped", False))
+            return function(frames, **arguments)
         except InputError as error:
             raise error if str(error).startswith(str(file)) else InputError(f"{file}: {error}") from None
 
     return with_frames
-
-
-def _frames(file: Path, start: int, stop: int | None, every: int) -> Iterator[Any]:
-    from dcdft.errors import DcdftWarning, InputError
-    from dcdft.io.structure_files.columns import check_velocities
-    from dcdft.io.structure_files.xyz import read_frames
-
-    symbols = None
-    for number, frame in islice(enumerate(read_frames(file)), start, stop, every):
-        if symbols is None and frame.types is not None:
-            message = f"{file}: has atom types in place of elements, so type 1 goes by the name and mass of hydrogen."
-            warnings.warn(message, DcdftWarning, stacklevel=2)
-        if symbols is None:
-            check_velocities(frame, str(file), "Results that use them would then be off by that factor.", refuse=False)
-        symbols = symbols or frame.symbols
-        if frame.symbols != symbols:
-            raise InputError(f"frame {number} has other atoms than the frames before it. Use --start or --stop.")
-        yield frame
-    if symbols is None:
-        raise InputError(f"has no frame from {start} on. Lower --start.")
 
 
 @_analysis
@@ -155,6 +173,7 @@ def sq(frames: Any, q_max: float, width: float) -> Any:
 @_of_trajectory
 @_timestep
 @_lags
+@_unwrapped
 def vacf(frames: Any, timestep: float | None, lags: int) -> Any:
     """Velocity autocorrelation."""
     from dcdft.analysis.motion import velocity_autocorrelation
@@ -166,6 +185,7 @@ def vacf(frames: Any, timestep: float | None, lags: int) -> Any:
 @_of_trajectory
 @_timestep
 @_lags
+@_unwrapped
 def vdos(frames: Any, timestep: float | None, lags: int) -> Any:
     """Vibrational density of states."""
     from dcdft.analysis.motion import vibrational_dos
@@ -177,6 +197,7 @@ def vdos(frames: Any, timestep: float | None, lags: int) -> Any:
 @_of_trajectory
 @_timestep
 @_lags
+@_unwrapped
 def msd(frames: Any, timestep: float | None, lags: int) -> Any:
     """Mean-square displacement, and the diffusion constant."""
     from dcdft.analysis.motion import mean_square_displacement
@@ -249,10 +270,10 @@ def pdos(checkpoint: Path, by: str, atoms: str | None, up_to: float | None, broa
     type=click.IntRange(2, 10_000),
     default=60,
     show_default=True,
-    help="The number of k-points along the path.",
+    help="The number of k-points along the path. All special points are among them.",
 )
 @click.option(
-    "--count", type=click.IntRange(1), help="The number of bands. By default it is the occupied ones and four more."
+    "--count", type=click.IntRange(1), help="The number of bands. By default, all occupied ones and about four more."
 )
 def bands(checkpoint: Path, path: str | None, points: int, count: int | None) -> Any:
     """Band structure in the run's potential, along its undivided directions."""
@@ -297,7 +318,11 @@ def potential(checkpoint: Path, electrostatic: bool, axis: int | None, cube: Pat
 @_analysis
 @click.argument("checkpoints", type=_PATH, nargs=-1, required=True)
 def gap(checkpoints: tuple[Path, ...]) -> Any:
-    """Ionisation potential, electron affinity and gap, from runs of different charge."""
+    """The gap between one run's levels, or from the energies of runs of different charge.
+
+    Two or three runs give the ionisation potential, the electron affinity, or both and their difference.
+    """
     from dcdft.analysis.electronic import SavedRun, charged_gap
 
-    return charged_gap([SavedRun.read(path) for path in checkpoints])
+    runs = [SavedRun.read(path) for path in checkpoints]
+    return runs[0].gap() if len(runs) == 1 else charged_gap(runs)

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from dcdft.analysis.table import SplitDos, Table
@@ -50,9 +51,19 @@ def plot_table(table: Table, path: Path, logarithmic: str = "") -> None:
         axes.tick_params("x", labelrotation=60 * named)
         if number > len(panels) - across:
             axes.set_xlabel(table.label(x))
+        if x == "energy" or (x == "k" and unit == "eV"):
+            _mark_spin_fermi_levels(axes, table, upright=x == "energy")
         if 1 < len(group) < 8:
             axes.legend(frameon=False)
     _save(figure, path)
+
+
+def _mark_spin_fermi_levels(axes: Axes, table: Table, upright: bool) -> None:
+    """With a fixed magnetization, each spin is filled to a level of its own."""
+    for spin, style in ("up", "--"), ("down", "-."):
+        if (level := table.summary.get(f"fermi_level_{spin}")) is not None:
+            draw, place = axes.axvline if upright else axes.axhline, level - table.summary["fermi_level"]
+            draw(place, color="0.3", linewidth=0.8, linestyle=style, label=f"Fermi level, {spin}")
 
 
 def _plot_split_dos(table: SplitDos, path: Path) -> None:
@@ -70,6 +81,7 @@ def _plot_split_dos(table: SplitDos, path: Path) -> None:
         for number, (name, values) in enumerate(curves.items()):
             axes.plot(energies, values, f"C{number}", linewidth=1.1, label=in_legend + name.replace("_", " "))
     axes.axvline(0, color="0.4", linewidth=0.7, linestyle=":")
+    _mark_spin_fermi_levels(axes, table, upright=True)
     axes.margins(x=0)
     axes.set(xlabel="energy - Fermi level [eV]", ylabel="states/eV" + " (spin down below zero)" * (len(signs) - 1))
     if len(table.shells) <= _LONGEST_LEGEND:

@@ -121,13 +121,13 @@ class _Service:
         """With run.frame_charges: charges, moments and dipole, in atomic units as i-PI expects."""
         if not self.job.plan.settings.run.frame_charges:
             return {}
-        result = follower.add_observables()
+        result = self.replicas.turned_back(follower.add_observables())
         dipole = None if result.dipole is None else result.dipole / BOHR
         found = {"charges": result.charges, "magnetic_moments": result.magnetic_moments, "dipole": dipole}
         return {name: values.tolist() for name, values in found.items() if values is not None}
 
     def _record(self, replica: int, follower: Follower, seconds: float) -> None:
-        result = follower.result
+        result = self.replicas.turned_back(follower.result)
         row = replica, result.free_energy, result.iterations, follower.predicted_from, seconds
         for name, value in zip(_SERIES, row, strict=True):
             self.series[name].append(value)

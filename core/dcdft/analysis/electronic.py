@@ -2,12 +2,14 @@
 
 import json
 import re
+import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from dcdft.analysis.band_structure import band_structure
+from dcdft.analysis.fermi_levels import fermi_levels_of, level_gap, named_fermi_levels, partly_filled
 from dcdft.analysis.projected_dos import ProjectedDos, check_projection_memory
 from dcdft.analysis.spectra import density_of_states
 from dcdft.analysis.table import Table
@@ -18,7 +20,7 @@ from dcdft.base.units import BOHR, HARTREE
 from dcdft.drivers.engine import Engine, make_terms, saved_density, solve
 from dcdft.drivers.extended_states import check_lcfo_settings, irreducible_states
 from dcdft.drivers.restart import saved_plan
-from dcdft.errors import InputError
+from dcdft.errors import DcdftWarning, InputError
 from dcdft.io.checkpoint import open_checkpoint, usable_checkpoint
 from dcdft.model.system import numbered_atoms
 from dcdft.plan.choices import Plan
@@ -47,13 +49,35 @@ class SavedRun:
             plan = plan if np.array_equal(electrons["cell"], plan.system.cell) else plan.in_cell(electrons["cell"])
             return cls(path, plan, electrons["positions"], saved_density(electrons, plan.grid), results)
 
-    def dos(self, width: float) -> Table:
+    def fermi_levels(self) -> dict[str, float]:
+        """`fermi_level`, which is the zero of all tables, and with a fixed magnetization that of each spin. In eV."""
+        found, plan = {"fermi_level": self.results["fermi_level"]}, self.plan
+        if len(plan.occupier.electrons) == 1:
+            return found
+        if "fermi_levels" in self.results:
+            return found | named_fermi_levels(plan, self.results["fermi_levels"])
+        if "eigenvalues" in self.results:
+            levels = [np.array(row) / HARTREE for spin in self.results["eigenvalues"] for row in spin]
+            return found | fermi_levels_of(plan, plan.channels, levels)
+        message = f"{self.path}: each spin has its own Fermi level, but only the higher one was kept."
+        warnings.warn(message, DcdftWarning, stacklevel=2)
+        return found
+
+    def _require_levels(self) -> None:
         if "eigenvalues" not in self.results:
             raise InputError(f"{self.path}: this run has no states of the whole system. After DC, use 'dcdft lcfo'.")
+
+    def gap(self) -> Table:
+        self._require_levels()
+        levels, occupations = (np.array(self.results[key]) for key in ("eigenvalues", "occupations"))
+        return level_gap(self.plan, levels, occupations, self.fermi_levels())
+
+    def dos(self, width: float) -> Table:
+        self._require_levels()
         levels = [np.array(row) - self.results["fermi_level"] for spin in self.results["eigenvalues"] for row in spin]
         channels = self.plan.channels
         table = density_of_states(levels, [c.weight for c in channels], [c.spin for c in channels], width)
-        summary = {"fermi_level": self.results["fermi_level"], "complete_up_to": min(row[-1] for row in levels)}
+        summary = self.fermi_levels() | {"complete_up_to": min(row[-1] for row in levels)}
         return Table(table.columns, summary, table.units | dict.fromkeys(summary, "eV"))
 
     def projected_dos(self, by: str, atoms: str | None, up_to: float | None, width: float) -> Table:
@@ -73,6 +97,10 @@ class SavedRun:
             solve(engine, thorough=False)  # a checkpoint holds the orbitals, but not their potential
             channels, operations = irreducible_states(engine)
             found = ProjectedDos.of(engine, channels, width).averaged(operations)
+        if found.populations is None:  # a window of states does not tell the Fermi levels
+            found = replace(
+                found, spin_fermi_levels={k: v for k, v in self.fermi_levels().items() if k != "fermi_level"}
+            )
         return found.by_element(chosen) if by == "element" else found.by_atom(chosen)
 
     def field(self, kind: str) -> Array:
@@ -91,9 +119,10 @@ class SavedRun:
         return state.potential.on_grid.mean(axis=0)
 
     def bands(self, path: str | None, points: int, count: int | None) -> Table:
-        terms, fermi_level = make_terms(self.plan, self.positions), self.results["fermi_level"]
+        terms, moment = make_terms(self.plan, self.positions), self.results.get("magnetization", 0.0)
+        potential = terms(self.density).potential
         return band_structure(
-            self.plan, terms.ions, terms(self.density).potential, fermi_level, path, points, count, SERIAL
+            self.plan, terms.ions, potential, self.fermi_levels(), moment, path, points, count, SERIAL
         )
 
     def planar_average(self, kind: str, field: Array, axis: int | None) -> Table:
@@ -107,8 +136,9 @@ class SavedRun:
             "position": (start + np.arange(grid.shape[axis])) * grid.plane_spacings[axis] * BOHR,
             kind: field.mean(axis=tuple(a for a in range(3) if a != axis)) * scale,
         }
-        summary = {"fermi_level": self.results["fermi_level"]} if unit == "eV" else {"integral": grid.integrate(field)}
-        return Table(columns, {"axis": axis + 1.0} | summary, {"position": "Å", kind: unit, "fermi_level": "eV"})
+        summary = self.fermi_levels() if unit == "eV" else {"integral": grid.integrate(field)}
+        units = {"position": "Å", kind: unit, "fermi_level": "eV"} | dict.fromkeys(summary.keys() - {"integral"}, "eV")
+        return Table(columns, {"axis": axis + 1.0} | summary, units)
 
 
 def _listed_atoms(text: str, count: int) -> set[int]:
@@ -142,6 +172,13 @@ def charged_gap(runs: list[SavedRun]) -> Table:
             raise InputError(
                 f"{run.path}: a charged periodic cell has no vacuum level. Run with system.periodic = false."
             )
+    for run in runs:
+        if "occupations" in run.results and partly_filled(run.plan, np.array(run.results["occupations"])):
+            message = (
+                f"{run.path}: a level is partly filled, so this is the energy of an average over states, and so are "
+                "the differences. For an odd number of electrons or an open shell, set system.magnetization."
+            )
+            warnings.warn(message, DcdftWarning, stacklevel=2)
     removal = np.diff([run.results["free_energy"] for run in runs])
     summary = {}
     if len(runs) == 3 or charges[1] > 0:

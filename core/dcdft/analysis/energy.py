@@ -1,5 +1,6 @@
 """Energies along a trajectory, and their drift, in eV and fs."""
 
+import warnings
 from collections.abc import Iterable
 
 import numpy as np
@@ -8,6 +9,7 @@ from dcdft.analysis.motion import comment_number
 from dcdft.analysis.table import Table
 from dcdft.base.arrays import Array
 from dcdft.base.units import AMU, ATOMIC_TIME, BOHR, HARTREE
+from dcdft.errors import DcdftWarning
 from dcdft.io.structure_files.columns import frame_velocities
 from dcdft.io.structure_files.frame import Frame
 
@@ -31,6 +33,9 @@ def energy_history(frames: Iterable[Frame], timestep: float | None) -> Table:
         speeds = 0 * frame.masses if velocities is None else (velocities**2).sum(axis=1)
         kinetic = 0.5 * AMU * (ATOMIC_TIME / BOHR) ** 2 * HARTREE * float(frame.masses @ speeds)
         has_key = "conserved_energy" in frame.info
+        if velocities is None and not has_key and not number:
+            message = "The frames have no velocities, so the conserved energy and its drift lack the kinetic part."
+            warnings.warn(message, DcdftWarning, stacklevel=2)
         conserved = comment_number(frame, "conserved_energy", number, "") if has_key else potential + kinetic
         rows.append((time, potential, kinetic, conserved))
     times, *energies = np.array(rows).T

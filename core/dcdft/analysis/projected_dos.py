@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dcdft.analysis.fermi_levels import SPIN_SUFFIXES, fermi_levels_of
 from dcdft.analysis.occupied_states import fill_states
 from dcdft.analysis.projections import Shell, overlap_bytes, shell_weights, shells_of
 from dcdft.analysis.spectra import broadened, energy_mesh
@@ -18,7 +19,6 @@ from dcdft.errors import InputError
 from dcdft.plan.choices import Plan
 from dcdft.symmetry.operations import Operations
 
-_SPIN_SUFFIXES = {1: [""], 2: ["_up", "_down"]}
 # The cost of orthogonalising them grows with the cube of their number.
 MOST_ORBITALS_BY_DEFAULT = 6000
 
@@ -50,6 +50,7 @@ class ProjectedDos:
     populations: Array | None  # (spins, shells), electrons; None if only a window of states is known
     electrons: float  # in the states that were projected
     fermi_level: float  # eV
+    spin_fermi_levels: dict[str, float]  # eV, by name; only with a fixed magnetization
     complete_up_to: float  # eV from the Fermi level; above it, some channels lack states
 
     @classmethod
@@ -70,14 +71,17 @@ class ProjectedDos:
             by_shell[spin] += broadened(energies, values, capacity * weights, width)
             populations[spin] += capacity * filled @ weights
             electrons += capacity * filled.sum()
+        complete = all(states.complete for states in channels)
+        kinds, values_by_kind = [states.channel for states in channels], [states.levels for states in channels]
         return cls(
             shells=shells,
             energies=energies,
             total=total,
             by_shell=by_shell,
-            populations=populations if all(states.complete for states in channels) else None,
+            populations=populations if complete else None,
             electrons=electrons,
             fermi_level=fermi_level * HARTREE,
+            spin_fermi_levels=fermi_levels_of(plan, kinds, values_by_kind) if complete else {},
             complete_up_to=min((values[-1] for values in levels if len(values)), default=0.0),
         )
 
@@ -117,9 +121,9 @@ class ProjectedDos:
             if atoms is None or shell.atom in atoms:
                 for name in owner_of(shell), f"{owner_of(shell)}_{shell.label}":
                     members.setdefault(name, []).append(number)
-        suffixes = list(enumerate(_SPIN_SUFFIXES[len(self.total)]))
+        suffixes = list(enumerate(SPIN_SUFFIXES[len(self.total)]))
         columns = {f"dos{suffix}": self.total[spin] for spin, suffix in suffixes}
-        summary = {"fermi_level": self.fermi_level, "complete_up_to": self.complete_up_to}
+        summary = {"fermi_level": self.fermi_level, **self.spin_fermi_levels, "complete_up_to": self.complete_up_to}
         if self.populations is not None:
             summary["spilling"] = 1 - self.populations.sum() / self.electrons
         for name, numbers in members.items():
@@ -128,5 +132,6 @@ class ProjectedDos:
                 if self.populations is not None:
                     summary[f"electrons_{name}{suffix}"] = self.populations[spin, numbers].sum()
         units = dict.fromkeys(columns, "1/eV") | dict.fromkeys(["energy", "fermi_level", "complete_up_to"], "eV")
+        units |= dict.fromkeys(self.spin_fermi_levels, "eV")
         shown = [name for name in members if "_" in name]
         return SplitDos({"energy": self.energies} | columns, summary, units, shown)

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from dcdft.base.arrays import Array
-from dcdft.base.parallel.launcher import launched_ranks, match_library_to_launcher
+from dcdft.base.parallel.launcher import launched_rank, launched_ranks, match_library_to_launcher
 from dcdft.errors import InputError
 
 Value = TypeVar("Value")
@@ -89,6 +89,13 @@ class Communicator:
         """None without MPI. Not collective."""
         return None
 
+    def expect_calls(self) -> None:
+        """Note that the other ranks may come to wait for this one, and must be told if it leaves. Not collective."""
+
+    def roll_call(self, value: Value, patience: float | None = None) -> list[Value] | None:
+        """`gather_all`, which raises if a rank has left, and gives None if one has not come after so many seconds."""
+        return [value]
+
     def abort(self, status: int) -> None:
         """End every other rank too, after an error that only this one may have seen."""
 
@@ -104,20 +111,20 @@ def world() -> Communicator:
         return SERIAL
     match_library_to_launcher()
     try:
-        from dcdft.base.parallel.mpi import MpiCommunicator
+        from dcdft.base.parallel.mpi import MPI, adopt
     except (ImportError, RuntimeError) as error:
         raise InputError(
-            f"Started on {launched} ranks, but mpi4py cannot load ({str(error).splitlines()[0]}). "
+            f"Started on {launched or 'several'} ranks, but mpi4py cannot load ({str(error).splitlines()[0]}). "
             "Install dcdft with the 'mpi' extra (your own MPI) or 'mpich' (MPI included), or run without mpiexec."
         ) from error
-    comm = MpiCommunicator()
-    if comm.size != launched:
+    comm = adopt(MPI.COMM_WORLD)
+    if comm.size != launched if launched else comm.size <= launched_rank():
         raise InputError(
-            f"The launcher started {launched} processes, but MPI sees {comm.size}: this mpiexec belongs to another "
+            f"The launcher started {launched or 'several'} processes, but MPI sees {comm.size}: this mpiexec belongs to another "
             "MPI library than mpi4py uses. Use the mpiexec of that library (with the 'mpich' extra, "
             "the one beside dcdft). To run alone inside a Slurm step, unset SLURM_STEP_NUM_TASKS."
         )
-    return comm
+    return comm if comm.size > 1 else SERIAL
 
 
 def as_communicator(comm: Any) -> Communicator:
@@ -125,12 +132,16 @@ def as_communicator(comm: Any) -> Communicator:
     if isinstance(comm, Communicator):
         return comm
     inner = comm
+    if hasattr(comm, "comm"):
+        getattr(comm, "size", None)  # ASE's `world` chooses what it wraps when it is first used
     while hasattr(inner, "comm"):
         inner = inner.comm
+    if hasattr(inner, "Iallreduce") and not inner:
+        raise InputError("comm: this rank is not in that communicator, or it has been freed. Give one that holds it.")
     if getattr(inner, "size", None) == 1 and hasattr(inner, "rank"):
         return SERIAL
     if not hasattr(inner, "Iallreduce"):
         raise InputError(f"comm: {comm!r} is no communicator. Give one of mpi4py, such as MPI.COMM_WORLD.Split(...).")
-    from dcdft.base.parallel.mpi import MpiCommunicator
+    from dcdft.base.parallel.mpi import adopt
 
-    return MpiCommunicator(inner)
+    return adopt(inner)

@@ -31,30 +31,36 @@ def _in_slurm_shell() -> bool:
         return True
 
 
-def _size_and_rank() -> tuple[int, int]:
-    names = [("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK")]
+def _size_and_rank() -> tuple[int | None, int]:
+    """From the first launcher whose variables are set. An empty name stands for a size that it does not state."""
+    names = [("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"), ("MV2_COMM_WORLD_SIZE", "MV2_COMM_WORLD_RANK")]
     in_shell = _in_slurm_shell()
     # Slurm may set PMI's variables too, but only MPICH's and Intel's mpiexec add MPI_LOCALNRANKS.
     if not in_shell or "MPI_LOCALNRANKS" in os.environ:
         names.append(("PMI_SIZE", "PMI_RANK"))
+        if "PMI_PORT" in os.environ:
+            names.append(("", "PMI_ID"))
     if not in_shell:
         names.append(("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"))
+        names += [("", name) for name in ("PMIX_RANK", "PMI_RANK", "PALS_RANKID", "ALPS_APP_PE")]
     for pair in names:
         size, rank = (os.environ.get(name, "") for name in pair)
         if size.isdecimal():
             return max(int(size), 1), int(rank) if rank.isdecimal() else 0
+        if not pair[0] and rank.isdecimal():
+            return None, int(rank)
     return 1, 0
 
 
-def launched_ranks() -> int:
-    """How many processes mpiexec or srun says it started."""
+def launched_ranks() -> int | None:
+    """How many processes mpiexec or srun says it started. None if it does not say, so that only MPI knows."""
     return _size_and_rank()[0]
 
 
 def launched_rank() -> int:
     """This process's number according to the launcher, which is known even if MPI cannot start."""
     size, rank = _size_and_rank()
-    return rank if size > 1 else 0
+    return 0 if size == 1 else rank
 
 
 def match_library_to_launcher() -> None:

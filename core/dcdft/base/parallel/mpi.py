@@ -1,9 +1,10 @@
 """The communicator over MPI. Importing this module starts MPI."""
 
-import os
+import atexit
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,11 @@ from mpi4py import MPI
 from mpi4py.util import pkl5
 
 from dcdft.base.arrays import Array
+from dcdft.base.parallel.attendance import Attendance, wait_for
 from dcdft.base.parallel.communicator import SERIAL, Communicator, MpiHandle, Value, world
 
 _TRADE_TAG = 1  # pickled values travel under 0
+_IDLE_SECONDS = 0.002
 
 
 def _size(value: Any) -> int:
@@ -27,19 +30,29 @@ def _size(value: Any) -> int:
     return _size(vars(value)) if hasattr(value, "__dataclass_fields__") else 8
 
 
-def _wait_for(poll: Callable[[], Any]) -> Any:
-    """MPI's own waits spin, which starves the awaited rank if there are more ranks than cores."""
-    while not (found := poll()):
-        os.sched_yield()
-    return found
-
-
 class MpiCommunicator(Communicator):
-    def __init__(self, comm: Any = MPI.COMM_WORLD) -> None:
-        # pkl5 sends arrays without copies, and lifts the 2 GB limit on a message.
-        self._comm: Any = pkl5.Intracomm(comm)
-        self.rank, self.size = self._comm.rank, self._comm.size
+    """Works on a private copy of the given communicator, so that its messages never meet the script's.
+
+    The copy is made in the first collective call. Use `adopt`, which makes one for each communicator.
+    """
+
+    def __init__(self, given: Any, is_private: bool = False) -> None:
+        self._given, self._is_private, self.attendance = given, is_private, Attendance(given)
+        self.rank, self.size = given.rank, given.size
         self._splits: dict[tuple[int, ...], Communicator] = {}  # MPI has a limited supply of communicators
+
+    @cached_property
+    def _comm(self) -> Any:
+        # pkl5 sends arrays without copies, and lifts the 2 GB limit on a message.
+        return pkl5.Intracomm(self._given if self._is_private else self.attendance.work_copy())
+
+    def free(self) -> None:
+        """Give back every communicator that was made for this one."""
+        for part in self._splits.values():
+            if isinstance(part, MpiCommunicator):
+                part.free()
+                part._given.Free()
+        self.attendance.free()
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "MpiCommunicator":
         return self
@@ -60,7 +73,7 @@ class MpiCommunicator(Communicator):
     def _reduce(self, array: Array, operation: Any) -> Array:
         array = np.ascontiguousarray(array)
         with self._counting(array):
-            _wait_for(self._comm.Iallreduce(MPI.IN_PLACE, array, operation).Test)
+            wait_for(self._comm.Iallreduce(MPI.IN_PLACE, array, operation).Test)
         return array
 
     def sum(self, array: Array) -> Array:
@@ -72,17 +85,17 @@ class MpiCommunicator(Communicator):
     def join_rows(self, array: Array) -> None:
         with self._counting(array[self.share(len(array))]):
             for rank in range(self.size):
-                _wait_for(self._comm.Ibcast(array[self.share(len(array), rank)], rank).Test)
+                wait_for(self._comm.Ibcast(array[self.share(len(array), rank)], rank).Test)
 
     def gather_all(self, value: Value) -> list[Value]:
         with self._counting(value):
-            _wait_for(self._comm.Ibarrier().Test)
+            wait_for(self._comm.Ibarrier().Test)
             return self._comm.allgather(value)
 
     def broadcast(self, value: Value, source: int = 0) -> Value:
         sent = [value] if self.rank == source else []
         with self._counting(*sent):
-            _wait_for(self._comm.Ibarrier().Test)
+            wait_for(self._comm.Ibarrier().Test)
             return self._comm.bcast(value, source)
 
     def swap(self, outgoing: dict[int, Value], sources: Iterable[int]) -> dict[int, Value]:
@@ -91,7 +104,7 @@ class MpiCommunicator(Communicator):
         with self._counting(*away.values()):
             sending = [self._comm.isend(value, rank) for rank, value in away.items()]
             received = {rank: outgoing[rank] if rank == self.rank else self._receive(rank) for rank in sources}
-            _wait_for(lambda: pkl5.Request.testall(sending)[0])
+            wait_for(lambda: pkl5.Request.testall(sending)[0])
         return received
 
     def trade(self, outgoing: list[tuple[int, Array]], incoming: list[tuple[int, Array]]) -> None:
@@ -99,23 +112,23 @@ class MpiCommunicator(Communicator):
             requests = [self._comm.Irecv(array, rank, _TRADE_TAG) for rank, array in incoming if rank != self.rank]
             requests += [self._comm.Isend(array, rank, _TRADE_TAG) for rank, array in outgoing if rank != self.rank]
             super().trade(*([pair for pair in pairs if pair[0] == self.rank] for pairs in (outgoing, incoming)))
-            _wait_for(lambda: MPI.Request.Testall(requests))
+            wait_for(lambda: MPI.Request.Testall(requests))
 
     def _receive(self, source: int) -> Any:
-        request = _wait_for(lambda: self._comm.improbe(source)).irecv()
+        request = wait_for(lambda: self._comm.improbe(source)).irecv()
 
         def arrived() -> list[Any]:
             """The message in a list, since it may itself be false; or an empty list."""
             done, message = request.test()
             return [message] if done else []
 
-        return _wait_for(arrived)[0]
+        return wait_for(arrived)[0]
 
     def deliver(self, outgoing: dict[int, Value]) -> dict[int, Value]:
         going, coming = np.zeros((2, self.size), np.int8)
         going[list(outgoing)] = 1
         with self._counting(going):
-            _wait_for(self._comm.Ialltoall(going, coming).Test)
+            wait_for(self._comm.Ialltoall(going, coming).Test)
         return self.swap(outgoing, np.flatnonzero(coming).tolist())
 
     def split(self, groups: tuple[int, ...]) -> Communicator:
@@ -126,11 +139,50 @@ class MpiCommunicator(Communicator):
             return SERIAL
         if groups not in self._splits:
             part = self._comm.Split(groups[self.rank], self.rank)
-            self._splits[groups] = MpiCommunicator(part) if part.size > 1 else SERIAL
+            self._splits[groups] = MpiCommunicator(part, is_private=True) if part.size > 1 else SERIAL
         return self._splits[groups]
 
     def handle(self) -> MpiHandle:
         return MpiHandle(self._comm.py2f(), MPI.get_vendor()[0], MPI.__file__)
 
+    def expect_calls(self) -> None:
+        self.attendance.expected = True
+
+    def roll_call(self, value: Value, patience: float | None = None) -> list[Value] | None:
+        return self.attendance.roll_call(value, patience)
+
     def abort(self, status: int) -> None:
-        self._comm.Abort(status)
+        self._given.Abort(status)
+
+
+_adopted: list[MpiCommunicator] = []
+
+
+def adopt(given: Any) -> MpiCommunicator:
+    """The one object for a communicator of mpi4py, which lasts until that is freed. Not collective."""
+    if (comm := given.Get_attr(_ADOPTED_KEY)) is None:
+        comm = MpiCommunicator(MPI.Intracomm(given))
+        given.Set_attr(_ADOPTED_KEY, comm)
+        _adopted.append(comm)
+    return comm
+
+
+def _release(_given: Any, _key: int, comm: MpiCommunicator) -> None:
+    if comm in _adopted:
+        _adopted.remove(comm)
+        comm.free()
+
+
+def leave_all(*_: Any) -> None:
+    """At the script's end, or its call of MPI.Finalize. Waits for the other ranks, as that does."""
+    if _adopted:
+        requests = [request for comm in _adopted for request in comm.attendance.leave()]
+        while not MPI.Request.Testall(requests):
+            time.sleep(_IDLE_SECONDS)
+        _adopted.clear()
+
+
+_ADOPTED_KEY = MPI.Comm.Create_keyval(delete_fn=_release)
+# The first thing that MPI.Finalize does is to delete the attributes of COMM_SELF.
+MPI.COMM_SELF.Set_attr(MPI.Comm.Create_keyval(delete_fn=leave_all), True)
+atexit.register(leave_all)

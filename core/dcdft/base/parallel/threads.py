@@ -16,6 +16,7 @@ from typing import TypeVar
 import scipy.linalg  # noqa: F401 (loads SciPy's own BLAS, so that the controller sees it)
 from threadpoolctl import ThreadpoolController
 
+from dcdft.base.parallel.communicator import world
 from dcdft.base.parallel.launcher import launched_ranks
 from dcdft.base.parallel.limits import usable_cores
 
@@ -31,7 +32,7 @@ def thread_count() -> int:
     requested = os.environ.get("OMP_NUM_THREADS", "").split(",")[0]
     if requested.isdigit() and int(requested) > 0:
         return int(requested)
-    return 1 if launched_ranks() > 1 else core_count()
+    return 1 if (launched_ranks() or world().size) > 1 else core_count()
 
 
 def core_count() -> int:

@@ -1,0 +1,60 @@
+"""The Fermi level of each spin in a run with a fixed magnetization, and the gap between a run's levels. In eV."""
+
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+
+from dcdft.analysis.table import Table
+from dcdft.base.arrays import Array
+from dcdft.base.units import HARTREE
+from dcdft.errors import DcdftWarning
+from dcdft.model.occupations import Channel
+from dcdft.plan.choices import Plan
+
+SPIN_SUFFIXES = {1: [""], 2: ["_up", "_down"]}
+_PARTLY_FILLED = 0.25, 0.75
+_COUNT_ROUNDING = 1e-3  # electrons
+
+
+def named_fermi_levels(plan: Plan, levels: Sequence[float | None]) -> dict[str, float]:
+    """`fermi_level_up` and `fermi_level_down`, if they are separate. A spin with no electrons has none."""
+    if len(plan.occupier.electrons) == 1:
+        return {}
+    found = zip(SPIN_SUFFIXES[2], levels, plan.occupier.electrons, strict=True)
+    return {f"fermi_level{suffix}": level for suffix, level, electrons in found if level is not None and electrons > 0}
+
+
+def fermi_levels_of(plan: Plan, channels: Sequence[Channel], levels: Sequence[Array]) -> dict[str, float]:
+    """`named_fermi_levels`, by filling each channel's levels, which are in hartree."""
+    capacities = [np.full(len(values), channel.weight) for channel, values in zip(channels, levels, strict=True)]
+    filling = plan.occupier(list(levels), capacities, [channel.spin for channel in channels])
+    return named_fermi_levels(plan, [level * HARTREE for level in filling.fermi_levels])
+
+
+def partly_filled(plan: Plan, occupations: Array) -> bool:
+    """Whether a level or a band is neither full nor empty. `occupations` are (spins, k-points, bands), electrons."""
+    shares = occupations * plan.spins / 2
+    full = (shares > 0.5).sum(axis=2)
+    in_full_bands = full[:, 0].sum() * 2 / plan.spins
+    is_between = ((shares > _PARTLY_FILLED[0]) & (shares < _PARTLY_FILLED[1])).any()
+    return bool(is_between or np.ptp(full, axis=1).any() or abs(in_full_bands - plan.electrons) > _COUNT_ROUNDING)
+
+
+def level_gap(plan: Plan, levels: Array, occupations: Array, fermi_levels: dict[str, float]) -> Table:
+    """The Kohn-Sham gap and its edges, and with spin those of each spin, on the run's k-points."""
+    summary, full = dict(fermi_levels), occupations * plan.spins / 2 > 0.5
+    if partly_filled(plan, occupations):
+        message = "A level is partly filled, as in a metal or in an open shell without spin, so there is no gap."
+        warnings.warn(message, DcdftWarning, stacklevel=2)
+        return Table({}, summary, dict.fromkeys(summary, "eV"))
+    parts: dict[str, slice | int] = {"": slice(None)} | ({"_up": 0, "_down": 1} if plan.spins == 2 else {})
+    for suffix, spins in parts.items():
+        filled, empty = levels[spins][full[spins]], levels[spins][~full[spins]]
+        if filled.size and empty.size and empty.min() > filled.max():
+            summary |= {f"highest_occupied{suffix}": filled.max(), f"lowest_empty{suffix}": empty.min()}
+            summary[f"gap{suffix}"] = empty.min() - filled.max()
+    if "gap" not in summary:
+        cause = "The run has no empty levels" if full.all() else "An empty level lies below a full one"
+        warnings.warn(f"{cause}, so no overall gap is given.", DcdftWarning, stacklevel=2)
+    return Table({}, summary, dict.fromkeys(summary, "eV"))

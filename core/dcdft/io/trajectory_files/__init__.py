@@ -1,0 +1,1 @@
+"""Reading trajectories one frame at a time, for the analyses."""

@@ -1,0 +1,79 @@
+"""A trajectory's lines, read so that a file that breaks off can be told from one with a fault inside."""
+
+from collections.abc import Iterator
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+
+from dcdft.base.arrays import Array
+from dcdft.base.text import parse_numbers, read_lines
+from dcdft.errors import InputError
+from dcdft.io.structure_files.frame import line_error
+
+_HEAD_LINES = 40
+Row = tuple[int, str]  # a line's number and text
+
+
+class Lines:
+    def __init__(self, path: Path) -> None:
+        self.path, self._rest = path, read_lines(path)
+        self.head = list(islice(self._rest, _HEAD_LINES))
+        self.at_end = False  # whether the last line has been handed out
+        self.has_whole_frame = False  # set by the reader
+
+    def __iter__(self) -> Iterator[str]:
+        before, last = "", None
+        try:
+            for part in self.head, self._rest:
+                for line in part:
+                    if last is not None:
+                        yield last
+                    before, last = last or "", line
+        except InputError as error:
+            self.at_end = isinstance(error.__cause__, EOFError)  # a gzipped file that breaks off
+            raise
+        self.at_end = True
+        if last is not None and not (self.has_whole_frame and self._ends_in_a_number(before, last)):
+            yield last
+
+    def filled(self) -> Iterator[Row]:
+        return ((number, line) for number, line in enumerate(self, 1) if line.strip())
+
+    def _ends_in_a_number(self, before: str, last: str) -> bool:
+        """Whether the file stops, with no line end, in a number that has fewer decimals than the one above it."""
+        above, words = before.split(), last.split()
+        if not words or len(words) != len(above) or not self.path.is_file():
+            return False
+        if len(words[-1].partition(".")[2]) >= len(above[-1].partition(".")[2]):
+            return False
+        with self.path.open("rb") as file:
+            file.seek(-1, 2)
+            return file.read() == last[-1].encode()
+
+
+def take(path: Path, rows: Iterator[Row], count: int, start: int) -> list[Row]:
+    """So many further rows, of the part that begins in line `start`."""
+    taken = list(islice(rows, count))
+    if len(taken) < count:
+        raise line_error(path, start, f"{count} lines should follow, but there are {len(taken)}. Correct the file")
+    return taken
+
+
+def number_table(path: Path, rows: list[Row], columns: list[int]) -> Array:
+    """Some columns of the rows, (rows, columns)."""
+
+    def parse(some: list[Row]) -> Array:
+        return parse_numbers(" ".join(words[c] for words in (line.split() for _, line in some) for c in columns))
+
+    try:
+        return parse(rows).reshape(len(rows), len(columns))
+    except (ValueError, IndexError):
+        table = []
+    for number, line in rows:  # again, row by row, to find the place
+        try:
+            table.append(parse([(number, line)]))
+        except (ValueError, IndexError) as error:
+            cause = error if isinstance(error, ValueError) else f"expected {max(columns) + 1} columns"
+            raise line_error(path, number, f"{cause} in '{line.strip()[:40]}'. Correct this line") from None
+    return np.array(table)
