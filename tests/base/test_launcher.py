@@ -17,6 +17,9 @@ LAUNCHES = {
     "in a container that hides the shell": (SHELL | {"SLURM_TASK_PID": "99"}, (1, 0)),
     "MPICH from a shell": (SHELL | {"PMI_SIZE": "2", "PMI_RANK": "1", "MPI_LOCALNRANKS": "2"}, (2, 1)),
     "Open MPI from a shell": (SHELL | {"OMPI_COMM_WORLD_SIZE": "2", "OMPI_COMM_WORLD_RANK": "1"}, (2, 1)),
+    "MPICH with a port, under Slurm": (STEP | {"PMI_PORT": "host:1", "PMI_ID": "1"}, (None, 1)),
+    "PMIx alone": ({"PMIX_RANK": "2"}, (None, 2)),
+    "in a shell with Slurm's PMIx": (SHELL | {"PMIX_RANK": "0"}, (1, 0)),
     "srun from a shell": (SHELL | {"SLURM_TASK_PID": str(os.getpid())}, (4, 0)),
     "srun of a wrapper from a shell": (SHELL | {"SLURM_TASK_PID": "12"}, (4, 0)),
 }

@@ -16,6 +16,7 @@ from ase import units
 from ase.calculators.socketio import IPIProtocol, SocketIOCalculator
 from ase.io import read
 from ase.md.verlet import VelocityVerlet
+from scipy.spatial.transform import Rotation
 
 import dcdft
 from dcdft.api import plan_for
@@ -198,3 +199,43 @@ def test_replicas_beyond_the_memory_share_orbitals():
     again = replicas.solve(Request(0, system.positions, system.cell))[1]
     assert abs(second.forces - first.forces).max() > 1e-3
     assert again.forces == pytest.approx(first.forces, abs=5e-5)
+
+
+def test_atoms_that_come_to_overlap_are_refused():
+    plan = plan_for(chain(1), soft())
+    replicas, system = Replicas(plan, SERIAL, 1, lambda _: None), plan.system
+    replicas.solve(Request(0, system.positions, system.cell))
+    with pytest.raises(dcdft.InputError, match=r"overlap.*time step"):
+        replicas.solve(Request(0, system.positions[[0, 1, 1]] + np.outer([0, 0, 1], system.cell[0]), system.cell))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("periodic", "stress", "stretch"),
+    [(True, True, 1.01), (True, False, 1), ([True, True, False], False, 1), ([True, False, False], False, 1)],
+)
+def test_a_rotated_cell_gets_rotated_forces_and_stress(periodic, stress, stretch):
+    atoms, turn = chain(1), Rotation.from_rotvec([0.4, -0.9, 0.6]).as_matrix()
+    atoms.pbc = periodic
+    plan = plan_for(atoms, soft(dft={"stress": stress, "accuracy": "low"}))
+    replicas = Replicas(plan, SERIAL, 1, lambda _: None)
+    positions, cell = stretch * plan.system.positions, stretch * plan.system.cell
+    turned = replicas.solve(Request(0, positions @ turn, cell @ turn))[1]
+    plain = replicas.solve(Request(0, positions, cell))[1]
+    assert turned.forces == pytest.approx(plain.forces @ turn, abs=2e-4)
+    if stress:
+        assert turned.stress == pytest.approx(turn.T @ plain.stress @ turn, abs=2e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("degrees", [2, 50])
+def test_the_calculator_follows_a_rotated_cell_and_refuses_an_overlap(degrees):
+    atoms, turn = chain(1), Rotation.from_rotvec([0, 0, degrees], degrees=True).as_matrix()
+    atoms.calc = dcdft.Calculator(**soft(dft={"stress": True}))
+    stress, forces = atoms.get_stress(voigt=False), atoms.get_forces()
+    atoms.set_cell(atoms.cell @ turn, scale_atoms=True)
+    assert atoms.get_forces() == pytest.approx(forces @ turn, abs=5e-3)
+    assert atoms.get_stress(voigt=False) == pytest.approx(turn.T @ stress @ turn, abs=3e-4)
+    atoms.positions[2] = atoms.positions[1]
+    with pytest.raises(dcdft.InputError, match="overlap"):
+        atoms.get_forces()

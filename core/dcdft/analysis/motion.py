@@ -5,6 +5,7 @@ The frames' positions must be continuous, as `paths.continuous` makes them.
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator
+from itertools import accumulate
 
 import numpy as np
 from scipy.fft import dct
@@ -93,17 +94,14 @@ def mean_square_displacement(frames: Iterable[Frame], timestep: float | None, la
     """Without any drift of the whole. D is a sixth of the slope over the later three quarters of the lags."""
     clock, drift = Clock(timestep), Drift()
 
-    def series() -> Iterator[tuple[Frame, Array]]:
+    def steps() -> Iterator[tuple[Frame, Array]]:
         last = None
         for frame in clock.read(frames):
-            if last is None:
-                moved = np.zeros_like(frame.positions)
-            else:
-                moved = moved + drift.removed(frame, frame.positions - last)
-            last = frame.positions
-            yield frame, moved
+            yield frame, frame.positions - (last or frame).positions
+            last = frame
 
-    frame, squares = _correlate(series(), lags, lambda earlier, later: ((earlier - later) ** 2).sum(axis=2))
+    series = accumulate(drift.removed(steps()), lambda total, step: (step[0], total[1] + step[1]))
+    frame, squares = _correlate(series, lags, lambda earlier, later: ((earlier - later) ** 2).sum(axis=2))
     times, columns = clock.step * np.arange(len(squares)), _by_element("msd", frame, drift, squares, np.mean)
     late = slice(len(times) // 4, None)
     summary = {"diffusion" + name[3:]: 0.1 * np.polyfit(times[late], y[late], 1)[0] / 6 for name, y in columns.items()}
@@ -122,12 +120,14 @@ def _velocity_products(frames: Iterable[Frame], clock: Clock, lags: int) -> tupl
         last = None
         for frame in clock.read(frames):
             if (velocities := frame_velocities(frame)) is not None:
-                yield frame, drift.removed(frame, velocities)
+                yield frame, velocities
             elif last is not None:
-                yield frame, drift.removed(frame, (frame.positions - last) / clock.step)
+                yield frame, (frame.positions - last) / clock.step
             last = frame.positions
 
-    frame, products = _correlate(series(), lags, lambda earlier, later: np.einsum("tia,ia->ti", earlier, later))
+    frame, products = _correlate(
+        drift.removed(series()), lags, lambda earlier, later: np.einsum("tia,ia->ti", earlier, later)
+    )
     if products[0].max() < _SLOWEST**2:
         raise InputError("no atom moves in these frames, other than all together. Check the trajectory.")
     return frame, drift, products

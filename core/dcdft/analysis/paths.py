@@ -1,6 +1,7 @@
 """The atoms' paths through a trajectory, free of jumps across the cell and of a drift of the whole. In Å."""
 
 import warnings
+from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
@@ -13,6 +14,7 @@ from dcdft.io.structure_files.frame import Frame
 
 _LONG_STEP = 0.25  # of a period; among steps of this length, some longer than half a period are likely
 _WRAPPED_SPREAD = 1.5  # periods that wrapped coordinates may span, if molecules are kept whole
+_LOOK_AHEAD = 3  # frames, so that an atom that is at rest for a moment is not taken for a fixed one
 _AT_REST = 1e-7  # Å, or Å/fs
 
 
@@ -70,10 +72,18 @@ class Drift:
     def __init__(self) -> None:
         self.held = np.ones((1, 3), bool)  # (atoms, 3)
 
-    def removed(self, frame: Frame, vectors: Array) -> Array:
-        count = len(vectors)
-        vectors = vectors * frame.columns.get("move_mask", np.ones(count)).astype(bool).reshape(count, -1)
-        self.held = self.held & (abs(vectors) < _AT_REST)
-        if count == 1 or np.any(frame.columns.get("fixed_directions", False)):
-            return vectors
-        return vectors - frame.masses @ vectors / frame.masses.sum() * ~self.held.any(axis=0)
+    def removed(self, series: Iterable[tuple[Frame, Array]]) -> Iterator[tuple[Frame, Array]]:
+        """From each frame's vectors (atoms, 3)."""
+        waiting = deque[tuple[Frame, Array]]()
+        for frame, vectors in series:
+            free = frame.columns.get("move_mask", np.ones(len(vectors))).astype(bool).reshape(len(vectors), -1)
+            self.held = self.held & (abs(vectors * free) < _AT_REST)
+            waiting.append((frame, vectors * free))
+            if len(waiting) > _LOOK_AHEAD:
+                yield self._without_drift(*waiting.popleft())
+        yield from (self._without_drift(*each) for each in waiting)
+
+    def _without_drift(self, frame: Frame, vectors: Array) -> tuple[Frame, Array]:
+        if len(vectors) == 1 or np.any(frame.columns.get("fixed_directions", False)):
+            return frame, vectors
+        return frame, vectors - frame.masses @ vectors / frame.masses.sum() * ~self.held.any(axis=0)

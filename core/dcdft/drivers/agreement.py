@@ -3,8 +3,6 @@
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from dcdft.base.parallel.communicator import Communicator
 from dcdft.errors import InputError
 from dcdft.model.settings import Settings

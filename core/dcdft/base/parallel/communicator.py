@@ -120,8 +120,8 @@ def world() -> Communicator:
     comm = adopt(MPI.COMM_WORLD)
     if comm.size != launched if launched else comm.size <= launched_rank():
         raise InputError(
-            f"The launcher started {launched or 'several'} processes, but MPI sees {comm.size}: this mpiexec belongs to another "
-            "MPI library than mpi4py uses. Use the mpiexec of that library (with the 'mpich' extra, "
+            f"The launcher started {launched or 'several'} processes, but MPI sees {comm.size}: this mpiexec belongs "
+            "to another MPI library than mpi4py uses. Use the mpiexec of that library (with the 'mpich' extra, "
             "the one beside dcdft). To run alone inside a Slurm step, unset SLURM_STEP_NUM_TASKS."
         )
     return comm if comm.size > 1 else SERIAL
