@@ -7,6 +7,7 @@ import pytest
 from mpi4py import MPI
 
 import dcdft
+from dcdft.base.parallel import lockstep
 from dcdft.drivers.follower import Follower
 from helpers import in_box
 
@@ -70,6 +71,7 @@ def leaving_unused():
 
 def failing_within():
     if world.rank:
+        lockstep._PATIENCE = 0.5
         Follower.__call__ = lambda *_: 1 / 0
     try:
         energy()

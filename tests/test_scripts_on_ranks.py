@@ -30,8 +30,14 @@ def on_two_ranks(*arguments):
 )
 def test_a_script_ends_on_all_ranks(script, complaint):
     done = on_two_ranks(sys.executable, Path(__file__).with_name("scripts_on_ranks.py"), script)
-    assert "timed out" not in done.stdout + done.stderr
+    assert "TIMED OUT" not in done.stdout + done.stderr
     assert done.returncode and complaint in done.stderr if complaint else done.returncode == 0, done.stderr
+
+
+def test_a_failure_before_the_start_of_mpi_ends_the_job():
+    script = "import os, dcdft; 1 / int(os.environ.get('PMI_RANK', 0)); dcdft.Calculator()"
+    done = on_two_ranks(sys.executable, "-c", script)
+    assert done.returncode and "ZeroDivisionError" in done.stderr and "TIMED OUT" not in done.stdout + done.stderr
 
 
 def test_a_launcher_that_states_no_size_gives_one_run():

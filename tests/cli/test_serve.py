@@ -217,6 +217,7 @@ def test_atoms_that_come_to_overlap_are_refused():
 def test_a_rotated_cell_gets_rotated_forces_and_stress(periodic, stress, stretch):
     atoms, turn = chain(1), Rotation.from_rotvec([0.4, -0.9, 0.6]).as_matrix()
     atoms.pbc = periodic
+    atoms.center(4.0, np.flatnonzero(~atoms.pbc))
     plan = plan_for(atoms, soft(dft={"stress": stress, "accuracy": "low"}))
     replicas = Replicas(plan, SERIAL, 1, lambda _: None)
     positions, cell = stretch * plan.system.positions, stretch * plan.system.cell

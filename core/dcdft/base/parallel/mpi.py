@@ -16,7 +16,7 @@ from dcdft.base.parallel.attendance import Attendance, wait_for
 from dcdft.base.parallel.communicator import SERIAL, Communicator, MpiHandle, Value, world
 
 _TRADE_TAG = 1  # pickled values travel under 0
-_IDLE_SECONDS = 0.002
+_IDLE_SECONDS, _LAST_WORDS_SECONDS = 0.002, 0.5
 
 
 def _size(value: Any) -> int:
@@ -152,6 +152,7 @@ class MpiCommunicator(Communicator):
         return self.attendance.roll_call(value, patience)
 
     def abort(self, status: int) -> None:
+        time.sleep(_LAST_WORDS_SECONDS)  # the launcher drops whatever output it has not yet passed on
         self._given.Abort(status)
 
 

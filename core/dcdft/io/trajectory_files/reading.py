@@ -66,6 +66,8 @@ def read_trajectory(path: Path, additions: Additions) -> Iterator[Frame]:
 
 def _frames(lines: Lines, units: str | None) -> Iterator[Frame]:
     path, filled = lines.path, [line for line in lines.head if line.strip() and not line.lstrip().startswith("#")]
+    if not lines.head:
+        raise InputError(f"{path}: the file is empty. Give a trajectory with at least one frame.")
     if filled and filled[0].lstrip().startswith("ITEM:"):
         return read_dump(path, (row for row in lines.filled() if not row[1].lstrip().startswith("#")), units)
     if any(map(FRAME_START.match, filled[4:])):
