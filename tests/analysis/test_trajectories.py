@@ -137,6 +137,13 @@ def test_frames_with_no_cell_take_one_or_are_named(cell):
     assert "three lengths" in call("analyze", "rdf", "t.xyz", "--cell", 8, 8, status=2).stderr
 
 
+def test_a_cell_in_only_some_frames_is_refused():
+    frames = shaken(2)
+    frames[1].cell, frames[1].pbc = None, False
+    write("t.xyz", frames)
+    assert "only some frames" in call("analyze", "rdf", "t.xyz", status=2).stderr
+
+
 def test_cp2k_gives_rounded_times_and_energies_in_hartree():
     write_cp2k("t.xyz", counterflow(40, 0.1), interval=0.48378)
     table = analyze("msd", "t.xyz", "--cell", 8.1, 8.1, 8.1)

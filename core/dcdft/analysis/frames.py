@@ -25,10 +25,11 @@ def chosen_frames(
 
     def alike() -> Iterator[Frame]:
         for number, frame in chain([start], numbered):
-            if frame.symbols == first.symbols:
-                yield frame
-            else:
+            if frame.symbols != first.symbols:
                 raise InputError(f"frame {number} has other atoms than the frames before it. Use --start or --stop.")
+            if uses_positions and (frame.cell is None) != (first.cell is None):
+                raise InputError(f"only some frames have a cell, which changes at frame {number}. Give --cell.")
+            yield frame
 
     follows_atoms = uses_positions and analysis in ("msd", *_OF_VELOCITIES)
     return islice(continuous(alike(), unwrapped, chosen.start) if follows_atoms else alike(), 0, None, chosen.step)

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy.linalg import orthogonal_procrustes
@@ -71,12 +71,12 @@ class Replicas:
     def turned_back(self, found: _Found) -> _Found:
         """With the forces, stress and dipole of the last request in the driver's axes."""
         back = self._turn.T
-        found = replace(
-            found, forces=found.forces @ back, stress=None if found.stress is None else back.T @ found.stress @ back
-        )
-        if isinstance(found, Result) and found.dipole is not None:
-            return replace(found, dipole=found.dipole @ back)
-        return found
+        turned: dict[str, Any] = {"forces": found.forces @ back}
+        if found.stress is not None:
+            turned["stress"] = back.T @ found.stress @ back
+        if (dipole := getattr(found, "dipole", None)) is not None:
+            turned["dipole"] = dipole @ back
+        return replace(found, **turned)
 
     def _next_follower(self) -> Follower:
         if len(self.followers) < self._capacity:

@@ -89,7 +89,7 @@ def _with_cell(frame: Frame, cell: Array, path: Path) -> Frame:
         return replace(frame, cell=cell, periodic=(True,) * 3)
     if abs(frame.cell - cell).max() > _SAME_CELL:
         warnings.warn(f"{path}: has another cell than --cell, which is used in its place.", DcdftWarning, stacklevel=2)
-    return replace(frame, cell=cell)
+    return replace(frame, cell=cell, periodic=frame.periodic if any(frame.periodic or ()) else (True,) * 3)
 
 
 def _with_species(frame: Frame, species: tuple[str, ...], path: Path) -> Frame:
