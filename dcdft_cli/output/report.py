@@ -132,6 +132,9 @@ def format_timings(timings: dict[str, float]) -> str:
 def format_result(result: Result, symbols: tuple[str, ...]) -> str:
     outcome = "converged" if result.converged else "NOT CONVERGED"
     energies = result.energy_terms | {"free energy": result.free_energy, "Fermi level": result.fermi_level}
+    if result.fermi_levels is not None:
+        spins = zip(("up", "down"), result.fermi_levels, strict=True)
+        energies |= {f"Fermi level, spin {spin}": level for spin, level in spins if np.isfinite(level)}
     if result.gap is not None:
         energies["gap"] = result.gap
     parts = [

@@ -231,8 +231,8 @@ class DftSettings(Section):
     exchange_cutoff: PositiveLength | None = option(
         None,
         "The distance beyond which a hybrid's exact exchange is cut off. By default it is the buffer of a divided "
-        "system. "
-        "An undivided system takes the radius of a sphere with the cell's volume, or no cutoff if it is isolated.",
+        "system. An undivided one takes the sphere of its cell's volume if that cell is periodic and compact, and "
+        "otherwise its Wigner-Seitz cell, with no cutoff along open axes.",
         "Å",
     )
     poisson: Annotated[Literal["fft", "multigrid"], AnyCase] = option(
@@ -568,8 +568,8 @@ class RunSettings(Section):
     memory: float | None = option(
         None,
         "The memory that a run may use on one machine; a run that is estimated to need more is refused. By default it "
-        "is all that the machine, the container or the batch job allows. If it is set, it also guides the choice of "
-        "domains.",
+        "is all that the machine, the container or the batch job allows. A limit under 10 GB also guides the choice "
+        "of domains.",
         "GB",
         gt=0,
     )
