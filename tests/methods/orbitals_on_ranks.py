@@ -11,7 +11,7 @@ from dcdft.drivers.engine import Engine
 from dcdft.drivers.extended_states import extended_states
 from dcdft.io.checkpoint import open_checkpoint, write_checkpoint
 from dcdft.linalg import subspace
-from dcdft.methods.recombined.basis import Basis
+from dcdft.methods.recombined.basis.functions import Basis
 from helpers import chain, converge, silicon, skewed, soft
 
 WHOLE, DIVIDED = {"counts": [1, 1, 1]}, {"counts": [3, 1, 1]}

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 import dcdft
 from dcdft.api import plan_for
 from dcdft.grids.grid import Grid
-from dcdft.methods.recombined.folding import FoldedAxis
+from dcdft.methods.recombined.basis.folding import FoldedAxis
 from dcdft.plan.partition import Partition
 from helpers import EXAMPLES, chain, converge, engine_for, molecule, rms, silicon, soft, solve
 

@@ -8,7 +8,7 @@ from ase.build import bulk
 
 import dcdft
 from dcdft.api import plan_for
-from dcdft.methods.recombined.buffer_end import kept_within, within_like_occupations
+from dcdft.methods.recombined.tiles.buffer_end import kept_within, within_like_occupations
 from helpers import (
     call_json,
     converge,

@@ -12,7 +12,7 @@ from dcdft.base.units import BOHR
 from dcdft.drivers.born_oppenheimer import BornOppenheimer
 from dcdft.drivers.engine import Engine
 from dcdft.grids.grid import Grid
-from dcdft.methods.recombined.schedule import Phase, has_stalled
+from dcdft.methods.recombined.basis.schedule import Phase, has_stalled
 from dcdft.plan.partition import Partition
 from dcdft.plan.tiles import Tiling
 from helpers import chain, converge, engine_for, merged, rms, soft, solve

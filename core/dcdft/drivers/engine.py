@@ -25,7 +25,7 @@ from dcdft.methods.error_estimate import DivisionError, estimate_error
 from dcdft.methods.fragments.solver import FragmentSolver
 from dcdft.methods.orbital_free.ground_state import OrbitalFree
 from dcdft.methods.recombined.solver import WholeSolver
-from dcdft.methods.recombined.tile_solver import TiledSolver
+from dcdft.methods.recombined.tiles.solver import TiledSolver
 from dcdft.model.forces import Forces
 from dcdft.plan.choices import Plan
 from dcdft.plan.open_shells import check_closed_shells

@@ -15,13 +15,13 @@ from dcdft.methods.fragments.solver import FragmentSolver
 from dcdft.methods.grid_orbitals import GridOrbitals
 from dcdft.methods.lcfo import build_lcfo, top_up, with_spare_bands
 from dcdft.methods.ownership import Halo
-from dcdft.methods.recombined.basis import Basis, Coefficients
-from dcdft.methods.recombined.enrichment import Resize
+from dcdft.methods.recombined.basis.enrichment import Resize
+from dcdft.methods.recombined.basis.functions import Basis, Coefficients
 from dcdft.methods.recombined.solver import WholeSolver
 from dcdft.methods.recombined.states import BasisStates
-from dcdft.methods.recombined.tile_channel import TiledChannel
-from dcdft.methods.recombined.tile_solver import TiledSolver
-from dcdft.methods.recombined.whole import WholeChannel
+from dcdft.methods.recombined.tiles.solve import TiledChannel
+from dcdft.methods.recombined.tiles.solver import TiledSolver
+from dcdft.methods.recombined.whole.solve import WholeChannel
 from dcdft.model.occupations import Channel
 from dcdft.plan.choices import Plan
 from dcdft.symmetry.operations import Operations

@@ -8,7 +8,7 @@ from dcdft.base.units import BOHR, FORCE, HARTREE
 from dcdft.errors import DcdftWarning
 from dcdft.methods.fragments.solver import FragmentSolver
 from dcdft.methods.recombined.solver import RecombinedSolver, WholeSolver
-from dcdft.methods.recombined.tile_solver import TiledSolver
+from dcdft.methods.recombined.tiles.solver import TiledSolver
 from dcdft.plan.choices import Plan
 from dcdft.plan.division import promised_force_error
 from dcdft.scf.loop import Electrons, Iteration, potential_energy

@@ -12,10 +12,10 @@ from dcdft.grids.kinetic import kinetic_virial
 from dcdft.grids.region import Region
 from dcdft.linalg.products import product
 from dcdft.methods.ownership import Halo, Ownership
-from dcdft.methods.recombined.basis import Basis, Columns
-from dcdft.methods.recombined.enrichment import Enrichment, Gains, Resize
-from dcdft.methods.recombined.folding import Folding
-from dcdft.methods.recombined.prediction import PastStep
+from dcdft.methods.recombined.basis.enrichment import Enrichment, Gains, Resize
+from dcdft.methods.recombined.basis.folding import Folding
+from dcdft.methods.recombined.basis.functions import Basis, Columns
+from dcdft.methods.recombined.basis.prediction import PastStep
 from dcdft.methods.recombined.states import BasisStates
 from dcdft.plan.choices import Plan
 from dcdft.scf.bands import guard_bands

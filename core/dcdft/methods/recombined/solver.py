@@ -13,14 +13,14 @@ from dcdft.grids.region import Region
 from dcdft.linalg.alignment import REVERSIBLE_FROM
 from dcdft.methods.fragments.solver import FragmentSolver
 from dcdft.methods.ownership import Ownership
-from dcdft.methods.recombined import starting
-from dcdft.methods.recombined.basis import Columns
+from dcdft.methods.recombined.basis import starting
+from dcdft.methods.recombined.basis.enrichment import Resize
+from dcdft.methods.recombined.basis.folding import Folding
+from dcdft.methods.recombined.basis.functions import Columns
+from dcdft.methods.recombined.basis.prediction import PastStep
+from dcdft.methods.recombined.basis.schedule import SHAPING_STEPS, Phase, Schedule, has_stalled
 from dcdft.methods.recombined.channel import RecombinedChannel
-from dcdft.methods.recombined.enrichment import Resize
-from dcdft.methods.recombined.folding import Folding
-from dcdft.methods.recombined.prediction import PastStep
-from dcdft.methods.recombined.schedule import SHAPING_STEPS, Phase, Schedule, has_stalled
-from dcdft.methods.recombined.whole import WholeChannel
+from dcdft.methods.recombined.whole.solve import WholeChannel
 from dcdft.model.forces import Forces
 from dcdft.model.occupations import Filling
 from dcdft.plan.band_counts import starting_functions

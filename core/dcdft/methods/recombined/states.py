@@ -10,7 +10,7 @@ from dcdft.base.parallel.communicator import SERIAL, Communicator
 from dcdft.linalg.blocks import column_dots, real_type
 from dcdft.linalg.dense import adjoint
 from dcdft.linalg.products import product
-from dcdft.methods.recombined.basis import Coefficients
+from dcdft.methods.recombined.basis.functions import Coefficients
 
 
 @dataclass(eq=False)

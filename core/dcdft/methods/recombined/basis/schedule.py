@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from enum import Enum, auto
 from itertools import accumulate
 
-from dcdft.methods.recombined.enrichment import Resize
+from dcdft.methods.recombined.basis.enrichment import Resize
 
 SHAPING_STEPS = 4  # later on, each shed function would only prolong the SCF
 

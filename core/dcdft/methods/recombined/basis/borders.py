@@ -11,7 +11,7 @@ import numpy as np
 from dcdft.base.arrays import Array
 from dcdft.base.parallel.threads import parallel_map, thread_count
 from dcdft.methods.ownership import Ownership, Value
-from dcdft.methods.recombined.folding import Link, Zone
+from dcdft.methods.recombined.basis.folding import Link, Zone
 
 _MOST_ROUNDS = 8  # neighbouring ranks wait for each other in every round
 

@@ -12,7 +12,7 @@ from dcdft.base.arrays import Array
 from dcdft.linalg.blocks import real_type
 from dcdft.linalg.dense import adjoint
 from dcdft.linalg.lapack import lowest_eigenstates
-from dcdft.methods.recombined.basis import Basis
+from dcdft.methods.recombined.basis.functions import Basis
 from dcdft.plan.tiles import Distance
 
 _WALL, _WALL_WIDTH = 0.1, 0.05  # hartree, and share of the buffer

@@ -16,7 +16,7 @@ from dcdft.base.arrays import Array
 from dcdft.linalg.block_matrix import Halves, dense_matrix
 from dcdft.linalg.dense import adjoint
 from dcdft.linalg.lapack import lowest_eigenstates, wanted_count
-from dcdft.methods.recombined.tile import Blocks, Contents, Tile, subspaces_of
+from dcdft.methods.recombined.tiles.tile import Blocks, Contents, Tile, subspaces_of
 from dcdft.model.occupations import Occupier
 
 _DEGENERATE = 1e-4  # of the smearing's width; between closer levels, the difference quotient is the mean occupation

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from dcdft.base.arrays import Array
-from dcdft.methods.recombined.buffer_end import Kept
+from dcdft.methods.recombined.tiles.buffer_end import Kept
 from dcdft.model.occupations import Occupier
 
 # The blocks (i, j) of a Hermitian matrix. Of (i, j) and (j, i), every tile gives the same one.

@@ -12,10 +12,10 @@ from dcdft.base.parallel.communicator import Communicator
 from dcdft.base.units import BOHR, HARTREE
 from dcdft.errors import DcdftWarning
 from dcdft.methods.domain_matrix import DomainMatrix
-from dcdft.methods.recombined.schedule import SHAPING_STEPS, Phase, Schedule, has_stalled
+from dcdft.methods.recombined.basis.schedule import SHAPING_STEPS, Phase, Schedule, has_stalled
 from dcdft.methods.recombined.solver import SETTLED_RESIDUAL, RecombinedSolver
-from dcdft.methods.recombined.tile_channel import TiledChannel
-from dcdft.methods.recombined.tile_error import sampled_change
+from dcdft.methods.recombined.tiles.error import sampled_change
+from dcdft.methods.recombined.tiles.solve import TiledChannel
 from dcdft.plan.choices import Plan
 from dcdft.plan.division import promised_force_error
 from dcdft.plan.memory_check import fits_in_memory

@@ -5,8 +5,8 @@ import numpy as np
 from dcdft.base.arrays import Array
 from dcdft.linalg.dense import gram, with_set_phases
 from dcdft.methods.fragments.fragment import Fragment
-from dcdft.methods.recombined.basis import Basis
-from dcdft.methods.recombined.enrichment import orthonormalise
+from dcdft.methods.recombined.basis.enrichment import orthonormalise
+from dcdft.methods.recombined.basis.functions import Basis
 from dcdft.scf.bands import atomic_orbitals
 from dcdft.terms.ions import Ions
 

@@ -18,8 +18,8 @@ from dcdft.linalg.blocks import column_dots, real_type
 from dcdft.linalg.dense import adjoint, hermitian_gram, orthonormaliser, wide_type, with_set_phases
 from dcdft.linalg.products import inner_products, product
 from dcdft.methods.ownership import Halo
-from dcdft.methods.recombined.basis import Basis
-from dcdft.methods.recombined.borders import Beyond
+from dcdft.methods.recombined.basis.borders import Beyond
+from dcdft.methods.recombined.basis.functions import Basis
 from dcdft.methods.recombined.states import BasisStates
 from dcdft.plan.band_counts import PROBES
 

@@ -18,12 +18,12 @@ from dcdft.linalg.eigensolvers import chebyshev, rayleigh_ritz, starting_states
 from dcdft.linalg.projected_matrix import DomainProjectors, ProjectedMatrix
 from dcdft.linalg.spread import Spread, respread
 from dcdft.methods.ownership import Halo, Ownership, Value
-from dcdft.methods.recombined.basis import Coefficients, Columns
+from dcdft.methods.recombined.basis.enrichment import Gains, Resize
+from dcdft.methods.recombined.basis.folding import Folding
+from dcdft.methods.recombined.basis.functions import Coefficients, Columns
+from dcdft.methods.recombined.basis.prediction import PastStep, align_together, predict_states
+from dcdft.methods.recombined.basis.starting import ORBITAL_REACH
 from dcdft.methods.recombined.channel import RecombinedChannel, importance
-from dcdft.methods.recombined.enrichment import Gains, Resize
-from dcdft.methods.recombined.folding import Folding
-from dcdft.methods.recombined.prediction import PastStep, align_together, predict_states
-from dcdft.methods.recombined.starting import ORBITAL_REACH
 from dcdft.methods.recombined.states import BasisStates
 from dcdft.methods.spread_matrix import SharedProjectors, SpreadMatrix
 from dcdft.plan.choices import Plan

@@ -4,8 +4,8 @@ from collections.abc import Iterable
 
 from dcdft.linalg.dense import adjoint
 from dcdft.methods.ownership import Ownership
-from dcdft.methods.recombined.basis import Coefficients
-from dcdft.methods.recombined.tile import Blocks
+from dcdft.methods.recombined.basis.functions import Coefficients
+from dcdft.methods.recombined.tiles.tile import Blocks
 
 
 def add_blocks(total: Blocks, blocks: Blocks, sign: int = 1) -> None:

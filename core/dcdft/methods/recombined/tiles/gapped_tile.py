@@ -20,8 +20,8 @@ from dcdft.linalg.block_matrix import Halves, dense_matrix
 from dcdft.linalg.blocks import column_dots, real_type
 from dcdft.linalg.dense import adjoint
 from dcdft.linalg.lapack import lowest_eigenstates
-from dcdft.methods.recombined.density_matrix import add_blocks
-from dcdft.methods.recombined.tile import Blocks, Contents, Tile, subspaces_of
+from dcdft.methods.recombined.tiles.density_matrix import add_blocks
+from dcdft.methods.recombined.tiles.tile import Blocks, Contents, Tile, subspaces_of
 from dcdft.model.occupations import Occupier
 
 

@@ -14,9 +14,9 @@ from dcdft.linalg.blocks import as_real, column_dots, real_type
 from dcdft.linalg.dense import adjoint, gram, hermitian_gram
 from dcdft.linalg.products import product
 from dcdft.methods.ownership import Halo, Ownership, Value
-from dcdft.methods.recombined.borders import Beyond, Border, each_with_borders
-from dcdft.methods.recombined.folding import FoldedKinetic, Folding, Zone
-from dcdft.methods.recombined.pointwise import add_weighted, point_dots, weighted_column_squares
+from dcdft.methods.recombined.basis.borders import Beyond, Border, each_with_borders
+from dcdft.methods.recombined.basis.folding import FoldedKinetic, Folding, Zone
+from dcdft.methods.recombined.basis.pointwise import add_weighted, point_dots, weighted_column_squares
 from dcdft.pseudo.atom import energy_scale
 from dcdft.terms.ions import Ions
 from dcdft.terms.projectors import Projectors

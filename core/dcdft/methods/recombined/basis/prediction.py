@@ -13,8 +13,8 @@ from dcdft.linalg.dense import adjoint, gram
 from dcdft.linalg.products import inner_products, product
 from dcdft.linalg.subspace import is_large
 from dcdft.methods.ownership import Ownership
-from dcdft.methods.recombined.basis import Basis, Coefficients
-from dcdft.methods.recombined.enrichment import orthonormalise
+from dcdft.methods.recombined.basis.enrichment import orthonormalise
+from dcdft.methods.recombined.basis.functions import Basis, Coefficients
 
 
 @dataclass(frozen=True, eq=False)

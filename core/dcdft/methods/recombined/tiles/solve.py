@@ -15,16 +15,16 @@ from dcdft.base.parallel.threads import parallel_map, thread_count
 from dcdft.linalg.block_matrix import Halves
 from dcdft.linalg.dense import adjoint
 from dcdft.methods.ownership import Halo, Ownership
-from dcdft.methods.recombined.basis import Columns
-from dcdft.methods.recombined.buffer_end import height_moments, kept_within, within_like_occupations
+from dcdft.methods.recombined.basis.folding import Folding
+from dcdft.methods.recombined.basis.functions import Columns
+from dcdft.methods.recombined.basis.prediction import PastStep, align_each, predict_states
 from dcdft.methods.recombined.channel import RecombinedChannel
-from dcdft.methods.recombined.density_matrix import SummedDensityMatrix, add_blocks
-from dcdft.methods.recombined.derivative_tile import DerivativeTile
-from dcdft.methods.recombined.folding import Folding
-from dcdft.methods.recombined.gapped_tile import GappedTile
-from dcdft.methods.recombined.prediction import PastStep, align_each, predict_states
 from dcdft.methods.recombined.states import BasisStates
-from dcdft.methods.recombined.tile import Blocks, Tile
+from dcdft.methods.recombined.tiles.buffer_end import height_moments, kept_within, within_like_occupations
+from dcdft.methods.recombined.tiles.density_matrix import SummedDensityMatrix, add_blocks
+from dcdft.methods.recombined.tiles.derivative_tile import DerivativeTile
+from dcdft.methods.recombined.tiles.gapped_tile import GappedTile
+from dcdft.methods.recombined.tiles.tile import Blocks, Tile
 from dcdft.plan.band_counts import band_count
 from dcdft.plan.choices import Plan
 from dcdft.plan.tiles import Tiling

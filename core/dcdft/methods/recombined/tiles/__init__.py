@@ -1,0 +1,1 @@
+"""Solves the basis tile by tile."""

@@ -1,0 +1,1 @@
+"""Solves the basis for the eigenstates of the whole system."""
