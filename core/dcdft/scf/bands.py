@@ -116,7 +116,7 @@ class Bands:
         if self.eigensolver == "cg":
             targets *= _IRREVERSIBLE_SHARE if self._on_trajectory and not fixed_steps else 1
             goal = Goal(gain_targets(targets, weights, tolerance, fixed_steps), weights, fixed_steps)
-            if self.hamiltonian.spread.is_whole and suits(self.hamiltonian, count) and not fixed_steps:
+            if suits(self.hamiltonian, count) and not fixed_steps:
                 solution = corrected_at_kpoint(self.hamiltonian, self.vectors, goal, mixed)
             else:
                 solution = corrected(self.hamiltonian, self.levels, self.vectors, goal, mixed)

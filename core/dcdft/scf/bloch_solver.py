@@ -18,6 +18,7 @@ from dcdft.scf import bloch_kernels as kernels
 from dcdft.scf.bloch_kernels import GAIN, LEVEL, NORM, WIDTH
 from dcdft.scf.correction import Goal
 from dcdft.scf.hamiltonian import Hamiltonian
+from dcdft.scf.parts import Nonlocal
 
 _MOST_PASSES = 6
 _MOST_STEPS = 7
@@ -30,9 +31,10 @@ _RESIDUAL, _SEARCH, _DIRECTION, _KINETIC, _IMAGE, _CORRECTION, _APPLIED = range(
 
 
 def suits(hamiltonian: Hamiltonian, bands: int) -> bool:
-    alone = hamiltonian.team.size == 1 and hamiltonian.exchange is None
+    """Its steps apply T, v and the projectors themselves, so it declines a Hamiltonian with any other part."""
+    alone, known = hamiltonian.ranks.size == 1, hamiltonian.parts.keys() == {Nonlocal}
     at_kpoint = hamiltonian.dtype.kind == "c" and hamiltonian.kinetic.is_inverted_exactly
-    return alone and at_kpoint and bands <= MOST_CRYSTAL_BANDS
+    return alone and known and at_kpoint and bands <= MOST_CRYSTAL_BANDS
 
 
 def corrected_at_kpoint(hamiltonian: Hamiltonian, vectors: Array, goal: Goal, mixed: bool) -> tuple[Array, Array, bool]:

@@ -1,6 +1,7 @@
 """The Kohn-Sham Hamiltonian of one box, spin and k-point."""
 
 from collections.abc import Callable
+from typing import cast
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -10,15 +11,14 @@ from dcdft.base.parallel.communicator import SERIAL, Communicator
 from dcdft.grids.grid import Box
 from dcdft.grids.kinetic import Kinetic
 from dcdft.linalg.blocks import block_width, empty_block, empty_like
-from dcdft.linalg.dense import adjoint
 from dcdft.linalg.operator import Operator, lanczos_bounds
 from dcdft.linalg.spread import Spread
+from dcdft.scf.parts import PARTS, Nonlocal, Part
 from dcdft.terms.ions import Ions
-from dcdft.terms.projectors import Projectors
 
 
 class Hamiltonian(Operator):
-    """H = -½∇² + v(r) + Σ |β⟩ D ⟨β| - Σ |ξ⟩⟨ξ|. The last term is compressed exact exchange, if there is any."""
+    """H = -½∇² + v(r) + Σ parts. The first two act together, in one pass over memory."""
 
     def __init__(
         self, box: Box, ions: Ions, kpoint: Array, dtype: DTypeLike, team: Communicator, by_rows: bool = False
@@ -28,14 +28,15 @@ class Hamiltonian(Operator):
         self.spread = Spread(team if by_rows else SERIAL, box.grid.size)
         self.box, self.kpoint, self.dtype = box, kpoint, np.dtype(dtype)
         self.kinetic = Kinetic(box.grid, kpoint, dtype)
-        self.exchange: Array | None = None  # ξ, (points, rank)
+        self.parts: dict[object, Part] = {}  # by kind
         self.local_potential = self._diagonal = np.zeros(0)  # v (points,), and v as the kinetic operator takes it
         self.move(ions)
 
     def move(self, ions: Ions) -> None:
         if (box := self.box.on(ions.grid)) is not self.box:
             self.box, self.kinetic = box, Kinetic(box.grid, self.kpoint, self.dtype)
-        self.projectors = Projectors(self.box, ions, self.kpoint, self.dtype)
+        self.parts |= {kind: kind(self.box, ions, self.kpoint, self.dtype) for kind in PARTS}
+        self.projectors = cast(Nonlocal, self.parts[Nonlocal])
         self._bound: tuple[float, Array] | None = None
 
     def set_potential(self, in_box: Array, on_sites: Array) -> None:
@@ -43,16 +44,16 @@ class Hamiltonian(Operator):
         self._diagonal = self.kinetic.diagonal(in_box)
         if self.kinetic.is_inverted_exactly:  # no other eigensolver needs it
             self.local_potential = in_box.astype(self._diagonal.dtype).ravel()
-        self.projectors.set_couplings(on_sites)
+        for part in self.parts.values():
+            part.set_potential(in_box, on_sites)
 
     def step(
         self, block: Array, out: Array, scale: float = 1.0, shift: Array | float = 0.0, keep: float = 0.0
     ) -> Array:
         """out ← scale (H - shift) block + keep · out, for one block. Each column may have its own shift."""
         self.kinetic.apply(block, out, self._diagonal, scale, shift, keep)
-        self.projectors.apply(block, out, scale)
-        if self.exchange is not None:
-            out -= self.exchange @ (scale * (adjoint(self.exchange) @ block))
+        for part in self.parts.values():
+            part.apply(block, out, scale)
         return out
 
     def _transform(self, function: Callable[[Array, slice], Array], vectors: Array, blocks: list[slice]) -> None:

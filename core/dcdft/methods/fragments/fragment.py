@@ -14,6 +14,7 @@ from dcdft.plan.choices import Plan
 from dcdft.plan.partition import Domain
 from dcdft.scf.bands import Bands
 from dcdft.scf.hamiltonian import Hamiltonian
+from dcdft.scf.parts import Exchange
 from dcdft.terms.exact_exchange import compress_exchange, exchange_kernel
 from dcdft.terms.ions import Ions
 from dcdft.terms.projectors import Piece
@@ -111,6 +112,6 @@ class Fragment:
         occupations = bands.occupations[: bands.vectors.shape[1]]
         vectors = bands.hamiltonian.spread.whole(bands.vectors)  # every rank builds the whole operator
         exchange = compress_exchange(kernel, vectors, occupations, functional.exact_exchange)
-        bands.hamiltonian.exchange = exchange
+        bands.hamiltonian.parts[Exchange] = Exchange(exchange)
         products = gram(self.weighted(vectors), exchange) * gram(vectors, exchange)
         self.exchange_energy = -0.5 * self.channel.weight * float(occupations @ np.sum(products, axis=1))

@@ -1,6 +1,7 @@
 """An orthonormal basis of domain functions for one spin and k-point, and the Kohn-Sham operator in it."""
 
-from collections.abc import Callable, Iterable
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
 
 import numpy as np
@@ -18,6 +19,7 @@ from dcdft.methods.recombined.basis.borders import Beyond, Border, each_with_bor
 from dcdft.methods.recombined.basis.folding import FoldedKinetic, Folding, Zone
 from dcdft.methods.recombined.basis.pointwise import add_weighted, point_dots, weighted_column_squares
 from dcdft.pseudo.atom import energy_scale
+from dcdft.scf.parts import PARTS, Nonlocal
 from dcdft.terms.ions import Ions
 from dcdft.terms.projectors import Projectors
 
@@ -47,7 +49,9 @@ class Basis:
         self.folding, self.kpoint, self.dtype, self.ownership = folding, kpoint, np.dtype(dtype), ownership
         self.functions: dict[int, Array] = {}
         self.size, self.energy_scale = 0, energy_scale(kind.pseudo for kind in ions.species)
-        self._fields: dict[int, list[Array]] = {}
+        if unknown := [kind for kind in PARTS if kind not in FORMS]:
+            raise NotImplementedError(f"A part of the Hamiltonian has no form in the recombined basis: {unknown[0]}.")
+        self._parts = [_LocalForm(self), *(FORMS[kind](self) for kind in PARTS)]  # H is T plus these
         self._overlaps: dict[int, Array] | None = None
         self._steps = np.zeros(0)
         self._own_kinetic_matrices: dict[int, Array] = {}
@@ -71,29 +75,22 @@ class Basis:
             lambda i: Projectors(folding.patch(i).box.on(ions.grid), ions, self.kpoint, self.dtype)
         )
         rows = self._sharers({i: projectors.rows for i, projectors in self.projectors.items()})
-        self._shared = {i: _shared_rows(rows, i, self._in_reach[i]) for i in ownership.mine}
+        self.shared = {i: _shared_rows(rows, i, self._in_reach[i]) for i in ownership.mine}
         if self.size:
             self.set_functions(self.functions)
 
-    def _joined_locally(self, i: int) -> set[int]:
-        """The domains that the kinetic operator or a local potential joins to domain i."""
-        return {zone.other for zone in self.folding.patch(i).zones} | {link.other for link in self.kinetic.links[i]}
+    def _parts_of(self, projectors: bool) -> list["Form"]:
+        return [part for part in self._parts if projectors or not isinstance(part, _NonlocalForm)]
 
-    def coupled(self, i: int) -> set[int]:
+    def coupled(self, i: int, projectors: bool = True) -> set[int]:
         """The domains that H joins to domain i."""
-        return self._joined_locally(i) | set(self._shared[i])
+        by_kinetic = {link.other for link in self.kinetic.links[i]}
+        return by_kinetic.union(*(part.joined(i) for part in self._parts_of(projectors)))
 
     def set_potential(self, region: Region, potential: Array, on_sites: Array) -> None:
         """One spin's part of a Potential: on the region, and (entries,)."""
-
-        def fields(i: int) -> list[Array]:
-            patch = self.folding.patch(i)
-            folded = patch.zone_fields(potential[region.index(patch.support)])
-            return [field.astype(real_type(self.dtype)) for field in folded]
-
-        self._fields = self.ownership.each(fields)
-        for projectors in self.projectors.values():
-            projectors.set_couplings(on_sites)
+        for part in self._parts:
+            part.set_potential(region, potential, on_sites)
 
     def shaped(self, i: int, values: Array | None = None) -> Array:
         return (self.functions[i] if values is None else values).reshape(*self.folding.patch(i).shape, -1)
@@ -135,15 +132,6 @@ class Basis:
             )
         return self._overlaps
 
-    def _add_projector_halves(self, halves: dict[int, Array], i: int) -> None:
-        """Add Σ |β⟩ D ⟨β| to domain i's row."""
-        overlaps = self.fetch_overlaps()
-        coupled = self.projectors[i].coupled(overlaps[i])
-        for j, (here, there) in self._shared[i].items():
-            if i == j or _takes_pair(i, j):
-                block = adjoint(coupled[here]) @ overlaps[j][there]
-                halves[j] = halves.get(j, 0) + (block / 2 if i == j else block)
-
     @cached_property
     def _kinetic_rows(self) -> Halves:
         def keep(i: int, halves: Coefficients) -> Coefficients:
@@ -156,7 +144,7 @@ class Basis:
         """Whether H is quicker to apply with the projectors kept apart from its blocks. Collective."""
 
         def saving(i: int) -> float:
-            further = set(self._shared[i]) - self._joined_locally(i)
+            further = set(self.shared[i]) - self.coupled(i, projectors=False)
             return len(further) * self.functions[i].shape[1] - 2 * len(self.projectors[i].rows)
 
         return self.ownership.total({i: saving(i) for i in self.ownership.mine}) > 0
@@ -178,14 +166,9 @@ class Basis:
 
         def row(i: int, beyond: Beyond) -> Coefficients:
             halves = dict(kinetic[i])
-            if projectors:
-                self._add_projector_halves(halves, i)
-            for zone, field in zip(self.folding.patch(i).zones, self._fields[i], strict=True):
-                if zone.is_first:
-                    here = _flat(self.shaped(i)[zone.here])
-                    weighted = _flat(field[..., None] * beyond(zone))
-                    block = gram(here, weighted) if any(zone.offset) else hermitian_gram(here, weighted) / 2
-                    halves[zone.other] = halves.get(zone.other, 0) + block
+            for part in self._parts_of(projectors):
+                for j, block in part.halves(i, beyond):
+                    halves[j] = halves.get(j, 0) + block
             return {j: block.astype(self.dtype) for j, block in halves.items()}
 
         return each_with_borders(self.ownership, self.shaped, self._first_zones(self.ownership.mine), row)
@@ -203,16 +186,14 @@ class Basis:
         """⟨β|ψ⟩ for the projectors that reach domain i."""
         count = next(iter(coefficients.values())).shape[1]
         result = np.zeros((len(self.projectors[i].rows), count), self.dtype)
-        for j, (here, there) in self._shared[i].items():
+        for j, (here, there) in self.shared[i].items():
             if j in coefficients:
                 result[here] += product(self.fetch_overlaps()[j][there], coefficients[j])
         return result
 
     def potential_energies(self, i: int, values: Array) -> Array:
         """⟨ψ|H - T|ψ⟩ for each column of (core points, count), if ψ vanishes on the other cores."""
-        projectors, overlaps = self.projectors[i], self.projectors[i].overlaps(values)
-        local = weighted_column_squares(as_real(values), self._fields[i][0].ravel())
-        return local.reshape(values.shape[1], -1).sum(axis=1) + column_dots(overlaps, projectors.coupled(overlaps))
+        return np.sum([part.energies(i, values) for part in self._parts], axis=0)
 
     def each_applying(self, work: Callable[[int, Beyond], Value]) -> dict[int, Value]:
         """work(domain, beyond), which may call `apply`, for this rank's domains. Collective."""
@@ -223,17 +204,14 @@ class Basis:
 
     def apply(self, i: int, values: Array, coefficients: Coefficients, beyond: Beyond) -> Array:
         """Hψ on core i, given ψ's `values` there, (core points, count)."""
-        shaped, projectors = self.shaped(i, values), self.projectors[i]
+        shaped = self.shaped(i, values)
         result = self._own_kinetic(i, shaped, self.kinetic)
-        add_weighted(as_real(result), as_real(shaped), self._fields[i][0])
-        for zone, field in zip(self.folding.patch(i).zones[1:], self._fields[i][1:], strict=True):
-            if zone.other in coefficients:
-                mirrored = _combined(beyond(zone), coefficients[zone.other])
-                add_weighted(as_real(result)[zone.here], as_real(mirrored), field)
         for link in self.kinetic.links[i]:
             if link.other in coefficients:
                 link.left.add_adjoint(_combined(beyond(link), coefficients[link.other]), result)
-        return projectors.add_expanded(projectors.coupled(self.projections(i, coefficients)), _flat(result))
+        for part in self._parts:
+            part.add_applied(i, shaped, coefficients, beyond, result)
+        return _flat(result)
 
     def densities(self, columns: Columns) -> dict[int, Array]:
         """Each owned domain's part of the density times dv, on its support. Collective."""
@@ -249,6 +227,96 @@ class Basis:
             return self.folding.patch(i).unfold_products(products)
 
         return each_with_borders(self.ownership, self.shaped, zones, part)
+
+
+class Form(ABC):
+    """A part of H in a Basis. `beyond` gives the neighbours' functions in the zones that they share with domain i."""
+
+    def __init__(self, basis: Basis) -> None:
+        self.basis = basis
+
+    @abstractmethod
+    def set_potential(self, region: Region, potential: Array, on_sites: Array) -> None:
+        """As for the Basis."""
+
+    @abstractmethod
+    def joined(self, i: int) -> set[int]:
+        """The domains that it joins to domain i."""
+
+    @abstractmethod
+    def halves(self, i: int, beyond: Beyond) -> Iterator[tuple[int, Array]]:
+        """What it adds to row i of the halves, as domains and their blocks."""
+
+    @abstractmethod
+    def add_applied(self, i: int, values: Array, coefficients: Coefficients, beyond: Beyond, out: Array) -> None:
+        """out += part · ψ on core i. Both `out` and ψ's `values` there are (nx, ny, nz, count)."""
+
+    @abstractmethod
+    def energies(self, i: int, values: Array) -> Array:
+        """⟨ψ|part|ψ⟩ for each column of (core points, count), if ψ vanishes on the other cores."""
+
+
+class _LocalForm(Form):
+    """v(r), folded into one field for each zone. A domain's first zone is its whole core."""
+
+    def set_potential(self, region: Region, potential: Array, on_sites: Array) -> None:
+        def fields(i: int) -> list[tuple[Zone, Array]]:
+            patch, precision = self.basis.folding.patch(i), real_type(self.basis.dtype)
+            folded = patch.zone_fields(potential[region.index(patch.support)])
+            return [(zone, field.astype(precision)) for zone, field in zip(patch.zones, folded, strict=True)]
+
+        self._fields = self.basis.ownership.each(fields)
+
+    def joined(self, i: int) -> set[int]:
+        return {zone.other for zone in self.basis.folding.patch(i).zones}
+
+    def halves(self, i: int, beyond: Beyond) -> Iterator[tuple[int, Array]]:
+        for zone, field in self._fields[i]:
+            if zone.is_first:
+                here, weighted = _flat(self.basis.shaped(i)[zone.here]), _flat(field[..., None] * beyond(zone))
+                yield zone.other, gram(here, weighted) if any(zone.offset) else hermitian_gram(here, weighted) / 2
+
+    def add_applied(self, i: int, values: Array, coefficients: Coefficients, beyond: Beyond, out: Array) -> None:
+        (_, on_core), *others = self._fields[i]
+        add_weighted(as_real(out), as_real(values), on_core)
+        for zone, field in others:
+            if zone.other in coefficients:
+                mirrored = _combined(beyond(zone), coefficients[zone.other])
+                add_weighted(as_real(out)[zone.here], as_real(mirrored), field)
+
+    def energies(self, i: int, values: Array) -> Array:
+        _, on_core = self._fields[i][0]
+        return weighted_column_squares(as_real(values), on_core.ravel()).reshape(values.shape[1], -1).sum(axis=1)
+
+
+class _NonlocalForm(Form):
+    """Σ |β⟩ D ⟨β|."""
+
+    def set_potential(self, region: Region, potential: Array, on_sites: Array) -> None:
+        for projectors in self.basis.projectors.values():
+            projectors.set_couplings(on_sites)
+
+    def joined(self, i: int) -> set[int]:
+        return set(self.basis.shared[i])
+
+    def halves(self, i: int, beyond: Beyond) -> Iterator[tuple[int, Array]]:
+        overlaps = self.basis.fetch_overlaps()
+        coupled = self.basis.projectors[i].coupled(overlaps[i])
+        for j, (here, there) in self.basis.shared[i].items():
+            if i == j or _takes_pair(i, j):
+                block = adjoint(coupled[here]) @ overlaps[j][there]
+                yield j, block / 2 if i == j else block
+
+    def add_applied(self, i: int, values: Array, coefficients: Coefficients, beyond: Beyond, out: Array) -> None:
+        projectors = self.basis.projectors[i]
+        projectors.add_expanded(projectors.coupled(self.basis.projections(i, coefficients)), _flat(out))
+
+    def energies(self, i: int, values: Array) -> Array:
+        overlaps = self.basis.projectors[i].overlaps(values)
+        return column_dots(overlaps, self.basis.projectors[i].coupled(overlaps))
+
+
+FORMS: dict[object, type[Form]] = {Nonlocal: _NonlocalForm}  # for each of scf.parts.PARTS
 
 
 def _shared_rows(rows: dict[int, Array], i: int, others: list[int]) -> dict[int, tuple[Array, Array]]:
