@@ -17,7 +17,7 @@ from dcdft.model.occupations import Channel, Occupier
 from dcdft.model.settings import Settings
 from dcdft.model.system import System
 from dcdft.plan.accuracy import ACCURACIES, Accuracy, wants_stress
-from dcdft.plan.band_counts import FEW_BANDS, band_count
+from dcdft.plan.band_counts import band_count
 from dcdft.plan.eigensolver_choice import STEP_WITH_WIDE_GAP, WHOLE_SCF, Effort, faster_eigensolver
 from dcdft.plan.partition import Partition
 from dcdft.plan.tiles import Tiling, are_gapped, cuts_domains
@@ -119,12 +119,12 @@ class Plan:
 
     def eigensolver_for(self, effort: Effort, bands: int = 0) -> str:
         """For the orbitals on the grid: of the whole system, or of each domain. By default, for the starting bands."""
-        if self.settings.scf.eigensolver != "auto":
-            return self.settings.scf.eigensolver
-        bands = bands or max(map(self.starting_bands, range(len(self.partition))))
+        if (chosen := self.settings.scf.eigensolver) != "auto":
+            return "cg" if chosen == "lobpcg" else chosen
         if len(self.partition) > 1:
             # A domain's empty states go into bases and error estimates, and conjugate gradients neglect them.
-            return "lobpcg" if bands <= FEW_BANDS and self.method != "recombined" else "chebyshev"
+            return "chebyshev"
+        bands = bands or self.starting_bands(0)
         return faster_eigensolver(self.grid, bands, effort, self.has_kpoints)
 
     @cached_property

@@ -28,9 +28,9 @@ _ENRICHMENT_COPIES = 8  # of a domain's functions and probes
 _BORDERS_PER_AXIS = 2  # what a domain needs of its neighbours, over its own size
 _TILE_COPIES = 18  # of a tile's matrix, for the wider ones that estimate the error
 _SCF_ITERATIONS = 8  # the mixer's history seldom grows longer
-_BLOCKS_PER_THREAD = {"cg": 4.5, "chebyshev": 3, "lobpcg": 3}
+_BLOCKS_PER_THREAD = {"cg": 4.5, "chebyshev": 3}
 _TRADED_BLOCKS = 2  # for each thread: its rows of the other ranks' blocks, and one on its way back
-_BAND_COPIES = {"cg": 1, "chebyshev": 0, "lobpcg": 11}  # that an eigensolver needs beside the bands themselves
+_BAND_COPIES = {"cg": 1, "chebyshev": 0}  # that an eigensolver needs beside the bands themselves
 
 
 def estimate_memory(plan: Plan, ranks: int = 1) -> float:
@@ -80,7 +80,7 @@ def _solving_bytes(plan: Plan, points: int, bands: float, jobs: int, team: int) 
     iterating = copies + _BLOCKS_PER_THREAD[solver] * blocks
     # The start is from the atomic orbitals, which are up to twice as many as the bands.
     starting = 1.6 * bands / team + 2 * blocks
-    dense = 15 * widest * bands * (bands if solver == "lobpcg" else _held_of_band_matrix(bands, team))
+    dense = 15 * widest * bands * _held_of_band_matrix(bands, team)
     return at_once * (points * widest * max(iterating, starting) + dense)
 
 
