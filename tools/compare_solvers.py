@@ -13,7 +13,7 @@ def timed(name, part, **tables):
     print(f"{name:40} {engine.timer.seconds[part]:8.2f} s", flush=True)
 
 
-for eigensolver in "chebyshev", "cg", "lobpcg":
+for eigensolver in "chebyshev", "cg":
     timed(f"orbitals, {eigensolver}", "orbitals", scf={"eigensolver": eigensolver})
 for poisson in ("fft", "multigrid") if all(plan_for(sys.argv[1], {}).grid.periodic) else ("fft",):
     timed(f"potentials, {poisson}", "potential", dft={"poisson": poisson})

@@ -17,7 +17,7 @@ from helpers import chain, converge, silicon, skewed, soft
 WHOLE, DIVIDED = {"counts": [1, 1, 1]}, {"counts": [3, 1, 1]}
 CASES = {
     "cg": (chain(2), {"domains": WHOLE, "scf": {"eigensolver": "cg"}, "dft": {"bands": 60}}),
-    "lobpcg": (chain(1), {"domains": WHOLE, "scf": {"eigensolver": "lobpcg"}, "dft": {"bands": 20}}),
+    "chebyshev": (chain(1), {"domains": WHOLE, "scf": {"eigensolver": "chebyshev"}, "dft": {"bands": 20}}),
     "k-points": (skewed(), {"domains": WHOLE, "dft": {"kpoints": [3, 1, 1]}}),
     "exact exchange": (chain(1), {"domains": WHOLE, "dft": {"xc": "pbe0", "stress": False}}),
     "recombined": (chain(3), {"domains": DIVIDED}),

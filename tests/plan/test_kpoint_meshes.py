@@ -83,11 +83,11 @@ def test_the_calculator_maps_a_shifted_mesh_onto_its_kpoints():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("precision", ["single", "double"])
-def test_the_eigensolver_for_kpoints_finds_what_lobpcg_does(precision):
+def test_the_eigensolver_for_kpoints_finds_what_the_filter_does(precision):
     atoms = bulk("Al") * (3, 2, 1)
     atoms.rattle(0.1, seed=1)
     dft = {"kpoints": [1, 1, 3], "precision": precision}
-    fast, plain = (solve(atoms, dft=dft, scf={"eigensolver": name, "tolerance": 1e-5}) for name in ("cg", "lobpcg"))
+    fast, plain = (solve(atoms, dft=dft, scf={"eigensolver": name, "tolerance": 1e-5}) for name in ("cg", "chebyshev"))
     assert fast.free_energy == pytest.approx(plain.free_energy, abs=2e-4)
     assert np.allclose(fast.forces, plain.forces, atol=1e-3)
     assert np.allclose(fast.eigenvalues[..., :10], plain.eigenvalues[..., :10], atol=2e-3)

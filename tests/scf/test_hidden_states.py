@@ -7,17 +7,16 @@ from ase.build import bulk
 import dcdft
 from dcdft.base.parallel.communicator import SERIAL
 from dcdft.linalg.block_matrix import BlockMatrix
-from dcdft.linalg.eigensolvers import chebyshev, lobpcg, starting_states
+from dcdft.linalg.eigensolvers import chebyshev, starting_states
 from helpers import needs_spms
 
 
-@pytest.mark.parametrize("solver", [chebyshev, lobpcg])
-def test_a_guess_of_exact_higher_states_leads_to_the_lowest(solver):
+def test_a_guess_of_exact_higher_states_leads_to_the_lowest():
     levels = np.linspace(0, 4, 60)
     matrix = BlockMatrix({0: {0: np.diag(levels / 2)}}, SERIAL)
     _, vectors = starting_states(matrix, np.eye(60)[:, 6:18].copy(), 12)
     for _ in range(3):
-        found, vectors, _ = solver(matrix, vectors, np.full(12, 1e-3))
+        found, vectors, _ = chebyshev(matrix, vectors, np.full(12, 1e-3))
     assert np.allclose(found[:9], levels[:9], atol=1e-3)
 
 

@@ -1,6 +1,6 @@
-"""Block eigensolvers that improve a good guess.
+"""The Rayleigh-Ritz step that all eigensolvers share, and the Chebyshev filter.
 
-Both take a residual norm ‖Hψ - εψ‖ to reach for each band, and return ascending levels,
+An eigensolver improves a good guess. It takes a target for each band, and returns ascending levels,
 orthonormal vectors (size, bands), and whether every band got there.
 """
 
@@ -12,7 +12,7 @@ from dcdft.base.arrays import Array
 from dcdft.errors import ConvergenceError
 from dcdft.linalg import subspace
 from dcdft.linalg.blocks import block_width, column_blocks, empty_like
-from dcdft.linalg.dense import adjoint, combine, gram, hermitian_gram, orthonormaliser, wide_type
+from dcdft.linalg.dense import combine, gram, hermitian_gram, wide_type
 from dcdft.linalg.operator import Operator
 from dcdft.linalg.spread import Spread
 
@@ -22,10 +22,6 @@ STRIP_COLUMNS = 384  # of Hψ held at once
 _NOISE_SMOOTHINGS = 3
 _STARTING_NOISE = 0.02  # of each vector's norm
 _NOISE_COLUMNS = 128  # that are held at once
-
-# LOBPCG
-_ACTIVE_FROM = 0.3  # of its target: a band whose residual is smaller gets no search direction
-_DIRECTION_CUT = 1e-4  # share of the overlap below which one of the last step's directions is dropped
 
 # The Chebyshev filter
 _NARROWEST_RANGE = 0.05  # hartree, taken as the bands' range if that is smaller
@@ -100,7 +96,7 @@ def starting_states(operator: Operator, guess: Array, count: int) -> tuple[Array
 
 def _check_finite(matrix: Array, operator: Operator) -> None:
     if operator.ranks.total(not np.isfinite(matrix).all()):
-        raise ConvergenceError('The orbitals overflowed. Try scf.eigensolver = "lobpcg", and check the structure.')
+        raise ConvergenceError("The orbitals overflowed. Try another scf.eigensolver, and check the structure.")
 
 
 def _ritz_with_whole_matrices(operator: Operator, vectors: Array, count: int) -> tuple[Array, Array]:
@@ -126,51 +122,11 @@ def _ritz_with_spread_matrices(operator: Operator, vectors: Array, count: int) -
     return levels, subspace.rotated(vectors, states, Spread(comm, len(levels)), operator.spread.length)
 
 
-def lobpcg(operator: Operator, vectors: Array, targets: Array, max_steps: int = 25) -> tuple[Array, Array, bool]:
-    """Locally optimal block preconditioned conjugate gradients: Knyazev, SIAM J. Sci. Comput. 23, 517 (2001).
-
-    Search directions are made orthogonal to the vectors before H acts, which keeps float32 stable.
-    """
-    count, cut = vectors.shape[1], rank_cut(vectors.dtype)
-    spread, agreed = operator.spread, operator.ranks.broadcast  # rounding must not give the ranks different phases
-    basis, images = vectors, operator(vectors)  # the images are H times the basis, throughout
-    for step in range(max_steps + 1):
-        matrices = spread.gram(basis, images), spread.gram(basis, basis)
-        levels, rotation = subspace.lowest_states(*matrices, count, cut, operator.ranks)
-        vectors, applied = combine(basis, rotation), combine(images, rotation)
-        residuals = applied - vectors * levels.astype(vectors.real.dtype)
-        excess = np.sqrt(spread.column_dots(residuals, residuals)) / targets
-        if (step and excess.max() <= 1) or step == max_steps:
-            break
-        active = excess > (_ACTIVE_FROM if step else 0)
-        last = agreed(_last_directions(rotation, active, count)) if step else rotation[:, :0]
-        basis = np.hstack([vectors, combine(basis, last)])
-        images = np.hstack([applied, combine(images, last)])
-
-        search = operator.precondition(np.ascontiguousarray(residuals[:, active]))
-        search -= combine(basis, spread.gram(basis, search))
-        search = combine(search, agreed(orthonormaliser(spread.gram(search, search), cut)), overwrite=True)
-        basis = np.hstack([basis, search])
-        images = np.hstack([images, operator(search)])
-    return levels, vectors, bool(excess.max() <= 1)
-
-
-def _last_directions(rotation: Array, active: Array, count: int) -> Array:
-    """Where the active bands have just moved, as orthonormal combinations of the old basis.
-
-    The new vectors are that basis times `rotation` (basis, bands). Its first `count` functions were the old vectors.
-    """
-    beyond_old_vectors = np.arange(len(rotation)) >= count
-    moves = rotation[:, active] * beyond_old_vectors[:, None]
-    moves -= rotation @ (adjoint(rotation) @ moves)
-    return moves @ orthonormaliser(adjoint(moves) @ moves, _DIRECTION_CUT)
-
-
 def chebyshev(hamiltonian: Operator, vectors: Array, targets: Array, max_passes: int = 6) -> tuple[Array, Array, bool]:
     """Chebyshev-filtered subspace iteration: Zhou, Saad, Tiago and Chelikowsky, J. Comput. Phys. 219, 172 (2006).
 
-    The polynomial is small from the top band up to the top of the spectrum. Each block of bands
-    stays in cache for its whole filter, and gets only the degree that its residuals call for.
+    The polynomial is small from the top band up to the top of the spectrum. Each block of bands stays in cache
+    for its whole filter, and gets only the degree that brings its residual norms ‖Hψ - εψ‖ to the `targets`.
     """
     count, width = vectors.shape[1], block_width(vectors.dtype)
     # The lowest band and the highest few, which together fill one block, tell the bands' range.

@@ -10,7 +10,7 @@ from dcdft.grids.grid import Box
 from dcdft.grids.spheres import Sphere, scatter_add
 from dcdft.linalg.alignment import REVERSIBLE_FROM, amplitudes
 from dcdft.linalg.blocks import block_width
-from dcdft.linalg.eigensolvers import chebyshev, lobpcg, rayleigh_ritz, starting_states
+from dcdft.linalg.eigensolvers import chebyshev, rayleigh_ritz, starting_states
 from dcdft.plan.band_counts import FEW_BANDS, band_count
 from dcdft.scf.bloch_solver import corrected_at_kpoint, suits
 from dcdft.scf.correction import Goal, corrected
@@ -122,8 +122,7 @@ class Bands:
                 solution = corrected(self.hamiltonian, self.levels, self.vectors, goal, mixed)
             self.levels, self.vectors, reached = solution
         else:
-            solver = lobpcg if self.eigensolver == "lobpcg" else chebyshev
-            self.levels, self.vectors, reached = solver(self.hamiltonian, self.vectors, targets)
+            self.levels, self.vectors, reached = chebyshev(self.hamiltonian, self.vectors, targets)
         return reached
 
     def sort_out(self) -> None:
