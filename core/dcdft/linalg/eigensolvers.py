@@ -12,8 +12,9 @@ from dcdft.base.arrays import Array
 from dcdft.errors import ConvergenceError
 from dcdft.linalg import subspace
 from dcdft.linalg.blocks import block_width, column_blocks, empty_like
-from dcdft.linalg.dense import combine, gram, hermitian_gram, wide_type
+from dcdft.linalg.dense import combine, for_each_chunk, gram, hermitian_gram, wide_type
 from dcdft.linalg.operator import Operator
+from dcdft.linalg.products import product
 from dcdft.linalg.spread import Spread
 
 # Of the bands' range: the filter's edge lies this far above the top band, which speeds up those near it.
@@ -33,7 +34,7 @@ _SMALLEST_LEAD = 0.3  # the lowest states are taken to outgrow any band by this 
 _DEGREE_SLACK = 1.2  # a block has missed its target if it wanted this many times the degree that was safe
 
 
-def rank_cut(dtype: np.dtype) -> float:
+def _rank_cut(dtype: np.dtype) -> float:
     """The share of an overlap matrix below which a direction is rounding error."""
     return 30 * float(np.finfo(dtype).eps)
 
@@ -75,9 +76,43 @@ def rayleigh_ritz(operator: Operator, vectors: Array, count: int) -> tuple[Array
     """The lowest `count` states in the span of `vectors`, which may be overwritten. Noise makes up any shortfall."""
     if vectors.shape[1] < count:
         vectors = np.hstack([vectors, _smooth_noise(operator, vectors, count - vectors.shape[1])])
-    by_rows = subspace.is_shared(vectors.shape[1], count, operator.spread.comm)
-    levels, vectors = (_ritz_with_spread_matrices if by_rows else _ritz_with_whole_matrices)(operator, vectors, count)
+    comm = operator.spread.comm
+    shared = subspace.is_shared(vectors.shape[1], count, comm)
+    levels, states = _subspace_states(operator, vectors, count, shared)
+    if shared:
+        vectors = subspace.rotated(vectors, states, Spread(comm, len(levels)), operator.spread.length)
+    else:
+        vectors = combine(vectors, states, overwrite=True, rows=operator.team.share(len(vectors)))
+        operator.team.join_rows(vectors)
+    del states
     return (levels, vectors) if len(levels) == count else rayleigh_ritz(operator, vectors, count)
+
+
+def ritz_with_residuals(operator: Operator, vectors: Array) -> tuple[Array, Array] | None:
+    """`rayleigh_ritz` in place, for an operator without a team. One application of H gives Hψ - εψ as well.
+
+    Returns the levels and those residuals, or None if the vectors have lost rank.
+    """
+    count, spread, applied = vectors.shape[1], operator.spread, operator.apply_alone(vectors)
+    shared = subspace.is_large(count, spread.comm)
+    levels, states = _subspace_states(operator, vectors, count, shared, applied)
+    if len(levels) < count:
+        return None
+    states, scales = states.astype(vectors.dtype), levels.astype(vectors.real.dtype)
+
+    def rotate(rows: slice) -> None:
+        product(vectors[rows].copy(), states, vectors[rows])
+        unrotated = applied[rows].copy()
+        np.multiply(vectors[rows], -scales, out=applied[rows])
+        product(unrotated, states, applied[rows], add=True)
+
+    if shared:
+        for each in vectors, applied:
+            each[...] = subspace.rotated(each, states, Spread(spread.comm, count), spread.length)
+        for_each_chunk(lambda rows: np.subtract(applied[rows], vectors[rows] * scales, out=applied[rows]), len(vectors))
+    else:
+        for_each_chunk(rotate, len(vectors))
+    return levels, applied
 
 
 def starting_states(operator: Operator, guess: Array, count: int) -> tuple[Array, Array]:
@@ -94,32 +129,26 @@ def starting_states(operator: Operator, guess: Array, count: int) -> tuple[Array
     return rayleigh_ritz(operator, guess, count)
 
 
-def _check_finite(matrix: Array, operator: Operator) -> None:
-    if operator.ranks.total(not np.isfinite(matrix).all()):
+def _subspace_states(
+    operator: Operator, vectors: Array, count: int, shared: bool, applied: Array | None = None
+) -> tuple[Array, Array]:
+    """The levels and c of Ψ†HΨ c = ε Ψ†Ψ c. `applied` is HΨ, if that is at hand.
+
+    If the matrices are `shared` between the ranks, c is as `subspace.shared_states` gives it, and else (bands, states).
+    """
+    ranks, bands = operator.ranks, vectors.shape[1]
+    if shared:
+        images = ((columns, operator.apply_alone(vectors[:, columns])) for columns in _strips(bands, operator))
+        matrix = subspace.projected_rows(vectors, images if applied is None else [(slice(0, bands), applied)], ranks)
+        overlap = subspace.projected_rows(vectors, [(slice(0, bands), vectors)], ranks)
+    else:
+        mine = vectors[operator.team.share(len(vectors))]
+        matrix = ranks.sum(_projected_strips(operator, vectors) if applied is None else hermitian_gram(mine, applied))
+        overlap = ranks.sum(hermitian_gram(mine, mine))
+    if ranks.total(not np.isfinite(matrix).all()):
         raise ConvergenceError("The orbitals overflowed. Try another scf.eigensolver, and check the structure.")
-
-
-def _ritz_with_whole_matrices(operator: Operator, vectors: Array, count: int) -> tuple[Array, Array]:
-    rows = operator.team.share(len(vectors))
-    matrix = operator.ranks.sum(_projected_strips(operator, vectors))
-    overlap = operator.ranks.sum(hermitian_gram(vectors[rows], vectors[rows]))
-    _check_finite(matrix, operator)
-    levels, rotation = subspace.lowest_states(matrix, overlap, count, rank_cut(vectors.dtype), operator.ranks)
-    del matrix, overlap  # before the new vectors are allocated
-    vectors = combine(vectors, rotation, overwrite=True, rows=rows)
-    operator.team.join_rows(vectors)
-    return levels, vectors
-
-
-def _ritz_with_spread_matrices(operator: Operator, vectors: Array, count: int) -> tuple[Array, Array]:
-    comm, bands = operator.spread.comm, vectors.shape[1]
-    images = ((columns, operator.apply_alone(vectors[:, columns])) for columns in _strips(bands, operator))
-    matrix = subspace.projected_rows(vectors, images, comm)
-    overlap = subspace.projected_rows(vectors, [(slice(0, bands), vectors)], comm)
-    _check_finite(matrix, operator)
-    levels, states = subspace.shared_states(matrix, overlap, count, rank_cut(vectors.dtype), comm)
-    del matrix, overlap
-    return levels, subspace.rotated(vectors, states, Spread(comm, len(levels)), operator.spread.length)
+    solve = subspace.shared_states if shared else subspace.lowest_states
+    return solve(matrix, overlap, count, _rank_cut(vectors.dtype), ranks)
 
 
 def chebyshev(hamiltonian: Operator, vectors: Array, targets: Array, max_passes: int = 6) -> tuple[Array, Array, bool]:

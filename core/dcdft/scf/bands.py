@@ -107,10 +107,10 @@ class Bands:
         if not self.vectors.size:
             box, kpoint, rows = self.hamiltonian.box, self.hamiltonian.kpoint, self.hamiltonian.spread.rows
             self.start(atomic_orbitals(box, ions, ions.near(box, 0.0), kpoint, self.vectors.dtype, rows))
+        self._mixed |= self.vectors.shape[1] != count
+        if self.vectors.shape[1] != count or self.eigensolver != "cg":  # which sorts them out more cheaply itself
+            self.sort_out()
         mixed, self._mixed = self._mixed, False
-        if self.vectors.shape[1] != count or (mixed and self.eigensolver != "cg"):
-            mixed = False
-            self.levels, self.vectors = rayleigh_ritz(self.hamiltonian, self.vectors, count)
         weights = self.occupations if weights is None else weights
         targets = residual_targets(weights, self.levels, tolerance, self.hamiltonian.kinetic.rounding_error)
         if self.eigensolver == "cg":

@@ -13,9 +13,7 @@ from dcdft.base.arrays import Array
 from dcdft.linalg import subspace
 from dcdft.linalg.blocks import column_blocks
 from dcdft.linalg.dense import add_product, for_each_chunk, gram, hermitian_gram
-from dcdft.linalg.eigensolvers import rank_cut, rayleigh_ritz
-from dcdft.linalg.products import product
-from dcdft.linalg.spread import Spread
+from dcdft.linalg.eigensolvers import rayleigh_ritz, ritz_with_residuals
 from dcdft.scf.descent import Descent
 from dcdft.scf.hamiltonian import Hamiltonian
 
@@ -67,16 +65,19 @@ def corrected(
     blocks = [team.share(-(-count // width), rank) for rank in range(team.size)]
     shares = [slice(min(part.start * width, count), min(part.stop * width, count)) for part in blocks]
     mine = shares[team.rank]
-    for number in range(1 if goal.fixed_steps else _MOST_PASSES):
-        if mixed and number == 0:
-            levels, vectors, residuals = _sorted_out(hamiltonian, vectors, mine)
+    for _ in range(1 if goal.fixed_steps else _MOST_PASSES):
+        if mixed and team.size == 1 and (found := ritz_with_residuals(hamiltonian, vectors)):
+            levels, residuals = found
+            del found
         else:
+            if mixed:
+                levels, vectors = rayleigh_ritz(hamiltonian, vectors, count)
             levels, residuals = _residuals(hamiltonian, levels, vectors, mine)
         met = _into_corrections(hamiltonian, levels, vectors, mine, residuals, goal)
         for rank, columns in enumerate(shares):
             _add(vectors[:, columns], team.broadcast(residuals, rank))
         del residuals
-        levels, vectors = rayleigh_ritz(hamiltonian, vectors, count)
+        (levels, vectors), mixed = rayleigh_ritz(hamiltonian, vectors, count), False
         if reached := not hamiltonian.ranks.total(not met):
             break
     return levels, vectors, reached
@@ -96,50 +97,6 @@ def _residuals(hamiltonian: Hamiltonian, levels: Array, vectors: Array, bands: s
         add_product(part, vectors, -couplings)
         changes[bands][panel] = couplings[bands][panel].diagonal().real
     return levels + hamiltonian.team.sum(changes), residuals
-
-
-def _sorted_out(hamiltonian: Hamiltonian, vectors: Array, bands: slice) -> tuple[Array, Array, Array]:
-    """A Rayleigh-Ritz step, and then `_residuals`. Without a team, one application of H serves both."""
-    if hamiltonian.team.size == 1:
-        sort_out = _sort_out_shared if subspace.is_large(vectors.shape[1], hamiltonian.ranks) else _sort_out_whole
-        if found := sort_out(hamiltonian, vectors, hamiltonian.apply_alone(vectors)):
-            return found
-    levels, sorted_vectors = rayleigh_ritz(hamiltonian, vectors, vectors.shape[1])
-    levels, residuals = _residuals(hamiltonian, levels, sorted_vectors, bands)
-    return levels, sorted_vectors, residuals
-
-
-def _sort_out_whole(hamiltonian: Hamiltonian, vectors: Array, applied: Array) -> tuple[Array, Array, Array] | None:
-    """In place, from `applied` = HΨ, with whole matrices between the bands. None if the vectors have lost rank."""
-    count, ranks = vectors.shape[1], hamiltonian.ranks
-    matrices = ranks.sum(hermitian_gram(vectors, applied)), ranks.sum(hermitian_gram(vectors, vectors))
-    levels, rotation = subspace.lowest_states(*matrices, count, rank_cut(vectors.dtype), ranks)
-    if len(levels) < count:
-        return None
-    rotation, scales = rotation.astype(vectors.dtype), levels.astype(vectors.real.dtype)
-
-    def rotate(rows: slice) -> None:
-        product(vectors[rows].copy(), rotation, vectors[rows])
-        unrotated = applied[rows].copy()
-        np.multiply(vectors[rows], -scales, out=applied[rows])
-        product(unrotated, rotation, applied[rows], add=True)
-
-    for_each_chunk(rotate, len(vectors))
-    return levels, vectors, applied
-
-
-def _sort_out_shared(hamiltonian: Hamiltonian, vectors: Array, applied: Array) -> tuple[Array, Array, Array] | None:
-    """The same, with a share of those matrices on each rank."""
-    count, comm, points = vectors.shape[1], hamiltonian.spread.comm, hamiltonian.spread.length
-    matrix, overlap = (subspace.projected_rows(vectors, [(slice(0, count), each)], comm) for each in (applied, vectors))
-    levels, states = subspace.shared_states(matrix, overlap, count, rank_cut(vectors.dtype), comm)
-    if len(levels) < count:
-        return None
-    for each in vectors, applied:
-        each[...] = subspace.rotated(each, states, Spread(comm, count), points)
-    scales = levels.astype(vectors.real.dtype)
-    for_each_chunk(lambda rows: np.subtract(applied[rows], vectors[rows] * scales, out=applied[rows]), len(vectors))
-    return levels, vectors, applied
 
 
 def _into_corrections(
