@@ -108,21 +108,10 @@ def column_blocks(count: int, width: int) -> list[slice]:
 
 
 def transform_blocks(
-    function: Callable[[Array, slice], Array], vectors: Array, blocks: list[slice] | None = None
+    function: Callable[[Array, slice], Array], vectors: Array, out: Array, blocks: list[slice] | None = None
 ) -> None:
-    """Replace each block of `vectors` by function(block, columns)."""
-
-    def run(block: Array, columns: slice) -> None:
-        set_columns(vectors, columns, function(block, columns))
-
-    map_blocks(run, vectors, blocks)
-
-
-def transformed(function: Callable[[Array, slice], Array], vectors: Array) -> Array:
-    """The same into a new array."""
-    result = aligned_empty(vectors.shape, vectors.dtype)
-    map_blocks(lambda block, columns: set_columns(result, columns, function(block, columns)), vectors)
-    return result
+    """Set each block of `out` to function(that block of `vectors`, columns). The two may be one array."""
+    map_blocks(lambda block, columns: set_columns(out, columns, function(block, columns)), vectors, blocks)
 
 
 @kernel(fastmath=True)
@@ -136,7 +125,7 @@ def _column_dots(first: Array, second: Array) -> Array:
 
 
 @kernel()
-def _block_dots(first: Array, second: Array) -> Array:
+def block_dots(first: Array, second: Array) -> Array:
     """The same for two real blocks of one precision, with a whole row in each vector operation."""
     total, partial = np.zeros(LANES), np.empty((1, LANES), first.dtype)
     for start in range(0, len(first), SUMMED_ROWS):
@@ -147,6 +136,24 @@ def _block_dots(first: Array, second: Array) -> Array:
         for lane in range(LANES):
             total[lane] += partial[0, lane]
     return total
+
+
+@kernel()
+def three_dots(direction: Array, image: Array, correction: Array) -> Array:
+    """`block_dots` of the direction with the other two and with itself, (3, LANES), in one pass over memory."""
+    totals, partial = np.zeros((3, LANES)), np.empty((3, LANES), direction.dtype)
+    for start in range(0, len(direction), SUMMED_ROWS):
+        a = b = c = zeros(direction)
+        for row in range(start, min(start + SUMMED_ROWS, len(direction))):
+            value = load(direction, row)
+            a += value * load(image, row)
+            b += value * load(correction, row)
+            c += value * value
+        for i, sums in enumerate((a, b, c)):
+            store(partial, i, sums)
+            for lane in range(LANES):
+                totals[i, lane] += partial[i, lane]
+    return totals
 
 
 @kernel()
@@ -173,7 +180,7 @@ def column_dots(first: Array, second: Array) -> Array:
     """Re Σ_r conj(first[r, n]) second[r, n] for each column n, summed in float64."""
     left, right = as_real(np.ascontiguousarray(first)), as_real(np.ascontiguousarray(second))
     are_blocks = left.shape[1] == LANES and left.dtype == right.dtype
-    dots = _block_dots(left, right) if are_blocks else _column_dots(left, right)
+    dots = block_dots(left, right) if are_blocks else _column_dots(left, right)
     return dots.reshape(-1, 2).sum(axis=1) if first.dtype.kind == "c" else dots
 
 

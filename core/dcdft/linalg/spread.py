@@ -84,28 +84,23 @@ class Spread:
             comm.trade([(target, packed)], [(source, whole[comm.share(self.length, source)])])
         return bands, whole
 
-    def transform(self, function: BlockFunction, vectors: Array, columns: list[slice] | None = None) -> None:
-        """Replace each block of `vectors` by function(block, its columns), which one rank works out."""
+    def transform(
+        self, function: BlockFunction, vectors: Array, out: Array, columns: list[slice] | None = None
+    ) -> Array:
+        """`blocks.transform_blocks`, with each block worked out by one rank. Returns `out`."""
         if self.is_whole:
-            blocks.transform_blocks(function, vectors, columns)
+            blocks.transform_blocks(function, vectors, out, columns)
         else:
-            self._in_rounds(function, vectors, vectors, columns, free_threads())
-
-    def transformed(self, function: BlockFunction, vectors: Array) -> Array:
-        """The same into a new array."""
-        if self.is_whole:
-            return blocks.transformed(function, vectors)
-        result = blocks.aligned_empty(vectors.shape, vectors.dtype)
-        self._in_rounds(function, vectors, result, None, free_threads())
-        return result
+            self._in_rounds(function, vectors, out, columns, free_threads())
+        return out
 
     def transform_beside(self, function: BlockFunction, vectors: Array, others: Array, first_caller: int = 0) -> None:
-        """`transform`, for a function that calls `project_out` with `others`, however often it likes.
+        """`transform` in place, for a function that calls `project_out` with `others`, however often it likes.
 
         It must not do so for the blocks that lie wholly before the column `first_caller`, as the first rank gives it.
         """
         if self.is_whole:
-            blocks.transform_blocks(function, vectors)
+            blocks.transform_blocks(function, vectors, vectors)
             return
 
         def help_the_rest() -> None:

@@ -5,6 +5,7 @@ from numba import njit
 
 from dcdft.base.arrays import Array
 from dcdft.base.compiling import kernel
+from dcdft.linalg.blocks import block_dots, three_dots
 from dcdft.linalg.lanes import LANES, load, store, times_i, zeros
 
 WIDTH = LANES // 2  # complex bands in a block
@@ -70,16 +71,10 @@ def _as_factors(coefficients: Array, like: Array) -> Array:
     return factors
 
 
-@njit(_nrt=False)
-def _add_dots(first: Array, second: Array, totals: Array, partial: Array) -> None:
-    """totals += Re ⟨first|second⟩, band by band."""
-    for start in range(0, len(first), _SUMMED_ROWS):
-        sums = zeros(first)
-        for row in range(start, min(start + _SUMMED_ROWS, len(first))):
-            sums += load(first, row) * load(second, row)
-        store(partial, 0, sums)
-        for lane in range(LANES):
-            totals[lane // 2] += partial[0, lane]
+@njit(inline="always")
+def _of_band(sums: Array, band: int) -> float:
+    """From a sum for each lane."""
+    return sums[2 * band] + sums[2 * band + 1]
 
 
 @kernel()
@@ -94,25 +89,23 @@ def upper_overlaps(left: Array, right: Array) -> Array:
 
 @kernel()
 def start_descent(vectors: Array, applied: Array, block: int, couplings: Array, residual: Array) -> Array:
-    """residual ← one block of HΨ - Ψ couplings. Returns its squared norms."""
-    stride, squares = applied.shape[1] // LANES, np.zeros(WIDTH)
+    """residual ← one block of HΨ - Ψ couplings. Returns the sum of squares in each lane."""
+    stride = applied.shape[1] // LANES
     for row in range(len(residual)):
         store(residual, row, load(applied, row * stride + block))
     _subtract_product(residual, vectors, _as_factors(couplings, vectors))
-    _add_dots(residual, residual, squares, np.empty((1, LANES), vectors.dtype))
-    return squares
+    return block_dots(residual, residual)
 
 
 @kernel()
 def new_direction(work: Array, potential: Array, shift: float, state: Array, first: bool) -> None:
     """From the residual r and z = (T + shift)⁻¹ r: the conjugate direction d, (T + shift) d, and (T + v) d."""
     residual, search, direction, kinetic, image = work[0], work[1], work[2], work[3], work[4]
-    gains, scratch = np.zeros(WIDTH), np.zeros((1, LANES), work.dtype)
-    _add_dots(residual, search, gains, scratch)
+    gains, scratch = block_dots(residual, search), np.zeros((1, LANES), work.dtype)
     for band in range(WIDTH):
-        share = state[CONTINUES, band] * abs(gains[band]) / (state[GAIN, band] + _TINY)
+        share = state[CONTINUES, band] * abs(_of_band(gains, band)) / (state[GAIN, band] + _TINY)
         scratch[0, 2 * band] = scratch[0, 2 * band + 1] = share
-        state[GAIN, band] = abs(gains[band])
+        state[GAIN, band] = abs(_of_band(gains, band))
     kept = load(scratch, 0)
     for row in range(len(residual)):
         step, shifted = load(search, row), load(residual, row)
@@ -140,18 +133,16 @@ def _line_minimum(state: Array, band: int, curvature: float, overlap: float, squ
 def descend(work: Array, vectors: Array, penalties: Array, state: Array, last: bool) -> None:
     """Step along the direction, whose image under H is complete. The `last` step leaves the residual unfinished."""
     residual, direction, image, correction, applied = work[0], work[2], work[4], work[5], work[6]
-    dots, partial = np.zeros((3, WIDTH)), np.empty((WIDTH, LANES), work.dtype)
+    dots, partial = three_dots(direction, image, correction), np.empty((WIDTH, LANES), work.dtype)
     along_bands = np.zeros((len(penalties), LANES))
     _add_overlaps(vectors, len(penalties) // WIDTH, direction, np.int64(0), along_bands, partial)
-    _add_dots(direction, image, dots[0], partial)
-    _add_dots(direction, correction, dots[1], partial)
-    _add_dots(direction, direction, dots[2], partial)
     for band in range(WIDTH):
         level, real, imaginary = state[LEVEL, band], 2 * band, 2 * band + 1
-        curvature = dots[0, band] - level * dots[2, band]
+        overlap, square = _of_band(dots[1], band), _of_band(dots[2], band)
+        curvature = _of_band(dots[0], band) - level * square
         for other in range(len(penalties)):
             curvature += penalties[other, band] * (along_bands[other, real] ** 2 + along_bands[other, imaginary] ** 2)
-        length, change = _line_minimum(state, band, curvature, dots[1, band], dots[2, band])
+        length, change = _line_minimum(state, band, curvature, overlap, square)
         state[LEVEL, band] += change
         for lane in real, imaginary:
             partial[0, lane], partial[1, lane], partial[2, lane] = length, level, change

@@ -99,7 +99,7 @@ def _one_pass(
         real_work, columns = as_real(work), as_real(np.ascontiguousarray(couplings[:, bands]))
         squares = kernels.start_descent(real_vectors, real_applied, block, columns, real_work[_RESIDUAL])
         # ⟨r|P|r⟩ is at most this. Occupied bands step in any case, or the density would not answer the potential.
-        met = bool((squares / TYPICAL_KINETIC_ENERGY <= squared_targets[bands]).all())
+        met = bool((squares.reshape(WIDTH, 2).sum(axis=1) / TYPICAL_KINETIC_ENERGY <= squared_targets[bands]).all())
         if not met or goal.weights[bands].max() > _EMPTY:
             met = _descent(hamiltonian, real_vectors, work, levels, bands, squared_targets[bands])
         kernels.add_block(as_real(moved), real_vectors, block, real_work[_CORRECTION])

@@ -9,8 +9,8 @@ import numpy as np
 
 from dcdft.base.arrays import Array
 from dcdft.base.compiling import kernel
-from dcdft.linalg.blocks import SUMMED_ROWS, add_scaled, as_real, column_dots, empty_like, per_lane
-from dcdft.linalg.lanes import LANES, load, store, zeros
+from dcdft.linalg.blocks import add_scaled, as_real, column_dots, empty_like, per_lane, three_dots
+from dcdft.linalg.lanes import load, store
 from dcdft.scf.hamiltonian import Hamiltonian
 
 _MOST_STEPS = 6  # after so many, the bands gain more from being sorted out again
@@ -21,24 +21,6 @@ _LONGEST_FREE_STEP = 4.0
 _LONGEST_GUESSED_STEP = 1.2  # a step that overshoots would make a trajectory's prediction unstable
 _FIXED_STEPS_SLACK = 4  # on the targets, as the last step is not measured, and what it leaves is reversible
 _TINY = 1e-60
-
-
-@kernel()
-def _three_dots(direction: Array, image: Array, correction: Array) -> Array:
-    """Of the direction with the other two and with itself, (3, LANES), in one pass over memory."""
-    totals, partial = np.zeros((3, LANES)), np.empty((3, LANES), direction.dtype)
-    for start in range(0, len(direction), SUMMED_ROWS):
-        a = b = c = zeros(direction)
-        for row in range(start, min(start + SUMMED_ROWS, len(direction))):
-            value = load(direction, row)
-            a += value * load(image, row)
-            b += value * load(correction, row)
-            c += value * value
-        for i, sums in enumerate((a, b, c)):
-            store(partial, i, sums)
-            for lane in range(LANES):
-                totals[i, lane] += partial[i, lane]
-    return totals
 
 
 @kernel()
@@ -112,7 +94,7 @@ class Descent:
         """Along the direction d, the energy changes by (t² curvature - 2t slope) / (norm - 2t overlap + t² square)."""
         direction, norms = self._direction, self._norms
         image = self._hamiltonian.step(direction, self._scratch, shift=self._levels)
-        dots = _three_dots(as_real(direction), as_real(image), as_real(self.correction))
+        dots = three_dots(as_real(direction), as_real(image), as_real(self.correction))
         curvatures, overlaps, squares = dots.reshape(3, len(norms), -1).sum(axis=2)
         slopes = self._gains  # the last step left the residual orthogonal to the last direction
         # The minimum is a root of a t² + b t - c.

@@ -57,7 +57,7 @@ class Hamiltonian(Operator):
         return out
 
     def _transform(self, function: Callable[[Array, slice], Array], vectors: Array, blocks: list[slice]) -> None:
-        self.spread.transform(function, vectors, blocks)
+        self.spread.transform(function, vectors, vectors, blocks)
 
     def apply_alone(self, vectors: Array, shifts: Array | None = None) -> Array:
         """Hψ, or (H - shift) ψ with a shift for each band."""
@@ -67,11 +67,11 @@ class Hamiltonian(Operator):
         def times(block: Array, columns: slice) -> Array:
             return self.step(block, empty_like(block), shift=padded[columns.start :][: self.width])
 
-        return self.spread.transformed(times, vectors)
+        return self.spread.transform(times, vectors, empty_like(vectors))
 
     def precondition(self, residuals: Array) -> Array:
-        preconditioner = self.kinetic.preconditioner
-        return self.spread.transformed(lambda block, _: preconditioner(block, empty_like(block)), residuals)
+        preconditioner, out = self.kinetic.preconditioner, empty_like(residuals)
+        return self.spread.transform(lambda block, _: preconditioner(block, empty_like(block)), residuals, out)
 
     def upper_bound(self) -> float:
         """One Lanczos estimate per geometry, plus the potential's rise since."""

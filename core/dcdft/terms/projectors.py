@@ -115,7 +115,7 @@ class Projectors:
             self.expand(coefficients[:, columns], block)
             return block
 
-        transform_blocks(add, vectors)
+        transform_blocks(add, vectors, vectors)
         return vectors
 
     def sphere(self, site: Site) -> Sphere:
