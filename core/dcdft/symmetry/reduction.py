@@ -62,7 +62,7 @@ def check_mesh_symmetry(structure: Structure, channels: list[Channel]) -> None:
     kept = (_images(find_operations(structure).cosets(), channels) >= 0).all(axis=1)
     if not kept.all():
         message = (
-            f"The mesh of k-points keeps only {kept.sum()} of the crystal's {len(kept)} symmetry operations, so the "
+            f"The mesh of k-points keeps only {kept.sum()} of the crystal's {kept.size} symmetry operations, so the "
             "forces and the stress can distort it. Leave out dft.kpoint_shift, and give axes that are alike the same "
             "count in dft.kpoints."
         )
