@@ -7,7 +7,7 @@ from dcdft.api import plan_for
 from dcdft.base.parallel.communicator import SERIAL
 from dcdft.base.units import BOHR
 from dcdft.drivers.engine import make_terms
-from dcdft.methods.fragments.solver import FragmentSolver
+from dcdft.methods.conventional.solver import ConventionalSolver
 from dcdft.scf.bands import atomic_orbitals
 from dcdft.terms import registry
 from dcdft.terms.exchange_correlation import ExchangeCorrelation
@@ -63,7 +63,7 @@ class FixedOrbitals:
         """Leaves the solver with its Hamiltonians set up, the terms and their state."""
         plan = self.plan.in_cell(cell)
         self.terms = make_terms(plan, positions)
-        self.solver = FragmentSolver(plan, self.terms.ions, SERIAL)
+        self.solver = ConventionalSolver(plan, self.terms.ions, SERIAL)
         on_grid, fixed = np.zeros((plan.spins, *plan.grid.shape)), 0.0
         for fragment, vectors in zip(self.solver.fragments, orbitals, strict=True):
             fragment.bands.vectors, fragment.bands.occupations = vectors, np.array([1, 0.9, 0.5, 0.1])

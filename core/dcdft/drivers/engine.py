@@ -21,6 +21,7 @@ from dcdft.grids.poisson import PoissonSolver, coulomb_solver
 from dcdft.grids.refinement import Refinement
 from dcdft.io.checkpoint import Saved
 from dcdft.io.fields import field_pieces
+from dcdft.methods.conventional.solver import ConventionalSolver
 from dcdft.methods.error_estimate import DivisionError, estimate_error
 from dcdft.methods.fragments.solver import FragmentSolver
 from dcdft.methods.orbital_free.ground_state import OrbitalFree
@@ -71,7 +72,7 @@ def saved_density(saved: Saved, grid: Grid) -> Density:
 def make_solver(plan: Plan, ions: Ions, comm: Communicator) -> DensitySolver:
     """For a Kohn-Sham plan."""
     if plan.method != "recombined":
-        return FragmentSolver(plan, ions, comm)
+        return (ConventionalSolver if len(plan.partition) == 1 else FragmentSolver)(plan, ions, comm)
     return (TiledSolver if len(plan.tiling) > 1 else WholeSolver)(plan, ions, comm)
 
 

@@ -10,6 +10,7 @@ from dcdft.base.units import BOHR, HARTREE
 from dcdft.drivers.engine import Engine
 from dcdft.errors import InputError
 from dcdft.grids.grid import Box
+from dcdft.methods.conventional.solver import ConventionalSolver
 from dcdft.methods.domain_matrix import DomainMatrix
 from dcdft.methods.fragments.solver import FragmentSolver
 from dcdft.methods.grid_orbitals import GridOrbitals
@@ -79,17 +80,17 @@ def extended_states(engine: Engine) -> list[States]:
             return [_recombined(solver, part, high) for part in solver.parts]
         if isinstance(solver, TiledSolver):
             return [_from_tiles(solver, part, fermi, low, high) for part in solver.parts]
-        assert isinstance(solver, FragmentSolver)
-        if len(engine.plan.partition) == 1:
+        if isinstance(solver, ConventionalSolver):
             solver.unfold(engine.last.state.potential)
             return [_conventional(solver, number, high) for number in range(len(engine.plan.channels))]
+        assert isinstance(solver, FragmentSolver)
         return [_from_fragments(solver, number, fermi, low, high) for number in range(len(engine.plan.channels))]
 
 
 def irreducible_states(engine: Engine) -> tuple[list[States], Operations]:
     """`extended_states`, without the channels that follow from the others by the operations. On one rank only."""
     solver, plan = engine.solver, engine.plan
-    if not (isinstance(solver, FragmentSolver) and plan.seeks_symmetry):
+    if not (isinstance(solver, ConventionalSolver) and plan.seeks_symmetry):
         return extended_states(engine), Operations.identity(plan.grid.cell, len(plan.system))
     assert engine.last is not None and engine.comm.size == 1
     high = _wanted_range(plan, engine.last.solution.fermi_level)[1]
@@ -104,7 +105,7 @@ def _wanted_range(plan: Plan, fermi: float) -> Array:
     return np.array(settings.window or (-np.inf, settings.energy_cut / 2)) / HARTREE + fermi
 
 
-def _conventional(solver: FragmentSolver, number: int, high: float) -> States:
+def _conventional(solver: ConventionalSolver, number: int, high: float) -> States:
     fragment, grid = solver.fragments[number], solver.plan.grid
     count = top_up(solver, fragment, high, None) + 1  # and the next one, so that there is a gap to report
     orbitals = GridOrbitals.by_rows(grid.shape, fragment.bands.vectors[:, :count], fragment.bands.hamiltonian.spread)

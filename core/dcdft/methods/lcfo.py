@@ -11,6 +11,7 @@ from dcdft.errors import ConvergenceError
 from dcdft.linalg.block_matrix import Halves
 from dcdft.linalg.dense import adjoint, gram
 from dcdft.methods.fragments.fragment import Fragment
+from dcdft.methods.fragments.orbital_solver import OrbitalSolver
 from dcdft.methods.fragments.solver import FragmentSolver
 from dcdft.methods.ownership import Halo
 from dcdft.plan.partition import Domain, Partition
@@ -28,7 +29,7 @@ def with_spare_bands(count: int) -> int:
     return count + max(3, count // 12)
 
 
-def top_up(solver: FragmentSolver, fragment: Fragment, highest: float, count: int | None) -> int:
+def top_up(solver: OrbitalSolver, fragment: Fragment, highest: float, count: int | None) -> int:
     """Converge a fragment's orbitals up to a level, or its lowest `count`, adding bands as needed. Returns how many."""
     bands, plan = fragment.bands, solver.plan
 

@@ -1,1 +1,1 @@
-"""Conventional, plain and lean DFT, in which each domain has orbitals of its own on the grid."""
+"""Orbitals of a domain's own on the grid, and plain and lean DC, which join their densities."""

@@ -29,6 +29,7 @@ class Fragment:
     domain: Domain
     channel: Channel
     bands: Bands
+    is_whole: bool  # whether the domain is the whole system, so that p_α = 1
     exchange_energy: float = 0.0  # under the domain's weight
 
     @classmethod
@@ -37,11 +38,11 @@ class Fragment:
     ) -> "Fragment":
         """The ranks of `team` share the work on its bands. Of an undivided system, they share the memory too."""
         domain, channel = plan.partition.domains[index], plan.channels[number]
-        dtype, by_rows = plan.dtype_at(channel.kpoint), len(plan.partition) == 1
-        hamiltonian = Hamiltonian(domain.box, ions, channel.kpoint, dtype, team, by_rows)
+        dtype, is_whole = plan.dtype_at(channel.kpoint), len(plan.partition) == 1
+        hamiltonian = Hamiltonian(domain.box, ions, channel.kpoint, dtype, team, by_rows=is_whole)
         occupied = plan.occupied_bands(index, channel.spin)
         bands = Bands(hamiltonian, count or plan.starting_bands(index), occupied, plan.eigensolver)
-        return cls(index, number, domain, channel, bands)
+        return cls(index, number, domain, channel, bands, is_whole)
 
     @property
     def filled(self) -> Array:
@@ -51,6 +52,11 @@ class Fragment:
     def weighted(self, vectors: Array) -> Array:
         """p_α ψ, (points, bands)."""
         return vectors * self.domain.weight.astype(real_type(vectors.dtype)).reshape(-1, 1)
+
+    def shares(self) -> Array:
+        """⟨ψ|p_α|ψ⟩ of each band."""
+        vectors = self.bands.vectors
+        return np.ones(vectors.shape[1]) if self.is_whole else column_dots(self.weighted(vectors), vectors)
 
     def density(self) -> Array:
         hamiltonian, vectors = self.bands.hamiltonian, self.bands.vectors
@@ -65,8 +71,8 @@ class Fragment:
         bands, vectors = self.bands.hamiltonian.spread.by_bands(self.bands.vectors)
         return vectors, self.filled[bands]
 
-    def pieces(self, whole: bool) -> list[Piece]:
-        """Its part Σ f (|pψ⟩⟨ψ| + |ψ⟩⟨pψ|)/2 of the density matrix, with p = 1 if it is the `whole` system.
+    def pieces(self) -> list[Piece]:
+        """Its part Σ f (|pψ⟩⟨ψ| + |ψ⟩⟨pψ|)/2 of the density matrix.
 
         The forces that follow are Eq. 23 of Shimojo et al. (2008).
         """
@@ -81,15 +87,18 @@ class Fragment:
             partners = np.hstack([part for part in team.gather_all(mine) if part is not None])
             return Piece(projectors, self.channel.spin, left, share * partners, team)
 
-        if whole:
+        if self.is_whole:
             return [piece(vectors, vectors, 1.0)]
         weighted = self.weighted(vectors)
         return [piece(weighted, vectors, 0.5), piece(vectors, weighted, 0.5)]
 
-    def kinetic_virial(self, whole: bool) -> Array:
+    def kinetic_virial(self) -> Array:
         """This rank's part of -∂/∂ε Σ f ⟨pψ|T|ψ⟩."""
         hamiltonian, (vectors, filled) = self.bands.hamiltonian, self._whole_orbitals()
-        grid, team, weighted = hamiltonian.box.grid, hamiltonian.team, vectors if whole else self.weighted(vectors)
+        grid, team = hamiltonian.box.grid, hamiltonian.team
+        if self.is_whole and hamiltonian.ranks.size == 1 and self.channel.kpoint.any():  # the faster way for those
+            return hamiltonian.kinetic.virial(vectors, filled)
+        weighted = vectors if self.is_whole else self.weighted(vectors)
         my_blocks = column_blocks(vectors.shape[1], hamiltonian.width)[team.rank :: team.size]
 
         def expectation(term: Separable) -> float:

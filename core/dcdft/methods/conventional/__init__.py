@@ -1,0 +1,1 @@
+"""Conventional DFT, with the orbitals of the undivided system on the grid."""

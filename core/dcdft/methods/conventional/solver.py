@@ -1,0 +1,138 @@
+"""Conventional DFT: one fragment, as large as the system, for each spin and k-point."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from dcdft.base.arrays import Array
+from dcdft.base.parallel.communicator import Communicator
+from dcdft.base.parallel.threads import parallel_map
+from dcdft.linalg.alignment import REVERSIBLE_FROM
+from dcdft.linalg.spread import respread
+from dcdft.methods.conventional.starting import start_in_turn
+from dcdft.methods.fragments.fragment import Fragment
+from dcdft.methods.fragments.orbital_solver import OrbitalSolver
+from dcdft.methods.ownership import ChannelOwnership
+from dcdft.model.forces import Forces
+from dcdft.plan.choices import Plan
+from dcdft.plan.eigensolver_choice import STEP_WITH_WIDE_GAP, STEP_WITHOUT_WIDE_GAP
+from dcdft.scf.correction import well_separated
+from dcdft.symmetry.fields import FieldAverage
+from dcdft.symmetry.reduction import Reduction
+from dcdft.symmetry.site_matrices import SiteAverage
+from dcdft.terms.ions import Ions
+from dcdft.terms.projectors import forces_of
+from dcdft.terms.term import Potential
+
+# The eigensolver's steps in each iteration of a time step, where there is a wide gap. In the first, the potential is
+# not yet worth more than one. Should the SCF need still more iterations, they solve to a tolerance again.
+_FIXED_STEPS = 1, 2, 2
+_UNFOLDED_TOLERANCE = 1e-3  # of the orbitals that symmetry had spared; whoever needs them goes on from there
+
+
+class ConventionalSolver(OrbitalSolver):
+    """Solves only the channels that its `reduction` leaves.
+
+    A rank holds only its share of them, and of those only its share of the grid points. `unfold` gives every rank its
+    points of all channels.
+    """
+
+    def __init__(self, plan: Plan, ions: Ions, comm: Communicator) -> None:
+        super().__init__(plan, ions, comm)
+        unmoved = np.array_equal(ions.positions, plan.system.positions - plan.origin)
+        self._lay_out(plan.reduction if unmoved else plan.reduction_for(ions.grid, ions.positions))
+
+    def _lay_out(self, reduction: Reduction, one_team: bool = False) -> None:
+        """Set up this rank's fragments. Those that it already has keep their orbitals."""
+        plan, ions, operations = self.plan, self.ions, reduction.operations
+        channels = ChannelOwnership(list(reduction.solved), self.comm, one_team)
+        kept = {fragment.number: fragment for fragment in self.fragments if channels.team is self._team}
+        self.reduction, self._team = reduction, channels.team
+
+        def fragment_for(number: int) -> Fragment:
+            fragment = kept.get(number) or Fragment.start(plan, ions, 0, number, self._team)
+            fragment.channel = reduction.solved[number]
+            return fragment
+
+        self._hold(parallel_map(fragment_for, channels.mine))
+        symmetric = len(operations) > 1
+        # Only a team's leader holds fields, and it holds them whole.
+        self._field_average = FieldAverage(operations, ions.grid, plan.spins) if symmetric and self._owned else None
+        self._site_average = SiteAverage(operations, ions.sites) if symmetric else None
+
+    def _average_field(self, values: Array) -> Array:
+        return self._field_average(values) if self._field_average else values
+
+    def _average_sites(self, values: Array) -> Array:
+        return self._site_average(values) if self._site_average else values
+
+    def unfold(self, potential: Potential) -> None:
+        """Give every rank its rows of all the plan's channels, solving in `potential` for those that it lacks."""
+        if not self.comm.total(len(self.fragments) < len(self.plan.channels)):
+            return
+        sources, (levels, occupations) = self.reduction.sources, self.states()
+        held = {f.number: [(f.bands.hamiltonian.spread.rows, f.bands.vectors)] for f in self.fragments}
+        in_region = self.comm.broadcast(self._average_field(self._region.fetch(potential.on_grid)))
+        structure = self.plan.structure(self.ions.grid, self.ions.positions)
+        self._lay_out(Reduction.unreduced(structure, self.plan.channels), one_team=True)
+        for fragment, source in zip(self.fragments, sources.tolist(), strict=True):
+            bands, spin = fragment.bands, fragment.channel.spin
+            bands.hamiltonian.set_potential(in_region[spin], potential.on_sites[spin])
+            bands.levels, bands.occupations = levels[fragment.number], occupations[fragment.number]
+            if source == fragment.number:
+                bands.vectors = respread(held.pop(source, []), bands.hamiltonian.spread)
+        lacking = [fragment for fragment in self.fragments if not fragment.bands.vectors.size]
+        self._improve_each(lambda fragment: fragment.bands.improve(self.ions, _UNFOLDED_TOLERANCE), lacking)
+
+    def move(self, ions: Ions) -> None:
+        super().move(ions)
+        if self.plan.seeks_symmetry:  # which may have fallen or risen
+            self._lay_out(self.plan.reduction_for(ions.grid, ions.positions))
+
+    def _improve_each(self, improve: Callable[[Fragment], bool], fragments: list[Fragment]) -> list[bool]:
+        if len(fragments) > self.plan.spins and not all(f.bands.vectors.size for f in fragments):
+            return start_in_turn(fragments, self.ions, improve, threaded=self._team.size == 1)
+        return self.each(improve, fragments)
+
+    def remember(self, steps: int) -> None:
+        if self.plan.dynamics:
+            self._choose_eigensolver()
+            needed = self.comm.largest(max(fragment.bands.needed() for fragment in self.fragments))
+            count = max(self.plan.settings.dft.bands or 0, int(needed))
+            for fragment in self.fragments:
+                fragment.bands.shed(count)
+        super().remember(steps)
+
+    def predict(self, weights: list[float]) -> None:
+        super().predict(weights)
+        steps_suffice = self.plan.dynamics and self._choose_eigensolver()
+        self._fixed_steps = list(_FIXED_STEPS) if steps_suffice and len(weights) >= REVERSIBLE_FROM else []
+
+    def _choose_eigensolver(self) -> bool:
+        """For the next time step, by the last one's gap. Returns whether a fixed number of its steps will do."""
+        density = self.plan.electrons / self.ions.grid.volume
+        separated = all(well_separated(f.bands.levels, f.bands.occupations, density) for f in self.fragments)
+        wide_gap = not self.comm.total(not separated)
+        bands = int(self.comm.largest(max(len(fragment.bands.levels) for fragment in self.fragments)))
+        name = self.plan.eigensolver_for(STEP_WITH_WIDE_GAP if wide_gap else STEP_WITHOUT_WIDE_GAP, bands)
+        for fragment in self.fragments:
+            fragment.bands.eigensolver = name
+        # Exact exchange is built from finished orbitals.
+        return wide_gap and name == "cg" and not self.plan.functional.is_hybrid
+
+    def forces(self, virial: bool) -> Forces:
+        total = Forces.zeros(len(self.ions.positions))
+        if pieces := self.map_pieces(lambda piece: piece):
+            total.add_on(*forces_of(pieces, virial))
+        if virial:
+            total.virial += self.kinetic_virial()
+        return total.summed(self.comm)
+
+    def symmetrised(self, forces: Forces) -> Forces:
+        return self.reduction.operations.average_forces(forces)
+
+    def states(self, thorough: bool = True) -> tuple[list[Array], list[Array]]:
+        mine = {fragment.number: (fragment.bands.levels, fragment.bands.occupations) for fragment in self._owned}
+        solved = {number: state for part in self.comm.gather_all(mine) for number, state in part.items()}
+        unfolded = [solved[source] for source in self.reduction.sources.tolist()]
+        return [levels for levels, _ in unfolded], [occupations for _, occupations in unfolded]
