@@ -96,7 +96,7 @@ def _discretisation(plan: Plan) -> list[Any]:
     grid = plan.grid.shape, plan.grid.order, plan.filter_spacing, plan.xc_shape, plan.xc_points
     kpoints = [(channel.kpoint.tolist(), channel.weight) for channel in plan.channels]
     boxes = [domain.box.grid.shape for domain in plan.partition.domains]
-    return [grid, kpoints, plan.method, plan.partition.counts, boxes, plan.tiles]
+    return [grid, kpoints, plan.method, plan.partition.counts, boxes, plan.solver, plan.tiles]
 
 
 class Calculator(ElectronicStates, ase_calculator.Calculator):
@@ -251,6 +251,6 @@ class Calculator(ElectronicStates, ase_calculator.Calculator):
             raise ase_calculator.PropertyNotPresent("Nothing has been calculated yet.")
         if with_levels and self.result.eigenvalues is None and self._surface:
             engine = self._surface.engine
-            with in_lockstep(engine.comm if len(engine.plan.tiling) > 1 else SERIAL):  # only tiles have work left
+            with in_lockstep(engine.comm if engine.plan.solver == "tiles" else SERIAL):  # only tiles have work left
                 self.result = engine.with_levels(self.result)
         return self.result

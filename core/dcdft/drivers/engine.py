@@ -24,8 +24,7 @@ from dcdft.io.fields import field_pieces
 from dcdft.methods.error_estimate import DivisionError, estimate_error
 from dcdft.methods.fragments.solver import FragmentSolver
 from dcdft.methods.orbital_free.ground_state import OrbitalFree
-from dcdft.methods.recombined.solver import WholeSolver
-from dcdft.methods.recombined.tiles.solver import TiledSolver
+from dcdft.methods.recombined.solver import RecombinedSolver
 from dcdft.model.forces import Forces
 from dcdft.plan.choices import Plan
 from dcdft.plan.open_shells import check_closed_shells
@@ -72,7 +71,7 @@ def make_solver(plan: Plan, ions: Ions, comm: Communicator) -> DensitySolver:
     """For a Kohn-Sham plan."""
     if plan.method != "recombined":
         return FragmentSolver(plan, ions, comm)
-    return (TiledSolver if len(plan.tiling) > 1 else WholeSolver)(plan, ions, comm)
+    return RecombinedSolver(plan, ions, comm)
 
 
 class Engine:
@@ -215,7 +214,7 @@ class Engine:
 
     def with_levels(self, result: Result, thorough: bool = True) -> Result:
         spins = self.plan.spins
-        with self.timer("levels") if thorough and len(self.plan.tiling) > 1 else nullcontext():
+        with self.timer("levels") if thorough and self.plan.solver == "tiles" else nullcontext():
             states = self.solver.states(thorough)
 
         def by_spin(rows: list[Array], unit: float) -> Array:

@@ -1,9 +1,6 @@
 """Eigenstates of the whole system, from a finished run of any method."""
 
 from dataclasses import dataclass
-from functools import partial
-
-import numpy as np
 
 from dcdft.base.arrays import Array
 from dcdft.base.units import BOHR, HARTREE
@@ -13,33 +10,17 @@ from dcdft.grids.grid import Box
 from dcdft.methods.domain_matrix import DomainMatrix
 from dcdft.methods.fragments.solver import FragmentSolver
 from dcdft.methods.grid_orbitals import GridOrbitals
-from dcdft.methods.lcfo import build_lcfo, top_up, with_spare_bands
+from dcdft.methods.lcfo import build_lcfo, top_up
+from dcdft.methods.level_range import LevelRange
 from dcdft.methods.ownership import Halo
-from dcdft.methods.recombined.basis.enrichment import Resize
 from dcdft.methods.recombined.basis.functions import Basis, Coefficients
-from dcdft.methods.recombined.solver import WholeSolver
-from dcdft.methods.recombined.states import BasisStates
-from dcdft.methods.recombined.tiles.solve import TiledChannel
-from dcdft.methods.recombined.tiles.solver import TiledSolver
-from dcdft.methods.recombined.whole.solve import WholeChannel
+from dcdft.methods.recombined.channel import RecombinedChannel
+from dcdft.methods.recombined.solver import RecombinedSolver
 from dcdft.model.occupations import Channel
 from dcdft.plan.choices import Plan
 from dcdft.symmetry.operations import Operations
 
-_MOST_ENRICHMENTS = 12
-_DENSE_UP_TO = 10_000  # basis functions
-_DEFAULT_WINDOW = 1.5 / HARTREE  # to each side of the Fermi level, for the iterative solver
-_WINDOW_TOLERANCE = 1e-4  # residual norm of that solver's states
 _FEWEST_ORBITALS = 0.9  # in lcfo.orbitals, as a share of a domain's estimated occupied ones
-
-# Enriching a recombined basis for the empty states.
-_GROWTH, _EXTRA_BANDS = 1.25, 4  # bands that are too few grow to this multiple of those needed, and so many more
-_BASIS_TOLERANCE = 1e-3  # residual norm of the states within the basis
-_SETTLED_PER_STATE = 0.2  # of the allowance: a last step that gains less ends the enrichment
-_SETTLED_PER_ELECTRON = 0.1  # the same for tiles
-
-# Fragment functions that the cut left without an energy pile up at the shift. Stay this far below them, in hartree.
-_WINDOW_CLEARANCE, _DENSE_CLEARANCE = 2e-3, 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,17 +54,15 @@ def extended_states(engine: Engine) -> list[States]:
     """One entry per channel, after the engine's SCF. Collective."""
     assert engine.last is not None, "iterate first"
     solver, fermi = engine.solver, engine.last.solution.fermi_level
-    low, high = _wanted_range(engine.plan, fermi)
+    wanted = LevelRange(engine.plan, fermi)
     with engine.timer("extended states"):
-        if isinstance(solver, WholeSolver):
-            return [_recombined(solver, part, high) for part in solver.parts]
-        if isinstance(solver, TiledSolver):
-            return [_from_tiles(solver, part, fermi, low, high) for part in solver.parts]
+        if isinstance(solver, RecombinedSolver):
+            return [_recombined(solver, part, fermi) for part in solver.parts]
         assert isinstance(solver, FragmentSolver)
         if len(engine.plan.partition) == 1:
             solver.unfold(engine.last.state.potential)
-            return [_conventional(solver, number, high) for number in range(len(engine.plan.channels))]
-        return [_from_fragments(solver, number, fermi, low, high) for number in range(len(engine.plan.channels))]
+            return [_conventional(solver, number, wanted.high) for number in range(len(engine.plan.channels))]
+        return [_from_fragments(solver, number, wanted) for number in range(len(engine.plan.channels))]
 
 
 def irreducible_states(engine: Engine) -> tuple[list[States], Operations]:
@@ -92,16 +71,11 @@ def irreducible_states(engine: Engine) -> tuple[list[States], Operations]:
     if not (isinstance(solver, FragmentSolver) and plan.seeks_symmetry):
         return extended_states(engine), Operations.identity(plan.grid.cell, len(plan.system))
     assert engine.last is not None and engine.comm.size == 1
-    high = _wanted_range(plan, engine.last.solution.fermi_level)[1]
+    high = LevelRange(plan, engine.last.solution.fermi_level).high
     with engine.timer("extended states"):
         return [
             _conventional(solver, number, high) for number in range(len(solver.fragments))
         ], solver.reduction.operations
-
-
-def _wanted_range(plan: Plan, fermi: float) -> Array:
-    settings = plan.settings.lcfo
-    return np.array(settings.window or (-np.inf, settings.energy_cut / 2)) / HARTREE + fermi
 
 
 def _conventional(solver: FragmentSolver, number: int, high: float) -> States:
@@ -124,77 +98,21 @@ def _unfolded(basis: Basis, rows: Coefficients, count: int) -> GridOrbitals:
     return GridOrbitals.by_cores(folding.partition, ownership, count, basis.dtype, on_core)
 
 
-def _recombined(solver: WholeSolver, part: WholeChannel, high: float) -> States:
-    """The SCF's basis serves the occupied states. Enrich it for the empty ones too."""
-    states = part.states
-    for _ in range(_MOST_ENRICHMENTS):
-        count = _count_through(high, states.levels)
-        too_few = with_spare_bands(count) > len(states.levels)
-        grew = too_few and part.grow(int(_GROWTH * count) + _EXTRA_BANDS)
-        weights = _below(high, states)
-        gains = part.enrich(solver.allowance, Resize.GROW, partial(_below, high))
-        part.solve(solver.ions, _BASIS_TOLERANCE, np.pad(weights, (0, len(states.occupations) - len(weights))))
-        if not grew and not gains.added and gains.step < _SETTLED_PER_STATE * solver.allowance * count:
-            break
-    levels = states.levels[: _count_through(high, states.levels)]
-    return States(part.channel, levels, True, part.basis.size, _unfolded(part.basis, states.rows, len(levels)))
+def _recombined(solver: RecombinedSolver, part: RecombinedChannel, fermi_level: float) -> States:
+    found = solver.basis_solve.eigenstates(part, solver.ions, solver.allowance, fermi_level)
+    orbitals = _unfolded(part.basis, found.rows, len(found.levels))
+    return States(part.channel, found.levels, found.complete, part.basis.size, orbitals)
 
 
-def _count_through(high: float, levels: Array) -> int:
-    """The levels below `high` and the next one, so that there is a gap to report."""
-    return int((levels < high).sum()) + 1
-
-
-def _below(high: float, states: BasisStates) -> Array:
-    """Weights for the enrichment: 1 for the wanted states and 4% more, and 0 for the rest."""
-    count = _count_through(high, states.levels)
-    return 1.0 * (np.arange(len(states.levels)) < count + count // 25)
-
-
-def _from_tiles(solver: TiledSolver, part: TiledChannel, fermi: float, low: float, high: float) -> States:
-    """Enrich the basis for the empty states tile by tile, then solve it whole."""
-    window = _window(solver.plan, fermi, low, high)
-    part.highest = window[1] if _window_only(solver.plan, part.basis.size) else high
-    for _ in range(_MOST_ENRICHMENTS):
-        part.solve_unfilled(solver.ions)
-        gains = part.enrich(solver.allowance, Resize.GROW, partial(_below, part.highest))
-        if not gains.added and gains.step < _SETTLED_PER_ELECTRON * solver.allowance * solver.plan.electrons:
-            break
-    levels, rows, complete = _solve(solver.plan, solver.whole_matrix(part), None, window, high)
-    return States(part.channel, levels, complete, part.basis.size, _unfolded(part.basis, rows, len(levels)))
-
-
-def _from_fragments(solver: FragmentSolver, number: int, fermi: float, low: float, high: float) -> States:
+def _from_fragments(solver: FragmentSolver, number: int, wanted: LevelRange) -> States:
     plan, settings = solver.plan, solver.plan.settings.lcfo
     reach = plan.partition.buffer if settings.reach is None else settings.reach / BOHR
-    highest_kept = fermi + settings.energy_cut / HARTREE
+    highest_kept = wanted.fermi_level + settings.energy_cut / HARTREE
     basis = build_lcfo(solver, number, highest_kept, settings.orbitals, settings.overlap_cut, reach)
-    # The matrix measures its levels from the shift.
-    first, last = (edge - basis.shift for edge in _window(plan, fermi, low, high))
-    window = first, min(last, -_WINDOW_CLEARANCE)
-    highest = min(high - basis.shift, -_DENSE_CLEARANCE)
     channel, functions = plan.channels[number], basis.functions
     matrix = DomainMatrix(basis.halves, solver.ownership, dtype := plan.dtype_at(channel.kpoint))
-    levels, rows, complete = _solve(plan, matrix, basis.bottom, window, highest)
+    levels, rows, complete = wanted.solve(matrix, basis.shift, basis.bottom)
     orbitals = GridOrbitals.by_cores(
         plan.partition, solver.ownership, len(levels), dtype, lambda i, _, states: functions[i] @ rows[i][:, states]
     )
-    return States(channel, levels + basis.shift, complete, matrix.size, orbitals)
-
-
-def _window_only(plan: Plan, size: int) -> bool:
-    solver = plan.settings.lcfo.solver
-    return solver == "iterative" or (solver == "auto" and size > _DENSE_UP_TO)
-
-
-def _window(plan: Plan, fermi: float, low: float, high: float) -> tuple[float, float]:
-    return (low, high) if plan.settings.lcfo.window else (fermi - _DEFAULT_WINDOW, min(high, fermi + _DEFAULT_WINDOW))
-
-
-def _solve(
-    plan: Plan, matrix: DomainMatrix, bottom: float | None, window: tuple[float, float], high: float
-) -> tuple[Array, Coefficients, bool]:
-    """The states up to `high` and one more, or those in the window. And whether it was the first."""
-    if _window_only(plan, matrix.size):
-        return *matrix.states_in(window, bottom, _WINDOW_TOLERANCE), False
-    return *matrix.states_through(high), True
+    return States(channel, levels, complete, matrix.size, orbitals)

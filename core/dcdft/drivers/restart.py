@@ -57,6 +57,7 @@ def plan_record(plan: Plan) -> Tree:
             "counts": np.array(partition.counts),
             "buffer": partition.buffer,
             "primary_buffer": partition.primary_buffer,
+            "solver": plan.solver,
             "tiles": np.array(plan.tiles),
             "tile_buffer": plan.tile_buffer,
             "xc": plan.functional.name,
@@ -106,6 +107,7 @@ def saved_plan(record: Mapping[str, Any], settings: Settings | None = None) -> P
         counts=tuple(choices["counts"].tolist()),
         buffer=choices["buffer"],
         primary_buffer=choices["primary_buffer"],
+        solver=choices.get("solver", "tiles" if np.prod(choices.get("tiles", 1)) > 1 else "whole"),
         tiles=tuple(choices["tiles"].tolist()) if "tiles" in choices else (1, 1, 1),  # format 1 has none
         tile_buffer=choices.get("tile_buffer", 0.0),
         # A checkpoint that does not say was begun when the default could only be LDA or PBE.

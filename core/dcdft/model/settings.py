@@ -310,6 +310,11 @@ class DomainSettings(Section):
         "but uses a value given here as it is.",
         "eV",
     )
+    solver: Annotated[Literal["auto", "whole", "tiles"], AnyCase] = option(
+        "auto",
+        "How the basis of the recombined method is solved: for the eigenstates of the `whole` system, or in `tiles`. "
+        "By default a model of run time and memory chooses. Naming `tiles` also asks for the system to be divided.",
+    )
     tiles: Counts | None = option(
         None,
         "The number of tiles along each cell vector, for the recombined method. A tile is a group of domains that is "
@@ -323,6 +328,10 @@ class DomainSettings(Section):
         "be at least 3 Å.",
         "Å",
     )
+
+    @property
+    def asks_to_divide(self) -> bool:
+        return self.method is not None or self.solver not in ("auto", "whole")
 
 
 class ScfSettings(Section):

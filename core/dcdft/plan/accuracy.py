@@ -41,6 +41,7 @@ class Accuracy:
     basis_error: float  # per atom: the energy that a recombined basis aims to miss at most
     tile_buffer: float
     dc_error: float  # per atom: the energy error that dividing space may add
+    dc_force_error: float  # and the root mean square that it may add to the forces' components
     # These two are set by `accuracy_for`.
     grid_virial: float = np.inf  # per atom: the allowed stress times the volume
     promoted: float = _PROMOTED  # what bonds put into an atom's first empty shell
@@ -149,6 +150,7 @@ ACCURACIES = {
         basis_error=25 * _MEV,
         tile_buffer=12.0 * _BOHR,
         dc_error=50 * _MEV,
+        dc_force_error=80 * _MEV_PER_ANGSTROM,
     ),
     "normal": Accuracy(
         grid_energy=15 * _MEV,
@@ -162,6 +164,7 @@ ACCURACIES = {
         basis_error=6 * _MEV,
         tile_buffer=18.0 * _BOHR,
         dc_error=15 * _MEV,
+        dc_force_error=20 * _MEV_PER_ANGSTROM,
     ),
     "high": Accuracy(
         grid_energy=3 * _MEV,
@@ -175,5 +178,6 @@ ACCURACIES = {
         basis_error=3 * _MEV,
         tile_buffer=24.0 * _BOHR,
         dc_error=10 * _MEV,
+        dc_force_error=15 * _MEV_PER_ANGSTROM,
     ),
 }

@@ -16,7 +16,7 @@ from dcdft.model.system import System
 from dcdft.plan.accuracy import ACCURACIES, accuracy_for, filter_spacing
 from dcdft.plan.choices import Plan
 from dcdft.plan.crystal_grid import check_repeats, lattice_repeats, point_count
-from dcdft.plan.division import automatic_counts, buffers_for, cost_model, tile_counts
+from dcdft.plan.division import automatic_counts, buffers_for, cost_model, solver_and_tiles
 from dcdft.plan.kpoints import channels_for
 from dcdft.plan.memory import estimate_memory
 from dcdft.plan.open_shells import check_unpaired_electron
@@ -51,6 +51,7 @@ class Resolved:
     counts: Shape
     buffer: float
     primary_buffer: float
+    solver: str
     tiles: Shape
     tile_buffer: float
     xc: str
@@ -89,6 +90,7 @@ def make_plan(
         filter_spacing=chosen.filter_spacing,
         xc_shape=chosen.xc_shape,
         xc_points=chosen.xc_points,
+        solver=chosen.solver,
         tiles=chosen.tiles,
         tile_buffer=chosen.tile_buffer,
         dynamics=dynamics,
@@ -158,7 +160,7 @@ def _resolve(
             f"{functional.name.upper()} works at Γ only, "
             'with one domain or with domains.method = "lean" or "plain". Use those.'
         )
-    tiles, finest = tile_counts(settings, method, counts, model), spacing
+    (solver, tiles), finest = solver_and_tiles(settings, method, counts, model), spacing
     if are_gapped(tiles, dynamics, dft.smearing) and not dft.spacing:
         finest = accuracy.for_gapped_tiles().spacing(pseudos.values())  # the filter stays that of an untiled run
     # Dynamics breaks a crystal's symmetry at once, and an embedded region's box is no part of it.
@@ -186,6 +188,7 @@ def _resolve(
         counts=counts,
         buffer=buffer,
         primary_buffer=primary_buffer,
+        solver=solver,
         tiles=tiles,
         tile_buffer=tile_buffer,
         xc=functional.name,
@@ -197,7 +200,7 @@ def _check_orbital_free(settings: Settings, functional: Functional, spins: int) 
         functional.name.upper(): functional.is_hybrid,
         "spin": spins == 2,
         "k-points": any(settings.dft.sampled_axes),
-        "domains": settings.domains.counts not in (None, (1, 1, 1)) or settings.domains.method is not None,
+        "domains": settings.domains.counts not in (None, (1, 1, 1)) or settings.domains.asks_to_divide,
     }
     for name, used in unusable.items():
         if used:

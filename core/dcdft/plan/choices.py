@@ -64,6 +64,7 @@ class Plan:
     occupier: Occupier
     filter_spacing: float
     xc_shape: Shape  # of the grid for exchange and correlation
+    solver: str = "whole"  # of a recombined basis
     tiles: Shape = (1, 1, 1)
     tile_buffer: float = 0.0
     xc_points: int = FEWEST_POINTS  # of the interpolation onto the grid for exchange and correlation
@@ -96,7 +97,7 @@ class Plan:
     @property
     def basis_occupier(self) -> Occupier:
         """For the states in a recombined basis. A buffer's edge has states in any gap, so tiles always smear."""
-        if len(self.tiling) > 1 and self.occupier.smearing == "none":
+        if self.solver == "tiles" and self.occupier.smearing == "none":
             kind = GapOccupier if self.has_gapped_tiles else Occupier
             return kind("gaussian", _TILE_SMEARING, self.occupier.electrons)
         return self.occupier

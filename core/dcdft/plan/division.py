@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from dcdft.base.arrays import Array, Shape
-from dcdft.base.units import BOHR, FORCE
+from dcdft.base.units import BOHR
 from dcdft.errors import InputError
 from dcdft.model.settings import Settings
 from dcdft.plan.accuracy import ACCURACIES
@@ -21,12 +21,6 @@ _BANDS_PER_ELECTRON = 0.55  # with the empty ones
 # In bohr, at every accuracy: enrichment makes up for the buffer, and accuracy sets the size of the basis.
 _RECOMBINED_BUFFER, _RECOMBINED_OVERLAP = 3.6, 2.2
 _OVERLAP_PLANES = 5  # are enough for a smooth fold, and on a fine grid more would only cost time
-# In eV/Å, for each accuracy: the root mean square that dividing may add to the forces' components.
-_FORCE_ERRORS = {"low": 0.08, "normal": 0.02, "high": 0.015}
-
-
-def promised_force_error(plan: Plan) -> float:
-    return _FORCE_ERRORS[plan.settings.dft.accuracy] / FORCE
 
 
 def cost_model(
@@ -46,7 +40,7 @@ def cost_model(
 
 def automatic_counts(settings: Settings, method: str, model: CostModel) -> Shape:
     """Plain and lean DC are far less accurate than `accuracy` promises, so they divide only if named."""
-    named = settings.domains.method is not None
+    named = settings.domains.asks_to_divide
     if (method != "recombined" and not named) or settings.dft.method == "orbital-free":
         return 1, 1, 1
     if any(settings.dft.sampled_axes) and not named and model.bands <= 2 * MOST_CRYSTAL_BANDS:
@@ -55,12 +49,18 @@ def automatic_counts(settings: Settings, method: str, model: CostModel) -> Shape
     return model.best_counts(method, buffers_for(settings, method, model.spacing)[0], divisible, must_divide=named)
 
 
-def tile_counts(settings: Settings, method: str, counts: Shape, model: CostModel) -> Shape:
-    tiles = settings.domains.tiles
+def solver_and_tiles(settings: Settings, method: str, counts: Shape, model: CostModel) -> tuple[str, Shape]:
+    """How a recombined basis is solved; any other method counts as solved whole."""
+    solver, tiles = settings.domains.solver, settings.domains.tiles
     if method != "recombined":
-        if tiles not in (None, UNDIVIDED) and method != "conventional":
-            raise InputError(f'domains.tiles is for recombined DC, not for "{method}". Take it out of the input.')
-        return UNDIVIDED
+        key = "tiles" if tiles not in (None, UNDIVIDED) else "solver" if solver not in ("auto", "whole") else None
+        if key and method != "conventional":
+            raise InputError(f'domains.{key} is for recombined DC, not for "{method}". Take it out of the input.')
+        return "whole", UNDIVIDED
+    if tiles and solver != "auto" and (solver == "tiles") == (tiles == UNDIVIDED):
+        raise InputError(
+            f'domains.tiles = {list(tiles)} contradicts domains.solver = "{solver}". Take one of them out.'
+        )
     if tiles and any(np.greater(tiles, counts)):
         raise InputError(
             f"domains.tiles = {list(tiles)} cannot be made of {list(counts)} domains. Lower it, or set domains.counts."
@@ -70,7 +70,8 @@ def tile_counts(settings: Settings, method: str, counts: Shape, model: CostModel
             f"domains.tile_buffer = {model.tile_buffer * BOHR:.2f} Å would cut through bonds and projectors. "
             f"Use {_NARROWEST_TILE_BUFFER * BOHR:.0f} Å or more, or leave it out."
         )
-    return tiles or model.best_tiles(counts)
+    chosen = tiles or (UNDIVIDED if solver == "whole" else model.best_tiles(counts, must_divide=solver == "tiles"))
+    return "whole" if chosen == UNDIVIDED else "tiles", chosen
 
 
 def buffers_for(settings: Settings, method: str, spacing: float) -> tuple[float, float]:
@@ -98,7 +99,7 @@ def as_recombined(plan: Plan) -> Plan:
         overlap = _recombined_overlap(plan.partition.buffer, plan.filter_spacing)
         partition = replace(plan.partition, primary_buffer=overlap)
         plan = replace(plan, method="recombined", partition=partition)
-    return replace(plan, tiles=UNDIVIDED)
+    return replace(plan, tiles=UNDIVIDED, solver="whole")
 
 
 def _recombined_overlap(buffer: float, spacing: float) -> float:

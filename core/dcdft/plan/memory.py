@@ -122,7 +122,7 @@ def _recombined_bytes(plan: Plan, ranks: int) -> tuple[float, float]:
     kept = most_domains * core * (2 * each + _FOLDED_PROJECTOR_TABLES)
     borders = (ranks > 1) * _BORDERS_PER_AXIS * sum(count > 1 for count in counts) * each
     passing = threads * core * (_ENRICHMENT_COPIES * (each + PROBES) + borders)
-    if len(plan.tiling) == 1:
+    if plan.solver == "whole":
         states = domains * each * bands
         kept += states * (with_neighbours if holders > 1 else 1) + 2 * blocks / holders
         passing = max(passing, 3 * states / holders + 50 * bands * _held_of_band_matrix(bands, holders))
@@ -131,7 +131,7 @@ def _recombined_bytes(plan: Plan, ranks: int) -> tuple[float, float]:
         kept += 3 * blocks * with_neighbours + KEPT_OF_TILE * size**2 * max(len(plan.tiling) / ranks, 1)
         passing = max(passing, _TILE_COPIES * size**2 * min(threads, 4))
     if plan.dynamics:
-        coefficients = domains * each * (bands if len(plan.tiling) == 1 else each)
+        coefficients = domains * each * (bands if plan.solver == "whole" else each)
         kept += plan.extrapolation * (grid.size * each + coefficients) / ranks
     all_channels, widest = _value_bytes(plan)
     return all_channels * kept, widest * passing

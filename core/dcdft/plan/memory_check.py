@@ -79,9 +79,9 @@ def _changes(plan: Plan) -> Iterator[tuple[str, str, Tree]]:
         method = "lean" if plan.functional.is_hybrid else "recombined"
         words = f'set domains.method = "{method}"' + (" in place of domains.counts" if domains.counts else "")
         yield words, "domains", {"method": method, "counts": None}
-    if plan.method == "recombined" and len(plan.tiling) == 1:
+    if plan.method == "recombined" and plan.solver == "whole":
         counts = plan.partition.counts
-        yield f"set domains.tiles = {list(counts)}", "domains", {"counts": counts, "tiles": counts}
+        yield f"set domains.tiles = {list(counts)}", "domains", {"counts": counts, "tiles": counts, "solver": "auto"}
     if domains.buffer or domains.tile_buffer:
         yield "leave the buffers at their defaults", "domains", {"buffer": None, "tile_buffer": None}
     if dft.spacing or dft.grid:

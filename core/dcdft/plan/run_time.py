@@ -155,14 +155,15 @@ class CostModel:
     def _cost(self, demand: Demand) -> float:
         return demand.time * max(demand.memory / self.memory, 1) ** 2
 
-    def best_tiles(self, counts: Shape) -> Shape:
-        if self.bands < _TILES_FROM:
+    def best_tiles(self, counts: Shape, must_divide: bool = False) -> Shape:
+        if self.bands < _TILES_FROM and not must_divide:
             return UNDIVIDED
         options = {UNDIVIDED}
         for length in np.array([0, 1, 2]) * self.tile_buffer:
             cores_per_tile = np.maximum(np.round(length * np.array(counts) / self.widths), 1).astype(int)
             options |= set(product(*({1, max(n, 1)} for n in (counts // cores_per_tile).tolist())))
         basis = self._basis(counts)
+        options -= {UNDIVIDED} if must_divide else set()
         return min(sorted(options), key=lambda tiles: self._cost(basis + self._states(counts, tiles)))
 
     def demand(self, method: str, counts: Shape, buffer: float) -> Demand:

@@ -90,7 +90,7 @@ def automatic_mesh(settings: Settings, system: System, is_hybrid: bool) -> Shape
     # Rounded first, so that axes which symmetry makes alike get the same count.
     counts = np.maximum(np.ceil(np.round(wanted / widths, 3)), 1).astype(int)
     divided = np.greater(domains.counts or (1, 1, 1), 1)
-    if domains.method and not domains.counts:  # a method that is named must have an axis to divide
+    if domains.asks_to_divide and not domains.counts:  # a method that is named must have an axis to divide
         divided = counts == counts.min()
     return tuple(np.where(divided, 1, counts).tolist())
 

@@ -59,7 +59,7 @@ def best_origin(structure: Structure, channels: list[Channel], may_swap_spins: b
 
 def check_mesh_symmetry(structure: Structure, channels: list[Channel]) -> None:
     """Warn if the k-points have less symmetry than the atoms."""
-    kept = (_images(find_operations(structure).cosets(), channels) >= 0).all(axis=1)
+    kept = _images(find_operations(structure).cosets(), channels).min(axis=1) >= 0
     if not kept.all():
         message = (
             f"The mesh of k-points keeps only {kept.sum()} of the crystal's {len(kept)} symmetry operations, so the "

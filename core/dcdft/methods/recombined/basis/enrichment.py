@@ -1,13 +1,10 @@
 """Improves a basis by the residuals of the states it carries, and estimates what it still misses.
 
-With the coefficients C of the states fixed, the energy is quadratic in a domain's functions. In its
-natural orbitals, the eigenvectors of K = C f C† with occupations λ, the gradient for function i is λ_i
-times the residual Hψ - εψ of the combination ψ of states that has unit amplitude on it. One step
-moves every function against its preconditioned residual. At the fixed point the basis is variational,
-so there are no Pulay forces.
+With the density matrix K fixed, the energy is quadratic in a domain's functions. The gradient for a combination x of
+them is the residual Hψ - εψ of ψ = Kx, the combination of states that x carries. One step moves every function
+against the preconditioned residuals. At the fixed point the basis is variational, so there are no Pulay forces.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
 
@@ -15,12 +12,11 @@ import numpy as np
 
 from dcdft.base.arrays import Array
 from dcdft.linalg.blocks import column_dots, real_type
-from dcdft.linalg.dense import adjoint, hermitian_gram, orthonormaliser, wide_type, with_set_phases
+from dcdft.linalg.dense import adjoint, hermitian_gram, orthonormaliser, with_set_phases
 from dcdft.linalg.products import inner_products, product
-from dcdft.methods.ownership import Halo
 from dcdft.methods.recombined.basis.borders import Beyond
-from dcdft.methods.recombined.basis.functions import Basis
-from dcdft.methods.recombined.states import BasisStates
+from dcdft.methods.recombined.basis.functions import Basis, Coefficients
+from dcdft.methods.recombined.basis.target import Target
 from dcdft.plan.band_counts import PROBES
 
 _FEWEST_FUNCTIONS = 8
@@ -56,15 +52,6 @@ class Gains:
 
 
 @dataclass(frozen=True, eq=False)
-class _Weighted:
-    """The states that stand for some domains."""
-
-    states: BasisStates
-    weights: Array  # (states,)
-    probes: Array  # (states, probes): combinations of them
-
-
-@dataclass(frozen=True, eq=False)
 class _Corrections:
     """For some combinations ψ of the states, on one core."""
 
@@ -75,25 +62,16 @@ class _Corrections:
 
 
 class Enrichment:
-    """For states in the basis's present potential. weigh(states) says how much each of them matters."""
+    """For a density matrix in the basis's present potential."""
 
-    def __init__(
-        self, basis: Basis, groups: list[BasisStates], weigh: Callable[[BasisStates], Array], halo: Halo,
-        resize: Resize = Resize.GROW, seed: int = 0,
-    ) -> None:  # fmt: skip
-        self.basis, self._ownership, self._resize = basis, basis.ownership, resize
+    def __init__(self, basis: Basis, target: Target, resize: Resize = Resize.GROW, seed: int = 0) -> None:
+        self.basis, self._target, self._ownership, self._resize = basis, target, basis.ownership, resize
         self._probes = 0 if resize is Resize.KEEP else PROBES
-        noise = halo(self._ownership.each(lambda i: self._noise(i, seed)))
-        self._weighted: dict[int, _Weighted] = {}
-        sums = np.zeros(2)
-        for states in groups:
-            weights = weigh(states)
-            # Random sums of the states, Σ_n √w_n ξ_n ψ_n. With ξ from noise on the grid, phases do not matter.
-            probes = np.sqrt(weights)[:, None] * states.overlaps(noise)
-            self._weighted |= dict.fromkeys(states.domains, _Weighted(states, weights, probes))
-            counted = weights * states.shares(states.domains if self._ownership.owned else [])
-            sums += counted.sum(), counted @ states.levels
-        weight, energy = self._ownership.comm.sum(sums)
+        # With noise from the grid, the phases of the functions and the states do not matter.
+        self._sums = target.probes(self._ownership.each(lambda i: self._noise(i, seed))) if self._probes else None
+        self._own_blocks = self._ownership.each(target.own_blocks)
+        traces = (np.trace(self._own_blocks[i], axis1=1, axis2=2).real for i in self._ownership.owned)
+        weight, energy = self._ownership.comm.sum(sum(traces, np.zeros(2)))
         self._mean_weight, self._mean_level = weight / len(self._ownership.owners), energy / max(weight, 1e-30)
 
     def _noise(self, i: int, seed: int) -> Array:
@@ -102,18 +80,23 @@ class Enrichment:
         return inner_products(functions, signs.astype(functions.dtype))
 
     def _corrections(self, i: int, beyond: Beyond, combinations: Array, levels: Array) -> _Corrections:
-        """For ψ = states @ combinations. A team shares out the columns."""
-        team = self._ownership.team
+        """For ψ = K @ combinations, and then for the random sums. A team shares out the columns."""
+        team, near = self._ownership.team, self.basis.coupled(i)
+        combinations = combinations.astype(self.basis.dtype)
+        coefficients = {j: block @ combinations for j, block in self._target.columns(i, near).items()}
+        if self._sums:
+            coefficients = {j: np.hstack([coefficients[j], sums]) for j, sums in self._sums(i, near).items()}
+        levels = np.append(levels, np.full(self._probes, self._mean_level))
         if team.size == 1:
-            return self._own_corrections(i, beyond, combinations, levels)
+            return self._own_corrections(i, beyond, coefficients, levels)
         mine = team.share(len(levels))
-        part = self._own_corrections(i, beyond, combinations[:, mine], levels[mine]) if len(levels[mine]) else None
+        coefficients = {j: np.ascontiguousarray(block[:, mine]) for j, block in coefficients.items()}
+        part = self._own_corrections(i, beyond, coefficients, levels[mine]) if len(levels[mine]) else None
         parts = [vars(each).values() for each in team.gather_all(part) if each is not None]
         return _Corrections(*map(np.hstack, zip(*parts, strict=True)))
 
-    def _own_corrections(self, i: int, beyond: Beyond, combinations: Array, levels: Array) -> _Corrections:
+    def _own_corrections(self, i: int, beyond: Beyond, coefficients: Coefficients, levels: Array) -> _Corrections:
         basis, functions, shift = self.basis, self.basis.functions[i], self.basis.energy_scale
-        coefficients = self._weighted[i].states.combined(combinations.astype(basis.dtype), basis.coupled(i))
         values = product(functions, coefficients[i])
         residuals = basis.apply(i, values, coefficients, beyond)
         product(functions, -inner_products(functions, residuals), residuals, add=True)
@@ -131,10 +114,10 @@ class Enrichment:
 
     def missing_energy(self) -> float:
         """Second-order estimate, Σ_n w_n ⟨r_n|(H - ε)⁻¹|r_n⟩, from the residuals on the full grid."""
-        levels = np.full(self._probes, self._mean_level)
 
         def missing(i: int, beyond: Beyond) -> float:
-            return float(self._corrections(i, beyond, self._weighted[i].probes, levels).gains.mean())
+            none = np.zeros((self.basis.functions[i].shape[1], 0))
+            return float(self._corrections(i, beyond, none, np.zeros(0)).gains.mean())
 
         return self._ownership.total(self.basis.each_applying(missing))
 
@@ -151,20 +134,17 @@ class Enrichment:
 
     def _step(self, i: int, beyond: Beyond, allowance: float) -> tuple[Array, Array, Array]:
         """Domain i's new functions, its matrix for the coefficients, and its part of the Gains."""
-        weighted, dtype = self._weighted[i], self.basis.dtype
-        rows, weights = weighted.states.rows[i].astype(wide_type(dtype)), weighted.weights
+        (density_block, energy_block), dtype = self._own_blocks[i], self.basis.dtype
         # A team must agree on every sign and phase.
-        occupations, natural = self._ownership.team.broadcast(tuple(np.linalg.eigh((rows * weights) @ adjoint(rows))))
-        occupations, natural, count = np.maximum(occupations[::-1], 0), with_set_phases(natural[:, ::-1]), len(rows)
+        occupations, natural = self._ownership.team.broadcast(tuple(np.linalg.eigh(density_block)))
+        occupations, natural, count = np.maximum(occupations[::-1], 0), with_set_phases(natural[:, ::-1]), len(natural)
         share = allowance * ((1 - _EVEN_SHARE) * occupations.sum() + _EVEN_SHARE * self._mean_weight)
-        rows, floored = adjoint(natural) @ rows, occupations + _NOISE * share
+        floored = occupations + _NOISE * share
         # Combinations of unit weight, each with a level of its own. Only for those are the best steps independent.
-        whitened = rows / np.sqrt(floored)[:, None]
-        energies = (whitened * (weights * weighted.states.levels)) @ adjoint(whitened)
-        energies += np.diag((1 - occupations / floored) * self._mean_level)
+        whitened = natural / np.sqrt(floored)
+        energies = adjoint(whitened) @ energy_block @ whitened + np.diag((1 - occupations / floored) * self._mean_level)
         levels, turn = self._ownership.team.broadcast(tuple(np.linalg.eigh(energies)))
-        combinations = np.hstack([adjoint(whitened * weights) @ turn, weighted.probes])
-        found = self._corrections(i, beyond, combinations, np.append(levels, np.full(self._probes, self._mean_level)))
+        found = self._corrections(i, beyond, whitened @ turn, levels)
         gain = float(found.gains[:count].sum())
         size = self._new_size(i, occupations, gain, found.gains[count:], share)
         kept = min(size, count)

@@ -1,6 +1,6 @@
 """The phases that a recombined basis passes through in one SCF."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum, auto
 from itertools import accumulate
 
@@ -10,6 +10,7 @@ SHAPING_STEPS = 4  # later on, each shed function would only prolong the SCF
 
 _GROWTH_INTERVAL = 8  # time steps; finding out whether a basis must grow adds a quarter to an enrichment
 _STALLED = 0.8  # with hard projectors, a basis that still converges gains 0.7 of what it did a step before
+_STALLED_GAIN = 5  # times the negligible one, up to which a basis that could be stationary may end by stalling
 _MOST_THAWS = 2
 _MOST_STEPS = 30  # a basis that is cut off short shows in the error estimate
 
@@ -22,6 +23,19 @@ class Phase(Enum):
     FIXED = auto()  # only the density still changes
 
 
+@dataclass(frozen=True)
+class Pace:
+    """How a basis is enriched between the solves of one kind."""
+
+    # The steps before each solve, for a predicted basis. Each step leaves about 0.4 of the lag, which acts as
+    # friction: with three, hot silicon loses 0.7 meV/atom/ps.
+    following: tuple[int, ...] = (1, 1, 1, 1)
+    largest_lag: float = 0.5  # of the allowed basis error: what the last of those steps may gain
+    refining: int = 1  # the steps before each solve, once a basis has its shape
+    settled_residual: float = 0.01  # of the density, above which the basis is not held fixed
+    can_be_stationary: bool = True  # whether further steps would make the gains vanish
+
+
 @dataclass
 class Schedule:
     phase: Phase = Phase.SHAPING
@@ -29,6 +43,7 @@ class Schedule:
     from_scratch: bool = True
     may_grow: bool = True
     rounds: tuple[int, ...] = ()  # while following: the steps before each solve
+    gains: list[float] = field(default_factory=list)  # of the steps since the basis has had its shape
     thaws: int = 0
     thawed_until: int = 0  # steps
 
@@ -40,11 +55,10 @@ class Schedule:
     def for_time_step(cls, number: int, rounds: tuple[int, ...]) -> "Schedule":
         return cls(Phase.FOLLOWING, from_scratch=False, may_grow=number % _GROWTH_INTERVAL == 0, rounds=rounds)
 
-    @property
-    def steps_per_solve(self) -> int:
+    def steps_per_solve(self, pace: Pace) -> int:
         """Before the next solve. A second step starts from the states as the first one has improved them."""
         if self.phase is not Phase.FOLLOWING:
-            return 1
+            return pace.refining if self.phase is Phase.REFINING else 1
         return next(end for end in accumulate(self.rounds) if end > self.steps) - self.steps
 
     @property
@@ -54,6 +68,13 @@ class Schedule:
             # By its last step, a predicted basis shows best what it lacks for good.
             return Resize.GROW if self.may_grow and self.steps == sum(self.rounds) - 1 else Resize.KEEP
         return Resize.GROW_OR_SHED if self.phase is Phase.SHAPING else Resize.GROW
+
+    def has_settled(self, gain: float, pace: Pace, dynamics: bool) -> bool:
+        """After a step of enrichment, whose `gain` is in units of the negligible one."""
+        is_shaped = self.steps > (SHAPING_STEPS if self.from_scratch else 0)
+        self.gains = [*self.gains, gain] if is_shaped else [gain]
+        may_stall = not pace.can_be_stationary or (gain < _STALLED_GAIN and not dynamics)
+        return gain < 1 or (may_stall and has_stalled(self.gains))
 
     def thaw(self, steps: int) -> None:
         """Let a fixed basis take so many more steps, unless that has been tried often enough."""

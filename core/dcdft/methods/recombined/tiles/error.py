@@ -10,8 +10,8 @@ import numpy as np
 
 from dcdft.base.arrays import Shape
 from dcdft.methods.ownership import Halo
+from dcdft.methods.recombined.tiles.channel import TiledChannel, summed_over
 from dcdft.methods.recombined.tiles.density_matrix import SummedDensityMatrix, add_blocks
-from dcdft.methods.recombined.tiles.solve import TiledChannel, summed_over
 from dcdft.methods.recombined.tiles.tile import Blocks
 from dcdft.model.gap_occupier import miscount_weights
 from dcdft.plan.tiles import Tiling

@@ -4,201 +4,109 @@ Each tile of domains is diagonalised with the domains around it, and one Fermi l
 Phys. Rev. Lett. 66, 1438 (1991). The density matrix is the sum of the tiles' parts.
 """
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
-from typing import Any
+import warnings
+from dataclasses import replace
 
 import numpy as np
 
-from dcdft.base.arrays import Array, Shape, Tree
-from dcdft.base.parallel.threads import parallel_map, thread_count
-from dcdft.linalg.block_matrix import Halves
-from dcdft.linalg.dense import adjoint
-from dcdft.methods.ownership import Halo, Ownership
-from dcdft.methods.recombined.basis.folding import Folding
-from dcdft.methods.recombined.basis.functions import Columns
-from dcdft.methods.recombined.basis.prediction import PastStep, align_each, predict_states
-from dcdft.methods.recombined.channel import RecombinedChannel
-from dcdft.methods.recombined.states import BasisStates
-from dcdft.methods.recombined.tiles.buffer_end import height_moments, kept_within, within_like_occupations
-from dcdft.methods.recombined.tiles.density_matrix import SummedDensityMatrix, add_blocks
-from dcdft.methods.recombined.tiles.derivative_tile import DerivativeTile
-from dcdft.methods.recombined.tiles.gapped_tile import GappedTile
-from dcdft.methods.recombined.tiles.tile import Blocks, Tile
-from dcdft.plan.band_counts import band_count
+from dcdft.base.arrays import Array
+from dcdft.errors import DcdftWarning
+from dcdft.methods.domain_matrix import DomainMatrix
+from dcdft.methods.level_range import LevelRange
+from dcdft.methods.recombined.basis.enrichment import Resize
+from dcdft.methods.recombined.basis.functions import Basis
+from dcdft.methods.recombined.basis.schedule import SHAPING_STEPS, Pace, Phase, Schedule
+from dcdft.methods.recombined.levels import MOST_ENRICHMENTS, LevelSolve
+from dcdft.methods.recombined.solve import Eigenstates, ForcesOf, Outcome, SolveError
+from dcdft.methods.recombined.tiles.channel import TiledChannel
+from dcdft.methods.recombined.tiles.error import sampled_change
 from dcdft.plan.choices import Plan
-from dcdft.plan.tiles import Tiling
-from dcdft.scf.bands import TOP_OCCUPATION
+from dcdft.plan.memory_check import fits_in_memory
 from dcdft.terms.ions import Ions
 
-_HEADROOM = 0.03  # hartree by which levels may move between iterations
-_NEGLIGIBLE_OCCUPATION = 1e-3 * TOP_OCCUPATION
-_SPARE_STATES = 4
-_ROUGH = 0.65  # of the buffer, while a new basis takes shape
-_TILES_PER_THREAD = 2  # whose density matrices are held at once, before they are summed
+_WITH_FURTHER_LAYERS = 1.4  # one widening removes from half to all of the forces' error, as the gap is narrow or wide
+_METALLIC = 0.005  # of the electrons, within the smearing's width of μ; a free-electron metal has five times as many
+_LEVELS_UP_TO = 8000  # basis functions; finding all levels takes cubic time
+_SETTLED_PER_ELECTRON = 0.1  # of the allowance: a last step that gains less ends the enrichment for empty states
 
 
-@dataclass(frozen=True, eq=False)
-class Neighbourhood:
-    """What solving some tiles needs of the domains around them."""
+class TiledSolve(LevelSolve[TiledChannel]):
+    kind = TiledChannel
+    # A solve costs more than a step here. Tiles disagree about their borders, so the gains have a floor.
+    pace = Pace(following=(2, 2, 1), largest_lag=4.0, settled_residual=0.02, can_be_stationary=False)
 
-    halves: Halves
-    moments: dict[int, Array]  # see buffer_end
+    def __init__(self, plan: Plan, bases: list[Basis]) -> None:
+        super().__init__(plan, bases)
+        self._error: SolveError | None = None  # of the last solve, once it is known
+        self._is_final = False  # whether the basis is
 
+    def __call__(self, ions: Ions, tolerance: float) -> Outcome:
+        outcome, self._error = super().__call__(ions, tolerance), None
+        is_metal = outcome.density_of_states * self.plan.basis_occupier.width > _METALLIC * self.plan.electrons
+        if self.plan.has_gapped_tiles and self._is_final and is_metal:
+            warnings.warn(
+                'dft.smearing = "none" makes tiles rely on a gap, but there is none. '
+                "The energy and forces are less accurate than estimated. Choose a smearing.",
+                DcdftWarning,
+                stacklevel=2,
+            )
+        return outcome
 
-class TiledChannel(RecombinedChannel):
-    def __init__(self, plan: Plan, number: int, folding: Folding, ownership: Ownership, ions: Ions) -> None:
-        super().__init__(plan, number, folding, ownership, ions)
-        self.occupier, self.gapped = plan.basis_occupier, plan.has_gapped_tiles
-        self.rough = False  # whether a rough solution will do
-        self.highest = -np.inf  # the level up to which states are wanted in any case
-        self._summed: SummedDensityMatrix | None = None
-        self._moments: dict[int, Array] = {}  # of this rank's domains
-        # Their blocks of the density matrix when the basis last changed. Only gapped tiles need them.
-        self._own_blocks: dict[int, Array] = {}
-        self.set_tiling(plan.tiling)
+    def choose_effort(self, schedule: Schedule, residual: float) -> bool:
+        """A narrower buffer serves while a new basis takes shape."""
+        self._is_final, was_rough = schedule.phase is Phase.FIXED, self.parts[0].rough
+        is_first = schedule.from_scratch and not schedule.steps
+        shaping = schedule.steps < SHAPING_STEPS or residual > self.pace.settled_residual
+        for part in self.parts:
+            part.rough = (is_first or was_rough) and shaping and not self._is_final
+        # A gapped solve with the full buffer costs several steps. Other tiles' errors grow if a step follows unchecked.
+        self.pace = replace(self.pace, refining=2 if self.plan.has_gapped_tiles and not self.parts[0].rough else 1)
+        return was_rough and not self.parts[0].rough
 
-    def set_tiling(self, tiling: Tiling) -> None:
-        self.tiling = tiling
-        self.domains_of: dict[Shape, list[int]] = {}  # this rank's, in each of its tiles
-        for i in self.ownership.mine:
-            self.domains_of.setdefault(tiling.tile_of(tiling.partition.domains[i].place), []).append(i)
-        self.halo = Halo(self.ownership, (j for place in self.domains_of for j in tiling.surroundings(place)))
-        self._tops: dict[Shape, float] = {}  # the level up to which each tile needs states
-        self._tiles: dict[Shape, Tile] = {}  # solved in the present potential, but not yet filled
-        self._drop_states()
+    def error(self, forces_of: ForcesOf) -> SolveError:
+        if self._error is None:
+            energy, scale, forces = 0.0, 0.0, np.zeros_like(self.plan.system.positions)
+            for part in self.parts:
+                if np.isfinite(fermi_level := self.fermi_level_of(part)):
+                    change = sampled_change(part, fermi_level)
+                    energy, scale = energy + part.channel.weight * change.scale * change.energy, change.scale
+                    forces += forces_of(part, change.density_matrix)
+            force = _WITH_FURTHER_LAYERS * float(np.sqrt(scale * np.mean(forces**2)))
+            self._error = SolveError(energy, force, "Widen domains.tile_buffer")
+        return self._error
 
-    def fetch(self, halo: Halo) -> Neighbourhood:
-        """Collective."""
-        if self.tiling.cuts and not self._moments:
-            self._moments = self.ownership.each(self._moments_of)
-        return Neighbourhood(halo(self.basis.halves()), halo(self._moments) if self.tiling.cuts else {})
+    def widen(self, forces_of: ForcesOf) -> bool:
+        """A buffer that was not asked for gets another layer, if there is memory for that."""
+        if self.plan.settings.domains.tile_buffer or self.error(forces_of).force <= self.plan.accuracy.dc_force_error:
+            return False
+        wider = self.parts[0].tiling.widened()
+        plan = replace(self.plan, tiles=wider.counts, tile_buffer=wider.buffer)
+        if self.comm.total(not fits_in_memory(plan, self.comm.size)):
+            return False
+        for part in self.parts:
+            part.set_tiling(wider)
+        return True
 
-    def _moments_of(self, i: int) -> Array:
-        moments = height_moments(self.basis, i)
-        return within_like_occupations(moments, self._own_blocks[i]) if self._own_blocks else moments
+    def levels(self, thorough: bool) -> tuple[list[Array], list[Array]] | None:
+        if not thorough or max(part.basis.size for part in self.parts) > _LEVELS_UP_TO:
+            return None
+        levels = [_whole_matrix(part.basis).levels() for part in self.parts]
+        capacities = [np.full(len(row), part.channel.weight) for row, part in zip(levels, self.parts, strict=True)]
+        occupations = self.plan.occupier(levels, capacities, [part.channel.spin for part in self.parts]).occupations
+        count = max(self.plan.starting_bands(None), *(int((row > 1e-6).sum()) + 1 for row in occupations))
+        return [row[:count] for row in levels], [row[:count] for row in occupations]
 
-    def solve_tile(self, near: Neighbourhood, tiling: Tiling, place: Shape) -> Tile:
-        contents = {
-            j: kept_within(tiling.buffer, distances, near.moments[j]) if distances else None
-            for j, distances in tiling.surroundings(place).items()
-        }
-        # A team's other members solve the same tile, but only its leader counts the electrons.
-        own = self.domains_of[place] if self.ownership.owned else []
-        highest = max(self.highest, self._tops[place]) if place in self._tops else None
-        if self.gapped:
-            return GappedTile.solve(near.halves, contents, own, highest)
-        return DerivativeTile.solve(near.halves, contents, own, highest, self.occupier.width)
-
-    def solve(self, ions: Ions, tolerance: float) -> bool:
-        self.groups, self._summed = [], None  # the old states take as much memory as the new
-        near = self.fetch(self.halo)
-        tiling = replace(self.tiling, buffer=_ROUGH * self.tiling.buffer) if self.rough else self.tiling
-        pending = [place for place in self.domains_of if place not in self._tiles]
-        solved = parallel_map(lambda place: self.solve_tile(near, tiling, place), pending)
-        self._tiles |= dict(zip(pending, solved, strict=True))
-        for place, domains in self.domains_of.items():
-            tile = self._tiles[place]
-            self.groups.append(BasisStates(domains, tile.coefficients(domains), tile.levels, 0 * tile.levels))
-        self.has_states = True
-        return not self.rough
-
-    def shares(self) -> list[Array]:
-        return [states.shares(states.domains if self.ownership.owned else []) for states in self.groups]
-
-    def fill(self, occupations: list[Array]) -> bool:
-        for place, states, filled in zip(self.domains_of, self.groups, occupations, strict=True):
-            states.occupations = self.ownership.team.broadcast(filled)
-            spectrum, kept = self._tiles[place].spectrum, len(states.occupations)
-            if abs(states.occupations[-1]) > TOP_OCCUPATION and kept < len(spectrum):
-                self._tops[place] = spectrum[min(2 * kept, len(spectrum) - 1)]
-                del self._tiles[place]
-        return bool(self.ownership.comm.total(len(self.domains_of) - len(self._tiles)))
-
-    def finish(self, fermi_level: float) -> None:
-        """Sum the density matrix, and keep of each tile only the states that enrichment needs, where it needs them."""
-        tiles, self._tiles = self._tiles, {}
-
-        def take(place: Shape) -> Blocks:
-            tile = tiles.pop(place)
-            self._cut_down(place, groups[place], tile)
-            if isinstance(tile, GappedTile):  # its occupations have been scaled
-                return tile.density_matrix_with(groups[place].occupations)
-            return tile.density_matrix(self.occupier, max(fermi_level, tile.spectrum[0] - 1)) if counts else {}
-
-        groups, counts = dict(zip(self.domains_of, self.groups, strict=True)), bool(self.ownership.owned)
-        self._summed = SummedDensityMatrix(self.ownership, summed_over(take, list(groups)))
-
-    def _cut_down(self, place: Shape, states: BasisStates, tile: Tile) -> None:
-        spectrum = tile.spectrum
-        filled = int((abs(states.occupations) > _NEGLIGIBLE_OCCUPATION).sum())
-        count = max(band_count(states.occupations.sum(), True), filled + _SPARE_STATES)
-        self._tops[place] = spectrum[min(count, len(spectrum) - 1)] + _HEADROOM
-        states.levels, states.occupations = states.levels[:count], states.occupations[:count]
-        states.rows = tile.coefficients(self._coupled_to(states), count)
-
-    def _coupled_to(self, states: BasisStates) -> list[int]:
-        return sorted(set().union(*map(self.basis.coupled, states.domains)))
-
-    def solve_unfilled(self, ions: Ions) -> None:
-        """For whoever wants the tiles' states alone."""
-        self.solve(ions, 0.0)
-        for place, states in zip(self.domains_of, self.groups, strict=True):
-            states.rows = self._tiles.pop(place).coefficients(self._coupled_to(states))
-
-    def density_matrix(self) -> Columns:
-        assert self._summed is not None, "solve and fill first"
-        return self._summed
-
-    def _carry_over(self, maps: dict[int, Array]) -> None:
-        near = self.halo({i: matrix.astype(self.basis.dtype) for i, matrix in maps.items()})
-
-        def carry(states: BasisStates) -> None:
-            states.rows = {j: near[j] @ rows for j, rows in states.rows.items()}
-
-        parallel_map(carry, self.groups)
-        self._summed, self._moments = None, {}
-        if self.gapped:
-            self._own_blocks = {i: group.density_matrix(i, [i])[i] for group in self.groups for i in group.domains}
-
-    def _drop_states(self) -> None:
-        self.groups, self.has_states, self._summed, self._moments = [], False, None, {}
-
-    def present(self) -> PastStep:
-        """Each tile has states of its own, so a domain keeps the square root of its block of the density matrix."""
-        roots = {}
-        for states in self.groups:
-            for i in states.domains:
-                rows = states.rows[i] * np.sqrt(abs(states.occupations))
-                occupations, natural = np.linalg.eigh(rows @ adjoint(rows))
-                roots[i] = (natural * np.sqrt(np.maximum(occupations, 0))).astype(self.basis.dtype)
-        return PastStep({i: self.basis.functions[i] for i in roots}, roots)
-
-    def predict(self, weights: list[float], allowance: float) -> None:
-        roots = predict_states(self.basis, self.past, weights, align_each, 1e-3 * allowance)
-        if self.gapped:
-            self._own_blocks = {i: root @ adjoint(root) for i, root in roots.items()}
-        self._drop_states()
-
-    def to_tree(self) -> Tree:
-        return {"tiles": np.array(self.tiling.counts), "tile_buffer": self.tiling.buffer}
-
-    def domain_tree(self, i: int) -> Tree:
-        return {"own_block": self._own_blocks[i]} if self._own_blocks else {}
-
-    def load(self, tree: Mapping[str, Any], domain_trees: Mapping[int, Mapping[str, Any]]) -> None:
-        if self.gapped:
-            self._own_blocks = {i: each["own_block"] for i, each in domain_trees.items() if "own_block" in each}
-        if "tiles" in tree:  # they may have been widened since the run was planned
-            self.set_tiling(replace(self.tiling, counts=tuple(tree["tiles"].tolist()), buffer=tree["tile_buffer"]))
-        self._drop_states()
+    def eigenstates(self, part: TiledChannel, ions: Ions, allowance: float, fermi_level: float) -> Eigenstates:
+        """The basis is enriched tile by tile, and then solved whole."""
+        wanted = LevelRange(self.plan, fermi_level)
+        part.highest = wanted.window[1] if wanted.is_window(part.basis.size) else wanted.high
+        for _ in range(MOST_ENRICHMENTS):
+            part.solve_unfilled(ions)
+            gains = part.enrich(allowance, Resize.GROW, part.weighted(lambda each: each.wanted_below(part.highest)))
+            if not gains.added and gains.step < _SETTLED_PER_ELECTRON * allowance * self.plan.electrons:
+                break
+        return Eigenstates(*wanted.solve(_whole_matrix(part.basis)))
 
 
-def summed_over(function: Callable[[Shape], Blocks], places: list[Shape]) -> Blocks:
-    """Σ function(place), on all threads, and in an order that does not depend on them."""
-    total: Blocks = {}
-    at_once = _TILES_PER_THREAD * thread_count()
-    for first in range(0, len(places), at_once):
-        for blocks in parallel_map(function, places[first : first + at_once]):
-            add_blocks(total, blocks)
-    return total
+def _whole_matrix(basis: Basis) -> DomainMatrix:
+    return DomainMatrix(basis.halves(), basis.ownership, basis.dtype)
