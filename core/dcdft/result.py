@@ -1,5 +1,6 @@
 """What a ground-state calculation gives, in user units."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 
 import numpy as np
@@ -7,6 +8,41 @@ import numpy as np
 from dcdft.base.arrays import Array, Tree
 
 _LEFT_OVER = 0.05  # electrons that may lie outside whole bands, in a system with a gap
+_PARTLY_FILLED = 0.25, 0.75  # of what a level can hold
+ByChannel = Array | Sequence[Sequence[Array]]  # (spins, k-points, bands); channels may differ in their bands
+
+
+def partly_filled(occupations: ByChannel, fixed_moment: bool, from_lowest: bool = True) -> bool:
+    """Whether a level or a band is neither full nor empty. `occupations` are in electrons.
+
+    Bands and electrons can be counted only if the states start `from_lowest`, and are not those of a window.
+    """
+    capacity = 2 / len(occupations)
+    shares = np.concatenate([row for spin in occupations for row in spin]) / capacity
+    is_between = bool(((shares > _PARTLY_FILLED[0]) & (shares < _PARTLY_FILLED[1])).any())
+    if is_between or not from_lowest:
+        return is_between
+    full_bands = np.array([[np.sum(row > capacity / 2) for row in spin] for spin in occupations])
+    electrons = np.array([[row.sum() for row in spin] for spin in occupations])
+    left_over = (electrons - capacity * full_bands).mean(axis=1)  # by spin
+    crosses_a_band = np.ptp(full_bands, axis=1).any()
+    return bool(crosses_a_band or np.abs(left_over if fixed_moment else left_over.sum()).max() > _LEFT_OVER)
+
+
+def band_gap(levels: ByChannel, occupations: ByChannel, fixed_moment: bool, from_lowest: bool = True) -> float | None:
+    """Between the full and the empty levels; None without both, and zero if they overlap or are `partly_filled`."""
+    energies, held = (np.concatenate([row for spin in each for row in spin]) for each in (levels, occupations))
+    full = held > 1 / len(occupations)
+    if full.all() or not full.any():
+        return None
+    if partly_filled(occupations, fixed_moment, from_lowest):
+        return 0.0
+    return max(float(energies[~full].min() - energies[full].max()), 0.0)
+
+
+def listed_fermi_levels(levels: Array) -> list[float | None]:
+    """For JSON, which has null for that of a spin with no electrons."""
+    return [level if np.isfinite(level) else None for level in levels.tolist()]
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,22 +73,14 @@ class Result:
         """Between the full and the empty states, eV. It is zero if a band or a level is partly filled."""
         if self.eigenvalues is None or self.occupations is None:
             return None
-        capacity = 2 / len(self.occupations)
-        full = self.occupations > capacity / 2
-        if not 0 < full.mean() < 1:
-            return None
-        crosses_a_band = np.ptp(full.sum(axis=2), axis=1).any()
-        left_over = (self.occupations - capacity * full).sum(axis=2).mean(axis=1)  # by spin
-        if crosses_a_band or np.abs(left_over.sum() if self.fermi_levels is None else left_over).max() > _LEFT_OVER:
-            return 0.0
-        return max(float(self.eigenvalues[~full].min() - self.eigenvalues[full].max()), 0.0)
+        return band_gap(self.eigenvalues, self.occupations, fixed_moment=self.fermi_levels is not None)
 
     def to_dict(self) -> Tree:
         """Plain Python values, for JSON. What does not apply is left out."""
         values = {each.name: getattr(self, each.name) for each in fields(self) if each.name != "from_terms"}
         values |= self.from_terms | {"gap": self.gap}
         if self.fermi_levels is not None:
-            values["fermi_levels"] = [level if np.isfinite(level) else None for level in self.fermi_levels.tolist()]
+            values["fermi_levels"] = listed_fermi_levels(self.fermi_levels)
         return {
             k: v.tolist() if isinstance(v, np.ndarray | np.generic) else v for k, v in values.items() if v is not None
         }

@@ -3,11 +3,10 @@
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
+from dcdft.analysis.fermi_levels import named_fermi_levels
 from dcdft.analysis.occupied_states import fill_states
 from dcdft.analysis.projected_dos import check_projection_memory, wants_projected_dos
-from dcdft.base.arrays import Array
+from dcdft.base.arrays import Array, Tree
 from dcdft.base.units import HARTREE
 from dcdft.drivers.extended_states import check_lcfo_settings, extended_states
 from dcdft.drivers.restart import continued_plan, saved_plan, saved_settings
@@ -15,6 +14,7 @@ from dcdft.errors import InputError
 from dcdft.io.checkpoint import is_checkpoint, open_checkpoint, usable_checkpoint
 from dcdft.io.inputs import read_settings
 from dcdft.plan.choices import Plan
+from dcdft.result import band_gap, listed_fermi_levels
 from dcdft_cli.output.failures import together
 from dcdft_cli.output.report import format_result, format_timings, table
 from dcdft_cli.runs.ground_state import finish_ground_state, save_ground_state, solve_ground_state
@@ -73,7 +73,8 @@ def run_lcfo(job: Job) -> None:
     save_ground_state(job, engine, result)
     job.progress.say("Finding the states of the whole system")
     plan, channels = engine.plan, extended_states(engine)
-    fermi_level, occupations = fill_states(plan, channels, result.fermi_level / HARTREE)
+    fermi_levels, occupations = fill_states(engine, channels)
+    fermi_level = float(fermi_levels.max())
     with together(job.comm):
         job.output.require_held()
     with engine.timer("analysis"):
@@ -83,29 +84,31 @@ def run_lcfo(job: Job) -> None:
     with engine.timer("projected DOS"):
         write_projected_dos(job, engine, channels)
 
-    def by_spin(rows: list[Array]) -> list[list[list[float]]]:
-        return [
-            [r.tolist() for r, s in zip(rows, channels, strict=True) if s.channel.spin == spin]
-            for spin in range(plan.spins)
-        ]
+    def by_spin(rows: list[Array], unit: float = 1.0) -> list[list[Array]]:
+        pairs = list(zip(rows, channels, strict=True))
+        return [[row * unit for row, states in pairs if states.channel.spin == spin] for spin in range(plan.spins)]
 
-    levels, full = np.concatenate([s.levels for s in channels]) * HARTREE, np.concatenate(occupations) > 0.5
-    gap = float(levels[~full].min() - levels[full].max()) if full.any() and not full.all() else None
+    levels, electrons = by_spin([states.levels for states in channels], HARTREE), by_spin(occupations, 2 / plan.spins)
+    complete = all(states.complete for states in channels)
+    gap = band_gap(levels, electrons, plan.occupier.fixes_moment, from_lowest=complete)
     timings = job.timings(engine.timer.seconds)
-    found = {
-        "eigenvalues": by_spin([states.levels * HARTREE for states in channels]),
-        "occupations": by_spin([filled * 2 / plan.spins for filled in occupations]),
-        "participation_ratios": by_spin(ratios),
+    by_state = {"eigenvalues": levels, "occupations": electrons, "participation_ratios": by_spin(ratios)}
+    found: Tree = {name: [[row.tolist() for row in spin] for spin in values] for name, values in by_state.items()}
+    found |= {
         "fermi_level": fermi_level * HARTREE,
         "gap": gap,
-        "all_occupied_states": all(states.complete for states in channels),
+        "all_occupied_states": complete,
         "basis_size": max(states.basis_size for states in channels),
         "timings": timings,
     }
+    if plan.occupier.fixes_moment:
+        found["fermi_levels"] = listed_fermi_levels(fermi_levels * HARTREE)
+    of_spins = named_fermi_levels(plan, found.get("fermi_levels", []))
     rows = {
         "basis functions": f"{found['basis_size']}",
-        "states": f"{len(levels)}" + ("" if found["all_occupied_states"] else " in the window"),
+        "states": f"{sum(map(len, occupations))}" + ("" if complete else " in the window"),
         "Fermi level (eV)": f"{fermi_level * HARTREE:.4f}",
+        **{f"Fermi level, {name.removeprefix('fermi_level_')} (eV)": f"{x:.4f}" for name, x in of_spins.items()},
         "gap (eV)": "" if gap is None else f"{gap:.4f}",
         "tables and plots": str(job.folder),
     }

@@ -10,7 +10,8 @@ from ase.build import bulk
 
 from dcdft.analysis.band_structure import _route
 from dcdft.analysis.electronic import SavedRun
-from helpers import call, call_json, write_input
+from dcdft.result import band_gap
+from helpers import call, call_json, chain, write_input
 
 
 @pytest.mark.parametrize("points", [2, 10, 60])
@@ -60,3 +61,23 @@ def test_one_run_has_a_gap_unless_a_level_is_half_filled(charge):
     assert call_json("analyze", "gap", "run.out").get("gap") == (
         None if charge else pytest.approx(levels[1] - levels[0])
     )
+
+
+def test_the_gap_of_a_window_does_not_count_bands():
+    levels, occupations = ([[np.array(row) for row in rows]] for rows in ([[-1, 0, 2], [-0.5, 3]], [[2, 2, 0], [2, 0]]))
+    assert band_gap(levels, occupations, fixed_moment=False) == 0
+    assert band_gap(levels, occupations, fixed_moment=False, from_lowest=False) == 2
+    occupations[0][0][1] = 1.2
+    assert band_gap(levels, occupations, fixed_moment=False, from_lowest=False) == 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("lcfo", [{}, {"solver": "iterative", "window": [-9, 1]}], ids=["all", "window"])
+def test_lcfo_fills_each_spin_to_its_own_level_and_has_no_gap_in_a_half_filled_one(lcfo):
+    tables = {"dft": {"accuracy": "low"}, "system": {"magnetization": 5}, "lcfo": lcfo | {"projected_dos": False}}
+    domains = {"method": "lean", "counts": [2, 1, 1], "buffer": 1.5}
+    found = call_json("lcfo", write_input(chain(2), domains=domains, **tables))
+    assert found["all_occupied_states"] == (not lcfo) and found["gap"] == 0
+    assert found["fermi_level"] == found["fermi_levels"][0] > found["fermi_levels"][1] + 1
+    for levels, filled, level in zip(found["eigenvalues"], found["occupations"], found["fermi_levels"], strict=True):
+        assert filled == pytest.approx(1 / (1 + np.exp((np.array(levels) - level) / 0.3)), abs=1e-6)

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from dcdft.analysis.band_structure import band_structure
-from dcdft.analysis.fermi_levels import fermi_levels_of, level_gap, named_fermi_levels, partly_filled
+from dcdft.analysis.fermi_levels import fermi_levels_of, level_gap, named_fermi_levels
 from dcdft.analysis.projected_dos import ProjectedDos, check_projection_memory
 from dcdft.analysis.spectra import density_of_states
 from dcdft.analysis.table import Table
@@ -25,6 +25,7 @@ from dcdft.io.checkpoint import open_checkpoint, usable_checkpoint
 from dcdft.model.system import numbered_atoms
 from dcdft.plan.choices import Plan
 from dcdft.plan.memory_check import require_memory
+from dcdft.result import partly_filled
 from dcdft.terms.electrostatics import Electrostatics
 from dcdft.terms.term import Density
 
@@ -52,7 +53,7 @@ class SavedRun:
     def fermi_levels(self) -> dict[str, float]:
         """`fermi_level`, which is the zero of all tables, and with a fixed magnetization that of each spin. In eV."""
         found, plan = {"fermi_level": self.results["fermi_level"]}, self.plan
-        if len(plan.occupier.electrons) == 1:
+        if not plan.occupier.fixes_moment:
             return found
         if "fermi_levels" in self.results:
             return found | named_fermi_levels(plan, self.results["fermi_levels"])
@@ -97,10 +98,6 @@ class SavedRun:
             solve(engine, thorough=False)  # a checkpoint holds the orbitals, but not their potential
             channels, operations = irreducible_states(engine)
             found = ProjectedDos.of(engine, channels, width).averaged(operations)
-        if found.populations is None:  # a window of states does not tell the Fermi levels
-            found = replace(
-                found, spin_fermi_levels={k: v for k, v in self.fermi_levels().items() if k != "fermi_level"}
-            )
         return found.by_element(chosen) if by == "element" else found.by_atom(chosen)
 
     def field(self, kind: str) -> Array:
@@ -173,7 +170,8 @@ def charged_gap(runs: list[SavedRun]) -> Table:
                 f"{run.path}: a charged periodic cell has no vacuum level. Run with system.periodic = false."
             )
     for run in runs:
-        if "occupations" in run.results and partly_filled(run.plan, np.array(run.results["occupations"])):
+        occupations = run.results.get("occupations")
+        if occupations and partly_filled(np.array(occupations), run.plan.occupier.fixes_moment):
             message = (
                 f"{run.path}: a level is partly filled, so this is the energy of an average over states, and so are "
                 "the differences. For an odd number of electrons or an open shell, set system.magnetization."

@@ -11,15 +11,14 @@ from dcdft.base.units import HARTREE
 from dcdft.errors import DcdftWarning
 from dcdft.model.occupations import Channel
 from dcdft.plan.choices import Plan
+from dcdft.result import partly_filled
 
 SPIN_SUFFIXES = {1: [""], 2: ["_up", "_down"]}
-_PARTLY_FILLED = 0.25, 0.75
-_COUNT_ROUNDING = 1e-3  # electrons
 
 
 def named_fermi_levels(plan: Plan, levels: Sequence[float | None]) -> dict[str, float]:
     """`fermi_level_up` and `fermi_level_down`, if they are separate. A spin with no electrons has none."""
-    if len(plan.occupier.electrons) == 1:
+    if not plan.occupier.fixes_moment:
         return {}
     found = zip(SPIN_SUFFIXES[2], levels, plan.occupier.electrons, strict=True)
     return {f"fermi_level{suffix}": level for suffix, level, electrons in found if level is not None and electrons > 0}
@@ -32,19 +31,10 @@ def fermi_levels_of(plan: Plan, channels: Sequence[Channel], levels: Sequence[Ar
     return named_fermi_levels(plan, [level * HARTREE for level in filling.fermi_levels])
 
 
-def partly_filled(plan: Plan, occupations: Array) -> bool:
-    """Whether a level or a band is neither full nor empty. `occupations` are (spins, k-points, bands), electrons."""
-    shares = occupations * plan.spins / 2
-    full = (shares > 0.5).sum(axis=2)
-    in_full_bands = full[:, 0].sum() * 2 / plan.spins
-    is_between = ((shares > _PARTLY_FILLED[0]) & (shares < _PARTLY_FILLED[1])).any()
-    return bool(is_between or np.ptp(full, axis=1).any() or abs(in_full_bands - plan.electrons) > _COUNT_ROUNDING)
-
-
 def level_gap(plan: Plan, levels: Array, occupations: Array, fermi_levels: dict[str, float]) -> Table:
     """The Kohn-Sham gap and its edges, and with spin those of each spin, on the run's k-points."""
     summary, full = dict(fermi_levels), occupations * plan.spins / 2 > 0.5
-    if partly_filled(plan, occupations):
+    if partly_filled(occupations, plan.occupier.fixes_moment):
         message = "A level is partly filled, as in a metal or in an open shell without spin, so there is no gap."
         warnings.warn(message, DcdftWarning, stacklevel=2)
         return Table({}, summary, dict.fromkeys(summary, "eV"))

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dcdft.analysis.fermi_levels import SPIN_SUFFIXES, fermi_levels_of
+from dcdft.analysis.fermi_levels import SPIN_SUFFIXES, named_fermi_levels
 from dcdft.analysis.occupied_states import fill_states
 from dcdft.analysis.projections import Shell, overlap_bytes, shell_weights, shells_of
 from dcdft.analysis.spectra import broadened, energy_mesh
@@ -56,9 +56,9 @@ class ProjectedDos:
     @classmethod
     def of(cls, engine: Engine, channels: list[States], width: float) -> "ProjectedDos":
         """Of an engine's extended states, with Gaussians of standard deviation `width` (eV). Collective."""
-        assert engine.last is not None, "iterate first"
         plan, shells = engine.plan, shells_of(engine.plan)
-        fermi_level, occupations = fill_states(plan, channels, engine.last.solution.fermi_level)
+        fermi_levels, occupations = fill_states(engine, channels)
+        fermi_level = float(fermi_levels.max())
         levels = [(states.levels - fermi_level) * HARTREE for states in channels]
         energies = energy_mesh(levels, width)
         total, by_shell = np.zeros((plan.spins, len(energies))), np.zeros((plan.spins, len(energies), len(shells)))
@@ -72,7 +72,6 @@ class ProjectedDos:
             populations[spin] += capacity * filled @ weights
             electrons += capacity * filled.sum()
         complete = all(states.complete for states in channels)
-        kinds, values_by_kind = [states.channel for states in channels], [states.levels for states in channels]
         return cls(
             shells=shells,
             energies=energies,
@@ -81,7 +80,7 @@ class ProjectedDos:
             populations=populations if complete else None,
             electrons=electrons,
             fermi_level=fermi_level * HARTREE,
-            spin_fermi_levels=fermi_levels_of(plan, kinds, values_by_kind) if complete else {},
+            spin_fermi_levels=named_fermi_levels(plan, (fermi_levels * HARTREE).tolist()),
             complete_up_to=min((values[-1] for values in levels if len(values)), default=0.0),
         )
 

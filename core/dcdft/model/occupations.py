@@ -44,6 +44,10 @@ class Occupier:
     width: float
     electrons: tuple[float, ...]
 
+    @property
+    def fixes_moment(self) -> bool:
+        return len(self.electrons) > 1
+
     def __call__(
         self, levels: list[Array], capacities: list[Array], spins: list[int], comm: Communicator = SERIAL
     ) -> Filling:
@@ -53,7 +57,7 @@ class Occupier:
         """
         energy, capacity = np.concatenate([[], *levels]), np.concatenate([[], *capacities])
         sizes = [len(part) for part in levels]
-        pools = np.repeat(spins, sizes) if len(self.electrons) > 1 else np.zeros(len(energy), int)
+        pools = np.repeat(spins, sizes) if self.fixes_moment else np.zeros(len(energy), int)
         occupations, entropies, slopes = np.zeros((3, len(energy)))
         fermi_levels = [-np.inf] * len(self.electrons)
         for pool, electrons in enumerate(self.electrons):
