@@ -9,11 +9,10 @@ import numpy as np
 from dcdft.base.parallel.communicator import Communicator, world
 from dcdft.base.parallel.lockstep import in_lockstep
 from dcdft.drivers.agreement import agreed_system, require_same_potentials
-from dcdft.drivers.embedding.regions import plan_embedding, plan_from_input
 from dcdft.drivers.engine import Engine, solve
+from dcdft.drivers.planning import plan_from_input
 from dcdft.errors import InputError
 from dcdft.io.inputs import read_settings, settings_from_tables
-from dcdft.io.structures import frame_from_atoms, system_from_atoms
 from dcdft.plan.builder import make_plan
 from dcdft.plan.choices import Plan
 from dcdft.plan.library_advice import gth_note, log_once
@@ -26,19 +25,22 @@ def plan_for(source: Any, tables: dict[str, Any]) -> Plan:
         given = read_settings(Path(source)).model_dump(exclude_unset=True)
         settings = settings_from_tables({name: given.get(name, {}) | tables.get(name, {}) for name in given | tables})
         return plan_from_input(settings)
-    settings, frame = settings_from_tables(tables), frame_from_atoms(source)
-    system = system_from_atoms(frame, settings.system)
-    return plan_embedding(settings, system, frame) if "embed" in tables else make_plan(settings, system)
+    return plan_from_input(settings_from_tables(tables), source)
 
 
-def start_engine(plan: Plan, comm: Communicator | None = None) -> Engine:
-    """On the given ranks, or else on all, if there is memory enough."""
-    comm = comm or world()
+def check_before_start(plan: Plan, comm: Communicator) -> None:
+    """Refuses a script's plan if its ranks have different potentials, or too little memory."""
     require_same_potentials(comm, plan)
     if comm.rank == 0:
         log_once(gth_note(plan))
     with in_lockstep(comm, exchanges=False):
         require_memory(plan, comm.size)
+
+
+def start_engine(plan: Plan, comm: Communicator | None = None) -> Engine:
+    """On the given ranks, or else on all."""
+    comm = comm or world()
+    check_before_start(plan, comm)
     return Engine(plan, comm)
 
 

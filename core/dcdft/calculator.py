@@ -10,7 +10,7 @@ import numpy as np
 from ase.calculators import calculator as ase_calculator
 from ase.stress import full_3x3_to_voigt_6_stress
 
-from dcdft.api import start_engine
+from dcdft.api import check_before_start
 from dcdft.base.parallel.communicator import SERIAL, Communicator, as_communicator, world
 from dcdft.base.parallel.lockstep import in_lockstep
 from dcdft.calculator_states import ElectronicStates
@@ -223,7 +223,8 @@ class Calculator(ElectronicStates, ase_calculator.Calculator):
                 raise NoStress("The stress needs a fully periodic cell, and a Kohn-Sham LDA or GGA.") from None
         if surface is None:
             self._surface = None  # frees the old orbitals before the new ones are made
-            surface = self._surface = Follower(start_engine(plan, self._ranks))
+            check_before_start(plan, self._ranks)
+            surface = self._surface = Follower(plan, self._ranks)
             self._electrons = electrons
         if stress:
             surface.want_stress()

@@ -23,7 +23,7 @@ def init(structure: Path, output: Path | None, task: str, overrides: tuple[str, 
     It lists every option that applies, with its default, and what dcdft would choose for this structure.
     The input takes the soft SPMS pseudopotentials, if they can serve and you choose no others.
     """
-    from dcdft.drivers.embedding.regions import plan_from_input
+    from dcdft.drivers.planning import plan_from_input
     from dcdft.errors import InputError
     from dcdft.io.files import check_new_file, write_text
     from dcdft.io.inputs import read_settings

@@ -125,6 +125,10 @@ def format_atoms(symbols: tuple[str, ...], results: Tree) -> list[str]:
     return [*parts, format_forces(symbols, np.array(results["forces"]))]
 
 
+def format_energies(energies: dict[str, float]) -> str:
+    return "Energy (eV)\n" + table({name.replace("_", " "): f"{value:16.6f}" for name, value in energies.items()})
+
+
 def format_timings(timings: dict[str, float]) -> str:
     return "Time (s)\n" + table({name: f"{seconds:16.2f}" for name, seconds in timings.items()})
 
@@ -139,7 +143,7 @@ def format_result(result: Result, symbols: tuple[str, ...]) -> str:
         energies["gap"] = result.gap
     parts = [
         f"SCF {outcome} after {result.iterations} iterations, residual {result.residual:.1e}",
-        "Energy (eV)\n" + table({name.replace("_", " "): f"{value:16.6f}" for name, value in energies.items()}),
+        format_energies(energies),
     ]
     if result.dc_error is not None:
         in_forces = (

@@ -7,7 +7,7 @@ import numpy as np
 from dcdft.errors import InputError
 from dcdft.model.settings import EmbedSettings
 from dcdft_cli.output.failures import together
-from dcdft_cli.output.report import format_forces, format_timings, table
+from dcdft_cli.output.report import format_energies, format_forces
 from dcdft_cli.runs.job import Job
 from dcdft_cli.runs.md import run_md
 from dcdft_cli.runs.moving import Moving
@@ -26,19 +26,11 @@ def run_embed(job: Job) -> None:
         (run_md if embed.task == "md" else run_relax)(job)
         return
     job.prepare()
-    moving, whole = Moving(job, 1, dict), job.plan.whole
+    moving, whole = Moving(job, dict), job.plan.whole
     moving.resume(lambda _: None, lambda _: "")
-    with moving.saving_on_failure(partial(_finish, job, moving, False)):
+    with moving.saving_on_failure(partial(moving.finish, {"converged": False}, ["SCF NOT CONVERGED"])):
         moving.surface(whole.positions, whole.cell)
         moving.finished(0, True, lambda _: "", has_frame=False)
-    _finish(job, moving, True)
-
-
-def _finish(job: Job, moving: Moving, converged: bool) -> None:
-    results, timings = moving.results, job.timings(moving.surface.engine.timer.seconds)
-    parts = ["SCF NOT CONVERGED"]
-    if converged:
-        energies = results["energy_terms"] | {"free energy": results["free_energy"]}
-        rows = {name.replace("_", " "): f"{value:16.6f}" for name, value in energies.items()}
-        parts = ["Energy (eV)\n" + table(rows), format_forces(job.plan.whole.symbols, np.array(results["forces"]))]
-    job.finish(results | {"converged": converged, "timings": timings}, "\n\n".join([*parts, format_timings(timings)]))
+    results = moving.results
+    energies = format_energies(results["energy_terms"] | {"free energy": results["free_energy"]})
+    moving.finish({"converged": True}, [energies, format_forces(whole.symbols, np.array(results["forces"]))])

@@ -4,18 +4,16 @@ import json
 import math
 from dataclasses import fields
 
-from dcdft.base.arrays import Tree
 from dcdft.base.timing import Cost
 from dcdft.base.units import HARTREE
 from dcdft.drivers.engine import Engine, not_converged
 from dcdft.drivers.restart import load_electrons
 from dcdft.errors import ConvergenceError
 from dcdft.io.checkpoint import open_checkpoint
-from dcdft.plan.memory import peak_memory
 from dcdft.result import Result
 from dcdft.scf.loop import Iteration
 from dcdft_cli.output.failures import Shared
-from dcdft_cli.output.report import format_result, format_timings
+from dcdft_cli.output.report import format_result
 from dcdft_cli.runs.job import Job
 
 
@@ -49,13 +47,6 @@ def save_ground_state(job: Job, engine: Engine, result: Result) -> None:
         job.save(engine.save(), {"results": json.dumps(result.to_dict())})
 
 
-def _resources(job: Job, engine: Engine) -> Tree:
-    """Memory by rank, and the other costs by rank and iteration."""
-    mine: Tree = {field.name: [getattr(cost, field.name) for cost in engine.costs] for field in fields(Cost)}
-    ranks = engine.comm.gather_all(mine | {"starting_memory": job.starting_memory, "peak_memory": peak_memory()})
-    return {name: [rank[name] for rank in ranks] for name in ranks[0]}
-
-
 def finish_ground_state(job: Job, engine: Engine, result: Result) -> None:
     """Write the checkpoint and the results, converged or not."""
     failure = None
@@ -63,9 +54,9 @@ def finish_ground_state(job: Job, engine: Engine, result: Result) -> None:
         save_ground_state(job, engine, result)
     except Shared as shared:  # the results are worth having even if the disk has no room for the orbitals
         failure = shared
-    timings = job.timings(engine.timer.seconds)
-    report = format_result(result, job.plan.system.symbols) + "\n\n" + format_timings(timings)
-    job.finish(result.to_dict() | {"timings": timings, "resources": _resources(job, engine)}, report)
+    costs = {field.name: [getattr(cost, field.name) for cost in engine.costs] for field in fields(Cost)}
+    report = format_result(result, job.plan.system.symbols)
+    job.finish(result.to_dict() | {"resources": job.resources(costs)}, [report], engine.timer.seconds)
     if failure:
         raise failure
     if not result.converged:

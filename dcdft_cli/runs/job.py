@@ -15,7 +15,7 @@ from dcdft.base.arrays import Tree
 from dcdft.base.parallel.communicator import Communicator
 from dcdft.base.parallel.threads import blas_threads, thread_count
 from dcdft.base.text import STANDARD_INPUT
-from dcdft.drivers.embedding.regions import plan_from_input
+from dcdft.drivers.planning import plan_from_input
 from dcdft.drivers.restart import continued_plan, plan_record, saved_settings
 from dcdft.drivers.restart_rules import Change, Effect, changes
 from dcdft.errors import DcdftWarning, InputError
@@ -38,7 +38,7 @@ from dcdft_cli.options import Options
 from dcdft_cli.output.failures import reporting_failures, together
 from dcdft_cli.output.progress import Progress
 from dcdft_cli.output.regions import describe_regions
-from dcdft_cli.output.report import describe_plan, format_plan
+from dcdft_cli.output.report import describe_plan, format_plan, format_timings
 from dcdft_cli.runs.allocator import keep_freed_memory
 from dcdft_cli.runs.collector import resume_collector
 from dcdft_cli.runs.folder import OutputFolder
@@ -189,29 +189,39 @@ class Job:
         """The signal to stop for, or 0, and whether a checkpoint is due."""
         return self.interrupts.poll(self.plan.settings.run)
 
+    def require_folder(self) -> None:
+        """Before writing to it. Collective."""
+        with together(self.comm):
+            self.output.require_held()
+
     def save(self, pieces: Iterable[tuple[str, Tree | None]], common: Tree | None = None) -> None:
         """Write each rank's pieces, and at the top of the file what all have in `common`. Collective."""
         if self.comm.rank == 0:
             header = {"command": self.command, "plan": plan_record(self.plan)} | (common or {})
             pieces = chain([("/", header)], pieces)
-        with together(self.comm):
-            self.output.require_held()
+        self.require_folder()
         with together(self.comm):
             write_checkpoint(self.checkpoint, pieces, self.comm)
         self.interrupts.last_checkpoint = time.monotonic()
 
-    def stop(self, number: int) -> None:
-        self.progress.say(f"Stopped by {describe_signal(number)}. Continue from {self.checkpoint} with --restart.")
+    def stop(self, number: int, advice: str = "") -> None:
+        advice = advice or f"Continue from {self.checkpoint}"
+        self.progress.say(f"Stopped by {describe_signal(number)}. {advice} with --restart.")
         self.comm.gather_all(None)
         sys.exit(128 + number)
 
-    def timings(self, parts: dict[str, float]) -> dict[str, float]:
-        return parts | {"total": self.elapsed}
+    def resources(self, mine: Tree) -> Tree:
+        """Each rank's memory, and what else each gives, as lists by rank. Collective."""
+        ranks = self.comm.gather_all(mine | {"starting_memory": self.starting_memory, "peak_memory": peak_memory()})
+        return {name: [rank[name] for rank in ranks] for name in ranks[0]}
 
-    def finish(self, results: Tree, report: str) -> None:
-        """Write results.json and report.txt, and print one of them."""
-        results = results | {"plan": self.summary, "warnings": self._warnings, "dcdft_version": __version__}
-        report = "\n\n".join([format_plan(self.summary), report, *(f"warning: {w}" for w in self._warnings)])
+    def finish(self, results: Tree, paragraphs: list[str], seconds: dict[str, float]) -> None:
+        """Write results.json and report.txt, and print one of them. `seconds` are those of the run's parts."""
+        timings = seconds | {"total": self.elapsed}
+        results = results | {"timings": timings, "plan": self.summary, "warnings": self._warnings}
+        results["dcdft_version"] = __version__
+        warned = [f"warning: {text}" for text in self._warnings]
+        report = "\n\n".join([format_plan(self.summary), *paragraphs, format_timings(timings), *warned])
         self.progress.close()
         try:
             with together(self.comm):

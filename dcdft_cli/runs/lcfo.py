@@ -15,8 +15,7 @@ from dcdft.io.checkpoint import is_checkpoint, open_checkpoint, usable_checkpoin
 from dcdft.io.inputs import read_settings
 from dcdft.plan.choices import Plan
 from dcdft.result import band_gap, listed_fermi_levels
-from dcdft_cli.output.failures import together
-from dcdft_cli.output.report import format_result, format_timings, table
+from dcdft_cli.output.report import format_result, table
 from dcdft_cli.runs.ground_state import finish_ground_state, save_ground_state, solve_ground_state
 from dcdft_cli.runs.job import Job
 from dcdft_cli.runs.state_files import write_cubes, write_projected_dos, write_spectra
@@ -75,8 +74,7 @@ def run_lcfo(job: Job) -> None:
     plan, channels = engine.plan, extended_states(engine)
     fermi_levels, occupations = fill_states(engine, channels)
     fermi_level = float(fermi_levels.max())
-    with together(job.comm):
-        job.output.require_held()
+    job.require_folder()
     with engine.timer("analysis"):
         ratios = write_spectra(job, plan.grid, channels, occupations, fermi_level)
         for states, filled in zip(channels, occupations, strict=True):
@@ -91,7 +89,6 @@ def run_lcfo(job: Job) -> None:
     levels, electrons = by_spin([states.levels for states in channels], HARTREE), by_spin(occupations, 2 / plan.spins)
     complete = all(states.complete for states in channels)
     gap = band_gap(levels, electrons, plan.occupier.fixes_moment, from_lowest=complete)
-    timings = job.timings(engine.timer.seconds)
     by_state = {"eigenvalues": levels, "occupations": electrons, "participation_ratios": by_spin(ratios)}
     found: Tree = {name: [[row.tolist() for row in spin] for spin in values] for name, values in by_state.items()}
     found |= {
@@ -99,7 +96,6 @@ def run_lcfo(job: Job) -> None:
         "gap": gap,
         "all_occupied_states": complete,
         "basis_size": max(states.basis_size for states in channels),
-        "timings": timings,
     }
     if plan.occupier.fixes_moment:
         found["fermi_levels"] = listed_fermi_levels(fermi_levels * HARTREE)
@@ -112,5 +108,5 @@ def run_lcfo(job: Job) -> None:
         "gap (eV)": "" if gap is None else f"{gap:.4f}",
         "tables and plots": str(job.folder),
     }
-    parts = format_result(result, plan.system.symbols), "Extended states\n" + table(rows)
-    job.finish(result.to_dict() | found, "\n\n".join([*parts, format_timings(timings)]))
+    paragraphs = [format_result(result, plan.system.symbols), "Extended states\n" + table(rows)]
+    job.finish(result.to_dict() | found, paragraphs, engine.timer.seconds)

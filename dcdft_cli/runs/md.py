@@ -18,8 +18,7 @@ from dcdft.model.settings import Settings
 from dcdft.model.system import System
 from dcdft.plan.builder import planned_for_dynamics
 from dcdft.plan.choices import Plan
-from dcdft.plan.memory import peak_memory
-from dcdft_cli.output.report import format_atoms, format_timings, table
+from dcdft_cli.output.report import format_atoms, table
 from dcdft_cli.runs.job import Job
 from dcdft_cli.runs.moving import SMALLEST_JUMP, Moving, require_movable
 
@@ -90,7 +89,7 @@ class _Run:
         self.job, self.settings = job, job.plan.settings.md
         self.state: MdState | None = None
         self.series: dict[str, list[float]] = {name: [] for name in _SERIES}
-        self.moving = Moving(job, job.plan.extrapolation, self._to_tree)
+        self.moving = Moving(job, self._to_tree)
 
     def _to_tree(self) -> Tree:
         series = {name: np.array(values) for name, values in self.series.items()}
@@ -104,7 +103,7 @@ class _Run:
     def run(self) -> None:
         moving, total = self.moving, self.settings.steps
         if self.settings.ensemble == "npt":
-            moving.surface.engine.want_stress()
+            moving.surface.want_stress()
         moving.resume(self._load, self._frame)
         dynamics = MolecularDynamics(self.job.plan.whole, self.settings, moving.surface)
         if self.state:
@@ -171,8 +170,7 @@ class _Run:
         return self.moving.format_frame(settings, state.point, state.velocities, info)
 
     def _record(self, state: MdState, seconds: float) -> None:
-        assert self.moving.surface.result is not None
-        self.state, iterations, total = state, self.moving.surface.result.iterations, self.settings.steps
+        self.state, iterations, total = state, self.moving.surface.last_result().iterations, self.settings.steps
         energies = (HARTREE * e for e in (state.point.energy, state.total_energy, state.conserved_energy))
         row = (
             round(state.time * ATOMIC_TIME, 9),
@@ -194,12 +192,7 @@ class _Run:
 
     def _finish(self, converged: bool) -> None:
         job, state, series = self.job, self.state, self.series
-        timings = job.timings(self.moving.surface.engine.timer.seconds)
-        results = self.moving.results | series | {"converged": converged, "timings": timings}
-        results["resources"] = {
-            "starting_memory": job.comm.gather_all(job.starting_memory),
-            "peak_memory": job.comm.gather_all(peak_memory()),
-        }
+        results = series | {"converged": converged, "resources": job.resources({})}
         parts = ["MD finished" if converged else "MD STOPPED EARLY"]
         if state:
             found = drift(np.array(series["times"]), np.array(series["conserved_energies"]), len(state.point.positions))
@@ -223,5 +216,5 @@ class _Run:
                     f"{np.mean(series['step_seconds'][later]):.2f} s"
                 ),
             }
-            parts = [parts[0] + "\n" + table(rows), *format_atoms(job.plan.whole.symbols, results)]
-        job.finish(results, "\n\n".join([*parts, format_timings(timings)]))
+            parts = [parts[0] + "\n" + table(rows), *format_atoms(job.plan.whole.symbols, self.moving.results)]
+        self.moving.finish(results, parts)

@@ -8,17 +8,16 @@ from typing import Any
 
 from dcdft.base.arrays import Array, Tree
 from dcdft.base.units import HARTREE
-from dcdft.drivers.born_oppenheimer import BornOppenheimer
-from dcdft.drivers.embedding.coupled import Coupled
-from dcdft.drivers.engine import Engine
 from dcdft.drivers.restart import saved_settings, source_fingerprint
 from dcdft.drivers.restart_rules import Change, Effect
+from dcdft.drivers.surfaces import make_surface
 from dcdft.errors import DcdftWarning, InputError, StepFailed
 from dcdft.io.checkpoint import open_checkpoint
 from dcdft.io.trajectory import Trajectory, format_point
 from dcdft.model.settings import Settings
 from dcdft.model.surface import Point
 from dcdft.plan.choices import Plan
+from dcdft.result import Result
 from dcdft.scf.loop import Iteration
 from dcdft_cli.output.failures import Shared, together
 from dcdft_cli.runs.ground_state import show_iteration
@@ -42,12 +41,11 @@ def require_movable(plan: Plan, frees_cell: str = "") -> None:
 class Moving:
     """A checkpoint holds the last finished step, and the trajectory's length before or after that step's frame."""
 
-    def __init__(self, job: Job, history: int, progress: Callable[[], Tree]) -> None:
+    def __init__(self, job: Job, progress: Callable[[], Tree]) -> None:
         self.job, self._progress = job, progress
-        self.surface = (Coupled if job.plan.embedding else BornOppenheimer)(
-            Engine(job.plan, job.comm), history, self._on_iteration
-        )
-        self.results: Tree = {}  # of the last finished step's SCF
+        self.surface = make_surface(job.plan, job.comm, self._on_iteration)
+        self._result: Result | None = None  # of the last finished step's SCF
+        self._saved_results: Tree = {}  # which stand for it after a restart
         self.before = job.plan.settings  # those of the checkpoint, on a restart
         self.changes: list[Change] = []  # since then
         self._trajectory = Trajectory(job.folder / "trajectory.xyz")  # rank 0 writes it
@@ -60,7 +58,7 @@ class Moving:
             with open_checkpoint(job.resume_from, verify=False) as saved:
                 self.surface.load(saved)
                 self.before, written = saved_settings(saved["plan"]), dict(saved["trajectory"])
-                self.results = json.loads(saved["step_results"])
+                self._saved_results = json.loads(saved["step_results"])
                 self.other_build = job.comm.broadcast(saved.get("source_fingerprint") != source_fingerprint())
                 load(saved[job.command])
             self.changes = job.changes_since(self.before, job.plan)
@@ -69,6 +67,11 @@ class Moving:
                     pending = frame(self.before) if written.get("frame_pending", True) else ""
                     self._trajectory.resume(written["length"], written.get("checksum"), pending)
         job.interrupts.catch()
+
+    @property
+    def results(self) -> Tree:
+        """Of the last finished step. They are listed only when written, since that takes Python through all atoms."""
+        return self._result.to_dict() if self._result else self._saved_results
 
     @property
     def has_new_energy(self) -> bool:
@@ -89,7 +92,7 @@ class Moving:
             new = self.aside(old.positions, old.cell)
         except StepFailed as error:
             raise Shared from error
-        self._take_results(is_last, False)
+        self._result, self._mid_step = self.surface.last_result(complete=is_last), False
         if abs(jump := (new.energy - old.energy) / len(old.positions)) > SMALLEST_JUMP:
             causes = [f"{c.section}.{c.key} has changed" for c in self.changes if c.effect is Effect.NEW_ENERGY]
             causes += ["another release of dcdft wrote the checkpoint"] * self.other_build
@@ -103,7 +106,7 @@ class Moving:
 
     def _on_iteration(self, step: Iteration) -> None:
         self._mid_step = True
-        if not self.results:
+        if not (self._result or self._saved_results):
             show_iteration(self.job, step)
         signal, _ = self.job.poll()
         if signal and not step.converged:
@@ -127,23 +130,12 @@ class Moving:
             },
             job.command: self._progress(),
         }
-        with self.surface.engine.timer("checkpoint"):
+        with self.surface.timer("checkpoint"):
             job.save(self.surface.save(), root)
 
     def format_frame(self, settings: Settings, point: Point, velocities: Array | None, info: Tree) -> str:
         results = self.results if settings.run.frame_charges else None
         return format_point(self.job.plan.whole, point, velocities, info, results)
-
-    def _take_results(self, complete: bool, with_charges: bool) -> None:
-        assert self.surface.result is not None
-        engine, result = self.surface.engine, self.surface.result
-        if complete:
-            result = engine.completed(result)
-        elif with_charges:
-            result = engine.with_observables(result)
-        self.results, self._mid_step = result.to_dict(), False
-        if isinstance(self.surface, Coupled):
-            self.results["matching"] = self.surface.summary()
 
     def finished(self, step: int, last: bool, frame: Callable[[Settings], str], has_frame: bool = True) -> None:
         """Record a step. `frame` gives its text for the trajectory, under some settings, or none.
@@ -151,8 +143,8 @@ class Moving:
         The checkpoint comes first, so a trajectory never exists without one.
         """
         job, settings = self.job, self.job.plan.settings
-        self._take_results(last and step > 0, has_frame and settings.run.frame_charges)
-        self._frame_pending = has_frame
+        self._result = self.surface.last_result(has_frame and settings.run.frame_charges, complete=last and step > 0)
+        self._mid_step, self._frame_pending = False, has_frame
         (signal, due), every = job.poll(), settings.run.checkpoint_steps
         if signal or due or last or step == 0 or (every and step % every == 0):
             self.save()
@@ -163,6 +155,10 @@ class Moving:
         self._frame_pending = False
         if signal and not last:
             job.stop(signal)
+
+    def finish(self, results: Tree, paragraphs: list[str]) -> None:
+        """Report the last finished step, with the command's own `results`."""
+        self.job.finish(self.results | results, paragraphs, self.surface.timer.seconds)
 
     @contextmanager
     def saving_on_failure(self, finish: Callable[[], None]) -> Iterator[None]:

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from dcdft.base.arrays import Array
+from dcdft.base.arrays import Array, Tree
 from dcdft.base.units import BOHR, FORCE, HARTREE
 from dcdft.drivers.dynamics.relax import Relaxation
 from dcdft.drivers.dynamics.saddles import MOST_ATOMS, looks_symmetric, way_down
@@ -17,7 +17,7 @@ from dcdft.model.settings import Settings
 from dcdft.model.surface import Point
 from dcdft.plan.choices import Plan
 from dcdft_cli.output.failures import Shared, together
-from dcdft_cli.output.report import format_atoms, format_timings, table
+from dcdft_cli.output.report import format_atoms, table
 from dcdft_cli.runs.job import Job
 from dcdft_cli.runs.moving import SMALLEST_JUMP, Moving, require_movable
 
@@ -34,7 +34,7 @@ def run_relax(job: Job) -> None:
 
     job.prepare(read_plan)
     settings = job.plan.settings.relax
-    moving = Moving(job, 1, lambda: relaxation.to_tree())
+    moving = Moving(job, lambda: relaxation.to_tree())
     surface = moving.surface
 
     def evaluate(positions: Array, cell: Array) -> Point:
@@ -51,7 +51,7 @@ def run_relax(job: Job) -> None:
 
     relaxation: Relaxation = Relaxation(job.plan.whole, settings, evaluate)
     if settings.cell != "fixed":
-        surface.engine.want_stress()
+        surface.want_stress()
     moving.resume(relaxation.load, frame)
     if isinstance(surface, Coupled):  # after the checkpoint, which saves matching the host crystal again
         relaxation.nested = job.plan.whole.movable & surface.purely_classical()[:, None]
@@ -118,8 +118,8 @@ def _warn_of_saddle(moving: Moving, relaxation: Relaxation) -> None:
 
 
 def _finish(job: Job, moving: Moving, relaxation: Relaxation) -> None:
-    system, points, timings = job.plan.whole, relaxation.points, job.timings(moving.surface.engine.timer.seconds)
-    results = moving.results | {"converged": relaxation.converged, "timings": timings}
+    system, points = job.plan.whole, relaxation.points
+    results: Tree = {"converged": relaxation.converged}
     parts = ["Relaxation " + ("converged" if relaxation.converged else "NOT CONVERGED")]
     if points:
         positions, energies = points[-1].positions * BOHR, [point.energy * HARTREE for point in points]
@@ -131,9 +131,9 @@ def _finish(job: Job, moving: Moving, relaxation: Relaxation) -> None:
             "free energy": f"{energies[-1]:.6f} eV, {energies[-1] - energies[0]:+.6f} from the start",
             "largest force": f"{force:.5f} eV/A",
         }
-        parts = [parts[0] + "\n" + table(rows), *format_atoms(system.symbols, results)]
+        parts = [parts[0] + "\n" + table(rows), *format_atoms(system.symbols, moving.results)]
         with together(job.comm):
             job.output.require_held()
             if job.comm.rank == 0:
                 write_text(job.folder / "relaxed.xyz", format_point(system, points[-1], None, {}))
-    job.finish(results, "\n\n".join([*parts, format_timings(timings)]))
+    moving.finish(results, parts)

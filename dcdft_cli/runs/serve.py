@@ -1,7 +1,6 @@
 """The work of dcdft serve. Rank 0 talks to the driver, and all ranks solve."""
 
 import socket
-import sys
 import time
 import warnings
 
@@ -18,11 +17,11 @@ from dcdft.model.surface import Point
 from dcdft.plan.builder import planned_for_dynamics
 from dcdft.plan.choices import Plan
 from dcdft.plan.memory import PROGRAM_BYTES, estimate_memory
+from dcdft.result import Result
 from dcdft.scf.loop import Iteration
 from dcdft_cli.output.failures import Shared, together
-from dcdft_cli.output.report import format_timings, table
+from dcdft_cli.output.report import table
 from dcdft_cli.runs.ground_state import show_iteration
-from dcdft_cli.runs.interrupts import describe_signal
 from dcdft_cli.runs.job import Job
 
 _POLL_SECONDS = 0.05  # between looks at the signals, while the driver is silent
@@ -64,7 +63,7 @@ class _Service:
         self.replicas = Replicas(job.plan, job.comm, _replicas_that_fit(job), self._on_iteration)
         self.connection: Connection | None = None  # on rank 0
         self.series: dict[str, list[float]] = {name: [] for name in _SERIES}
-        self.last_results: Tree = {}
+        self.last_result: Result | None = None
 
     def run(self, wait: float) -> None:
         self._connect(wait)
@@ -127,18 +126,17 @@ class _Service:
         return {name: values.tolist() for name, values in found.items() if values is not None}
 
     def _record(self, replica: int, follower: Follower, seconds: float) -> None:
-        result = self.replicas.turned_back(follower.result)
+        self.last_result = result = self.replicas.turned_back(follower.result)
         row = replica, result.free_energy, result.iterations, follower.predicted_from, seconds
         for name, value in zip(_SERIES, row, strict=True):
             self.series[name].append(value)
-        self.last_results = result.to_dict()
         self.job.progress.say(
             f"request {len(self.series['replicas']):6d}  replica {replica:3d}  energy {result.free_energy:15.5f} eV  "
             f"{result.iterations:2d} scf  from {follower.predicted_from} past steps  {seconds:6.2f} s"
         )
 
     def _on_iteration(self, step: Iteration) -> None:
-        if not self.last_results:
+        if not self.last_result:
             show_iteration(self.job, step)
         if not step.converged:
             self._stop_if_asked()
@@ -147,9 +145,7 @@ class _Service:
         """i-PI gives a request that was left unanswered to the next client."""
         if signal := self.job.poll()[0]:
             self._finish("signal")
-            self.job.progress.say(f"Stopped by {describe_signal(signal)}. Connect again with --restart.")
-            self.job.comm.gather_all(None)
-            sys.exit(128 + signal)
+            self.job.stop(signal, "Connect again")
 
     def _finish(self, ending: str) -> None:
         if self.connection:
@@ -158,17 +154,16 @@ class _Service:
         for follower in self.replicas.followers:
             for name, seconds in follower.engine.timer.seconds.items():
                 parts[name] = parts.get(name, 0.0) + seconds
-        series, timings = self.series, self.job.timings(parts)
-        count = len(series["replicas"])
+        series, count = self.series, len(self.series["replicas"])
         rows = {"driver": str(self.address), "ended by": ending, "requests": str(count)}
         if count:
             rows["replicas"] = str(len(set(series["replicas"])))
             rows["mean request"] = (
                 f"{np.mean(series['scf_iterations']):.1f} iterations, {np.mean(series['step_seconds']):.2f} s"
             )
-        results = self.last_results | series | {"requests": count, "ended_by": ending, "timings": timings}
-        results["converged"] = ending != "failure"
-        self.job.finish(results, f"Forces served\n{table(rows)}\n\n{format_timings(timings)}")
+        results = self.last_result.to_dict() if self.last_result else {}
+        results |= series | {"requests": count, "ended_by": ending, "converged": ending != "failure"}
+        self.job.finish(results, [f"Forces served\n{table(rows)}"], parts)
 
 
 def _virial(point: Point) -> Array:

@@ -9,7 +9,6 @@ import dcdft
 from dcdft.api import plan_for
 from dcdft.base.parallel.communicator import SERIAL
 from dcdft.base.units import FORCE, HARTREE
-from dcdft.drivers.engine import Engine
 from dcdft.drivers.follower import Follower
 from dcdft.drivers.time_steps import TimeSteps
 from helpers import chain, soft
@@ -70,7 +69,7 @@ def test_other_sequences_are_not_taken_for_dynamics(name):
 def test_wrapping_repeats_and_jumps_leave_the_results_right():
     atoms = chain(1)
     plan = plan_for(atoms, soft()).for_dynamics()
-    follower, cell = Follower(Engine(plan, SERIAL)), plan.system.cell
+    follower, cell = Follower(plan, SERIAL), plan.system.cell
     for step in range(6):
         positions = plan.system.positions + vibration(step)[:3] - START[:3]
         positions[step % 3] += cell[0]

@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from math import comb
 from typing import Any
 
@@ -45,7 +46,7 @@ class BornOppenheimer:
     def __init__(
         self, engine: Engine, history: int, on_iteration: Callable[[Iteration], None] = lambda _: None
     ) -> None:
-        self.engine, self._on_iteration = engine, on_iteration
+        self.engine, self.timer, self._on_iteration = engine, engine.timer, on_iteration
         longer = history >= REVERSIBLE_FROM and engine.plan.method == "conventional"
         # What bonding adds to the free atoms' density, times the volume; it is smooth in time. Newest first.
         self._bonding: deque[Density] = deque(maxlen=max(history, _DENSITY_STEPS) if longer else history)
@@ -58,6 +59,24 @@ class BornOppenheimer:
     @property
     def newest_bonding(self) -> Density | None:
         return self._bonding[0] if self._bonding else None
+
+    def want_stress(self) -> None:
+        """In every point from here on."""
+        self.engine.want_stress()
+
+    def with_stress(self, last: Point) -> Point:
+        """The last point with its stress, if that was wanted only after it was solved."""
+        stress = self.engine.result(thorough=False).stress
+        assert stress is not None and self.result is not None
+        self.result = replace(self.result, stress=stress)
+        return replace(last, stress=stress / STRESS)
+
+    def last_result(self, observables: bool = False, complete: bool = False) -> Result:
+        """If asked, with charges, moments, dipole and work function, or with all that is too dear for every step."""
+        assert self.result is not None, "solve first"
+        if observables:
+            self.result = self.engine.with_observables(self.result)
+        return self.engine.completed(self.result) if complete else self.result
 
     def keep_newest(self, steps: int) -> int:
         """Predict from at most so many past steps, as the earlier ones are off the path. Returns how many are left."""

@@ -12,7 +12,6 @@ from scipy.spatial.transform import Rotation
 from dcdft.base.arrays import Array
 from dcdft.base.parallel.communicator import Communicator
 from dcdft.base.units import BOHR
-from dcdft.drivers.engine import Engine
 from dcdft.drivers.follower import Follower
 from dcdft.errors import DcdftWarning, InputError
 from dcdft.io.ipi_socket import Request
@@ -80,7 +79,7 @@ class Replicas:
 
     def _next_follower(self) -> Follower:
         if len(self.followers) < self._capacity:
-            self.followers.append(Follower(Engine(self._plan, self._comm), self._on_iteration))
+            self.followers.append(Follower(self._plan, self._comm, self._on_iteration))
             if self._gives_stress:
                 self.followers[-1].want_stress()
         else:

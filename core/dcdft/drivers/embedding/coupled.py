@@ -134,7 +134,10 @@ class Coupled(BornOppenheimer):
                 np.add.at(forces, near, pull)  # an atom may be seen in several images
         total = point.energy + energy - twice
         terms = self.result.energy_terms | {"classical": (energy - twice) * HARTREE}
-        self.result = replace(self.result, free_energy=total * HARTREE, energy_terms=terms, forces=forces * FORCE)
+        reported = self.result.from_terms | {"matching": self.summary()}
+        self.result = replace(
+            self.result, free_energy=total * HARTREE, energy_terms=terms, forces=forces * FORCE, from_terms=reported
+        )
         return Point(positions, cell, total, forces)
 
     def purely_classical(self) -> Array:

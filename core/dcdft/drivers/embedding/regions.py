@@ -13,7 +13,6 @@ from dcdft.drivers.embedding.crystal import host_state
 from dcdft.errors import InputError, suggestion
 from dcdft.io.eam import read_eam
 from dcdft.io.structure_files.frame import Frame
-from dcdft.io.structures import read_frame, system_from_file, warn_of_remarks
 from dcdft.model.eam import EamTables
 from dcdft.model.neighbours import shortest_images
 from dcdft.model.settings import EmbedSettings, Settings
@@ -31,14 +30,6 @@ _LEAST_CLEARANCE = 2 / BOHR  # of an atom from the confining box, on any grid
 _DEFAULT_VACUUM = 3.5  # Å around the region, with quantum coupling
 _CLEARANCE_ALLOWANCE = 1.04  # that vacuum is at least this many times what the ions need
 _IMAGE_GAP = 4 / BOHR  # between the confining box and its periodic image
-
-
-def plan_from_input(settings: Settings) -> Plan:
-    """The plan for the input's structure file; with a quantum region, the plan for that region."""
-    frame = read_frame(settings.system)
-    system = system_from_file(frame, settings.system)
-    warn_of_remarks(frame, settings)
-    return plan_embedding(settings, system, frame) if settings.embed != EmbedSettings() else make_plan(settings, system)
 
 
 def _select(embed: EmbedSettings, system: System, frame: Frame) -> tuple[Array, Array]:

@@ -218,8 +218,8 @@ def format_frame(
     pairs = "".join(f' {key}="{text}"' if " " in text else f" {key}={text}" for key, text in words.items())
     flags = " ".join("T" if flag else "F" for flag in periodic)
     printed = (np.where(values, "T", "F") if values.dtype == bool else values for values in columns.values())
-    table = np.hstack([values.astype(object) for values in printed])
+    table = np.hstack([np.array(list(symbols), object)[:, None], *(values.astype(object) for values in printed)])
     formats = ((" %s" if kinds[name] == "L" else " %15.9f") * values.shape[1] for name, values in columns.items())
     row = "%-2s" + "".join(formats) + "\n"
-    atoms = "".join(row % (symbol, *values) for symbol, values in zip(symbols, table.tolist(), strict=True))
+    atoms = row * len(table) % tuple(table.ravel().tolist())
     return f'{len(table)}\n{lattice}Properties=species:S:1{layout}{pairs} pbc="{flags}"\n{atoms}'
