@@ -1,11 +1,12 @@
 """Data files and text dumps of LAMMPS, as its manual describes them under read_data and dump."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from itertools import islice
 from operator import itemgetter
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -32,6 +33,7 @@ _BOX = "[xyz]lo [xyz]hi|xy xz yz|[abc]vec|abc origin"
 _KNOWN_HEADER = rf"atoms|atom types|{_BOX}|(bond|angle|dihedral|improper)(s| types)|extra \w+ per atom"
 _KNOWN_SECTIONS = r"atoms|masses|velocities|\w+ type labels|bonds|angles|dihedrals|impropers|molecules|\w+ coeffs"
 _KNOWN_COLUMNS = r"id|type|typelabel|element|mass|q|[xyz]s?u?|[vi][xyz]|f[xyz]|mol|procp?1?|[cfv]_.*"
+_NUMBER_COLUMNS = re.compile(r"id|mass|q|[xyz]s?u?|[vi][xyz]")
 _LONGEST_CARBON_BOND = 1.7  # Å
 _Columns = dict[str, Array]  # of words, by the names that a dump gives them
 _Row = tuple[list[str], str]  # words and comment
@@ -85,9 +87,9 @@ def _data_frame(lines: list[str]) -> Frame:
     if velocities := {number: vector for number, *vector in _table(sections, "velocities", 4)}:
         vectors = _looked_up(velocities, columns["id"].tolist(), "Velocities lacks the atom")
         columns |= dict(zip(("vx", "vy", "vz"), vectors.T, strict=True))
-    cell, positions = _data_cell(header), _vectors(columns, "{}")
+    cell, positions = _data_cell(header), vectors_in(columns, "{}")
     if "ix" in columns:
-        positions += _vectors(columns, "i{}") @ cell
+        positions += vectors_in(columns, "i{}") @ cell
     units = re.search(r"\bunits\s*=?\s*(metal|real|electron|nano|micro|si|cgs|lj)\b", "\n".join(lines[:9]), re.I)
     frame = _frame(columns, positions, cell, (True,) * 3, units[1].lower() if units else "")
     frame.leave_out_unknown([name for name in header if header[name].any()], _KNOWN_HEADER, "the count of {}")
@@ -148,53 +150,87 @@ def _tilted(lengths: Array, tilts: Array) -> Array:
     return cell
 
 
-def read_lammps_dump(path: Path, text: Iterable[str]) -> Iterator[Frame]:
-    """Frame by frame. `info` has each one's timestep, and its time and units if they are given."""
+class Dump(NamedTuple):
+    """One frame of a dump, in the file's units."""
+
+    columns: _Columns
+    cell: Array  # (3, 3)
+    corner: Array  # (3,)
+    periodic: tuple[bool, ...]
+    units: str  # LAMMPS's style, if the file has stated it
+    values: dict[str, str]  # of the items but for the box, by their names in lower case
+
+
+def _structure_frame(dump: Dump) -> Frame:
+    form = next((form for form in ("{}", "{}s", "{}u", "{}su") if form.format("x") in dump.columns), "{}")
+    positions = vectors_in(dump.columns, form) @ dump.cell if "s" in form else vectors_in(dump.columns, form)
+    frame = _frame(dump.columns, positions, dump.cell, dump.periodic, dump.units)
+    frame.info = dump.values
+    frame.leave_out_unknown(map(str.upper, dump.values), "TIMESTEP|TIME|UNITS|NUMBER OF ATOMS", "ITEM: {}")
+    return frame
+
+
+def read_lammps_dump(
+    path: Path, text: Iterable[str], as_frame: Callable[[Dump], Frame] = _structure_frame, strict: bool = False
+) -> Iterator[Frame]:
+    """Frame by frame. `as_frame` may raise ValueError. If `strict`, no other text may lie between the frames."""
     lines = filter(itemgetter(1), enumerate((line.split("#")[0].split() for line in text), 1))
     items, units = dict[str, list[list[str]]](), ""
     rows: list[list[str]] = []
     for number, words in lines:
         heading = " ".join(words[1:])
         if words[0] != "ITEM:":
-            if not items and len(rows) and len(words) == len(rows[0]):
-                raise line_error(path, number, "there are more atoms than NUMBER OF ATOMS says. Correct that count")
             if items:
                 rows.append(words)
+            elif len(rows) and len(words) == len(rows[0]):
+                raise line_error(path, number, "there are more atoms than NUMBER OF ATOMS says. Correct that count")
+            elif strict:
+                raise line_error(path, number, f"expected 'ITEM:', not '{words[0][:40]}'. Correct this line")
         elif not heading.startswith("ATOMS"):
             rows = items[heading] = []
         else:
+            atoms: list[tuple[int, list[str]]] = []
             try:
                 values = {name.lower(): item[0][0] for name, item in items.items() if item and "BOX" not in name}
                 count, units = int(parse_number(values.get("number of atoms", "0"))), values.get("units", units)
-                rows = [row for _, row in islice(lines, min(max(count, 0), 2**31))]
+                atoms = list(islice(lines, min(max(count, 0), 2**31)))
+                rows = [row for _, row in atoms]
                 if not 0 < count == len(rows):
                     raise ValueError(f"NUMBER OF ATOMS is {count}, but {len(rows)} follow")
-                frame = _dump_frame(_columns(words[2:], rows), items, units)
+                frame = as_frame(Dump(_columns(words[2:], rows), *_dump_box(items), units, values))
             except ValueError as error:
+                _check_each_atom(path, words[2:], atoms)
                 raise line_error(path, number, f"{error}. Correct this frame of the dump") from None
-            frame.info, items = values, {}
+            items = {}
             yield frame
     if items:
         raise InputError(f"{path}: its last frame has no ITEM: ATOMS. Is the file cut short?")
 
 
-def _dump_frame(columns: _Columns, items: dict[str, list[list[str]]], units: str) -> Frame:
+def _check_each_atom(path: Path, names: list[str], atoms: list[tuple[int, list[str]]]) -> None:
+    """To find the line of a fault."""
+    for number, row in atoms:
+        try:
+            _numbers(np.array([w[0] for name, w in _columns(names, [row]).items() if _NUMBER_COLUMNS.fullmatch(name)]))
+        except ValueError as error:
+            raise line_error(path, number, f"{error}. Correct this line of the dump") from None
+
+
+def _dump_box(items: dict[str, list[list[str]]]) -> tuple[Array, Array, tuple[bool, ...]]:
+    """The cell, its corner, and which axes are periodic."""
     heading = next((name for name in items if name.startswith("BOX BOUNDS")), "")
     width = 4 if "abc" in heading else 3 if "xy" in heading else 2
     if [len(row) for row in items.get(heading, [])] != [width] * 3:
         raise ValueError(f"BOX BOUNDS needs three rows of {width} numbers")
     box = np.array([parse_numbers(" ".join(row)) for row in items[heading]])
-    cell = box[:, :3]
-    if width < 4:  # the bounds enclose the tilted box
-        xy, xz, yz = tilts = box[:, 2] if width == 3 else np.zeros(3)
-        cell = _tilted(box[:, 1] - box[:, 0] - [np.ptp([0, xy, xz, xy + xz]), abs(yz), 0], tilts)
-    form = next((form for form in ("{}", "{}s", "{}u", "{}su") if form.format("x") in columns), "{}")
-    positions = _vectors(columns, form) @ cell if "s" in form else _vectors(columns, form)
     flags = re.findall(r"\b[pfsm]{2}\b", heading)
     periodic = tuple(flag == "pp" for flag in flags) if len(flags) == 3 else (True,) * 3
-    frame = _frame(columns, positions, cell, periodic, units)
-    frame.leave_out_unknown(items, "TIMESTEP|TIME|UNITS|NUMBER OF ATOMS|BOX BOUNDS.*", "ITEM: {}")
-    return frame
+    if width == 4:
+        return box[:, :3], box[:, 3], periodic
+    xy, xz, yz = tilts = box[:, 2] if width == 3 else np.zeros(3)
+    overhangs = np.array([[0, xy, xz, xy + xz], [0, yz, 0, 0], [0, 0, 0, 0]])  # the bounds enclose the tilted box
+    lengths = box[:, 1] - box[:, 0] - np.ptp(overhangs, axis=1)
+    return _tilted(lengths, tilts), box[:, 0] - overhangs.min(axis=1), periodic
 
 
 def _columns(names: list[str], rows: list[list[str]]) -> _Columns:
@@ -214,7 +250,7 @@ def _numbers(column: Array) -> Array:
     return parse_numbers(" ".join(column.tolist()))
 
 
-def _vectors(columns: _Columns, form: str) -> Array:
+def vectors_in(columns: _Columns, form: str) -> Array:
     """`form` makes a column's name from x, y or z."""
     names = [form.format(axis) for axis in "xyz"]
     if not set(names) <= columns.keys():
@@ -225,10 +261,10 @@ def _vectors(columns: _Columns, form: str) -> Array:
 def _frame(columns: _Columns, positions: Array, cell: Array, periodic: tuple[bool, ...], units: str) -> Frame:
     length, speed, weight = _UNITS.get(units, (1, None, 1))
     frame = Frame([], positions * length, np.ones(0), cell * length, periodic, length_unit=length if speed else None)
-    _name_atoms(frame, columns, _numbers(columns["mass"]) * weight if "mass" in columns else None)
+    name_atoms(frame, columns, weight)
     if "q" in columns:
         frame.columns["initial_charges"] = _numbers(columns["q"])
-    if {"vx", "vy", "vz"} & columns.keys() and (velocities := _vectors(columns, "v{}")).any():
+    if {"vx", "vy", "vz"} & columns.keys() and (velocities := vectors_in(columns, "v{}")).any():
         if speed:
             frame.set_velocities(velocities * speed)
         else:
@@ -239,8 +275,9 @@ def _frame(columns: _Columns, positions: Array, cell: Array, periodic: tuple[boo
     return frame
 
 
-def _name_atoms(frame: Frame, columns: _Columns, masses: Array | None) -> None:
-    count = len(frame.positions)
+def name_atoms(frame: Frame, columns: _Columns, mass_unit: float = 1) -> None:
+    """Give a frame its symbols and masses, and its types if those leave the elements open."""
+    count, masses = len(frame.positions), _numbers(columns["mass"]) * mass_unit if "mass" in columns else None
     words = columns.get("type", np.full(count, ""))
     is_numbered = np.char.isdecimal(words).all()
     types = _numbers(words).astype(int) if is_numbered else None

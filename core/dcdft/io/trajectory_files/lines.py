@@ -4,12 +4,8 @@ from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
 
-import numpy as np
-
-from dcdft.base.arrays import Array
-from dcdft.base.text import parse_numbers, read_lines
+from dcdft.base.text import read_lines
 from dcdft.errors import InputError
-from dcdft.io.structure_files.frame import line_error
 
 _HEAD_LINES = 40
 Row = tuple[int, str]  # a line's number and text
@@ -50,30 +46,3 @@ class Lines:
         with self.path.open("rb") as file:
             file.seek(-1, 2)
             return file.read() == last[-1].encode()
-
-
-def take(path: Path, rows: Iterator[Row], count: int, start: int) -> list[Row]:
-    """So many further rows, of the part that begins in line `start`."""
-    taken = list(islice(rows, count))
-    if len(taken) < count:
-        raise line_error(path, start, f"{count} lines should follow, but there are {len(taken)}. Correct the file")
-    return taken
-
-
-def number_table(path: Path, rows: list[Row], columns: list[int]) -> Array:
-    """Some columns of the rows, (rows, columns)."""
-
-    def parse(some: list[Row]) -> Array:
-        return parse_numbers(" ".join(words[c] for words in (line.split() for _, line in some) for c in columns))
-
-    try:
-        return parse(rows).reshape(len(rows), len(columns))
-    except (ValueError, IndexError):
-        table = []
-    for number, line in rows:  # again, row by row, to find the place
-        try:
-            table.append(parse([(number, line)]))
-        except (ValueError, IndexError) as error:
-            cause = error if isinstance(error, ValueError) else f"expected {max(columns) + 1} columns"
-            raise line_error(path, number, f"{cause} in '{line.strip()[:40]}'. Correct this line") from None
-    return np.array(table)

@@ -4,6 +4,7 @@ import re
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,8 +14,9 @@ from dcdft.base.units import HARTREE
 from dcdft.errors import DcdftWarning, InputError
 from dcdft.io.structure_files.formats import frames_of
 from dcdft.io.structure_files.frame import Frame, cell_from_parameters
+from dcdft.io.structure_files.lammps import read_lammps_dump
 from dcdft.io.structure_files.xyz import COUNT_LINE, read_frames
-from dcdft.io.trajectory_files.lammps_dump import read_dump
+from dcdft.io.trajectory_files.lammps_dump import trajectory_frame
 from dcdft.io.trajectory_files.lines import Lines
 from dcdft.io.trajectory_files.xdatcar import FRAME_START, read_xdatcar
 from dcdft.model.elements import parse_element, standard_masses
@@ -69,7 +71,7 @@ def _frames(lines: Lines, units: str | None) -> Iterator[Frame]:
     if not lines.head:
         raise InputError(f"{path}: the file is empty. Give a trajectory with at least one frame.")
     if filled and filled[0].lstrip().startswith("ITEM:"):
-        return read_dump(path, (row for row in lines.filled() if not row[1].lstrip().startswith("#")), units)
+        return read_lammps_dump(path, lines, partial(trajectory_frame, units=units), strict=True)
     if any(map(FRAME_START.match, filled[4:])):
         return read_xdatcar(path, lines.filled())
     if not filled or COUNT_LINE.fullmatch(filled[0]) or not path.is_file():

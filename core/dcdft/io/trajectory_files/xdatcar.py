@@ -3,11 +3,16 @@
 import re
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import islice
 from pathlib import Path
 
+import numpy as np
+
+from dcdft.base.arrays import Array
+from dcdft.base.text import parse_numbers
 from dcdft.io.structure_files.frame import Frame, line_error
 from dcdft.io.structure_files.poscar import read_poscar
-from dcdft.io.trajectory_files.lines import Row, number_table, take
+from dcdft.io.trajectory_files.lines import Row
 
 FRAME_START = re.compile(r"\s*Direct\s+configuration\s*=?\s*(\d*)", re.I)
 _LONGEST_HEADER = 20  # lines
@@ -29,11 +34,25 @@ def read_xdatcar(path: Path, rows: Iterator[Row]) -> Iterator[Frame]:
         if header:
             template, header = _template(path, header), []
         assert template and template.cell is not None
-        atoms = [(n, _JOINED_NUMBERS.sub(" -", text)) for n, text in take(path, rows, len(template.symbols), number)]
-        positions = number_table(path, atoms, [0, 1, 2]) @ template.cell
+        atoms = list(islice(rows, count := len(template.symbols)))
+        if len(atoms) < count:
+            raise line_error(path, number, f"{count} lines should follow, but there are {len(atoms)}. Correct the file")
+        positions = _fractions(path, atoms) @ template.cell
         yield replace(template, positions=positions, info={"step": start[1]})
     if header:
         raise line_error(path, header[0][0], "expected 'Direct configuration=', or a header and then that. Correct it")
+
+
+def _fractions(path: Path, rows: list[Row]) -> Array:
+    """The first three numbers of each row, (rows, 3)."""
+    try:
+        words = (word for _, line in rows for word in _JOINED_NUMBERS.sub(" -", line).split()[:3])
+        return parse_numbers(" ".join(words)).reshape(len(rows), 3)
+    except ValueError:
+        if len(rows) > 1:  # again, row by row, to find the place
+            return np.vstack([_fractions(path, [row]) for row in rows])
+        number, line = rows[0]
+        raise line_error(path, number, f"expected three numbers in '{line.strip()[:40]}'. Correct this line") from None
 
 
 def _template(path: Path, header: list[Row]) -> Frame:
