@@ -1,6 +1,7 @@
 """Exceptions and warnings. Set-up errors stand apart from calculations that fail."""
 
 import difflib
+import warnings
 from collections.abc import Iterable
 
 
@@ -26,6 +27,11 @@ class StepNotConverged(StepFailed, ConvergenceError):
 
 class DcdftWarning(UserWarning):
     """The run goes on, but its result may be less accurate than was asked for."""
+
+
+def warn(message: str) -> None:
+    """Issue a DcdftWarning, from the place that called the caller."""
+    warnings.warn(message, DcdftWarning, stacklevel=3)
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

@@ -1,7 +1,6 @@
 """Time and memory against the number of atoms, and of ranks."""
 
 import os
-import warnings
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -9,7 +8,7 @@ import numpy as np
 from dcdft.analysis.table import Table
 from dcdft.base.arrays import Array
 from dcdft.base.parallel.threads import core_count
-from dcdft.errors import DcdftWarning
+from dcdft.errors import warn
 from dcdft_cli.benchmarks.cases import Case, Run
 
 Say = Callable[[str], None]
@@ -80,8 +79,7 @@ def rank_scaling(cases: dict[int, Case], launcher: list[str], iterations: int | 
     for case in cases.values():
         case.plan()
     if max(cases) > (cores := core_count()) and "SLURM_JOB_ID" not in os.environ:
-        message = f"This machine has {cores} cores. With more ranks, memory and traffic hold, but times do not."
-        warnings.warn(message, DcdftWarning, stacklevel=2)
+        warn(f"This machine has {cores} cores. With more ranks, memory and traffic hold, but times do not.")
     runs: list[Run] = []
     for count, case in cases.items():
         runs.append(case.run([*launcher, str(count)] if count > 1 else [], 1, iterations))

@@ -1,12 +1,11 @@
 """A run's output folder: who holds it, what is in it, and what may be replaced."""
 
 import os
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from dcdft.errors import DcdftError, DcdftWarning, InputError
+from dcdft.errors import DcdftError, InputError, warn
 from dcdft.io.folder_lock import locked
 
 _RESULTS = ("results.json", "report.txt", "checkpoint.h5", "checkpoint.previous.h5", "trajectory.xyz", "relaxed.xyz")
@@ -84,8 +83,7 @@ class OutputFolder:
                     "Copy it out of the folder, or choose another folder with -o."
                 )
         if self.path / "results.json" in files and self._present(["lcfo/levels.txt"]):
-            message = f"{self.path / 'lcfo'} stays, but holds the states of the earlier run that is being replaced."
-            warnings.warn(message, DcdftWarning, stacklevel=2)
+            warn(f"{self.path / 'lcfo'} stays, but holds the states of the earlier run that is being replaced.")
         with self._writing():
             for path in files:
                 path.unlink(missing_ok=True)

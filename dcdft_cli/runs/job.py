@@ -4,7 +4,6 @@ import json
 import socket
 import sys
 import time
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from itertools import chain
@@ -18,7 +17,7 @@ from dcdft.base.text import STANDARD_INPUT
 from dcdft.drivers.planning import plan_from_input
 from dcdft.drivers.restart import continued_plan, plan_record, saved_settings
 from dcdft.drivers.restart_rules import Change, Effect, changes
-from dcdft.errors import DcdftWarning, InputError
+from dcdft.errors import InputError, warn
 from dcdft.io.checkpoint import (
     is_checkpoint,
     open_checkpoint,
@@ -94,7 +93,7 @@ class Job:
                 if comm.rank == 0:
                     require_memory(plan, comm.size, ranks_here)
             except InputError as refusal:
-                warnings.warn(f"This machine would refuse the run. {refusal}", DcdftWarning, stacklevel=2)
+                warn(f"This machine would refuse the run. {refusal}")
             self.print(self.summary, format_plan(self.summary))
             sys.exit(0)
         with together(comm):

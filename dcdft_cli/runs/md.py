@@ -1,7 +1,6 @@
 """The work of dcdft md."""
 
 import time
-import warnings
 from collections.abc import Mapping
 from functools import partial
 from itertools import chain
@@ -13,7 +12,7 @@ from dcdft.analysis.energy import drift
 from dcdft.base.arrays import Tree
 from dcdft.base.units import ATOMIC_TIME, BOHR, GIGAPASCAL, HARTREE
 from dcdft.drivers.dynamics.md import Exploded, MdState, MolecularDynamics
-from dcdft.errors import DcdftWarning, InputError
+from dcdft.errors import InputError, warn
 from dcdft.model.settings import Settings
 from dcdft.model.system import System
 from dcdft.plan.builder import planned_for_dynamics
@@ -54,11 +53,10 @@ def run_md(job: Job) -> None:
             plan.check_stress('md.ensemble = "npt"')
         velocities = plan.whole.velocities
         if velocities is not None and not velocities.any() and md.temperature:
-            message = (
+            warn(
                 "The structure's velocities are all zero, so the atoms start at rest. "
                 'Set system.velocities = "none" to start at md.temperature.'
             )
-            warnings.warn(message, DcdftWarning, stacklevel=2)
         if not job.resume_from:
             _warn_of_drift(plan.whole, damped=md.ensemble != "nve" and md.thermostat == "langevin")
         return plan.for_dynamics() if job.resume_from else planned_for_dynamics(plan)
@@ -75,8 +73,7 @@ def _warn_of_drift(system: System, damped: bool) -> None:
     if system.masses.sum() * common @ common / 2 > _CHANCE_DRIFT * kt:
         fate = "counts in the temperature until the thermostat has damped it" if damped else "stays, and is not heat"
         speed = np.linalg.norm(common) * BOHR / ATOMIC_TIME
-        message = f"The structure's velocities move its centre of mass at {speed:.2g} Å/fs. That motion {fate}."
-        warnings.warn(message, DcdftWarning, stacklevel=2)
+        warn(f"The structure's velocities move its centre of mass at {speed:.2g} Å/fs. That motion {fate}.")
 
 
 def _clock_time(seconds: float) -> str:
@@ -132,8 +129,7 @@ class _Run:
         moving, md, point = self.moving, self.settings, saved.point
         goes_on = saved.step < md.steps
         if saved.step > md.steps:
-            message = f"The run has done {saved.step} steps, which md.steps = {md.steps} includes. Raise it to go on."
-            warnings.warn(message, DcdftWarning, stacklevel=2)
+            warn(f"The run has done {saved.step} steps, which md.steps = {md.steps} includes. Raise it to go on.")
         lacks_stress = md.ensemble == "npt" and point.stress is None
         if moving.has_new_energy or (goes_on and (moving.other_build or lacks_stress)):
             point = moving.solved_again(point, is_last=not goes_on)
@@ -142,22 +138,20 @@ class _Run:
         self.state = dynamics.continued(saved, moving.before.md, point)
         jump = (self.state.piston_energy - saved.piston_energy) / len(point.positions)
         if goes_on and abs(jump) > SMALLEST_JUMP:
-            message = (
+            warn(
                 f"With the new pressure or barostat, PV and the piston's energy jump by {1e3 * jump * HARTREE:+.3g} "
                 "meV/atom on this restart. The jump is kept out of the conserved energy."
             )
-            warnings.warn(message, DcdftWarning, stacklevel=2)
 
     def _warn_if_not_conserved(self) -> None:
         series = self.series
         stray = np.ptp(series["conserved_energies"])
         kinetic = np.subtract(series["total_energies"], series["potential_energies"]).max()
         if stray > max(_STRAY_PER_ATOM * len(self.job.plan.whole), _STRAY_SHARE * kinetic):
-            message = (
+            warn(
                 f"The conserved energy has varied by {stray:.3g} eV, beside at most {kinetic:.3g} eV of kinetic "
                 "energy, so the dynamics is not accurate. Shorten md.timestep, or lower scf.tolerance."
             )
-            warnings.warn(message, DcdftWarning, stacklevel=2)
 
     def _frame(self, settings: Settings) -> str:
         state = self.state

@@ -1,7 +1,6 @@
 """What md and relax share: a surface, a trajectory, and checkpoints that can be written in the middle of a step."""
 
 import json
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -11,7 +10,7 @@ from dcdft.base.units import HARTREE
 from dcdft.drivers.restart import saved_settings, source_fingerprint
 from dcdft.drivers.restart_rules import Change, Effect
 from dcdft.drivers.surfaces import make_surface
-from dcdft.errors import DcdftWarning, InputError, StepFailed
+from dcdft.errors import InputError, StepFailed, warn
 from dcdft.io.checkpoint import open_checkpoint
 from dcdft.io.trajectory import Trajectory, format_point
 from dcdft.model.settings import Settings
@@ -29,11 +28,10 @@ SMALLEST_JUMP = 1e-4 / HARTREE  # per atom, that is worth a warning. Solving aga
 def require_movable(plan: Plan, frees_cell: str = "") -> None:
     """`frees_cell` is the key that lets the cell change, if one does."""
     if frees_cell and plan.whole.degrees_of_freedom < 3 * len(plan.whole) and plan.whole.movable.any():
-        message = (
+        warn(
             f"{frees_cell} lets the cell change, so the fixed atoms keep their fractional coordinates, and move with "
             "the cell. To hold them in space, keep the cell as it is."
         )
-        warnings.warn(message, DcdftWarning, stacklevel=2)
     if not plan.whole.movable.any():
         raise InputError("Every atom is fixed, so nothing can move. Correct system.fixed, or the file's move_mask.")
 
@@ -96,12 +94,11 @@ class Moving:
         if abs(jump := (new.energy - old.energy) / len(old.positions)) > SMALLEST_JUMP:
             causes = [f"{c.section}.{c.key} has changed" for c in self.changes if c.effect is Effect.NEW_ENERGY]
             causes += ["another release of dcdft wrote the checkpoint"] * self.other_build
-            message = (
+            warn(
                 f"The energy of the last geometry jumps by {1e3 * jump * HARTREE:+.3g} meV/atom on this restart, as "
                 f"{' and '.join(causes) or 'it is solved again for the stress'}. Earlier energies do not compare with "
                 "later ones." + " The jump is kept out of the conserved energy." * (self.job.command == "md")
             )
-            warnings.warn(message, DcdftWarning, stacklevel=2)
         return new
 
     def _on_iteration(self, step: Iteration) -> None:

@@ -1,7 +1,6 @@
 """The work of dcdft pseudo."""
 
 import json
-import warnings
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -9,7 +8,7 @@ from typing import Any
 from dcdft.analysis.table import Table
 from dcdft.base.arrays import Tree
 from dcdft.base.units import BOHR, HARTREE
-from dcdft.errors import DcdftWarning, InputError
+from dcdft.errors import InputError, warn
 from dcdft.io.files import check_new_file, write_text
 from dcdft.model.elements import element_symbol
 from dcdft.plan.accuracy import ACCURACIES
@@ -109,8 +108,7 @@ def run_generate(
     pairs = {f"level {name}": pair for name, pair in tests["levels"].items()}
     pairs |= {f"to {name}": pair for name, pair in tests["excitations"].items()}
     if (error := max(abs(exact - found) for exact, found in pairs.values())) > _POOR_TRANSFER:
-        message = f"The pseudo-atom is off by {error:.2f} eV. Use smaller radii, or a partial core."
-        warnings.warn(message, DcdftWarning, stacklevel=2)
+        warn(f"The pseudo-atom is off by {error:.2f} eV. Use smaller radii, or a partial core.")
     report = "\n\n".join([
         "Troullier-Martins recipe (bohr)\n" + table({key: str(value) for key, value in asdict(recipe).items()}),
         f"{'Atom (eV)':<28}{'all-electron':>14}{'pseudo':>14}\n"

@@ -10,7 +10,7 @@ from dcdft.base.units import BOHR, FORCE, HARTREE
 from dcdft.drivers.dynamics.relax import Relaxation
 from dcdft.drivers.dynamics.saddles import MOST_ATOMS, looks_symmetric, way_down
 from dcdft.drivers.embedding.coupled import Coupled
-from dcdft.errors import ConvergenceError, DcdftWarning, StepFailed
+from dcdft.errors import ConvergenceError, StepFailed, warn
 from dcdft.io.files import write_text
 from dcdft.io.trajectory import format_point
 from dcdft.model.settings import Settings
@@ -114,7 +114,7 @@ def _warn_of_saddle(moving: Moving, relaxation: Relaxation) -> None:
             f"The structure is a saddle point, not a minimum: its symmetry has held it there. The energy falls by "
             f"{gain * HARTREE:.3f} eV along a mode that moves atom {atom + 1} most, by ({vector}) Å. {remedy}"
         )
-    warnings.warn(message, DcdftWarning, stacklevel=2)
+    warn(message)
 
 
 def _finish(job: Job, moving: Moving, relaxation: Relaxation) -> None:

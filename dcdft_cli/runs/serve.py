@@ -2,7 +2,6 @@
 
 import socket
 import time
-import warnings
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from dcdft.base.parallel.limits import machine_memory
 from dcdft.base.units import BOHR
 from dcdft.drivers.follower import Follower
 from dcdft.drivers.replicas import Replicas, gives_stress
-from dcdft.errors import DcdftError, DcdftWarning, InputError, StepFailed
+from dcdft.errors import DcdftError, InputError, StepFailed, warn
 from dcdft.io.ipi_socket import Address, Connection, Ending, Request, try_to_connect
 from dcdft.model.surface import Point
 from dcdft.plan.builder import planned_for_dynamics
@@ -44,8 +43,7 @@ def _read_plan(job: Job) -> Plan:
     else:
         plan = job.read_plan()
     if all(plan.whole.periodic) and not gives_stress(plan):
-        message = "This calculation gives no stress, so the driver gets a virial of zero. Its pressures mean nothing."
-        warnings.warn(message, DcdftWarning, stacklevel=2)
+        warn("This calculation gives no stress, so the driver gets a virial of zero. Its pressures mean nothing.")
     return planned_for_dynamics(plan)
 
 

@@ -1,7 +1,6 @@
 """The tables, plots and cube files that describe extended states."""
 
 import re
-import warnings
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from dcdft.base.arrays import Array
 from dcdft.base.units import BOHR, HARTREE
 from dcdft.drivers.engine import Engine
 from dcdft.drivers.extended_states import States
-from dcdft.errors import DcdftWarning
+from dcdft.errors import warn
 from dcdft.grids.grid import Grid
 from dcdft.io.cube import write_cube
 from dcdft.io.files import write_text
@@ -85,9 +84,7 @@ def write_cubes(job: Job, engine: Engine, states: States, occupations: Array, ch
         named = re.fullmatch(r"(homo|lumo)(.*)", name)
         index = homo + (named[1] == "lumo") + int(named[2] or 0) if named else int(name) - 1
         if not 0 <= index < len(states.levels):
-            warnings.warn(
-                f"lcfo.cubes: state {name} is not among those found. Widen lcfo.window.", DcdftWarning, stacklevel=2
-            )
+            warn(f"lcfo.cubes: state {name} is not among those found. Widen lcfo.window.")
             continue
         orbital = states.orbitals(slice(index, index + 1))[..., 0] / np.sqrt(plan.grid.dv)
         if job.comm.rank == 0:

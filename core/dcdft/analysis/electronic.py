@@ -2,7 +2,6 @@
 
 import json
 import re
-import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -20,7 +19,7 @@ from dcdft.base.units import BOHR, HARTREE
 from dcdft.drivers.engine import Engine, make_terms, saved_density, solve
 from dcdft.drivers.extended_states import check_lcfo_settings, irreducible_states
 from dcdft.drivers.restart import saved_plan
-from dcdft.errors import DcdftWarning, InputError
+from dcdft.errors import InputError, warn
 from dcdft.io.checkpoint import open_checkpoint, usable_checkpoint
 from dcdft.model.system import numbered_atoms
 from dcdft.plan.choices import Plan
@@ -60,8 +59,7 @@ class SavedRun:
         if "eigenvalues" in self.results:
             levels = [np.array(row) / HARTREE for spin in self.results["eigenvalues"] for row in spin]
             return found | fermi_levels_of(plan, plan.channels, levels)
-        message = f"{self.path}: each spin has its own Fermi level, but only the higher one was kept."
-        warnings.warn(message, DcdftWarning, stacklevel=2)
+        warn(f"{self.path}: each spin has its own Fermi level, but only the higher one was kept.")
         return found
 
     def _require_levels(self) -> None:
@@ -172,11 +170,10 @@ def charged_gap(runs: list[SavedRun]) -> Table:
     for run in runs:
         occupations = run.results.get("occupations")
         if occupations and partly_filled(np.array(occupations), run.plan.occupier.fixes_moment):
-            message = (
+            warn(
                 f"{run.path}: a level is partly filled, so this is the energy of an average over states, and so are "
                 "the differences. For an odd number of electrons or an open shell, set system.magnetization."
             )
-            warnings.warn(message, DcdftWarning, stacklevel=2)
     removal = np.diff([run.results["free_energy"] for run in runs])
     summary = {}
     if len(runs) == 3 or charges[1] > 0:

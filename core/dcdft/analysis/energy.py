@@ -1,6 +1,5 @@
 """Energies along a trajectory, and their drift, in eV and fs."""
 
-import warnings
 from collections.abc import Iterable
 
 import numpy as np
@@ -9,7 +8,7 @@ from dcdft.analysis.motion import comment_number
 from dcdft.analysis.table import Table
 from dcdft.base.arrays import Array
 from dcdft.base.units import AMU, ATOMIC_TIME, BOHR, HARTREE
-from dcdft.errors import DcdftWarning
+from dcdft.errors import warn
 from dcdft.io.structure_files.columns import frame_velocities
 from dcdft.io.structure_files.frame import Frame
 
@@ -34,8 +33,7 @@ def energy_history(frames: Iterable[Frame], timestep: float | None) -> Table:
         kinetic = 0.5 * AMU * (ATOMIC_TIME / BOHR) ** 2 * HARTREE * float(frame.masses @ speeds)
         has_key = "conserved_energy" in frame.info
         if velocities is None and not has_key and not number:
-            message = "The frames have no velocities, so the conserved energy and its drift lack the kinetic part."
-            warnings.warn(message, DcdftWarning, stacklevel=2)
+            warn("The frames have no velocities, so the conserved energy and its drift lack the kinetic part.")
         conserved = comment_number(frame, "conserved_energy", number, "") if has_key else potential + kinetic
         rows.append((time, potential, kinetic, conserved))
     times, *energies = np.array(rows).T

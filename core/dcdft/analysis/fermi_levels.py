@@ -1,6 +1,5 @@
 """The Fermi level of each spin in a run with a fixed magnetization, and the gap between a run's levels. In eV."""
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,7 +7,7 @@ import numpy as np
 from dcdft.analysis.table import Table
 from dcdft.base.arrays import Array
 from dcdft.base.units import HARTREE
-from dcdft.errors import DcdftWarning
+from dcdft.errors import warn
 from dcdft.model.occupations import Channel
 from dcdft.plan.choices import Plan
 from dcdft.result import partly_filled
@@ -35,8 +34,7 @@ def level_gap(plan: Plan, levels: Array, occupations: Array, fermi_levels: dict[
     """The Kohn-Sham gap and its edges, and with spin those of each spin, on the run's k-points."""
     summary, full = dict(fermi_levels), occupations * plan.spins / 2 > 0.5
     if partly_filled(occupations, plan.occupier.fixes_moment):
-        message = "A level is partly filled, as in a metal or in an open shell without spin, so there is no gap."
-        warnings.warn(message, DcdftWarning, stacklevel=2)
+        warn("A level is partly filled, as in a metal or in an open shell without spin, so there is no gap.")
         return Table({}, summary, dict.fromkeys(summary, "eV"))
     parts: dict[str, slice | int] = {"": slice(None)} | ({"_up": 0, "_down": 1} if plan.spins == 2 else {})
     for suffix, spins in parts.items():
@@ -46,5 +44,5 @@ def level_gap(plan: Plan, levels: Array, occupations: Array, fermi_levels: dict[
             summary[f"gap{suffix}"] = empty.min() - filled.max()
     if "gap" not in summary:
         cause = "The run has no empty levels" if full.all() else "An empty level lies below a full one"
-        warnings.warn(f"{cause}, so no overall gap is given.", DcdftWarning, stacklevel=2)
+        warn(f"{cause}, so no overall gap is given.")
     return Table({}, summary, dict.fromkeys(summary, "eV"))

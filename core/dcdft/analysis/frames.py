@@ -1,11 +1,10 @@
 """Chooses the frames for an analysis, and names whatever in the file would make its result wrong."""
 
-import warnings
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 
 from dcdft.analysis.paths import continuous
-from dcdft.errors import DcdftWarning, InputError
+from dcdft.errors import InputError, warn
 from dcdft.io.structure_files.columns import check_velocities, frame_velocities
 from dcdft.io.structure_files.frame import Frame
 
@@ -49,6 +48,6 @@ def _warn_of(frame: Frame, source: str, needs_cell: bool, is_timed: bool) -> Non
             "speaks of bohr, but lengths are read in Å. If they are in bohr, put units=bohr in each comment."
         )
     for message in messages:
-        warnings.warn(f"{source}: {message}", DcdftWarning, stacklevel=2)
+        warn(f"{source}: {message}")
     if is_timed:
         check_velocities(frame, source, "Results that use them would then be off by that factor.", refuse=False)

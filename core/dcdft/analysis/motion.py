@@ -3,7 +3,6 @@
 The frames' positions must be continuous, as `paths.continuous` makes them.
 """
 
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from itertools import accumulate
 
@@ -14,7 +13,7 @@ from dcdft.analysis.paths import Drift
 from dcdft.analysis.table import Table
 from dcdft.base.arrays import Array
 from dcdft.base.text import parse_number
-from dcdft.errors import DcdftWarning, InputError
+from dcdft.errors import InputError, warn
 from dcdft.io.structure_files.columns import frame_velocities
 from dcdft.io.structure_files.frame import Frame
 
@@ -52,8 +51,7 @@ def _checking_steps(frames: Iterable[Frame]) -> Iterator[Frame]:
         if (step := frame.info.get("step", "")).isdecimal():
             steps = [*steps[-2:], int(step)]
         if len(steps) == 3 and steps[2] - steps[1] != steps[1] - steps[0]:
-            message = "The frames' step numbers are not evenly spaced, but --timestep is used for all. See --start."
-            warnings.warn(message, DcdftWarning, stacklevel=2)
+            warn("The frames' step numbers are not evenly spaced, but --timestep is used for all. See --start.")
         yield frame
 
 

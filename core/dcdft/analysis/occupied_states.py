@@ -1,13 +1,11 @@
 """Fills the states of the whole system with its electrons."""
 
-import warnings
-
 import numpy as np
 
 from dcdft.base.arrays import Array
 from dcdft.drivers.engine import Engine
 from dcdft.drivers.extended_states import States
-from dcdft.errors import DcdftWarning
+from dcdft.errors import warn
 
 
 def fill_states(engine: Engine, channels: list[States]) -> tuple[Array, list[Array]]:
@@ -23,8 +21,7 @@ def fill_states(engine: Engine, channels: list[States]) -> tuple[Array, list[Arr
         if sum(map(np.sum, capacities)) >= plan.electrons:
             filling = occupier(levels, capacities, [states.channel.spin for states in channels])
             return np.array(filling.fermi_levels), filling.occupations
-        message = "The basis holds fewer states than there are electrons. Raise lcfo.energy_cut, or widen the buffer."
-        warnings.warn(message, DcdftWarning, stacklevel=2)
+        warn("The basis holds fewer states than there are electrons. Raise lcfo.energy_cut, or widen the buffer.")
     fermi_levels = np.array(scf.fermi_levels if occupier.fixes_moment else [scf.fermi_level])
     by_spin = np.broadcast_to(fermi_levels, plan.spins)
     offsets = [states.levels - by_spin[states.channel.spin] for states in channels]

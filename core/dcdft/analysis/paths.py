@@ -1,6 +1,5 @@
 """The atoms' paths through a trajectory, free of jumps across the cell and of a drift of the whole. In Å."""
 
-import warnings
 from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -9,7 +8,7 @@ import numpy as np
 
 from dcdft.analysis.structure import cell_of
 from dcdft.base.arrays import Array
-from dcdft.errors import DcdftWarning
+from dcdft.errors import warn
 from dcdft.io.structure_files.frame import Frame
 
 _LONG_STEP = 0.25  # of a period; among steps of this length, some longer than half a period are likely
@@ -24,21 +23,20 @@ def continuous(frames: Iterable[Frame], unwrapped: bool, first_number: int) -> I
     A step is the change of the fractional coordinates, times the new cell. So a change of the cell moves no atom,
     and wrapped and `unwrapped` coordinates give the same path.
     """
-    last, warn = None, True
+    last, has_warned = None, False
     for number, frame in enumerate(frames, first_number):
         if last is None:
             positions = frame.positions
         else:
             steps, doubtful = _steps(last, frame, unwrapped or "unwrapped" in frame.info)
             positions = positions + steps
-            if doubtful and warn:
-                message = (
+            if doubtful and not has_warned:
+                warn(
                     f"From frame {number - 1} to {number}, atoms jump by over half the cell, and it is not clear "
                     "whether they moved or were wrapped. The shortest steps are taken, which may be too short. "
                     "Give --unwrapped if the coordinates are never wrapped, or else use frames less far apart."
                 )
-                warnings.warn(message, DcdftWarning, stacklevel=2)
-                warn = False
+                has_warned = True
         last = frame
         yield replace(frame, positions=positions)
 

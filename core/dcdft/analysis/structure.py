@@ -1,6 +1,5 @@
 """Pair distribution functions and the static structure factor. Lengths are in Å."""
 
-import warnings
 from collections.abc import Iterable, Iterator
 from itertools import combinations_with_replacement
 
@@ -10,7 +9,7 @@ from scipy.spatial.distance import cdist, pdist
 
 from dcdft.analysis.table import Table
 from dcdft.base.arrays import Array
-from dcdft.errors import DcdftWarning, InputError
+from dcdft.errors import InputError, warn
 from dcdft.io.structure_files.frame import Frame
 from dcdft.linalg.blocks import column_blocks
 from dcdft.model.neighbours import neighbour_pairs, periodic_images
@@ -36,8 +35,7 @@ def _volume(frame: Frame) -> float:
     except QhullError:
         raise InputError("g(r) needs a density, but the frames have no cell and no volume. Give --cell.") from None
     if frame.periodic is not None:  # a file that says nothing of its periodicity has had its warning
-        message = "The frames have no full cell, so g(r) uses the density within the atoms' convex hull. See --cell."
-        warnings.warn(message, DcdftWarning, stacklevel=2)
+        warn("The frames have no full cell, so g(r) uses the density within the atoms' convex hull. See --cell.")
     return volume
 
 

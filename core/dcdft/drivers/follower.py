@@ -1,6 +1,5 @@
 """The energy surface for geometries that another program chooses: ASE, or a driver on a socket."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -11,7 +10,7 @@ from dcdft.base.parallel.communicator import Communicator
 from dcdft.drivers.engine import Engine
 from dcdft.drivers.surfaces import make_surface
 from dcdft.drivers.time_steps import TimeSteps
-from dcdft.errors import DcdftWarning, InputError
+from dcdft.errors import InputError, warn
 from dcdft.model.neighbours import shortest_images
 from dcdft.model.surface import Point
 from dcdft.plan.choices import Plan
@@ -88,11 +87,10 @@ class Follower:
         self._may_replan = False
         plan, comm = self.engine.first_plan.for_dynamics(), self.engine.comm
         if not _fits_in_memory(plan, comm):
-            message = (
+            warn(
                 "The geometries look like MD, but there is too little memory to keep past orbitals and predict "
                 "the next. Steps will be slower. Lower md.extrapolation, or raise run.memory."
             )
-            warnings.warn(message, DcdftWarning, stacklevel=2)
             return
         bonding = self._surface.newest_bonding
         del self._surface  # frees the old orbitals before the new ones are made

@@ -1,6 +1,5 @@
 """Forces for the replicas of one system that an outside driver moves: beads, images or walkers."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, TypeVar
@@ -13,7 +12,7 @@ from dcdft.base.arrays import Array
 from dcdft.base.parallel.communicator import Communicator
 from dcdft.base.units import BOHR
 from dcdft.drivers.follower import Follower
-from dcdft.errors import DcdftWarning, InputError
+from dcdft.errors import InputError, warn
 from dcdft.io.ipi_socket import Request
 from dcdft.model.surface import Point
 from dcdft.model.system import System, check_distances
@@ -83,11 +82,10 @@ class Replicas:
             if self._gives_stress:
                 self.followers[-1].want_stress()
         else:
-            message = (
+            warn(
                 f"Memory holds the orbitals of only {self._capacity} of the driver's replicas. The others share one "
                 "set, so their steps are slower. Start more clients on other machines, or raise run.memory."
             )
-            warnings.warn(message, DcdftWarning, stacklevel=2)
         return self.followers[-1]
 
     def _checked_cell(self, cell: Array, turn: Array) -> Array:

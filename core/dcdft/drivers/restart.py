@@ -15,7 +15,7 @@ from dcdft.base.arrays import Tree
 from dcdft.base.units import BOHR
 from dcdft.drivers.engine import Engine, saved_density
 from dcdft.drivers.restart_rules import Effect, changes
-from dcdft.errors import DcdftWarning, InputError
+from dcdft.errors import DcdftWarning, InputError, warn
 from dcdft.grids.grid import Grid
 from dcdft.grids.refinement import FEWEST_POINTS
 from dcdft.model.constraints import blocking
@@ -150,11 +150,10 @@ def continued_plan(record: Mapping[str, Any], new: Plan, source: str, dynamics: 
             "Restore the input, or start afresh in another folder."
         )
     if wants_stress(new.settings) and not wants_stress(old.settings) and new.filter_spacing < 0.99 * old.filter_spacing:
-        message = (
+        warn(
             f"{source}: the run keeps its grid spacing of {old.filter_spacing * BOHR:.3f} Å, but the stress needs "
             f"{new.filter_spacing * BOHR:.3f} Å to meet dft.accuracy. For that, start a new run from the last geometry."
         )
-        warnings.warn(message, DcdftWarning, stacklevel=2)
     return replace(old, settings=new.settings)
 
 

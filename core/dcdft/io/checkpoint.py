@@ -1,7 +1,6 @@
 """The HDF5 checkpoint: a tree of groups and checksummed arrays. docs/files.md describes the layout."""
 
 import socket
-import warnings
 import zlib
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
@@ -14,7 +13,7 @@ import numpy as np
 from dcdft import __version__
 from dcdft.base.arrays import Array, Tree
 from dcdft.base.parallel.communicator import SERIAL, Communicator
-from dcdft.errors import DcdftWarning, InputError
+from dcdft.errors import InputError, warn
 from dcdft.io.files import replacing, reporting_write_errors
 from dcdft.io.layout import Holdings, Outline, Places, Stretch, lay_out, stretches_to_check
 from dcdft.io.shared_file import failing_together, first_complaint, remove_leftovers, under_new_name, write_together
@@ -197,6 +196,6 @@ def usable_checkpoint(path: Path, comm: Communicator = SERIAL) -> Path:
             _verify(previous, comm)
         except DamagedCheckpoint:
             raise InputError(f"{damage} There is no usable earlier one. Start afresh with --overwrite.") from None
-        warnings.warn(f"{damage} Using the one before it, {previous}.", DcdftWarning, stacklevel=2)
+        warn(f"{damage} Using the one before it, {previous}.")
         return previous
     return path

@@ -1,7 +1,6 @@
 """LAMMPS's eam, eam/alloy, eam/fs and eam/he files. The kind is told by content."""
 
 import re
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -13,7 +12,7 @@ from numpy.typing import ArrayLike
 from dcdft.base.arrays import Array
 from dcdft.base.text import parse_number, parse_numbers, read_text
 from dcdft.base.units import BOHR, HARTREE
-from dcdft.errors import DcdftWarning, InputError
+from dcdft.errors import InputError, warn
 from dcdft.model.eam import EamTables
 from dcdft.model.elements import parse_element
 
@@ -52,11 +51,10 @@ def read_eam(path: Path) -> EamTables:
             f"{path}: not a whole eam, eam/alloy or eam/fs file: {cause}. Get a fresh copy of it."
         ) from error
     if surplus:
-        message = (
+        warn(
             f"{path}: its tables have {surplus} value{'s' * (surplus > 1)} more than its header counts. "
             "The surplus is left out, as LAMMPS does. Check the counts in the header."
         )
-        warnings.warn(message, DcdftWarning, stacklevel=2)
     return replace(tables, embedding=unit * tables.embedding, pairs=unit * tables.pairs)
 
 

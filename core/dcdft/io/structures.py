@@ -1,6 +1,5 @@
 """Structure files of every kind, and ASE's Atoms, as a System. An input key wins over the file."""
 
-import warnings
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
@@ -11,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from dcdft.base.units import AMU, ATOMIC_TIME, BOHR
-from dcdft.errors import DcdftWarning, InputError
+from dcdft.errors import InputError, warn
 from dcdft.io.structure_files.ase_atoms import frame_from_atoms
 from dcdft.io.structure_files.columns import (
     check_partial_charges,
@@ -81,7 +80,7 @@ def warn_of_remarks(frame: Frame, settings: Settings) -> None:
         remarks.append(f"the run goes on without {names}.")
     if remarks:
         message = " Also: ".join(dict.fromkeys(remarks))
-        warnings.warn(f"{settings.system.structure}: {message}", DcdftWarning, stacklevel=2)
+        warn(f"{settings.system.structure}: {message}")
 
 
 def system_from_atoms(frame: Frame, settings: SystemSettings) -> System:

@@ -2,7 +2,6 @@
 
 import os
 import shutil
-import warnings
 import zlib
 from collections.abc import Mapping
 from contextlib import suppress
@@ -13,7 +12,7 @@ import numpy as np
 
 from dcdft.base.arrays import Array, Tree
 from dcdft.base.units import AMU, ATOMIC_TIME, BOHR, FORCE, HARTREE, STRESS
-from dcdft.errors import DcdftError, DcdftWarning, InputError
+from dcdft.errors import DcdftError, InputError, warn
 from dcdft.io.files import reporting_write_errors
 from dcdft.io.structure_files.frame import ASE_TIME
 from dcdft.io.structure_files.xyz import format_frame
@@ -95,8 +94,7 @@ class Trajectory:
                 with aside.open("ab") as rest:
                     shutil.copyfileobj(file, rest)
                 file.truncate(self.length)
-                message = f"{self.path}: the trajectory goes on from the checkpoint. What came after is in {aside}."
-                warnings.warn(message, DcdftWarning, stacklevel=2)
+                warn(f"{self.path}: the trajectory goes on from the checkpoint. What came after is in {aside}.")
         if self.length == length:
             self.append(frame)
 

@@ -1,6 +1,5 @@
 """Atoms and cell, in atomic units and in the input's order and frame; and checks that they make sense."""
 
-import warnings
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
@@ -10,7 +9,7 @@ from ase.data import atomic_numbers, covalent_radii
 
 from dcdft.base.arrays import Array, Tree
 from dcdft.base.units import BOHR
-from dcdft.errors import DcdftWarning, InputError
+from dcdft.errors import InputError, warn
 from dcdft.model.constraints import strained_directions
 from dcdft.model.neighbours import nearest_neighbours
 
@@ -127,4 +126,4 @@ def check_units(system: System, source: str) -> None:
         )
         if len(system) > 2:
             raise InputError(message)
-        warnings.warn(message, DcdftWarning, stacklevel=2)  # a stretched dimer is common enough
+        warn(message)  # a stretched dimer is common enough

@@ -2,14 +2,13 @@
 
 import os
 import time
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
-from dcdft.errors import DcdftError, DcdftWarning
+from dcdft.errors import DcdftError, warn
 
 # The highest tag that every MPI has. It is the only one that is ever used on the script's own communicator.
 _LEFT_UNUSED_TAG = 32767
@@ -77,8 +76,7 @@ class Attendance:
                 self._absent[0] = status.source
                 self._require_all()
             if waited > _LONG_WAIT and not warned:
-                message = f"Rank {self._given.rank} has waited {_LONG_WAIT:g} s for the other ranks. {_ADVICE}"
-                warnings.warn(message, DcdftWarning, stacklevel=2)
+                warn(f"Rank {self._given.rank} has waited {_LONG_WAIT:g} s for the other ranks. {_ADVICE}")
                 warned = True
             os.sched_yield()
         return True

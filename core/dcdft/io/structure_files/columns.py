@@ -1,12 +1,10 @@
 """Velocities, constraints and charge, from a frame's columns and the input keys that overrule them."""
 
-import warnings
-
 import numpy as np
 
 from dcdft.base.arrays import Array
 from dcdft.base.units import AMU, ATOMIC_TIME, BOHR, BOLTZMANN
-from dcdft.errors import DcdftWarning, InputError
+from dcdft.errors import InputError, warn
 from dcdft.io.structure_files.frame import ASE_TIME, Frame
 from dcdft.model.constraints import blocking, blocking_of_flags, split_constraints
 from dcdft.model.settings import SystemSettings
@@ -36,15 +34,14 @@ def check_velocities(frame: Frame, source: str, remedy: str, refuse: bool) -> No
         return
     if "momenta" in frame.columns:
         if not np.allclose(written, used, rtol=1e-3, atol=1e-6):
-            message = f"{source}: the velocities and momenta columns disagree. The momenta are used, as in ASE."
-            warnings.warn(message, DcdftWarning, stacklevel=2)
+            warn(f"{source}: the velocities and momenta columns disagree. The momenta are used, as in ASE.")
         return
     temperature = np.mean(AMU * frame.masses[:, None] * (used * ATOMIC_TIME / BOHR) ** 2) / BOLTZMANN
     message = f"{source}: in Å/fs the velocities mean {temperature:.2g} K, so they may be in another unit. {remedy}"
     if refuse and temperature > _ABSURD_TEMPERATURE:
         raise InputError(message)
     if temperature > _SUSPECT_TEMPERATURE:
-        warnings.warn(message, DcdftWarning, stacklevel=2)
+        warn(message)
 
 
 def frame_constraints(frame: Frame, settings: SystemSettings) -> tuple[Array, Array | None]:
@@ -75,8 +72,7 @@ def check_partial_charges(frame: Frame, charge: float, source: str) -> None:
     """A `charges` column is some program's result, and need not even count the nuclei, so it sets nothing."""
     values = frame.columns.get("charges")
     if values is not None and values.dtype.kind == "f" and abs(values.sum() - charge) > 10 * _CHARGE_ROUNDING:
-        message = (
+        warn(
             f"{source}: the column of charges adds up to {values.sum():.3g}, but the net charge is {charge:g}. "
             "Set system.charge."
         )
-        warnings.warn(message, DcdftWarning, stacklevel=2)

@@ -1,7 +1,6 @@
 """The frames of a trajectory of any format, with what the user adds to them. Lengths are in Å and times in fs."""
 
 import re
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -11,7 +10,7 @@ import numpy as np
 
 from dcdft.base.arrays import Array
 from dcdft.base.units import HARTREE
-from dcdft.errors import DcdftWarning, InputError
+from dcdft.errors import InputError, warn
 from dcdft.io.structure_files.formats import frames_of
 from dcdft.io.structure_files.frame import Frame, cell_from_parameters
 from dcdft.io.structure_files.lammps import read_lammps_dump
@@ -54,8 +53,7 @@ def read_trajectory(path: Path, additions: Additions) -> Iterator[Frame]:
             if not (count and lines.at_end):
                 raise
             cause = str(error).removeprefix(str(path)).lstrip(",: ").split(". ")[0]
-            message = f"{path}: the last frame is incomplete ({cause}), so only the {count} whole frames are used."
-            warnings.warn(message, DcdftWarning, stacklevel=2)
+            warn(f"{path}: the last frame is incomplete ({cause}), so only the {count} whole frames are used.")
             return
         if frame is None:
             return
@@ -90,7 +88,7 @@ def _with_cell(frame: Frame, cell: Array, path: Path) -> Frame:
     if frame.cell is None:
         return replace(frame, cell=cell, periodic=(True,) * 3)
     if abs(frame.cell - cell).max() > _SAME_CELL:
-        warnings.warn(f"{path}: has another cell than --cell, which is used in its place.", DcdftWarning, stacklevel=2)
+        warn(f"{path}: has another cell than --cell, which is used in its place.")
     return replace(frame, cell=cell, periodic=frame.periodic if any(frame.periodic or ()) else (True,) * 3)
 
 
