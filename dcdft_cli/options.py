@@ -16,6 +16,13 @@ JSON_REPORT = click.option("--json", "as_json", is_flag=True, help="Print one JS
 OVERWRITE_FILE = click.option("--overwrite", is_flag=True, help="Replace the output file.")
 
 
+def option(flag: str, kind: Any, help: str, default: Any = None, name: str = "", **more: Any) -> Any:
+    """One that takes a value of some kind, and shows any default. `name` is the parameter's, if not the flag's."""
+    if default is not None:
+        more |= {"default": default, "show_default": True}
+    return click.option(*filter(None, (flag, name)), type=kind, help=help, **more)
+
+
 @dataclass(frozen=True)
 class Options:
     input: Path

@@ -1,6 +1,5 @@
 """dcdft analyze"""
 
-import json
 import re
 from collections.abc import Callable
 from functools import wraps
@@ -9,30 +8,27 @@ from typing import Any
 
 import click
 
-from dcdft_cli.options import JSON_TABLE
+from dcdft_cli.options import JSON_TABLE, option
 
 _POSITIVE = click.FloatRange(0, min_open=True, max=1e9)
 _FRAME_NUMBER, _FRAME_COUNT = click.IntRange(0, 10**12), click.IntRange(1, 10**12)
 _PATH = click.Path(allow_dash=True, path_type=Path)
-_timestep = click.option(
-    "--timestep", type=_POSITIVE, help="The time between the file's frames, in fs. By default it is read from them."
+_timestep = option(
+    "--timestep", _POSITIVE, "The time between the file's frames, in fs. By default it is read from them."
 )
-_lags = click.option(
-    "--lags",
-    type=click.IntRange(3),
-    default=1000,
-    show_default=True,
-    help="The longest time lag to correlate over, in frames.",
-)
+_lags = option("--lags", click.IntRange(3), "The longest time lag to correlate over, in frames.", default=1000)
 _unwrapped = click.option(
     "--unwrapped", is_flag=True, help="The coordinates are never wrapped into the cell, so every step is as written."
 )
-_axis = click.option(
+_axis = option(
     "--axis",
-    type=click.IntRange(1, 3),
-    help="The cell vector to plot along. By default it is one that is not periodic, or else the longest.",
+    click.IntRange(1, 3),
+    "The cell vector to plot along. By default it is one that is not periodic, or else the longest.",
 )
-_cube = click.option("--cube", type=_PATH, help="Also write the whole field to this cube file, in atomic units.")
+_broadening = option(
+    "--broadening", click.FloatRange(1e-3, 10), "The standard deviation of each level's Gaussian, in eV.", 0.1
+)
+_cube = option("--cube", _PATH, "Also write the whole field to this cube file, in atomic units.")
 
 
 @click.group()
@@ -66,18 +62,11 @@ def _analysis(function: Callable[..., Any]) -> Any:
     @wraps(function)
     def command(as_json: bool, plot: Path | None, **arguments: Any) -> None:
         from dcdft_cli.output.failures import reporting_failures
+        from dcdft_cli.output.tables import show_table
 
         with reporting_failures() as (comm, _):
-            if comm.rank:
-                return
-            if plot:
-                from dcdft_cli.output import plots
-
-                plots.check_figure_path(plot)
-            table = function(**arguments)
-            print(json.dumps(table.to_dict()) if as_json else table.to_text(), flush=True)
-            if plot:
-                plots.plot_table(table, plot)
+            if comm.rank == 0:
+                show_table(lambda: function(**arguments), as_json, plot)
 
     return command
 
@@ -98,12 +87,12 @@ def _of_trajectory(function: Callable[..., Any]) -> Any:
 
     @click.argument("file", type=_PATH)
     @click.option("--start", type=_FRAME_NUMBER, default=0, help="Skip this many frames at the start.")
-    @click.option("--stop", type=_FRAME_COUNT, help="Stop before this frame, counted from 0.")
+    @option("--stop", _FRAME_COUNT, "Stop before this frame, counted from 0.")
     @click.option("--every", type=_FRAME_COUNT, default=1, help="Use only one frame in this many.")
     @click.option("--cell", metavar="A B C", callback=_cell,
                   help="The periodic cell, in Å: three lengths, those and three angles, or three vectors.")  # fmt: skip
     @click.option("--species", metavar="LIST", default="", help="The element of each atom type, as in Si,O.")
-    @click.option("--units", type=click.Choice(["metal", "real"]), help="The units of a LAMMPS dump that states none.")
+    @option("--units", click.Choice(["metal", "real"]), "The units of a LAMMPS dump that states none.")
     @wraps(function)
     def with_frames(
         file: Path, start: int, stop: int | None, every: int, cell: Any, species: str, units: str | None,
@@ -129,19 +118,10 @@ def _of_trajectory(function: Callable[..., Any]) -> Any:
 
 @_analysis
 @_of_trajectory
-@click.option(
-    "--r-max",
-    type=click.FloatRange(0.5, 50),
-    help="The largest distance, in Å. By default it is half the cell, and at most 10.",
+@option(
+    "--r-max", click.FloatRange(0.5, 50), "The largest distance, in Å. By default it is half the cell, and at most 10."
 )
-@click.option(
-    "--bin",
-    "width",
-    type=click.FloatRange(1e-4, 0.5),
-    default=0.05,
-    show_default=True,
-    help="The width of a bin, in Å.",
-)
+@option("--bin", click.FloatRange(1e-4, 0.5), "The width of a bin, in Å.", default=0.05, name="width")
 def rdf(frames: Any, r_max: float | None, width: float) -> Any:
     """Pair distribution g(r), with partial distributions and coordination numbers."""
     from dcdft.analysis.structure import pair_distribution
@@ -151,17 +131,8 @@ def rdf(frames: Any, r_max: float | None, width: float) -> Any:
 
 @_analysis
 @_of_trajectory
-@click.option(
-    "--q-max", type=click.FloatRange(1, 50), default=10.0, show_default=True, help="The largest wave number, in 1/Å."
-)
-@click.option(
-    "--bin",
-    "width",
-    type=click.FloatRange(1e-4, 1),
-    default=0.05,
-    show_default=True,
-    help="The width of a bin, in 1/Å.",
-)
+@option("--q-max", click.FloatRange(1, 50), "The largest wave number, in 1/Å.", default=10.0)
+@option("--bin", click.FloatRange(1e-4, 1), "The width of a bin, in 1/Å.", default=0.05, name="width")
 def sq(frames: Any, q_max: float, width: float) -> Any:
     """Static structure factor S(q)."""
     from dcdft.analysis.structure import structure_factor
@@ -217,13 +188,7 @@ def energy(frames: Any, timestep: float | None) -> Any:
 
 @_analysis
 @click.argument("checkpoint", type=_PATH)
-@click.option(
-    "--broadening",
-    type=click.FloatRange(1e-3, 10),
-    default=0.1,
-    show_default=True,
-    help="The standard deviation of each level's Gaussian, in eV.",
-)
+@_broadening
 def dos(checkpoint: Path, broadening: float) -> Any:
     """Electronic density of states. For empty states, see dcdft lcfo."""
     from dcdft.analysis.electronic import SavedRun
@@ -233,26 +198,14 @@ def dos(checkpoint: Path, broadening: float) -> Any:
 
 @_analysis
 @click.argument("checkpoint", type=_PATH)
-@click.option(
-    "--by",
-    type=click.Choice(["element", "atom"]),
-    default="element",
-    show_default=True,
-    help="Whether the columns are by element or by atom.",
-)
+@option("--by", click.Choice(["element", "atom"]), "Whether the columns are by element or by atom.", default="element")
 @click.option("--atoms", metavar="LIST", help="The atoms to include, counted from 1, as in 1,4-6. By default, all.")
-@click.option(
+@option(
     "--up-to",
-    type=click.FloatRange(1, 50),
-    help="The highest level, in eV above the Fermi level. By default it is as for dcdft lcfo.",
+    click.FloatRange(1, 50),
+    "The highest level, in eV above the Fermi level. By default it is as for dcdft lcfo.",
 )
-@click.option(
-    "--broadening",
-    type=click.FloatRange(1e-3, 10),
-    default=0.1,
-    show_default=True,
-    help="The Gaussians' standard deviation, in eV.",
-)
+@_broadening
 def pdos(checkpoint: Path, by: str, atoms: str | None, up_to: float | None, broadening: float) -> Any:
     """Density of states projected on the shells of each element or atom, empty states included."""
     from dcdft.analysis.electronic import SavedRun
@@ -265,16 +218,13 @@ def pdos(checkpoint: Path, by: str, atoms: str | None, up_to: float | None, broa
 @click.option(
     "--path", help="The special points to pass, in ASE's names, such as GXWKGL. By default it is the usual path."
 )
-@click.option(
+@option(
     "--points",
-    type=click.IntRange(2, 10_000),
+    click.IntRange(2, 10_000),
+    "The number of k-points along the path. All special points are among them.",
     default=60,
-    show_default=True,
-    help="The number of k-points along the path. All special points are among them.",
 )
-@click.option(
-    "--count", type=click.IntRange(1), help="The number of bands. By default, all occupied ones and about four more."
-)
+@option("--count", click.IntRange(1), "The number of bands. By default, all occupied ones and about four more.")
 def bands(checkpoint: Path, path: str | None, points: int, count: int | None) -> Any:
     """Band structure in the run's potential, along its undivided directions."""
     from dcdft.analysis.electronic import SavedRun

@@ -3,35 +3,44 @@
 import json
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import wraps
+from functools import partial, wraps
 from pathlib import Path
 from typing import Any
 
 import click
 
-from dcdft_cli.options import JSON_TABLE, OVERRIDES
+from dcdft_cli.options import JSON_TABLE, OVERRIDES, option
 
 _MEASURES: dict[str, Callable[..., Any]] = {}  # by subcommand: what computes its table
 _LENGTH = click.FloatRange(0.1, 1000)
 _COUNT = click.IntRange(1)
 _METHODS = ("plain", "lean", "recombined")
-_methods = click.option(
+_methods = option(
     "--method",
-    "methods",
+    click.Choice(_METHODS),
+    "A divide-and-conquer method to test. Repeat it for several. By default all are tested.",
+    name="methods",
     multiple=True,
-    type=click.Choice(_METHODS),
-    help="A divide-and-conquer method to test. Repeat it for several. By default all are tested.",
 )
-_axes = click.option("--axis", "axes", multiple=True, type=click.IntRange(1, 3), default=[1], show_default=True,
-                     help="A cell vector along which to copy the cell. Repeat it for several.")  # fmt: skip
-_iterations = click.option(
-    "--iterations", type=_COUNT, help="Stop each run after this many iterations. By default it runs until it converges."
+_axes = option(
+    "--axis",
+    click.IntRange(1, 3),
+    "A cell vector along which to copy the cell. Repeat it for several.",
+    default=[1],
+    name="axes",
+    multiple=True,
 )
-_ranks = click.option(
+_copies = partial(
+    option, "--copies", _COUNT, "A number of copies of the cell to try. Repeat it for several.", multiple=True
+)
+_iterations = option(
+    "--iterations", _COUNT, "Stop each run after this many iterations. By default it runs until it converges."
+)
+_ranks = option(
     "--ranks",
+    _COUNT,
+    "A number of MPI ranks to try. Repeat it for several. The default is 1, 2, 4 and so on, up to the cores.",
     multiple=True,
-    type=_COUNT,
-    help="A number of MPI ranks to try. Repeat it for several. The default is 1, 2, 4 and so on, up to the cores.",
 )
 _launcher = click.option(
     "--launcher",
@@ -96,26 +105,22 @@ def _benchmark(
 
         @bench.command(function.__name__)
         @click.argument("input", type=click.Path(path_type=Path), required=False)
-        @click.option("--system", type=click.Choice(["silicon", "water"]), default=material, show_default=True,
-                      help="The material to run if there is no INPUT. Water needs the 'spms' extra.")  # fmt: skip
+        @option(
+            "--system",
+            click.Choice(["silicon", "water"]),
+            "The material to run if there is no INPUT. Water needs the 'spms' extra.",
+            default=material,
+        )
         @OVERRIDES
         @JSON_TABLE
-        @click.option(
-            "--plot", type=click.Path(path_type=Path), metavar="FIGURE", help="Draw a figure (.png, .pdf or .svg)."
-        )
+        @option("--plot", click.Path(path_type=Path), "Draw a figure (.png, .pdf or .svg).", metavar="FIGURE")
         @wraps(function)
         def command(as_json: bool, plot: Path | None, **options: Any) -> None:
-            from dcdft_cli.output import plots
             from dcdft_cli.output.failures import reporting_failures
+            from dcdft_cli.output.tables import show_table
 
             with reporting_failures() as (comm, _):
-                if plot:
-                    plots.check_figure_path(plot)
-                table = measure(comm, **options)
-                if comm.rank == 0:
-                    print(json.dumps(table.to_dict()) if as_json else table.to_text(), flush=True)
-                    if plot:
-                        plots.plot_table(table, plot, logarithmic)
+                show_table(lambda: measure(comm, **options), as_json, plot, logarithmic, speaks=comm.rank == 0)
 
         _MEASURES[function.__name__] = measure
         return command
@@ -132,26 +137,23 @@ def kernels(run: Bench) -> Any:
 
 
 @_benchmark((1, 1, 1), "xy")
-@click.option(
-    "--copies",
-    multiple=True,
-    type=_COUNT,
-    default=[4, 8, 16, 32],
-    show_default=True,
-    help="A number of copies of the cell to try. Repeat it for several.",
-)
+@_copies(default=[4, 8, 16, 32])
 @_axes
-@click.option(
+@option(
     "--method",
-    "methods",
-    multiple=True,
-    type=click.Choice(_METHODS),
+    click.Choice(_METHODS),
+    "A divide-and-conquer method to time. Repeat it for several.",
     default=_METHODS[1:],
-    show_default=True,
-    help="A divide-and-conquer method to time. Repeat it for several.",
+    name="methods",
+    multiple=True,
 )
-@click.option("--conventional-up-to", type=click.IntRange(0), default=128, show_default=True, metavar="ATOMS",
-              help="Also solve systems of up to this many atoms without dividing them.")  # fmt: skip
+@option(
+    "--conventional-up-to",
+    click.IntRange(0),
+    "Also solve systems of up to this many atoms without dividing them.",
+    default=128,
+    metavar="ATOMS",
+)
 @_iterations
 def size(
     run: Bench,
@@ -173,23 +175,15 @@ def size(
 
 
 @_benchmark((2, 2, 1), divided=False, material="water", accuracy="normal")
-@click.option(
-    "--copies",
+@_copies(default=[1])
+@option("--steps", click.IntRange(2), "The number of time steps. The later half of them is timed.", default=9)
+@option(
+    "--axis",
+    click.IntRange(1, 3),
+    "A cell vector along which to copy the cell. Repeat it for several. By default, all.",
+    name="axes",
     multiple=True,
-    type=_COUNT,
-    default=[1],
-    show_default=True,
-    help="A number of copies of the cell to try. Repeat it for several.",
 )
-@click.option(
-    "--steps",
-    type=click.IntRange(2),
-    default=9,
-    show_default=True,
-    help="The number of time steps. The later half of them is timed.",
-)
-@click.option("--axis", "axes", multiple=True, type=click.IntRange(1, 3),
-              help="A cell vector along which to copy the cell. Repeat it for several. By default, all.")  # fmt: skip
 def md(run: Bench, copies: tuple[int, ...], steps: int, axes: tuple[int, ...]) -> Any:
     """Time and peak memory of molecular dynamics. With no INPUT, of 32 water molecules with steps of 0.5 fs."""
     from dcdft_cli.benchmarks.dynamics import step_costs
@@ -200,10 +194,13 @@ def md(run: Bench, copies: tuple[int, ...], steps: int, axes: tuple[int, ...]) -
 @bench.command()
 @click.argument("elements", nargs=-1)
 @OVERRIDES
-@click.option("--volumes", type=click.IntRange(4), default=7, show_default=True,
-              help="The number of volumes for each crystal.")  # fmt: skip
-@click.option("--record", type=click.Path(path_type=Path, dir_okay=False), metavar="FILE",
-              help="Keep each energy in this file, and do not compute again those that it holds.")  # fmt: skip
+@option("--volumes", click.IntRange(4), "The number of volumes for each crystal.", default=7)
+@option(
+    "--record",
+    click.Path(path_type=Path, dir_okay=False),
+    "Keep each energy in this file, and do not compute again those that it holds.",
+    metavar="FILE",
+)
 @JSON_TABLE
 def delta(
     elements: tuple[str, ...], overrides: tuple[str, ...], volumes: int, record: Path | None, as_json: bool
@@ -216,11 +213,11 @@ def delta(
     from dcdft_cli.benchmarks.delta import Record, delta_test
     from dcdft_cli.output.failures import reporting_failures
     from dcdft_cli.output.progress import Progress
+    from dcdft_cli.output.tables import show_table
 
     with reporting_failures() as (comm, _):
-        table = delta_test(elements, overrides, volumes, Record(record, comm), Progress(comm.rank == 0).say)
-        if comm.rank == 0:
-            print(json.dumps(table.to_dict()) if as_json else table.to_text(), flush=True)
+        kept, say = Record(record, comm), Progress(comm.rank == 0).say
+        show_table(lambda: delta_test(elements, overrides, volumes, kept, say), as_json, speaks=comm.rank == 0)
 
 
 def _over_ranks(
@@ -257,14 +254,13 @@ def strong(run: Bench, **options: Any) -> Any:
 
 
 @_benchmark((8, 1, 1), "y")
-@click.option(
+@option(
     "--buffer",
-    "buffers",
-    multiple=True,
-    type=_LENGTH,
+    _LENGTH,
+    "A buffer to try, in Å. Repeat it for several.",
     default=(2, 3, 4, 5),
-    show_default=True,
-    help="A buffer to try, in Å. Repeat it for several.",
+    name="buffers",
+    multiple=True,
 )
 @_methods
 def buffer(run: Bench, buffers: tuple[float, ...], methods: tuple[str, ...]) -> Any:
@@ -275,12 +271,12 @@ def buffer(run: Bench, buffers: tuple[float, ...], methods: tuple[str, ...]) -> 
 
 
 @_benchmark((8, 1, 1), "y")
-@click.option(
+@option(
     "--core",
-    "sizes",
+    _LENGTH,
+    "A core length to try, in Å. Repeat it for several. The default is from half to twice INPUT's.",
+    name="sizes",
     multiple=True,
-    type=_LENGTH,
-    help="A core length to try, in Å. Repeat it for several. The default is from half to twice INPUT's.",
 )
 @_methods
 def domains(run: Bench, sizes: tuple[float, ...], methods: tuple[str, ...]) -> Any:
@@ -291,19 +287,19 @@ def domains(run: Bench, sizes: tuple[float, ...], methods: tuple[str, ...]) -> A
 
 
 @_benchmark((2, 2, 2), divided=False)
-@click.option(
+@option(
     "--cutoff",
-    type=click.FloatRange(1, 1000),
-    help="The cutoff of pw.x, in Ry. By default it loses as much energy as dft.accuracy allows.",
+    click.FloatRange(1, 1000),
+    "The cutoff of pw.x, in Ry. By default it loses as much energy as dft.accuracy allows.",
 )
-@click.option(
-    "--cores",
-    type=_COUNT,
-    help="The number of threads for dcdft, and of ranks for pw.x. By default all cores are used.",
-)
+@option("--cores", _COUNT, "The number of threads for dcdft, and of ranks for pw.x. By default all cores are used.")
 @_launcher
-@click.option("--up-to", type=click.FloatRange(0, min_open=True), metavar="RATIO",
-              help="Stop pw.x once it has taken so many times as long, which gives a lower bound.")  # fmt: skip
+@option(
+    "--up-to",
+    click.FloatRange(0, min_open=True),
+    "Stop pw.x once it has taken so many times as long, which gives a lower bound.",
+    metavar="RATIO",
+)
 def espresso(run: Bench, cutoff: float | None, cores: int | None, launcher: str | None, up_to: float | None) -> Any:
     """The same ground state in dcdft and Quantum ESPRESSO's pw.x: their times, and how far the results differ."""
     from dcdft.base.parallel.threads import thread_count

@@ -4,19 +4,18 @@ from pathlib import Path
 
 import click
 
-from dcdft_cli.options import OVERRIDES, OVERWRITE_FILE
+from dcdft_cli.options import OVERRIDES, OVERWRITE_FILE, option
 
 
 @click.command()
 @click.argument("element")
 @click.argument("output", type=click.Path(dir_okay=False, path_type=Path))
 @OVERRIDES
-@click.option(
+@option(
     "--repeat",
-    type=click.IntRange(2, 6),
+    click.IntRange(2, 6),
+    "The number of cubic cells along each edge of the crystals that are fitted to.",
     default=3,
-    show_default=True,
-    help="The number of cubic cells along each edge of the crystals that are fitted to.",
 )
 @OVERWRITE_FILE
 def fit(element: str, output: Path, overrides: tuple[str, ...], repeat: int, overwrite: bool) -> None:

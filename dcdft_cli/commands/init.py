@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from dcdft_cli.options import OVERRIDES, OVERWRITE_FILE
+from dcdft_cli.options import OVERRIDES, OVERWRITE_FILE, option
 
 
 @click.command()
@@ -13,8 +13,7 @@ from dcdft_cli.options import OVERRIDES, OVERWRITE_FILE
 @click.option("-o", "--output", type=click.Path(dir_okay=False, path_type=Path), metavar="FILE",
               help="The file to write. "
                    "The default is STRUCTURE's name with .toml, in the current folder.")  # fmt: skip
-@click.option("--task", type=click.Choice(["scf", "md", "relax", "lcfo"]), default="scf", show_default=True,
-              help="The command that the input is for.")  # fmt: skip
+@option("--task", click.Choice(["scf", "md", "relax", "lcfo"]), "The command that the input is for.", default="scf")
 @OVERRIDES
 @OVERWRITE_FILE
 def init(structure: Path, output: Path | None, task: str, overrides: tuple[str, ...], overwrite: bool) -> None:

@@ -5,19 +5,11 @@ from typing import Any
 
 import click
 
-from dcdft_cli.options import JSON_REPORT, OVERWRITE_FILE
+from dcdft_cli.options import JSON_REPORT, OVERWRITE_FILE, option
 
 _RADIUS = click.FloatRange(0.3, 6)
-_xc = click.option(
-    "--xc",
-    type=click.Choice(["pbe", "lda"], False),
-    default="pbe",
-    show_default=True,
-    help="The exchange-correlation functional.",
-)
-_plot = click.option(
-    "--plot", type=click.Path(path_type=Path), metavar="FIGURE", help="Plot the radial functions in this file."
-)
+_xc = option("--xc", click.Choice(["pbe", "lda"], False), "The exchange-correlation functional.", default="pbe")
+_plot = option("--plot", click.Path(path_type=Path), "Plot the radial functions in this file.", metavar="FIGURE")
 
 
 @click.group()
@@ -41,22 +33,20 @@ def pseudo() -> None:
     metavar="SHELLS",
     help='The valence shells, such as "4s2 4p1", with at most one for each angular momentum.',
 )
-@click.option(
+@option(
     "--radius",
-    "radii",
+    _RADIUS,
+    "A channel's cutoff radius, in bohr. Repeat it for s, p, d and f in turn.",
+    name="radii",
     multiple=True,
-    type=_RADIUS,
-    help="A channel's cutoff radius, in bohr. Repeat it for s, p, d and f in turn.",
 )
-@click.option("--local", type=click.Choice(list("spdf"), False), help="The channel that serves as the local potential.")
-@click.option(
-    "--core-radius",
-    type=click.FloatRange(0, 6),
-    help="The radius of the partial core correction, in bohr; 0 turns it off.",
+@option("--local", click.Choice(list("spdf"), False), "The channel that serves as the local potential.")
+@option("--core-radius", click.FloatRange(0, 6), "The radius of the partial core correction, in bohr; 0 turns it off.")
+@option(
+    "--scattering-energy",
+    click.FloatRange(-2, 2),
+    "The energy of channels with no valence shell, in hartree. The default is the highest valence level.",
 )
-@click.option("--scattering-energy", type=click.FloatRange(-2, 2),
-              help="The energy of channels with no valence shell, in hartree. "
-                   "The default is the highest valence level.")  # fmt: skip
 @click.option(
     "--relativistic/--no-relativistic",
     default=True,
@@ -83,8 +73,12 @@ def generate(**options: Any) -> None:
 @pseudo.command()
 @click.argument("source")
 @click.option("--element", help="The element to show, from a file that holds several.")
-@click.option("--library", type=click.Choice(["gth", "troullier-martins", "spms"], False), default="gth",
-              show_default=True, help="The library to look in, if SOURCE is an element.")  # fmt: skip
+@option(
+    "--library",
+    click.Choice(["gth", "troullier-martins", "spms"], False),
+    "The library to look in, if SOURCE is an element.",
+    default="gth",
+)
 @_xc
 @JSON_REPORT
 @_plot

@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from dcdft_cli.options import Options, calculation
+from dcdft_cli.options import Options, calculation, option
 
 _DEFAULT_NAME = "dcdft"
 
@@ -12,10 +12,15 @@ _DEFAULT_NAME = "dcdft"
 @calculation
 @click.option("--unix", "name", metavar="NAME",
               help=f"The driver's Unix socket, /tmp/ipi_NAME, or a whole path. Default: {_DEFAULT_NAME}.")  # fmt: skip
-@click.option("--port", type=click.IntRange(1, 65535), help="The driver's TCP port, in place of a Unix socket.")
+@option("--port", click.IntRange(1, 65535), "The driver's TCP port, in place of a Unix socket.")
 @click.option("--host", help="The driver's machine, with --port. Default: localhost.")
-@click.option("--wait", type=click.FloatRange(0), default=60.0, show_default=True, metavar="SECONDS",
-              help="How long to wait for the driver to start listening.")  # fmt: skip
+@option(
+    "--wait",
+    click.FloatRange(0),
+    "How long to wait for the driver to start listening.",
+    default=60.0,
+    metavar="SECONDS",
+)
 def serve(name: str | None, port: int | None, host: str | None, wait: float, **options: Any) -> None:
     """Forces for i-PI, ASE or another driver, over the i-PI protocol.
 
