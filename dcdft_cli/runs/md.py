@@ -1,7 +1,6 @@
 """The work of dcdft md."""
 
 import time
-import warnings
 from collections.abc import Mapping
 from functools import partial
 from itertools import chain
@@ -13,13 +12,12 @@ from dcdft.analysis.energy import drift
 from dcdft.base.arrays import Tree
 from dcdft.base.units import ATOMIC_TIME, BOHR, GIGAPASCAL, HARTREE
 from dcdft.drivers.dynamics.md import Exploded, MdState, MolecularDynamics
-from dcdft.errors import DcdftWarning, InputError
+from dcdft.errors import InputError, warn
 from dcdft.model.settings import Settings
 from dcdft.model.system import System
 from dcdft.plan.builder import planned_for_dynamics
 from dcdft.plan.choices import Plan
-from dcdft.plan.memory import peak_memory
-from dcdft_cli.output.report import format_atoms, format_timings, table
+from dcdft_cli.output.report import format_atoms, table
 from dcdft_cli.runs.job import Job
 from dcdft_cli.runs.moving import SMALLEST_JUMP, Moving, require_movable
 
@@ -55,11 +53,10 @@ def run_md(job: Job) -> None:
             plan.check_stress('md.ensemble = "npt"')
         velocities = plan.whole.velocities
         if velocities is not None and not velocities.any() and md.temperature:
-            message = (
+            warn(
                 "The structure's velocities are all zero, so the atoms start at rest. "
                 'Set system.velocities = "none" to start at md.temperature.'
             )
-            warnings.warn(message, DcdftWarning, stacklevel=2)
         if not job.resume_from:
             _warn_of_drift(plan.whole, damped=md.ensemble != "nve" and md.thermostat == "langevin")
         return plan.for_dynamics() if job.resume_from else planned_for_dynamics(plan)
@@ -76,8 +73,7 @@ def _warn_of_drift(system: System, damped: bool) -> None:
     if system.masses.sum() * common @ common / 2 > _CHANCE_DRIFT * kt:
         fate = "counts in the temperature until the thermostat has damped it" if damped else "stays, and is not heat"
         speed = np.linalg.norm(common) * BOHR / ATOMIC_TIME
-        message = f"The structure's velocities move its centre of mass at {speed:.2g} Å/fs. That motion {fate}."
-        warnings.warn(message, DcdftWarning, stacklevel=2)
+        warn(f"The structure's velocities move its centre of mass at {speed:.2g} Å/fs. That motion {fate}.")
 
 
 def _clock_time(seconds: float) -> str:
@@ -90,7 +86,7 @@ class _Run:
         self.job, self.settings = job, job.plan.settings.md
         self.state: MdState | None = None
         self.series: dict[str, list[float]] = {name: [] for name in _SERIES}
-        self.moving = Moving(job, job.plan.extrapolation, self._to_tree)
+        self.moving = Moving(job, self._to_tree)
 
     def _to_tree(self) -> Tree:
         series = {name: np.array(values) for name, values in self.series.items()}
@@ -104,7 +100,7 @@ class _Run:
     def run(self) -> None:
         moving, total = self.moving, self.settings.steps
         if self.settings.ensemble == "npt":
-            moving.surface.engine.want_stress()
+            moving.surface.want_stress()
         moving.resume(self._load, self._frame)
         dynamics = MolecularDynamics(self.job.plan.whole, self.settings, moving.surface)
         if self.state:
@@ -133,8 +129,7 @@ class _Run:
         moving, md, point = self.moving, self.settings, saved.point
         goes_on = saved.step < md.steps
         if saved.step > md.steps:
-            message = f"The run has done {saved.step} steps, which md.steps = {md.steps} includes. Raise it to go on."
-            warnings.warn(message, DcdftWarning, stacklevel=2)
+            warn(f"The run has done {saved.step} steps, which md.steps = {md.steps} includes. Raise it to go on.")
         lacks_stress = md.ensemble == "npt" and point.stress is None
         if moving.has_new_energy or (goes_on and (moving.other_build or lacks_stress)):
             point = moving.solved_again(point, is_last=not goes_on)
@@ -143,22 +138,20 @@ class _Run:
         self.state = dynamics.continued(saved, moving.before.md, point)
         jump = (self.state.piston_energy - saved.piston_energy) / len(point.positions)
         if goes_on and abs(jump) > SMALLEST_JUMP:
-            message = (
+            warn(
                 f"With the new pressure or barostat, PV and the piston's energy jump by {1e3 * jump * HARTREE:+.3g} "
                 "meV/atom on this restart. The jump is kept out of the conserved energy."
             )
-            warnings.warn(message, DcdftWarning, stacklevel=2)
 
     def _warn_if_not_conserved(self) -> None:
         series = self.series
         stray = np.ptp(series["conserved_energies"])
         kinetic = np.subtract(series["total_energies"], series["potential_energies"]).max()
         if stray > max(_STRAY_PER_ATOM * len(self.job.plan.whole), _STRAY_SHARE * kinetic):
-            message = (
+            warn(
                 f"The conserved energy has varied by {stray:.3g} eV, beside at most {kinetic:.3g} eV of kinetic "
                 "energy, so the dynamics is not accurate. Shorten md.timestep, or lower scf.tolerance."
             )
-            warnings.warn(message, DcdftWarning, stacklevel=2)
 
     def _frame(self, settings: Settings) -> str:
         state = self.state
@@ -171,8 +164,7 @@ class _Run:
         return self.moving.format_frame(settings, state.point, state.velocities, info)
 
     def _record(self, state: MdState, seconds: float) -> None:
-        assert self.moving.surface.result is not None
-        self.state, iterations, total = state, self.moving.surface.result.iterations, self.settings.steps
+        self.state, iterations, total = state, self.moving.surface.last_result().iterations, self.settings.steps
         energies = (HARTREE * e for e in (state.point.energy, state.total_energy, state.conserved_energy))
         row = (
             round(state.time * ATOMIC_TIME, 9),
@@ -194,12 +186,7 @@ class _Run:
 
     def _finish(self, converged: bool) -> None:
         job, state, series = self.job, self.state, self.series
-        timings = job.timings(self.moving.surface.engine.timer.seconds)
-        results = self.moving.results | series | {"converged": converged, "timings": timings}
-        results["resources"] = {
-            "starting_memory": job.comm.gather_all(job.starting_memory),
-            "peak_memory": job.comm.gather_all(peak_memory()),
-        }
+        results = series | {"converged": converged, "resources": job.resources({})}
         parts = ["MD finished" if converged else "MD STOPPED EARLY"]
         if state:
             found = drift(np.array(series["times"]), np.array(series["conserved_energies"]), len(state.point.positions))
@@ -223,5 +210,5 @@ class _Run:
                     f"{np.mean(series['step_seconds'][later]):.2f} s"
                 ),
             }
-            parts = [parts[0] + "\n" + table(rows), *format_atoms(job.plan.whole.symbols, results)]
-        job.finish(results, "\n\n".join([*parts, format_timings(timings)]))
+            parts = [parts[0] + "\n" + table(rows), *format_atoms(job.plan.whole.symbols, self.moving.results)]
+        self.moving.finish(results, parts)
