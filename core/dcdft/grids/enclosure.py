@@ -1,13 +1,11 @@
 """The region that the grid covers: the cell along periodic axes, the atoms and some vacuum along open ones."""
 
-import warnings
-
 import numpy as np
 from scipy.linalg import null_space
 
 from dcdft.base.arrays import Array
 from dcdft.base.units import BOHR
-from dcdft.errors import DcdftWarning, InputError
+from dcdft.errors import InputError, warn
 from dcdft.model.system import System
 
 _NO_LENGTH = 1e-6  # bohr: a shorter cell vector counts as missing
@@ -33,12 +31,11 @@ def _check_in_one_piece(heights: Array, length: float, axis: int) -> None:
     """Warn of atoms that would touch across the faces of an open axis, while vacuum parts them within the cell."""
     across, within = length - np.ptp(heights), np.diff(np.sort(heights)).max(initial=0)
     if length > _NO_LENGTH and -_NO_LENGTH < across < _TOUCHING < within:
-        message = (
+        warn(
             f"The atoms seem to be cut in two by the faces of open axis {axis + 1}: they are {across * BOHR:.1f} Å "
             f"apart across the faces, and {within * BOHR:.1f} Å within the cell. The two parts are taken as separate. "
             "If they are one, move them together, or make the axis periodic."
         )
-        warnings.warn(message, DcdftWarning, stacklevel=4)
 
 
 def enclose(system: System, vacuum: float | None, default_vacuum: float, clearance: float) -> tuple[Array, Array]:

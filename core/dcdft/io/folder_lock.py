@@ -4,13 +4,12 @@ import errno
 import fcntl
 import os
 import socket
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 
-from dcdft.errors import DcdftWarning, InputError
+from dcdft.errors import InputError, warn
 
 LOCK_NAME = ".dcdft.lock"
 
@@ -35,11 +34,10 @@ def locked(folder: Path) -> Iterator[Callable[[], bool]]:
                     "Wait for it or stop it, or choose another folder with -o."
                 ) from None
             except OSError as error:
-                message = (
+                warn(
                     f"{folder}: this file system has no locks ({error.strerror}). "
                     "Make sure that no other run writes to the folder."
                 )
-                warnings.warn(message, DcdftWarning, stacklevel=3)
             if not _is_still_at(path, file.fileno()):
                 continue  # its last holder removed it between our opening and our locking
             with suppress(OSError):  # a full disk is reported when results are written

@@ -1,13 +1,12 @@
 """What dividing space has added to a run's energy and forces."""
 
 import math
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
 
 from dcdft.base.units import BOHR, FORCE, HARTREE
-from dcdft.errors import DcdftWarning
+from dcdft.errors import warn
 from dcdft.methods.fragments.solver import FragmentSolver
 from dcdft.methods.recombined.basis import starting
 from dcdft.methods.recombined.basis.enrichment import Resize
@@ -50,8 +49,7 @@ def estimate_error(plan: Plan, solver: Electrons, last: Iteration) -> DivisionEr
         size, force = abs(energy), math.sqrt(_STIFFNESS * abs(energy))
         remedy = 'Widen domains.buffer, or use domains.method = "recombined"'
     else:
-        message = f"The error of {plan.method} DC is not estimated for this run. Test it with a wider domains.buffer."
-        warnings.warn(message, DcdftWarning, stacklevel=4)
+        warn(f"The error of {plan.method} DC is not estimated for this run. Test it with a wider domains.buffer.")
         return None
     _warn_beyond_promise(plan, size, force, remedy)
     return DivisionError(energy * HARTREE, force * FORCE)
@@ -94,9 +92,8 @@ def _warn_beyond_promise(plan: Plan, energy: float, force: float, remedy: str) -
     )
     for found, allowed, scale, unit in promises:
         if found > allowed:
-            message = (
+            warn(
                 f"Dividing the system adds an error of about {scale * found:.0f} {unit}, more than the "
                 f"{scale * allowed:.0f} that {plan.settings.dft.accuracy} accuracy promises. {remedy}."
             )
-            warnings.warn(message, DcdftWarning, stacklevel=5)
             return

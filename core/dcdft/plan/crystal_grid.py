@@ -1,14 +1,13 @@
 """Point counts that repeat with a crystal, so that atoms which are alike lie alike on the grid, and feel no force."""
 
 import math
-import warnings
 
 import numpy as np
 from scipy import fft
 
 from dcdft.base.arrays import Array, Shape
 from dcdft.base.units import BOHR
-from dcdft.errors import DcdftWarning
+from dcdft.errors import warn
 from dcdft.model.system import System
 
 _SHORTEST_WAVE = 0.1 / BOHR  # atoms that scatter about their sites by over 0.04 Å give no peaks near it
@@ -62,9 +61,8 @@ def point_count(needed: float, factor: int, repeats: int) -> float:
 def check_repeats(shape: Shape, repeats: Shape) -> None:
     periods = np.array([_fewest_periods(each) for each in repeats])
     if (shape % periods).any():
-        message = (
+        warn(
             f"The grid of {list(shape)} points does not repeat with the crystal, so atoms that are alike feel "
             f"different forces, of the size that dft.accuracy allows. dft.grid = "
             f"{(-(-np.array(shape) // periods) * periods).tolist()} would repeat with it."
         )
-        warnings.warn(message, DcdftWarning, stacklevel=3)

@@ -3,15 +3,13 @@
 n k-points along an axis stand for n cells, so a mesh is judged by the widths of that supercell.
 """
 
-import warnings
-
 import numpy as np
 from ase.data import atomic_numbers, covalent_radii
 from ase.geometry import minkowski_reduce
 
 from dcdft.base.arrays import Array, Shape
 from dcdft.base.units import BOHR
-from dcdft.errors import DcdftWarning
+from dcdft.errors import warn
 from dcdft.model.neighbours import neighbour_pairs
 from dcdft.model.settings import EmbedSettings, Settings
 from dcdft.model.system import System
@@ -114,9 +112,8 @@ def check_sampling(system: System, mesh: Shape) -> None:
     if np.linalg.norm(np.linalg.pinv(plainest), axis=0).max() <= 1 / _NARROWEST:
         return
     counts = np.maximum(mesh, np.ceil(_ADVISED / widths)).astype(int)
-    message = (
+    warn(
         f"The cell is too small for its k-points: with dft.kpoints = {list(mesh)}, the electrons repeat after "
         f"{spans.min() * BOHR:.1f} Å along axis {spans.argmin() + 1}, so energies, forces and gaps are far from "
         f"the crystal's. Set dft.kpoints = {counts.tolist()} or more, or use a larger cell."
     )
-    warnings.warn(message, DcdftWarning, stacklevel=3)

@@ -1,14 +1,13 @@
 """Finds each element's pseudopotential: a named file, a file in a folder, or a built-in library."""
 
 import re
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from types import ModuleType
 
 from dcdft.base.text import read_text
-from dcdft.errors import DcdftWarning, InputError, suggestion
+from dcdft.errors import InputError, suggestion, warn
 from dcdft.model.elements import parse_element
 from dcdft.model.settings import Settings
 from dcdft.pseudo import gth, psp8, recpot, spms, upf
@@ -151,8 +150,7 @@ def _tell_of_unread(directory: Path, paths: list[Path], element: str, library: s
     )
     if library is None:
         raise InputError(f"{cause}. {WHERE_TO_GET}")
-    message = f"{cause}, so the library {library} stands in. Add a file in one of these formats, or take that one out."
-    warnings.warn(message, DcdftWarning, stacklevel=3)
+    warn(f"{cause}, so the library {library} stands in. Add a file in one of these formats, or take that one out.")
 
 
 def _from_folder(directory: Path, paths: list[Path], element: str, functional: str) -> Pseudopotential:
@@ -219,11 +217,10 @@ def load_local_pseudopotentials(
                 f"Name a recpot or local-only UPF file in pseudopotentials.{element}."
             )
     if table.get("library", "gth") != "gth" and (built_in := [element for element in elements if element not in named]):
-        message = (
+        warn(
             f"pseudopotentials.library has no local potentials, so orbital-free DFT takes {found[built_in[0]].origin} "
             "in its place. Take that key out of the input."
         )
-        warnings.warn(message, DcdftWarning, stacklevel=2)
     return {element: found[element] for element in elements}
 
 

@@ -4,10 +4,9 @@ A Pseudopotential spells it as dft.xc does, where it can: "lda" is Perdew-Zunger
 """
 
 import re
-import warnings
 from collections.abc import Collection, Iterable
 
-from dcdft.errors import DcdftWarning, InputError
+from dcdft.errors import InputError, warn
 from dcdft.pseudo.model import Pseudopotential
 from dcdft.xc import libxc
 from dcdft.xc.functionals import BY_SHORT_NAME, Functional, functional_named, missing_half, missing_term
@@ -144,14 +143,11 @@ def functional_for(requested: str | None, pseudos: dict[str, Pseudopotential]) -
     """The run's functional, with a warning for each potential that was made for one that does not serve."""
     functional = functional_named(requested or default_functional(pseudos.values()))
     if half := missing_half(functional):
-        message = (
-            f"The functional '{functional.name}' has no {half}. If that is not meant, add one to dft.xc after a +."
-        )
-        warnings.warn(message, DcdftWarning, stacklevel=3)
+        warn(f"The functional '{functional.name}' has no {half}. If that is not meant, add one to dft.xc after a +.")
     serving = {"", functional.name, functional.potentials_for if functional.is_hybrid else ""}
     for pseudo in pseudos.values():
         if pseudo.functional not in serving:
-            warnings.warn(_mismatch(pseudo, functional), DcdftWarning, stacklevel=3)
+            warn(_mismatch(pseudo, functional))
     return functional
 
 

@@ -1,7 +1,6 @@
 """Local pseudopotentials given in reciprocal space: CASTEP's recpot format, and Goodwin-Needs-Heine aluminium."""
 
 import re
-import warnings
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -10,7 +9,7 @@ from scipy.special import erf
 from dcdft.base.arrays import Array
 from dcdft.base.text import parse_number, parse_numbers
 from dcdft.base.units import BOHR, HARTREE
-from dcdft.errors import DcdftWarning
+from dcdft.errors import warn
 from dcdft.pseudo.model import RADII, Pseudopotential, UnsupportedKind
 
 _WAVE_NUMBERS = np.arange(0.01, 40, 0.02)
@@ -78,11 +77,10 @@ def parse(text: str, element: str, origin: str) -> Pseudopotential:
     largest, values = _table(text)
     valence, step = _valence_and_step(largest, values)
     if not valence.is_integer():
-        message = (
+        warn(
             f"{origin}: its Coulomb tail gives {valence:g} valence electrons, which is not a whole number. "
             "Unless that is meant, check the largest wave number, which stands above the table."
         )
-        warnings.warn(message, DcdftWarning, stacklevel=2)
     q = step * np.arange(len(values))
     smooth = CubicSpline(q, np.append(-4 * np.pi * valence, (q**2 * values)[1:]), bc_type="clamped")
     return _from_spectrum(

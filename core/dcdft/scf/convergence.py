@@ -1,13 +1,12 @@
 """When an SCF is done, and how exactly its orbitals must be solved on the way."""
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
 
 from dcdft.base.arrays import Array
 from dcdft.base.units import BOHR, HARTREE
-from dcdft.errors import DcdftWarning
+from dcdft.errors import warn
 from dcdft.plan.choices import Plan
 from dcdft.scf.far_field import first_moment
 from dcdft.terms.registry import Terms
@@ -60,7 +59,7 @@ class Convergence:
             self._tolerance = max(min(self._tolerance, residual) / _TIGHTENING, _TIGHTEST)
             return False
         if complaint:  # the tolerance is the user's, or at its limit
-            warnings.warn(f"{complaint} Lower scf.tolerance.", DcdftWarning, stacklevel=2)
+            warn(f"{complaint} Lower scf.tolerance.")
         return True
 
     def _unsettled(self, difference: Array) -> str | None:

@@ -3,13 +3,11 @@
 Fields are this rank's block of the ions' grid, functions are collective, and all is in atomic units.
 """
 
-import warnings
-
 import numpy as np
 
 from dcdft.base.arrays import Array
 from dcdft.base.units import BOHR, HARTREE
-from dcdft.errors import DcdftWarning
+from dcdft.errors import warn
 from dcdft.grids.grid import Grid
 from dcdft.terms.ions import Ions
 
@@ -63,11 +61,10 @@ def vacuum_levels(ions: Ions, electrostatic: Array) -> Array | None:
     period = grid.plane_spacings[axis] * len(profile)
     before, level, after = np.interp(middle + _SLOPE_RANGE * np.array([-1, 0, 1]), heights, profile, period=period)
     if abs(after - before) / (2 * _SLOPE_RANGE) * width > _LARGEST_TILT:
-        message = (
+        warn(
             f"The slab's dipole puts a field in the vacuum along axis {axis + 1}, so no work function is given. "
             "Make that axis open with system.periodic, which gives one for each face."
         )
-        warnings.warn(message, DcdftWarning, stacklevel=2)
         return None
     return np.array([level, level])
 

@@ -1,12 +1,11 @@
 """Which k-points and spins must be solved for, and which follow from those by symmetry."""
 
-import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dcdft.base.arrays import Array
-from dcdft.errors import DcdftWarning
+from dcdft.errors import warn
 from dcdft.model.occupations import Channel
 from dcdft.symmetry.operations import Operations, Structure, find_operations, standard_origin
 
@@ -61,12 +60,11 @@ def check_mesh_symmetry(structure: Structure, channels: list[Channel]) -> None:
     """Warn if the k-points have less symmetry than the atoms."""
     kept = _images(find_operations(structure).cosets(), channels).min(axis=1) >= 0
     if not kept.all():
-        message = (
+        warn(
             f"The mesh of k-points keeps only {kept.sum()} of the crystal's {kept.size} symmetry operations, so the "
             "forces and the stress can distort it. Leave out dft.kpoint_shift, and give axes that are alike the same "
             "count in dft.kpoints."
         )
-        warnings.warn(message, DcdftWarning, stacklevel=3)
 
 
 def _keeping_the_mesh(structure: Structure, channels: list[Channel], may_swap_spins: bool) -> tuple[Operations, Array]:

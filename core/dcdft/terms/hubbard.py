@@ -4,7 +4,6 @@ n_σ is one spin's density matrix between the 2l + 1 orbitals of a shell of the 
 to those of other atoms, as with pw.x's `atomic` projectors.
 """
 
-import warnings
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -12,7 +11,7 @@ import numpy as np
 
 from dcdft.base.arrays import Array
 from dcdft.base.units import HARTREE
-from dcdft.errors import DcdftWarning, InputError
+from dcdft.errors import InputError, warn
 from dcdft.grids.radial import RadialSet
 from dcdft.model.settings import HubbardSettings
 from dcdft.pseudo.filtering import band_limit, extent
@@ -45,8 +44,7 @@ class Hubbard(Term):
                 _shell_of(problem.pseudopotentials[element], entry.shell)
                 used = True
             else:  # no error, since one input often serves an oxide and its reference phases
-                message = f"hubbard.{element} has no effect, as there is no {element} in {problem.system.formula}."
-                warnings.warn(message, DcdftWarning, stacklevel=1)
+                warn(f"hubbard.{element} has no effect, as there is no {element} in {problem.system.formula}.")
         return used
 
     @classmethod
@@ -96,11 +94,10 @@ class Hubbard(Term):
 
 def _warn_if_overfull(matrices: Array, element: str, shell: str) -> None:
     if np.linalg.eigvalsh(matrices).max() * len(matrices) / 2 > _MOST_OCCUPIED:
-        message = (
+        warn(
             f"hubbard.{element}: a {shell} orbital holds over {_MOST_OCCUPIED} electrons of one spin, so U has lost "
             "its meaning. It overlaps its periodic images. Use more k-points, a larger cell, or a tighter shell."
         )
-        warnings.warn(message, DcdftWarning, stacklevel=1)
 
 
 def _shell_of(pseudo: Pseudopotential, label: str) -> AtomicShell:

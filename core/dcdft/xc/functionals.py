@@ -1,14 +1,13 @@
 """The exchange-correlation functionals, each as one object that says all that the rest of the code needs of it."""
 
 import re
-import warnings
 from dataclasses import dataclass
 from difflib import get_close_matches
 from functools import partial
 from typing import Protocol
 
 from dcdft.base.arrays import Array
-from dcdft.errors import DcdftWarning, InputError, suggestion
+from dcdft.errors import InputError, suggestion, warn
 from dcdft.xc import lda_and_pbe, libxc
 from dcdft.xc.libxc import Part
 from dcdft.xc.libxc_formula import LibxcFormula
@@ -197,7 +196,7 @@ def require_complete(functional: Functional, dispersion: str, has_begun: bool) -
     if message := missing_term(functional, dispersion != "none"):
         if not has_begun:
             raise InputError(message)
-        warnings.warn(message, DcdftWarning, stacklevel=2)
+        warn(message)
 
 
 def _require_libxc(name: str) -> None:
