@@ -82,7 +82,8 @@ def test_empty_bands_go_where_there_is_a_gap_and_come_back_when_it_closes():
         counts.append(surface.result.eigenvalues.shape[2])
     assert counts[0] == 32
     assert counts[1] == 8 + 4 < counts[-1]
-    fresh = solve(rattled(hydrogen(2.2), 0.02), dft={"smearing_width": 0.13})
+    # On the trajectory's grid. Evenly spaced atoms are a crystal of half the period, whose own grid would differ.
+    fresh = solve(rattled(hydrogen(2.2), 0.02), dft={"smearing_width": 0.13, "grid": surface.engine.plan.grid.shape})
     assert point.energy * HARTREE == pytest.approx(fresh.free_energy, abs=1e-3)
     assert rms(point.forces * FORCE - fresh.forces) < 5e-3
 
