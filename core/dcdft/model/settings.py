@@ -357,7 +357,8 @@ class ScfSettings(Section):
     eigensolver: Annotated[Literal["auto", "cg", "chebyshev", "lobpcg"], AnyCase] = option(
         "auto",
         "The method that improves the orbitals on the grid. `auto` chooses by a model of run time: as a rule, "
-        "conjugate gradients (`cg`) on fine grids, and the Chebyshev filter on coarse grids and in domains.",
+        "conjugate gradients (`cg`) on fine grids, and the Chebyshev filter on coarse grids and in domains. "
+        "`lobpcg` means the same as `auto`.",
     )
 
 

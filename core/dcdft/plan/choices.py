@@ -120,8 +120,8 @@ class Plan:
 
     def eigensolver_for(self, effort: Effort, bands: int = 0) -> str:
         """For the orbitals on the grid: of the whole system, or of each domain. By default, for the starting bands."""
-        if (chosen := self.settings.scf.eigensolver) != "auto":
-            return "cg" if chosen == "lobpcg" else chosen
+        if (chosen := self.settings.scf.eigensolver) not in ("auto", "lobpcg"):
+            return chosen
         if len(self.partition) > 1:
             # A domain's empty states go into bases and error estimates, and conjugate gradients neglect them.
             return "chebyshev"
