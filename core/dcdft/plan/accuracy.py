@@ -42,6 +42,10 @@ class Accuracy:
     tile_buffer: float
     dc_error: float  # per atom: the energy error that dividing space may add
     dc_force_error: float  # and the root mean square that it may add to the forces' components
+    # Of the supercell that a mesh of k-points stands for. The farther the density matrix reaches, the wider it must be.
+    molecular_width: float
+    covalent_width: float
+    metallic_width: float
     # These two are set by `accuracy_for`.
     grid_virial: float = np.inf  # per atom: the allowed stress times the volume
     promoted: float = _PROMOTED  # what bonds put into an atom's first empty shell
@@ -137,47 +141,25 @@ def filter_spacing(settings: Settings, grid: Grid, wanted: float) -> float:
 _MEV, _MEV_PER_ANGSTROM = 1e-3 / HARTREE, 1e-3 / FORCE
 _ANGSTROM, _BOHR = 1 / BOHR, 1.0
 _GRID_FORCE_IN_GAPPED_TILES, _BASIS_ERROR_IN_GAPPED_TILES = 30 * _MEV_PER_ANGSTROM, 12 * _MEV
+# Each limit's unit, and then its values at low, normal and high accuracy.
+_LIMITS = {
+    "grid_energy": (_MEV, 60, 15, 3),
+    "grid_bias": (_MEV, 30, 7.5, 0.6),
+    "grid_force": (_MEV_PER_ANGSTROM, 100, 15, 7),
+    "grid_stress": (GIGAPASCAL, 2.0, 0.5, 0.15),
+    "scf_tolerance": (1, 5e-4, 1e-4, 1e-5),
+    "stress_tolerance": (1, 1e-4, 2e-5, 1e-5),
+    "vacuum": (_ANGSTROM, 4.0, 4.5, 5.5),
+    "buffer": (_BOHR, 4, 6, 8),
+    "basis_error": (_MEV, 25, 6, 3),
+    "tile_buffer": (_BOHR, 12, 18, 24),
+    "dc_error": (_MEV, 50, 15, 10),
+    "dc_force_error": (_MEV_PER_ANGSTROM, 80, 20, 15),
+    "molecular_width": (_ANGSTROM, 6, 8, 12),
+    "covalent_width": (_ANGSTROM, 12, 16, 24),
+    "metallic_width": (_ANGSTROM, 20, 30, 44),
+}
 ACCURACIES = {
-    "low": Accuracy(
-        grid_energy=60 * _MEV,
-        grid_bias=30 * _MEV,
-        grid_force=100 * _MEV_PER_ANGSTROM,
-        grid_stress=2.0 * GIGAPASCAL,
-        scf_tolerance=5e-4,
-        stress_tolerance=1e-4,
-        vacuum=4.0 * _ANGSTROM,
-        buffer=4.0 * _BOHR,
-        basis_error=25 * _MEV,
-        tile_buffer=12.0 * _BOHR,
-        dc_error=50 * _MEV,
-        dc_force_error=80 * _MEV_PER_ANGSTROM,
-    ),
-    "normal": Accuracy(
-        grid_energy=15 * _MEV,
-        grid_bias=7.5 * _MEV,
-        grid_force=15 * _MEV_PER_ANGSTROM,
-        grid_stress=0.5 * GIGAPASCAL,
-        scf_tolerance=1e-4,
-        stress_tolerance=2e-5,
-        vacuum=4.5 * _ANGSTROM,
-        buffer=6.0 * _BOHR,
-        basis_error=6 * _MEV,
-        tile_buffer=18.0 * _BOHR,
-        dc_error=15 * _MEV,
-        dc_force_error=20 * _MEV_PER_ANGSTROM,
-    ),
-    "high": Accuracy(
-        grid_energy=3 * _MEV,
-        grid_bias=0.6 * _MEV,
-        grid_force=7 * _MEV_PER_ANGSTROM,
-        grid_stress=0.15 * GIGAPASCAL,
-        scf_tolerance=1e-5,
-        stress_tolerance=1e-5,
-        vacuum=5.5 * _ANGSTROM,
-        buffer=8.0 * _BOHR,
-        basis_error=3 * _MEV,
-        tile_buffer=24.0 * _BOHR,
-        dc_error=10 * _MEV,
-        dc_force_error=15 * _MEV_PER_ANGSTROM,
-    ),
+    name: Accuracy(**{limit: values[level] * unit for limit, (unit, *values) in _LIMITS.items()})
+    for level, name in enumerate(("low", "normal", "high"))
 }

@@ -36,7 +36,6 @@ _TILE_SMEARING = 0.2 / HARTREE
 # Where one spin has no density at all, PBE's potential for it diverges, and the SCF cannot find its way out.
 _MOST_STARTING_POLARISATION = 0.8
 _LEAST_CLEARANCE = 0.85  # of what a new grid leaves between an atom and an open wall
-_ALUMINIUM_DENSITY = 0.183 * BOHR**3
 _BOX_MARGIN = 0.3  # bohr; atoms so near a box count as within it
 _DENSE_ALGEBRA_FROM = 1000  # bands, at which it costs as much as applying H
 
@@ -148,17 +147,6 @@ class Plan:
             if requested
             else self.accuracy.basis_error / (_TIGHTER_IN_DYNAMICS if self.dynamics else 1)
         )
-
-    @property
-    def exchange_cutoff(self) -> float | None:
-        requested = self.settings.dft.exchange_cutoff
-        return requested / BOHR if requested else self.partition.buffer or None
-
-    @property
-    def reference_density(self) -> float:
-        requested = self.settings.dft.reference_density
-        mean = self.electrons / self.grid.volume if all(self.grid.periodic) else _ALUMINIUM_DENSITY
-        return requested * BOHR**3 if requested else mean
 
     @property
     def spins(self) -> int:

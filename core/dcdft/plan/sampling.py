@@ -13,13 +13,10 @@ from dcdft.errors import warn
 from dcdft.model.neighbours import neighbour_pairs
 from dcdft.model.settings import EmbedSettings, Settings
 from dcdft.model.system import System
+from dcdft.plan.accuracy import ACCURACIES, Accuracy
 
 _NARROWEST, _ADVISED = 8 / BOHR, 20 / BOHR
 _VACUUM = 5 / BOHR  # bands are nearly flat across a gap this wide
-# The supercell's width in Å, by accuracy. The farther the density matrix reaches, the wider it must be.
-_MOLECULAR_WIDTHS = {"low": 6, "normal": 8, "high": 12}
-_COVALENT_WIDTHS = {"low": 12, "normal": 16, "high": 24}
-_METALLIC_WIDTHS = {"low": 20, "normal": 30, "high": 44}
 _LONGEST_BOND = 1.3  # over the sum of the covalent radii
 _ANIONS = {"N", "O", "F", "S", "Cl", "Se", "Br", "Te", "I"}
 _NON_METALS = _ANIONS | {"H", "He", "B", "C", "Ne", "Si", "P", "Ar", "Ge", "As", "Kr", "Xe", "Rn"}
@@ -68,23 +65,23 @@ def is_extended(system: System) -> bool:
     return bool(np.isfinite(_bonded_widths(system)).any())
 
 
-def _wanted_widths(system: System) -> dict[str, int]:
+def _wanted_width(system: System, accuracy: Accuracy) -> float:
     """A guess at the kind of solid. A metal is an alloy, or has an odd number of electrons."""
     if is_alloy(system):
-        return _METALLIC_WIDTHS
+        return accuracy.metallic_width
     if is_molecular(system):
-        return _MOLECULAR_WIDTHS
+        return accuracy.molecular_width
     electrons = sum(atomic_numbers[symbol] for symbol in system.symbols) - system.charge
-    return _METALLIC_WIDTHS if electrons % 2 else _COVALENT_WIDTHS
+    return accuracy.metallic_width if electrons % 2 else accuracy.covalent_width
 
 
 def automatic_mesh(settings: Settings, system: System, is_hybrid: bool) -> Shape:
     """What dft.kpoints = "auto" stands for. It is Γ alone along divided axes, and for methods that take no more."""
     dft, domains, widths = settings.dft, settings.domains, _bonded_widths(system)
     takes_kpoints = dft.method == "kohn-sham" and not is_hybrid and settings.embed == EmbedSettings()
-    if not takes_kpoints or widths.min() >= _METALLIC_WIDTHS[dft.accuracy] / BOHR:
+    if not takes_kpoints or widths.min() >= ACCURACIES[dft.accuracy].metallic_width:
         return 1, 1, 1
-    wanted = _wanted_widths(system)[dft.accuracy] / BOHR
+    wanted = _wanted_width(system, ACCURACIES[dft.accuracy])
     # Rounded first, so that axes which symmetry makes alike get the same count.
     counts = np.maximum(np.ceil(np.round(wanted / widths, 3)), 1).astype(int)
     divided = np.greater(domains.counts or (1, 1, 1), 1)

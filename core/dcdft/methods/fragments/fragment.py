@@ -6,6 +6,7 @@ import numpy as np
 
 from dcdft.base.arrays import Array
 from dcdft.base.parallel.communicator import SERIAL, Communicator
+from dcdft.base.units import BOHR
 from dcdft.grids.kinetic import Separable, apply_term, dense_term, kinetic_virial
 from dcdft.linalg.blocks import column_blocks, column_dots, map_blocks, real_type, weighted_squares
 from dcdft.linalg.dense import gram
@@ -115,8 +116,9 @@ class Fragment:
 
     def update_exchange(self, plan: Plan) -> None:
         """Rebuild the exact-exchange operator from the present orbitals. E_x = ½ Σ f ⟨p ψ|V_x|ψ⟩."""
-        bands, functional = self.bands, plan.functional
-        kernel = exchange_kernel(bands.hamiltonian.box.grid, plan.exchange_cutoff, functional.screening)
+        bands, functional, requested = self.bands, plan.functional, plan.settings.dft.exchange_cutoff
+        cutoff = requested / BOHR if requested else plan.partition.buffer or None
+        kernel = exchange_kernel(bands.hamiltonian.box.grid, cutoff, functional.screening)
         bands.sort_out()
         occupations = bands.occupations[: bands.vectors.shape[1]]
         vectors = bands.hamiltonian.spread.whole(bands.vectors)  # every rank builds the whole operator

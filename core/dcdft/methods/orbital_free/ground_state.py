@@ -7,6 +7,7 @@ import numpy as np
 
 from dcdft.base.arrays import Array, Tree
 from dcdft.base.timing import Timer
+from dcdft.base.units import BOHR
 from dcdft.methods.orbital_free.kinetic import KineticFunctional
 from dcdft.methods.orbital_free.minimiser import minimise, uniform_gas_preconditioner
 from dcdft.model.forces import Forces
@@ -19,14 +20,17 @@ from dcdft.terms.registry import State, Terms
 from dcdft.terms.term import Density
 
 _SOFTEST = 0.15  # added to φ's share of the total density, which bounds how much longer its steps can get
+_ALUMINIUM_DENSITY = 0.183 * BOHR**3
 _THINNEST_START = 1e-8  # electrons per bohr³
 
 
 def _minimise_density(plan: Plan, terms: Terms, density: Density, timer: Timer) -> Iterator[Iteration]:
     """Yield one record per step, until one is converged."""
-    grid = terms.ions.grid
+    grid, requested = terms.ions.grid, plan.settings.dft.reference_density
+    mean = plan.electrons / plan.grid.volume if all(grid.periodic) else _ALUMINIUM_DENSITY
+    reference = requested * BOHR**3 if requested else mean
     # The surroundings, if any, hold all kinetic energy.
-    kinetic = None if terms.surroundings else KineticFunctional(grid, plan.settings.dft.kinetic, plan.reference_density)
+    kinetic = None if terms.surroundings else KineticFunctional(grid, plan.settings.dft.kinetic, reference)
 
     def evaluate(root: Array) -> tuple[float, Array, tuple[float, State]]:
         """E and δE/δφ for ρ = φ²; then the kinetic energy, and the state of the other terms."""
@@ -40,7 +44,7 @@ def _minimise_density(plan: Plan, terms: Terms, density: Density, timer: Timer) 
     start = np.maximum(density.on_grid[0], _THINNEST_START)
     start *= plan.electrons / grid.integrate(start)
     fills_cell = all(grid.periodic) or kinetic is None
-    uniform = uniform_gas_preconditioner(grid, plan.reference_density, fills_cell)
+    uniform = uniform_gas_preconditioner(grid, reference, fills_cell)
 
     def precondition(slope: Array, root: Array) -> Array:
         if not terms.surroundings:
