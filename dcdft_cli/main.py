@@ -7,14 +7,10 @@ import click
 from dcdft import __version__
 from dcdft_cli.commands.analyze import analyze
 from dcdft_cli.commands.bench import bench
-from dcdft_cli.commands.embed import embed
+from dcdft_cli.commands.calculations import embed, lcfo, md, relax, scf
 from dcdft_cli.commands.fit import fit
 from dcdft_cli.commands.init import init
-from dcdft_cli.commands.lcfo import lcfo
-from dcdft_cli.commands.md import md
 from dcdft_cli.commands.pseudo import pseudo
-from dcdft_cli.commands.relax import relax
-from dcdft_cli.commands.scf import scf
 from dcdft_cli.commands.serve import serve
 from dcdft_cli.runs.collector import pause_collector
 

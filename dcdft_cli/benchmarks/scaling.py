@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,6 +10,8 @@ from dcdft.analysis.table import Table
 from dcdft.base.arrays import Array
 from dcdft.base.parallel.threads import core_count
 from dcdft.errors import warn
+from dcdft.plan.builder import planned_for_dynamics
+from dcdft.plan.memory_check import require_memory
 from dcdft_cli.benchmarks.cases import Case, Run
 
 Say = Callable[[str], None]
@@ -54,13 +57,8 @@ def size_scaling(
         for number, case in enumerate(row):
             run = case.run(iterations=iterations)
             say(f"{method}, {len(case.atoms)} atoms: {run.results['iterations']} iterations, {run.seconds:.1f} s")
-            peak = run.gigabytes()[0]
-            values[:, number] = (
-                run.per_iteration("seconds")[0],
-                run.scf_seconds,
-                peak,
-                peak - run.gigabytes("starting_memory")[0],
-            )
+            peak, starting = run.gigabytes()[0], run.gigabytes("starting_memory")[0]
+            values[:, number] = run.per_iteration("seconds")[0], run.scf_seconds, peak, peak - starting
         if row:
             for name, unit, column in zip(
                 ("iteration", "scf", "memory"), ("s/iteration", "s", "GB"), values, strict=False
@@ -103,3 +101,32 @@ def rank_scaling(cases: dict[int, Case], launcher: list[str], iterations: int | 
         "messages": (worst("messages"), "1/iteration"),
     }
     return Table.with_units(columns)
+
+
+def step_costs(case: Case, copies: Sequence[int], axes: Sequence[int], steps: int, say: Say) -> Table:
+    """Of MD, for so many copies of the cell. The first steps have little history to predict from, and are not timed."""
+    case, shortest_first = case.changed(md={"steps": steps}), np.argsort(case.atoms.cell.lengths()).tolist()
+    cases = [case if count == 1 else case.repeated(count, axes or shortest_first) for count in copies]
+    if "counts" not in case.tables.get("domains", {}):
+        cases = [each.changed(domains={"counts": None}) for each in cases]
+    for each in cases:
+        require_memory(planned_for_dynamics(each.plan()))
+    rows, timed = [], slice(steps - steps // 2 + 1, None)
+    for each in cases:
+        run = each.run(job="md")
+        seconds, iterations = run.results["step_seconds"], run.results["scf_iterations"]
+        say(f"{len(each.atoms)} atoms, {run.results['plan']['method']}: {run.seconds:.1f} s in all")
+        memory = run.gigabytes()[0], run.results["plan"]["memory_per_rank"] / 1e9, run.gigabytes("starting_memory")[0]
+        rows.append((np.median(seconds[timed]), np.mean(iterations[timed]), seconds[0], *memory))
+    step, iterations, first, memory, estimate, starting = np.transpose(rows)
+    atoms = np.array([len(each.atoms) for each in cases])
+    columns = {
+        "atoms": (atoms, ""),
+        "step": (step, "s"),
+        "iterations": (iterations, ""),
+        "first_scf": (first, "s"),
+        "memory": (memory, "GB"),
+        "estimated_memory": (estimate, "GB"),
+    }
+    exponents = {"time_exponent": exponent(atoms, step), "memory_exponent": exponent(atoms, memory - starting)}
+    return replace(Table.with_units(columns), summary=exponents if len(cases) > 1 else {})

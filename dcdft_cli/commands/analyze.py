@@ -116,6 +116,23 @@ def _of_trajectory(function: Callable[..., Any]) -> Any:
     return with_frames
 
 
+def _time_correlation(function: Callable[..., Any]) -> Any:
+    return _analysis(_of_trajectory(_timestep(_lags(_unwrapped(function)))))
+
+
+def _of_checkpoint(function: Callable[..., Any]) -> Any:
+    """Make a subcommand of a function that takes a SavedRun."""
+
+    @click.argument("checkpoint", type=_PATH)
+    @wraps(function)
+    def with_run(checkpoint: Path, **arguments: Any) -> Any:
+        from dcdft.analysis.electronic import SavedRun
+
+        return function(SavedRun.read(checkpoint), **arguments)
+
+    return _analysis(with_run)
+
+
 @_analysis
 @_of_trajectory
 @option(
@@ -140,11 +157,7 @@ def sq(frames: Any, q_max: float, width: float) -> Any:
     return structure_factor(frames, q_max, width)
 
 
-@_analysis
-@_of_trajectory
-@_timestep
-@_lags
-@_unwrapped
+@_time_correlation
 def vacf(frames: Any, timestep: float | None, lags: int) -> Any:
     """Velocity autocorrelation."""
     from dcdft.analysis.motion import velocity_autocorrelation
@@ -152,11 +165,7 @@ def vacf(frames: Any, timestep: float | None, lags: int) -> Any:
     return velocity_autocorrelation(frames, timestep, lags)
 
 
-@_analysis
-@_of_trajectory
-@_timestep
-@_lags
-@_unwrapped
+@_time_correlation
 def vdos(frames: Any, timestep: float | None, lags: int) -> Any:
     """Vibrational density of states."""
     from dcdft.analysis.motion import vibrational_dos
@@ -164,11 +173,7 @@ def vdos(frames: Any, timestep: float | None, lags: int) -> Any:
     return vibrational_dos(frames, timestep, lags)
 
 
-@_analysis
-@_of_trajectory
-@_timestep
-@_lags
-@_unwrapped
+@_time_correlation
 def msd(frames: Any, timestep: float | None, lags: int) -> Any:
     """Mean-square displacement, and the diffusion constant."""
     from dcdft.analysis.motion import mean_square_displacement
@@ -186,18 +191,14 @@ def energy(frames: Any, timestep: float | None) -> Any:
     return energy_history(frames, timestep)
 
 
-@_analysis
-@click.argument("checkpoint", type=_PATH)
+@_of_checkpoint
 @_broadening
-def dos(checkpoint: Path, broadening: float) -> Any:
+def dos(run: Any, broadening: float) -> Any:
     """Electronic density of states. For empty states, see dcdft lcfo."""
-    from dcdft.analysis.electronic import SavedRun
-
-    return SavedRun.read(checkpoint).dos(broadening)
+    return run.dos(broadening)
 
 
-@_analysis
-@click.argument("checkpoint", type=_PATH)
+@_of_checkpoint
 @option("--by", click.Choice(["element", "atom"]), "Whether the columns are by element or by atom.", default="element")
 @click.option("--atoms", metavar="LIST", help="The atoms to include, counted from 1, as in 1,4-6. By default, all.")
 @option(
@@ -206,15 +207,12 @@ def dos(checkpoint: Path, broadening: float) -> Any:
     "The highest level, in eV above the Fermi level. By default it is as for dcdft lcfo.",
 )
 @_broadening
-def pdos(checkpoint: Path, by: str, atoms: str | None, up_to: float | None, broadening: float) -> Any:
+def pdos(run: Any, by: str, atoms: str | None, up_to: float | None, broadening: float) -> Any:
     """Density of states projected on the shells of each element or atom, empty states included."""
-    from dcdft.analysis.electronic import SavedRun
-
-    return SavedRun.read(checkpoint).projected_dos(by, atoms, up_to, broadening)
+    return run.projected_dos(by, atoms, up_to, broadening)
 
 
-@_analysis
-@click.argument("checkpoint", type=_PATH)
+@_of_checkpoint
 @click.option(
     "--path", help="The special points to pass, in ASE's names, such as GXWKGL. By default it is the usual path."
 )
@@ -225,18 +223,14 @@ def pdos(checkpoint: Path, by: str, atoms: str | None, up_to: float | None, broa
     default=60,
 )
 @option("--count", click.IntRange(1), "The number of bands. By default, all occupied ones and about four more.")
-def bands(checkpoint: Path, path: str | None, points: int, count: int | None) -> Any:
+def bands(run: Any, path: str | None, points: int, count: int | None) -> Any:
     """Band structure in the run's potential, along its undivided directions."""
-    from dcdft.analysis.electronic import SavedRun
-
-    return SavedRun.read(checkpoint).bands(path, points, count)
+    return run.bands(path, points, count)
 
 
-def _field(checkpoint: Path, kind: str, axis: int | None, cube: Path | None) -> Any:
-    from dcdft.analysis.electronic import SavedRun
+def _field(run: Any, kind: str, axis: int | None, cube: Path | None) -> Any:
     from dcdft.io.cube import write_cube
 
-    run = SavedRun.read(checkpoint)
     values, plan = run.field(kind), run.plan
     if cube:
         write_cube(
@@ -245,24 +239,22 @@ def _field(checkpoint: Path, kind: str, axis: int | None, cube: Path | None) -> 
     return run.planar_average(kind, values, axis and axis - 1)
 
 
-@_analysis
-@click.argument("checkpoint", type=_PATH)
+@_of_checkpoint
 @click.option("--spin", is_flag=True, help="Take the up density minus the down density, in place of their sum.")
 @_axis
 @_cube
-def density(checkpoint: Path, spin: bool, axis: int | None, cube: Path | None) -> Any:
+def density(run: Any, spin: bool, axis: int | None, cube: Path | None) -> Any:
     """Valence density: its planar average, or a cube file."""
-    return _field(checkpoint, "magnetization" if spin else "density", axis, cube)
+    return _field(run, "magnetization" if spin else "density", axis, cube)
 
 
-@_analysis
-@click.argument("checkpoint", type=_PATH)
+@_of_checkpoint
 @click.option("--electrostatic", is_flag=True, help="Leave out exchange and correlation, as for a work function.")
 @_axis
 @_cube
-def potential(checkpoint: Path, electrostatic: bool, axis: int | None, cube: Path | None) -> Any:
+def potential(run: Any, electrostatic: bool, axis: int | None, cube: Path | None) -> Any:
     """Local Kohn-Sham potential: its planar average, or a cube file."""
-    return _field(checkpoint, "electrostatic" if electrostatic else "potential", axis, cube)
+    return _field(run, "electrostatic" if electrostatic else "potential", axis, cube)
 
 
 @_analysis

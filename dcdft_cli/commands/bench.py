@@ -15,32 +15,19 @@ _MEASURES: dict[str, Callable[..., Any]] = {}  # by subcommand: what computes it
 _LENGTH = click.FloatRange(0.1, 1000)
 _COUNT = click.IntRange(1)
 _METHODS = ("plain", "lean", "recombined")
-_methods = option(
-    "--method",
-    click.Choice(_METHODS),
-    "A divide-and-conquer method to test. Repeat it for several. By default all are tested.",
-    name="methods",
-    multiple=True,
-)
-_axes = option(
-    "--axis",
-    click.IntRange(1, 3),
-    "A cell vector along which to copy the cell. Repeat it for several.",
-    default=[1],
-    name="axes",
-    multiple=True,
-)
-_copies = partial(
-    option, "--copies", _COUNT, "A number of copies of the cell to try. Repeat it for several.", multiple=True
-)
+_several = partial(option, multiple=True)
+_method = partial(_several, "--method", click.Choice(_METHODS), name="methods")
+_methods = _method("A divide-and-conquer method to test. Repeat it for several. By default all are tested.")
+_axis = partial(_several, "--axis", click.IntRange(1, 3), name="axes")
+_axes = _axis("A cell vector along which to copy the cell. Repeat it for several.", default=[1])
+_copies = partial(_several, "--copies", _COUNT, "A number of copies of the cell to try. Repeat it for several.")
 _iterations = option(
     "--iterations", _COUNT, "Stop each run after this many iterations. By default it runs until it converges."
 )
-_ranks = option(
+_ranks = _several(
     "--ranks",
     _COUNT,
     "A number of MPI ranks to try. Repeat it for several. The default is 1, 2, 4 and so on, up to the cores.",
-    multiple=True,
 )
 _launcher = click.option(
     "--launcher",
@@ -139,14 +126,7 @@ def kernels(run: Bench) -> Any:
 @_benchmark((1, 1, 1), "xy")
 @_copies(default=[4, 8, 16, 32])
 @_axes
-@option(
-    "--method",
-    click.Choice(_METHODS),
-    "A divide-and-conquer method to time. Repeat it for several.",
-    default=_METHODS[1:],
-    name="methods",
-    multiple=True,
-)
+@_method("A divide-and-conquer method to time. Repeat it for several.", default=_METHODS[1:])
 @option(
     "--conventional-up-to",
     click.IntRange(0),
@@ -155,14 +135,7 @@ def kernels(run: Bench) -> Any:
     metavar="ATOMS",
 )
 @_iterations
-def size(
-    run: Bench,
-    copies: tuple[int, ...],
-    axes: tuple[int, ...],
-    methods: tuple[str, ...],
-    conventional_up_to: int,
-    iterations: int | None,
-) -> Any:
+def size(run: Bench, copies: tuple[int, ...], axes: tuple[int, ...], **options: Any) -> Any:
     """Time and peak memory against atoms, with exponents and the crossover to conventional DFT.
 
     INPUT's cell is repeated along with its domains.counts; with none, each copy is one domain.
@@ -171,22 +144,16 @@ def size(
 
     case = run.case()
     cases = [case.repeated(count, [axis - 1 for axis in axes]) for count in sorted(set(copies))]
-    return size_scaling(cases, methods, conventional_up_to, iterations, run.say)
+    return size_scaling(cases, say=run.say, **options)
 
 
 @_benchmark((2, 2, 1), divided=False, material="water", accuracy="normal")
 @_copies(default=[1])
 @option("--steps", click.IntRange(2), "The number of time steps. The later half of them is timed.", default=9)
-@option(
-    "--axis",
-    click.IntRange(1, 3),
-    "A cell vector along which to copy the cell. Repeat it for several. By default, all.",
-    name="axes",
-    multiple=True,
-)
+@_axis("A cell vector along which to copy the cell. Repeat it for several. By default, all.")
 def md(run: Bench, copies: tuple[int, ...], steps: int, axes: tuple[int, ...]) -> Any:
     """Time and peak memory of molecular dynamics. With no INPUT, of 32 water molecules with steps of 0.5 fs."""
-    from dcdft_cli.benchmarks.dynamics import step_costs
+    from dcdft_cli.benchmarks.scaling import step_costs
 
     return step_costs(run.case(), sorted(set(copies)), [axis - 1 for axis in axes], steps, run.say)
 
@@ -254,14 +221,7 @@ def strong(run: Bench, **options: Any) -> Any:
 
 
 @_benchmark((8, 1, 1), "y")
-@option(
-    "--buffer",
-    _LENGTH,
-    "A buffer to try, in Å. Repeat it for several.",
-    default=(2, 3, 4, 5),
-    name="buffers",
-    multiple=True,
-)
+@_several("--buffer", _LENGTH, "A buffer to try, in Å. Repeat it for several.", default=(2, 3, 4, 5), name="buffers")
 @_methods
 def buffer(run: Bench, buffers: tuple[float, ...], methods: tuple[str, ...]) -> Any:
     """Error and cost against buffer, for INPUT's domains, next to conventional DFT on the same grid."""
@@ -271,12 +231,11 @@ def buffer(run: Bench, buffers: tuple[float, ...], methods: tuple[str, ...]) -> 
 
 
 @_benchmark((8, 1, 1), "y")
-@option(
+@_several(
     "--core",
     _LENGTH,
     "A core length to try, in Å. Repeat it for several. The default is from half to twice INPUT's.",
     name="sizes",
-    multiple=True,
 )
 @_methods
 def domains(run: Bench, sizes: tuple[float, ...], methods: tuple[str, ...]) -> Any:
