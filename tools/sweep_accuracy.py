@@ -23,7 +23,8 @@ from dcdft.base.units import BOHR
 from dcdft.drivers.engine import solve
 from dcdft.errors import DcdftWarning
 from dcdft.io.inputs import settings_from_tables
-from dcdft.io.structures import frame_from_atoms, system_from_atoms
+from dcdft.io.structure_files.ase_atoms import frame_from_atoms
+from dcdft.io.structures import system_from_atoms
 from dcdft.plan.accuracy import ACCURACIES
 from dcdft.plan.builder import make_plan
 from dcdft.plan.choices import Plan

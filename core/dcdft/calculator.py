@@ -19,7 +19,8 @@ from dcdft.drivers.engine import Engine
 from dcdft.drivers.follower import Follower
 from dcdft.errors import ConvergenceError, InputError, StepFailed, StepNotConverged
 from dcdft.io.inputs import settings_from_tables
-from dcdft.io.structures import frame_from_atoms, system_from_atoms
+from dcdft.io.structure_files.ase_atoms import frame_from_atoms
+from dcdft.io.structures import system_from_atoms
 from dcdft.model.settings import EmbedSettings, Settings
 from dcdft.model.system import System
 from dcdft.plan.accuracy import wants_stress

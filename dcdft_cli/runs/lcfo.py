@@ -3,8 +3,7 @@
 from dataclasses import replace
 from pathlib import Path
 
-from dcdft.analysis.fermi_levels import named_fermi_levels
-from dcdft.analysis.occupied_states import fill_states
+from dcdft.analysis.fermi_levels import fill_states, named_fermi_levels
 from dcdft.analysis.projected_dos import check_projection_memory, wants_projected_dos
 from dcdft.base.arrays import Array, Tree
 from dcdft.base.units import HARTREE

@@ -9,7 +9,8 @@ from ase.io import read
 from dcdft.base.units import BOHR, BOLTZMANN, FORCE, GIGAPASCAL, HARTREE, STRESS
 from dcdft.drivers.born_oppenheimer import predictor_weights
 from dcdft.drivers.dynamics.md import MolecularDynamics
-from dcdft.io.structures import frame_from_atoms, system_from_frame
+from dcdft.io.structure_files.ase_atoms import frame_from_atoms
+from dcdft.io.structures import system_from_frame
 from dcdft.model.settings import MdSettings, SystemSettings
 from dcdft.model.surface import Point
 from helpers import call, call_json, chain, rattled, run_json, write_input

@@ -12,7 +12,8 @@ from ase.io import read
 from dcdft.base.units import BOHR, HARTREE
 from dcdft.drivers.dynamics.md import Exploded, MolecularDynamics
 from dcdft.drivers.dynamics.saddles import looks_symmetric, way_down
-from dcdft.io.structures import frame_from_atoms, system_from_frame
+from dcdft.io.structure_files.ase_atoms import frame_from_atoms
+from dcdft.io.structures import system_from_frame
 from dcdft.model.settings import MdSettings, Settings, SystemSettings
 from dcdft.model.surface import Point
 from dcdft_cli.runs.job import Job

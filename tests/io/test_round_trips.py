@@ -20,7 +20,8 @@ from dcdft.drivers.dynamics.md import MolecularDynamics
 from dcdft.drivers.dynamics.relax import Relaxation
 from dcdft.drivers.restart import continued_plan, plan_record
 from dcdft.io.checkpoint import open_checkpoint, write_checkpoint
-from dcdft.io.structures import frame_from_atoms, system_from_atoms
+from dcdft.io.structure_files.ase_atoms import frame_from_atoms
+from dcdft.io.structures import system_from_atoms
 from dcdft.io.trajectory import format_point
 from dcdft.model.settings import MdSettings, RelaxSettings, SystemSettings
 from dcdft.model.surface import Point

@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 
 from dcdft import DcdftWarning
 from dcdft.api import plan_for
-from dcdft.io.structures import frame_from_atoms, system_from_atoms
+from dcdft.io.structure_files.ase_atoms import frame_from_atoms
+from dcdft.io.structures import system_from_atoms
 from dcdft.model.settings import SystemSettings
 from dcdft.plan.crystal_grid import lattice_repeats, point_count
 from helpers import rattled, soft

@@ -87,9 +87,9 @@ def test_moments_and_constraints_tell_atoms_apart():
     held.set_constraint(FixAtoms([0]))
     cases = hydrogen_lattice((1, 1)), hydrogen_lattice((1, 0.5)), hydrogen_lattice((1, -1)), held
     alike, unlike, opposite, one_held = (reduction_of(atoms, **tables).operations for atoms in cases)
-    assert [each.equivalent_atoms[1] for each in (alike, unlike, opposite, one_held)] == [0, 1, 1, 1]
+    assert [each.atom_maps[~each.flips, 1].min() for each in (alike, unlike, opposite, one_held)] == [0, 1, 1, 1]
     assert [each.flips.any() for each in (alike, unlike, opposite)] == [False, False, True]
-    assert opposite.average_by_atom(np.array([[4.0, 2.0], [0.0, 0.0]])).tolist() == [[2, 1], [1, 2]]
+    assert (opposite.atom_maps[opposite.flips] == [1, 0]).all()
 
 
 @pytest.mark.parametrize("atoms", [bulk("Si"), shifted(bulk("Si")), shifted(bulk("Si", cubic=True))])

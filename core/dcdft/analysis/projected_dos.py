@@ -5,8 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dcdft.analysis.fermi_levels import SPIN_SUFFIXES, named_fermi_levels
-from dcdft.analysis.occupied_states import fill_states
+from dcdft.analysis.fermi_levels import SPIN_SUFFIXES, fill_states, named_fermi_levels
 from dcdft.analysis.projections import Shell, overlap_bytes, shell_weights, shells_of
 from dcdft.analysis.spectra import broadened, energy_mesh
 from dcdft.analysis.table import SplitDos

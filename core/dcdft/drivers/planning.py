@@ -3,7 +3,8 @@
 from typing import Any
 
 from dcdft.drivers.embedding.regions import plan_embedding
-from dcdft.io.structures import frame_from_atoms, read_frame, system_from_atoms, system_from_file, warn_of_remarks
+from dcdft.io.structure_files.ase_atoms import frame_from_atoms
+from dcdft.io.structures import read_frame, system_from_atoms, system_from_file, warn_of_remarks
 from dcdft.model.settings import EmbedSettings, Settings
 from dcdft.plan.builder import make_plan
 from dcdft.plan.choices import Plan

@@ -11,7 +11,6 @@ import numpy as np
 
 from dcdft.base.units import AMU, ATOMIC_TIME, BOHR
 from dcdft.errors import InputError, warn
-from dcdft.io.structure_files.ase_atoms import frame_from_atoms
 from dcdft.io.structure_files.columns import (
     check_partial_charges,
     check_velocities,
@@ -25,17 +24,6 @@ from dcdft.io.structure_files.frame import Frame
 from dcdft.model.elements import parse_element, standard_masses
 from dcdft.model.settings import Settings, SystemSettings
 from dcdft.model.system import System, check_distances, check_units
-
-__all__ = [
-    "atoms_from_system",
-    "frame_from_atoms",
-    "read_frame",
-    "read_system",
-    "system_from_atoms",
-    "system_from_file",
-    "system_from_frame",
-    "warn_of_remarks",
-]
 
 
 def read_system(settings: SystemSettings) -> System:

@@ -85,18 +85,6 @@ class Operations:
         counts = np.array(grid.shape)
         return self.rotations * counts[:, None] / counts, self.translations * counts
 
-    @property
-    def equivalent_atoms(self) -> Array:
-        """For each atom, the first of those that it is mapped onto with its spins as they are."""
-        return self.atom_maps[~self.flips].min(axis=0)
-
-    def average_by_atom(self, values: Array) -> Array:
-        """Of scalars (spins, atoms, ...), such as a density of states projected onto whole shells."""
-        total = np.zeros(values.shape)
-        for flip, atom_map in zip(self.flips, self.atom_maps, strict=True):
-            total[:, atom_map] += values[::-1] if flip else values
-        return total / len(self)
-
     def average_forces(self, forces: Forces) -> Forces:
         if len(self) == 1:
             return forces

@@ -16,8 +16,7 @@ _DIVISIONS = 2**20  # of a reciprocal vector, to tell k-points apart by integers
 class Reduction:
     """Of a plan's list of channels.
 
-    A sum over the `solved` channels becomes the sum over all once it is averaged over the `operations`. For what
-    belongs to atoms, see their `average_by_atom` and `equivalent_atoms`.
+    A sum over the `solved` channels becomes the sum over all once it is averaged over the `operations`.
     """
 
     operations: Operations

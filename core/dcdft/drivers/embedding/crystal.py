@@ -14,7 +14,8 @@ from dcdft.base.units import BOHR, HARTREE
 from dcdft.drivers.engine import Engine, solve
 from dcdft.errors import DcdftError, InputError
 from dcdft.io.inputs import settings_from_tables
-from dcdft.io.structures import frame_from_atoms, system_from_frame
+from dcdft.io.structure_files.ase_atoms import frame_from_atoms
+from dcdft.io.structures import system_from_frame
 from dcdft.model.eam import Eam, EamTables
 from dcdft.model.settings import Settings
 from dcdft.plan.builder import make_plan

@@ -36,10 +36,8 @@ def frames_of(path: Path) -> Iterator[Frame]:
         yield read_lammps_data(path, list(lines))
     elif kind == "lammps-dump-text":
         yield from read_lammps_dump(path, lines)
-    elif kind == "cif":
-        from dcdft.io.structure_files.cif import (
-            read_cif,  # gemmi and ase.io are imported only for the files that need them
-        )
+    elif kind == "cif":  # gemmi and ase.io are imported only for the files that need them
+        from dcdft.io.structure_files.cif import read_cif
 
         yield from read_cif(path, list(lines))
     else:
