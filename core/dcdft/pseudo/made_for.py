@@ -11,67 +11,34 @@ from dcdft.pseudo.model import Pseudopotential
 from dcdft.xc import libxc
 from dcdft.xc.functionals import BY_SHORT_NAME, Functional, functional_named, missing_half, missing_term
 
-# Local correlation functionals, by their names in UPF files.
-_UPF_CORRELATIONS = {
-    "PZ": "lda",
-    "PW": "lda-pw92",
-    "VWN": "lda-vwn",
-    "WIG": "lda-wigner",
-    "HL": "lda-hedin-lundqvist",
-    "GL": "lda-gunnarsson-lundqvist",
+# Each functional's names in UPF files; ABINIT's code for it; and Libxc's numbers for its exchange and its correlation.
+# In UPF, an LDA has one word for its correlation. Others have words for their parts, in any order, or a short name that
+# is not dcdft's. Among Libxc's numbers, 0 stands beside a functional that is both.
+_NAMES: dict[str, tuple[list[str], int | None, list[tuple[int, int]]]] = {
+    "lda": (["PZ"], 2, [(1, 9), (1, 10)]),
+    "lda-pw92": (["PW"], 7, [(1, 12), (1, 13)]),
+    "lda-vwn": (["VWN"], None, [(1, 7)]),
+    "lda-wigner": (["WIG"], 4, [(1, 2)]),
+    "lda-hedin-lundqvist": (["HL"], 5, [(1, 4)]),
+    "lda-gunnarsson-lundqvist": (["GL"], None, [(1, 5)]),
+    "lda-teter": ([], 1, [(0, 20)]),
+    "pbe": ([], 11, [(101, 130)]),
+    "pbesol": (["SLA PW PSX PSC"], None, [(116, 133)]),
+    "revpbe": (["SLA PW RPB PBC", "SLA PW REVX PBC"], 14, [(102, 130)]),
+    "rpbe": (["SLA PW HHNX PBC"], 15, [(117, 130)]),
+    "blyp": (["SLA LYP B88 BLYP"], None, [(106, 131)]),
+    "bp86": (["SLA PZ B88 P86", "B88 P86", "BP"], None, [(106, 132)]),
+    "olyp": (["NOX LYP OPTX BLYP"], None, []),
+    "pw91": (["SLA PW GGX GGC"], None, [(109, 134)]),
+    "wc": (["SLA PW WCX PBC"], 23, [(118, 130)]),
+    "hcth120": (["NOX NOC HCTH HCTH", "HCTH"], None, []),
+    "pbe0": ([], 41, [(0, 406)]),
+    "hse06": (["SLA PW HSE PBC", "HSE"], None, [(0, 428)]),
 }
-# Other functionals, by the words for their parts, in any order, or by a short name that is not dcdft's.
-_UPF_OTHERS = {
-    "SLA PW PSX PSC": "pbesol",
-    "SLA PW RPB PBC": "revpbe",
-    "SLA PW REVX PBC": "revpbe",
-    "SLA PW HHNX PBC": "rpbe",
-    "SLA LYP B88 BLYP": "blyp",
-    "SLA PZ B88 P86": "bp86",
-    "B88 P86": "bp86",
-    "BP": "bp86",
-    "NOX LYP OPTX BLYP": "olyp",
-    "SLA PW GGX GGC": "pw91",
-    "SLA PW WCX PBC": "wc",
-    "NOX NOC HCTH HCTH": "hcth120",
-    "HCTH": "hcth120",
-    "SLA PW HSE PBC": "hse06",
-    "HSE": "hse06",
-}
-_ABINIT_CODES = {
-    1: "lda-teter",
-    2: "lda",
-    4: "lda-wigner",
-    5: "lda-hedin-lundqvist",
-    7: "lda-pw92",
-    11: "pbe",
-    14: "revpbe",
-    15: "rpbe",
-    23: "wc",
-    41: "pbe0",
-}
-# Libxc's numbers for exchange and for correlation; 0 stands beside a functional that is both.
-_LIBXC_PAIRS = {
-    (0, 20): "lda-teter",
-    (1, 2): "lda-wigner",
-    (1, 4): "lda-hedin-lundqvist",
-    (1, 5): "lda-gunnarsson-lundqvist",
-    (1, 7): "lda-vwn",
-    (1, 9): "lda",
-    (1, 10): "lda",
-    (1, 12): "lda-pw92",
-    (1, 13): "lda-pw92",
-    (101, 130): "pbe",
-    (102, 130): "revpbe",
-    (106, 131): "blyp",
-    (106, 132): "bp86",
-    (109, 134): "pw91",
-    (116, 133): "pbesol",
-    (117, 130): "rpbe",
-    (118, 130): "wc",
-    (0, 406): "pbe0",
-    (0, 428): "hse06",
-}
+_UPF_CORRELATIONS = {words: name for name, row in _NAMES.items() for words in row[0] if name.startswith("lda")}
+_UPF_OTHERS = {words: name for name, row in _NAMES.items() for words in row[0] if words not in _UPF_CORRELATIONS}
+_ABINIT_CODES = {code: name for name, (_, code, _) in _NAMES.items() if code}
+_LIBXC_PAIRS = {pair: name for name, (_, _, pairs) in _NAMES.items() for pair in pairs}
 
 
 def from_upf_name(name: str) -> str:
