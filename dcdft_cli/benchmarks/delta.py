@@ -138,15 +138,13 @@ def delta_test(
     ours = np.array([_equation_of_state(scan, record, say) for scan in scans])
     theirs = np.array([EquationOfState.of_wien2k(name) for name in names])
     deltas = 1000 * np.array([delta(*first, *second) for first, second in zip(ours, theirs, strict=True)])
-    table = Table.with_units(
-        {
-            "element": (np.array(names), ""),
-            "delta": (deltas, "meV/atom"),
-            "volume": (ours[:, 0], "A^3"),
-            "wien2k_volume": (theirs[:, 0], "A^3"),
-            "modulus": (ours[:, 1] / units.GPa, "GPa"),
-            "wien2k_modulus": (theirs[:, 1] / units.GPa, "GPa"),
-            "modulus_slope": (ours[:, 2], ""),
-        }
-    )
-    return Table(table.columns, {"mean_delta": float(deltas.mean())}, table.units | {"mean_delta": "meV/atom"})
+    columns = {
+        "element": (np.array(names), ""),
+        "delta": (deltas, "meV/atom"),
+        "volume": (ours[:, 0], "A^3"),
+        "wien2k_volume": (theirs[:, 0], "A^3"),
+        "modulus": (ours[:, 1] / units.GPa, "GPa"),
+        "wien2k_modulus": (theirs[:, 1] / units.GPa, "GPa"),
+        "modulus_slope": (ours[:, 2], ""),
+    }
+    return Table.with_units(columns, mean_delta=(float(deltas.mean()), "meV/atom"))

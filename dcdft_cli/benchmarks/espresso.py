@@ -78,15 +78,8 @@ def side_by_side(
     if program is None:
         raise InputError("pw.x is not on PATH. Install Quantum ESPRESSO, or load its module.")
     dft = plan.settings.dft
-    if (
-        not all(plan.system.periodic)
-        or plan.spins > 1
-        or plan.functional.is_hybrid
-        or dft.dispersion != "none"
-        or dft.method != "kohn-sham"
-        or plan.settings.hubbard
-        or plan.functional.espresso_name is None
-    ):
+    is_plain = dft.method == "kohn-sham" and plan.spins == 1 and dft.dispersion == "none" and not plan.settings.hubbard
+    if not (is_plain and all(plan.system.periodic) and plan.functional.espresso_name) or plan.functional.is_hybrid:
         raise InputError(
             "The comparison takes a periodic Kohn-Sham run without spin, D3 or [hubbard], "
             "in an LDA or GGA that pw.x has. Change the input."
@@ -109,19 +102,7 @@ def side_by_side(
         difference = ours.results["forces"] - np.mean(ours.results["forces"], axis=0) - forces
         summary["energy_difference"] = 1e3 * (ours.results["free_energy"] - energy) / len(case.atoms)
         summary["force_difference"] = 1e3 * abs(difference).max()
-    iterations = [ours.results["iterations"], output.count("estimated scf accuracy")]
-    return Table(
-        {
-            "code": np.array(["dcdft", "pw.x"]),
-            "time": np.array([ours.seconds, seconds]),
-            "iterations": np.array(iterations),
-        },
-        summary,
-        {
-            "time": "s",
-            "cutoff": "Ry",
-            "memory_dcdft": "GB",
-            "energy_difference": "meV/atom",
-            "force_difference": "meV/Å",
-        },
-    )
+    iterations = np.array([ours.results["iterations"], output.count("estimated scf accuracy")])
+    columns = {"code": np.array(["dcdft", "pw.x"]), "time": np.array([ours.seconds, seconds]), "iterations": iterations}
+    units = {"time": "s", "cutoff": "Ry", "memory_dcdft": "GB"}
+    return Table(columns, summary, units | {"energy_difference": "meV/atom", "force_difference": "meV/Å"})

@@ -107,13 +107,9 @@ class _Run:
             self._continue(dynamics, self.state)
         with moving.saving_on_failure(partial(self._finish, False)):
             clock = time.monotonic()
-            states = (
-                dynamics.run(self.state)
-                if self.state
-                else chain([first := dynamics.first_state()], dynamics.run(first))
-            )
+            unrecorded = [] if self.state else [dynamics.first_state()]
             try:
-                for state in states:
+                for state in chain(unrecorded, dynamics.run(self.state or unrecorded[0])):
                     self._record(state, time.monotonic() - clock)
                     has_frame = state.step % self.settings.frame_interval == 0
                     moving.finished(state.step, state.step == total, self._frame, has_frame)
@@ -166,14 +162,8 @@ class _Run:
     def _record(self, state: MdState, seconds: float) -> None:
         self.state, iterations, total = state, self.moving.surface.last_result().iterations, self.settings.steps
         energies = (HARTREE * e for e in (state.point.energy, state.total_energy, state.conserved_energy))
-        row = (
-            round(state.time * ATOMIC_TIME, 9),
-            *energies,
-            state.temperature,
-            iterations,
-            seconds,
-            state.volume * BOHR**3,
-        )
+        elapsed = round(state.time * ATOMIC_TIME, 9)
+        row = elapsed, *energies, state.temperature, iterations, seconds, state.volume * BOHR**3
         for name, value in zip(_SERIES, row, strict=True):
             self.series[name].append(value)
         left = _clock_time(float(np.median(self.series["step_seconds"][-20:])) * (total - state.step))
@@ -191,10 +181,8 @@ class _Run:
         if state:
             found = drift(np.array(series["times"]), np.array(series["conserved_energies"]), len(state.point.positions))
             results |= {"steps": state.step, "energy_drift": found["drift"], "energy_fluctuation": found["fluctuation"]}
-            results |= {
-                "positions": (state.point.positions * BOHR).tolist(),
-                "velocities": (state.velocities * BOHR / ATOMIC_TIME).tolist(),
-            }
+            results["positions"] = (state.point.positions * BOHR).tolist()
+            results["velocities"] = (state.velocities * BOHR / ATOMIC_TIME).tolist()
             results["cell"] = (state.point.cell * BOHR).tolist()
             later = slice(min(1, state.step), None)
             rows = {

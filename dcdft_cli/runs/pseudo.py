@@ -117,10 +117,7 @@ def run_generate(
     ])  # fmt: skip
     write_text(output, format_upf(pseudo, report, recipe.relativistic))
     found = _describe(pseudo)
-    print(
-        json.dumps(found | tests | {"recipe": asdict(recipe)})
-        if as_json
-        else f"{_format_description(found)}\n\n{report}"
-    )
+    text = f"{_format_description(found)}\n\n{report}"
+    print(json.dumps(found | tests | {"recipe": asdict(recipe)}) if as_json else text)
     if plot:
         _draw(pseudo, plot)

@@ -103,11 +103,8 @@ def mean_square_displacement(frames: Iterable[Frame], timestep: float | None, la
     times, columns = clock.step * np.arange(len(squares)), _by_element("msd", frame, drift, squares, np.mean)
     late = slice(len(times) // 4, None)
     summary = {"diffusion" + name[3:]: 0.1 * np.polyfit(times[late], y[late], 1)[0] / 6 for name, y in columns.items()}
-    return Table(
-        {"time": times} | columns,
-        summary,
-        {"time": "fs"} | dict.fromkeys(columns, "Å²") | dict.fromkeys(summary, "cm²/s"),
-    )
+    units = {"time": "fs"} | dict.fromkeys(columns, "Å²") | dict.fromkeys(summary, "cm²/s")
+    return Table({"time": times} | columns, summary, units)
 
 
 def _velocity_products(frames: Iterable[Frame], clock: Clock, lags: int) -> tuple[Frame, Drift, Array]:
@@ -138,11 +135,8 @@ def velocity_autocorrelation(frames: Iterable[Frame], timestep: float | None, la
     columns = _by_element("vacf", frame, drift, products, np.mean)
     diffusion = 0.1 * float(np.trapezoid(columns["vacf"], dx=clock.step)) / 3
     columns = {name: values / (values[0] or 1) for name, values in columns.items()}
-    return Table(
-        {"time": clock.step * np.arange(len(products))} | columns,
-        {"diffusion": diffusion},
-        {"time": "fs", "diffusion": "cm²/s"},
-    )
+    times = clock.step * np.arange(len(products))
+    return Table({"time": times} | columns, {"diffusion": diffusion}, {"time": "fs", "diffusion": "cm²/s"})
 
 
 def vibrational_dos(frames: Iterable[Frame], timestep: float | None, lags: int) -> Table:
@@ -154,9 +148,5 @@ def vibrational_dos(frames: Iterable[Frame], timestep: float | None, lags: int) 
     columns = _by_element("vdos", frame, drift, products * window[:, None], np.sum)
     columns = {name: 2 * clock.step / _PLANCK * dct(values, 1, points) for name, values in columns.items()}
     energies = np.linspace(0, _PLANCK / (2 * clock.step), points)
-    summary = {"resolution": _PLANCK / (clock.step * len(products))}
-    return Table(
-        {"energy": energies} | columns,
-        summary,
-        dict.fromkeys(columns, "1/meV") | {"energy": "meV", "resolution": "meV"},
-    )
+    with_units = {"energy": (energies, "meV")} | {name: (values, "1/meV") for name, values in columns.items()}
+    return Table.with_units(with_units, resolution=(_PLANCK / (clock.step * len(products)), "meV"))

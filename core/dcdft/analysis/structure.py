@@ -21,9 +21,8 @@ _MOST_BINS = 4_000_000
 
 def cell_of(frame: Frame) -> tuple[Array, tuple[bool, ...]]:
     cell = np.zeros((3, 3)) if frame.cell is None else frame.cell
-    return cell, tuple(
-        bool(vector.any()) and flag for vector, flag in zip(cell, frame.periodic or (True,) * 3, strict=True)
-    )
+    flags = frame.periodic or (True,) * 3
+    return cell, tuple(bool(vector.any()) and flag for vector, flag in zip(cell, flags, strict=True))
 
 
 def _volume(frame: Frame) -> float:
@@ -59,10 +58,8 @@ def pair_distribution(frames: Iterable[Frame], largest: float | None, width: flo
         pairs += histogram
         weighted += histogram * _volume(frame)
     shell_volumes, atoms = 4 / 3 * np.pi * np.diff(edges**3) * count, numbers.sum()
-    g, coordination = (
-        weighted.sum(axis=(0, 1)) / (atoms**2 * shell_volumes),
-        pairs.sum(axis=(0, 1)).cumsum() / (atoms * count),
-    )
+    g = weighted.sum(axis=(0, 1)) / (atoms**2 * shell_volumes)
+    coordination = pairs.sum(axis=(0, 1)).cumsum() / (atoms * count)
     columns = {"r": edges[:-1] + width / 2, "g": g, "n": coordination}
     for a, b in combinations_with_replacement(range(len(elements)), 2) if len(elements) > 1 else ():
         columns[f"g_{elements[a]}-{elements[b]}"] = weighted[a, b] / (numbers[a] * numbers[b] * shell_volumes)
@@ -75,14 +72,10 @@ def pair_distribution(frames: Iterable[Frame], largest: float | None, width: flo
         # The first shell ends at the lowest point between its peak and 1.6 times that distance.
         peak = int(np.argmax(g * (np.arange(len(g)) < 1.25 * np.argmax(g > 0.3 * g.max()) + 2)))
         valley = peak + int(np.argmin(g[peak : int(1.6 * peak) + 1]))
-        summary |= {
-            "first_peak": columns["r"][peak],
-            "first_minimum": columns["r"][valley],
-            "coordination": coordination[valley],
-        }
-    units = {name: "atoms" for name in columns if name[0] == "n"} | dict.fromkeys(
-        ["r", "first_peak", "first_minimum"], "Å"
-    )
+        summary["first_peak"], summary["first_minimum"] = columns["r"][[peak, valley]]
+        summary["coordination"] = coordination[valley]
+    lengths = dict.fromkeys(["r", "first_peak", "first_minimum"], "Å")
+    units = {name: "atoms" for name in columns if name[0] == "n"} | lengths
     return Table(columns, summary, units)
 
 

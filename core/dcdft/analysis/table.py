@@ -16,10 +16,10 @@ class Table:
     units: dict[str, str] = field(default_factory=dict)  # by column or summary name
 
     @classmethod
-    def with_units(cls, columns: dict[str, tuple[Array, str]]) -> "Table":
-        """From each column's values and unit, which may be empty."""
-        units = {name: unit for name, (_, unit) in columns.items() if unit}
-        return cls({name: values for name, (values, _) in columns.items()}, units=units)
+    def with_units(cls, columns: dict[str, tuple[Array, str]], **summary: tuple[float, str]) -> "Table":
+        """From the values and the unit, which may be empty, of each column and each single number."""
+        units = {name: unit for name, (_, unit) in [*columns.items(), *summary.items()] if unit}
+        return cls({name: columns[name][0] for name in columns}, {name: summary[name][0] for name in summary}, units)
 
     def label(self, name: str) -> str:
         return f"{name}[{self.units[name]}]" if name in self.units else name

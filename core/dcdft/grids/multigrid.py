@@ -54,12 +54,8 @@ class Multigrid:
             # Point smoothers fail on stretched grids, so only the finer axes are coarsened.
             can_halve = shape > _COARSEST
             halved = np.flatnonzero(can_halve & (metric > _FINE_ENOUGH * metric[can_halve].max())).tolist()
-            level = _Level(
-                terms=[AxisOperator(term, grid.mesh, axis) for axis, term in enumerate(terms)],
-                step=float(_JACOBI_DAMPING / (2 * metric.sum())),
-                restrict=[],
-                prolong=[],
-            )
+            operators = [AxisOperator(term, grid.mesh, axis) for axis, term in enumerate(terms)]
+            level = _Level(operators, step=float(_JACOBI_DAMPING / (2 * metric.sum())), restrict=[], prolong=[])
             for axis in halved:
                 fine, coarse = shape[axis], (shape[axis] + 1) // 2
                 prolong = _interpolation(fine, coarse, grid.periodic[axis])

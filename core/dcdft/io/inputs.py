@@ -146,11 +146,8 @@ def _remedy(section: str, key: str) -> str:
 
 def _explain(problem: Any, section: str, key: str) -> str:
     if problem["type"] == "extra_forbidden":
-        return (
-            f"unknown key {section}.{key}. {_remedy(section, key)}"
-            if key
-            else (f"unknown table [{section}]. {_remedy('', section)}")
-        )
+        name = f"key {section}.{key}" if key else f"table [{section}]"
+        return f"unknown {name}. {_remedy(section, key) if key else _remedy('', section)}"
     if problem["type"] == "literal_error":
         choices = re.findall("'(.*?)'", problem["ctx"]["expected"])
         cause = f"{problem['input']!r} is not a choice. {suggestion(str(problem['input']), choices)}"

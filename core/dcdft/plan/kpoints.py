@@ -16,17 +16,12 @@ def channels_for(
     mesh: Shape, spins: int, periodic: tuple[bool, ...], counts: Shape, shift: tuple[bool, ...] = (False,) * 3
 ) -> list[Channel]:
     """A mesh through Γ, or half a step off it along the axes that `shift` marks, with each pair k, -k merged."""
-    for axis in range(3):
-        if counts[axis] > 1 or not periodic[axis]:
-            kind = "divided into domains" if periodic[axis] else "not periodic"
-            if mesh[axis] > 1:
-                raise InputError(
-                    f"dft.kpoints: axis {axis + 1} is {kind}, so it takes one k-point. Set that entry to 1."
-                )
-            if shift[axis]:
-                raise InputError(
-                    f"dft.kpoint_shift: axis {axis + 1} is {kind}, so it takes Γ alone. Set that entry to false."
-                )
+    for axis in (axis for axis in range(3) if counts[axis] > 1 or not periodic[axis]):
+        cause = f"axis {axis + 1} is {'divided into domains' if periodic[axis] else 'not periodic'}"
+        if mesh[axis] > 1:
+            raise InputError(f"dft.kpoints: {cause}, so it takes one k-point. Set that entry to 1.")
+        if shift[axis]:
+            raise InputError(f"dft.kpoint_shift: {cause}, so it takes Γ alone. Set that entry to false.")
     if np.prod(mesh, dtype=float) > _MOST_KPOINTS:
         raise InputError(
             f"dft.kpoints = {list(mesh)} is over the limit of {_MOST_KPOINTS:,} k-points. Use a coarser mesh."

@@ -39,13 +39,8 @@ def gth_over_spms(plan: Plan) -> float:
     left = [element for element in pseudos if element not in table]
     uses_gth = settings.dft.method == "kohn-sham" and table.get("library", "gth") == "gth" and "directory" not in table
     grid_is_given = settings.dft.spacing or settings.dft.grid
-    if (
-        not uses_gth
-        or grid_is_given
-        or plan.functional.potentials_for == "lda"
-        or not left
-        or not spms.needs().keys() >= set(left)
-    ):
+    spms_serves = plan.functional.potentials_for != "lda" and spms.needs().keys() >= set(left)
+    if grid_is_given or not (uses_gth and left and spms_serves):
         return 1.0
     spacings = [spms.needs()[element][settings.dft.accuracy] for element in left]
     spacings += [plan.accuracy.spacing([pseudo]) for element, pseudo in pseudos.items() if element not in left]
