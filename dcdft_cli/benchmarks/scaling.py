@@ -45,9 +45,8 @@ def size_scaling(
     undivided = {"counts": (1, 1, 1), "tiles": None, "method": None}
     rows = {"conventional": [c.changed(domains=undivided) for c in cases if len(c.atoms) <= conventional_up_to]}
     for method in methods:
-        rows[method] = [
-            c.changed(domains={"method": method} | ({} if method == "recombined" else {"tiles": None})) for c in cases
-        ]
+        division = {"method": method} | ({} if method == "recombined" else {"tiles": None})
+        rows[method] = [case.changed(domains=division) for case in cases]
     for row in rows.values():
         for case in row:
             case.plan()
@@ -60,9 +59,8 @@ def size_scaling(
             peak, starting = run.gigabytes()[0], run.gigabytes("starting_memory")[0]
             values[:, number] = run.per_iteration("seconds")[0], run.scf_seconds, peak, peak - starting
         if row:
-            for name, unit, column in zip(
-                ("iteration", "scf", "memory"), ("s/iteration", "s", "GB"), values, strict=False
-            ):
+            kinds = {"iteration": "s/iteration", "scf": "s", "memory": "GB"}
+            for (name, unit), column in zip(kinds.items(), values, strict=False):
                 columns[f"{name}_{method}"], units[f"{name}_{method}"] = column, unit
             summary[f"time_exponent_{method}"] = exponent(sizes, values[0])
             summary[f"memory_exponent_{method}"] = exponent(sizes, values[3])  # without Python and its libraries

@@ -33,9 +33,7 @@ def describe_regions(plan: Plan, results: Tree, report: str, folder: Path | None
         largest = {name: np.zeros(len(shells)) for name in columns}
         for name, values in columns.items():
             np.maximum.at(largest[name], shell_of, values)
-        plot_table(
-            Table({"distance": shells} | largest, units={"distance": "Å", "force": "eV/Å", "displacement": "Å"}),
-            folder / "regions.png",
-        )
+        units = {"distance": "Å", "force": "eV/Å", "displacement": "Å"}
+        plot_table(Table({"distance": shells} | largest, units=units), folder / "regions.png")
     text = f"{report}\n\nHost crystal (A, GPa)\n{table(match)}\n\nLargest in each region (eV/A, A)\n{table(rows)}"
     return results | {"regions": regions, "quantum_atoms": (plan.embedding.indices + 1).tolist()}, text

@@ -38,4 +38,4 @@ def test_the_electrons_are_counted_right_across_any_gap(gap):
     filling = filled(levels, 20)
     assert filling.occupations[0].sum() == pytest.approx(20, abs=1e-8)
     if gap == 30:  # and not at the spurious root beside the top of the valence band
-        assert filling.fermi_level == pytest.approx(gap * WIDTH / 2, abs=WIDTH)
+        assert filling.fermi_levels[0] == pytest.approx(gap * WIDTH / 2, abs=WIDTH)

@@ -10,7 +10,7 @@ BANDS = np.concatenate([np.linspace(-0.5, -0.05, 500), np.linspace(0.05, 0.5, 50
 
 def filled(kind, levels, capacity, electrons):
     filling = kind("gaussian", WIDTH, (electrons,))([levels], [np.full(len(levels), capacity)], [0])
-    return filling.fermi_level, filling.occupations[0]
+    return filling.fermi_levels[0], filling.occupations[0]
 
 
 @pytest.mark.parametrize("miscount", [-0.002, 0.002])

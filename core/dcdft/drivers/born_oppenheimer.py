@@ -1,7 +1,7 @@
 """The Kohn-Sham ground state as a function of the positions, each solve starting from the ones before."""
 
 from collections import deque
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from math import comb
 from typing import Any
@@ -19,7 +19,7 @@ from dcdft.linalg.alignment import REVERSIBLE_FROM
 from dcdft.model.surface import Point
 from dcdft.result import Result
 from dcdft.scf.convergence import Start
-from dcdft.scf.loop import Iteration, mix
+from dcdft.scf.loop import OnIteration, mix
 from dcdft.terms.term import Density
 
 # Orbitals may be solved this loosely (see Start) once their error is reversible in time.
@@ -43,9 +43,7 @@ def predictor_weights(count: int) -> list[float]:
 class BornOppenheimer:
     """With `history` over 1, successive positions must be equal time steps of one trajectory; see `keep_newest`."""
 
-    def __init__(
-        self, engine: Engine, history: int, on_iteration: Callable[[Iteration], None] = lambda _: None
-    ) -> None:
+    def __init__(self, engine: Engine, history: int, on_iteration: OnIteration = lambda _: None) -> None:
         self.engine, self.timer, self._on_iteration = engine, engine.timer, on_iteration
         longer = history >= REVERSIBLE_FROM and engine.plan.method == "conventional"
         # What bonding adds to the free atoms' density, times the volume; it is smooth in time. Newest first.

@@ -1,6 +1,5 @@
 """The energy surface for geometries that another program chooses: ASE, or a driver on a socket."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -16,7 +15,7 @@ from dcdft.model.surface import Point
 from dcdft.plan.choices import Plan
 from dcdft.plan.memory_check import require_memory
 from dcdft.result import Result
-from dcdft.scf.loop import Iteration
+from dcdft.scf.loop import OnIteration
 
 
 class Follower:
@@ -27,9 +26,7 @@ class Follower:
     make the energy jump. Every method is collective over ranks.
     """
 
-    def __init__(
-        self, plan: Plan, comm: Communicator, on_iteration: Callable[[Iteration], None] = lambda _: None
-    ) -> None:
+    def __init__(self, plan: Plan, comm: Communicator, on_iteration: OnIteration = lambda _: None) -> None:
         self._on_iteration = on_iteration
         self._surface = make_surface(plan, comm, on_iteration)
         self._system = plan.whole

@@ -1,6 +1,5 @@
 """Forces for the replicas of one system that an outside driver moves: beads, images or walkers."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -18,7 +17,7 @@ from dcdft.model.surface import Point
 from dcdft.model.system import System, check_distances
 from dcdft.plan.choices import Plan
 from dcdft.result import Result
-from dcdft.scf.loop import Iteration
+from dcdft.scf.loop import OnIteration
 
 _Found = TypeVar("_Found", Point, Result)
 _SAME_CELL = 1e-5  # relative; programs round their files and their value of the bohr differently
@@ -40,9 +39,7 @@ def gives_stress(plan: Plan) -> bool:
 class Replicas:
     """Each replica has its own orbitals and their history. Those beyond `capacity` share the last one's."""
 
-    def __init__(
-        self, plan: Plan, comm: Communicator, capacity: int, on_iteration: Callable[[Iteration], None]
-    ) -> None:
+    def __init__(self, plan: Plan, comm: Communicator, capacity: int, on_iteration: OnIteration) -> None:
         self._plan, self._comm, self._capacity, self._on_iteration = plan, comm, capacity, on_iteration
         self._gives_stress = gives_stress(plan)
         self._by_number: dict[int, Follower] = {}

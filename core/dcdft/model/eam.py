@@ -70,7 +70,7 @@ def _lookup(spline: Array, x: float) -> tuple[float, float]:
 @kernel(error_model="numpy")
 def _energy_and_forces(
     positions: Array, kinds: Array, first: Array, second: Array, shifts: Array,
-    embedding: Array, densities: Array, pairs: Array, meshes: tuple[float, float, float, float],
+    embedding: Array, densities: Array, pairs: Array, meshes: tuple[float, ...],
 ) -> tuple[float, Array]:  # fmt: skip
     """Three passes: each atom's host density; F, with dF/dρ taking the density's place; then φ and all forces.
 
@@ -111,12 +111,8 @@ class Eam:
         self._kinds = np.array([tables.elements.index(symbol) for symbol in symbols], int)
         self._cell, self._periodic, self._cutoff = cell, periodic, tables.cutoff
         self._splines = _splines(tables.embedding), _splines(tables.densities), _splines(tables.pairs)
-        self._meshes = (
-            float(tables.lowest_density),
-            float(tables.density_step),
-            float(tables.radius_step),
-            float(tables.cutoff),
-        )
+        meshes = tables.lowest_density, tables.density_step, tables.radius_step, tables.cutoff
+        self._meshes = tuple(map(float, meshes))
         self._listed_at: Array | None = None
 
     def __call__(self, positions: Array) -> tuple[float, Array]:

@@ -31,10 +31,6 @@ class Filling:
     entropy_term: float  # -TS
     density_of_states: float  # dN/dμ of the whole system
 
-    @property
-    def fermi_level(self) -> float:
-        return max(self.fermi_levels)
-
 
 @dataclass(frozen=True)
 class Occupier:

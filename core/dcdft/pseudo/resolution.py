@@ -119,7 +119,7 @@ class Resolution:
 
         Bonds are taken to put `promoted` electrons into the first empty shell.
         """
-        lost = self._lost_by_atom + promoted * self._lost_by_empty_shell
+        lost = self._lost[0] + promoted * self._lost[1]
         virials = np.gradient(lost, np.log(SPACINGS)) / 3
         return min(_coarsest(lost, energy), _coarsest(virials, virial))
 
@@ -145,18 +145,14 @@ class Resolution:
     def stencil_error(self, spacing: float, order: int, promoted: float = 0.0) -> float:
         """The kinetic energy that finite differences miss, with `promoted` electrons in the first empty shell."""
         missed = _missed_by_stencil(self._atom, spacing, order)
-        return (
-            missed + promoted * _missed_by_stencil(self._empty_shell, spacing, order) if self._empty_shell else missed
-        )
-
-    @cached_property
-    def _lost_by_atom(self) -> Array:
-        return np.array([self._atom.kinetic_energy_beyond(np.pi / spacing) for spacing in SPACINGS])
-
-    @cached_property
-    def _lost_by_empty_shell(self) -> Array:
         shell = self._empty_shell
-        return np.array([shell.kinetic_energy_beyond(np.pi / spacing) if shell else 0.0 for spacing in SPACINGS])
+        return missed + promoted * _missed_by_stencil(shell, spacing, order) if shell else missed
+
+    @cached_property
+    def _lost(self) -> Array:
+        """The kinetic energy that each spacing drops: of the atom, and of an electron in the empty shell."""
+        atoms = self._atom, self._empty_shell
+        return np.array([[atom.kinetic_energy_beyond(np.pi / h) if atom else 0.0 for h in SPACINGS] for atom in atoms])
 
     @cached_property
     def _filter_bias(self) -> Array:

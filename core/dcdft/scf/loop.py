@@ -52,6 +52,9 @@ class Iteration:
     solution: Solution
 
 
+OnIteration = Callable[[Iteration], None]
+
+
 class Electrons(ABC):
     """A way to find the ground-state density, with whatever it keeps from one geometry to the next.
 

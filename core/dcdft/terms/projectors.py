@@ -129,21 +129,6 @@ class Projectors:
             on_sphere *= sphere.phases(-self._kpoint).astype(self._dtype)[:, None]
         return (weights @ on_sphere.T).real
 
-    def pull(self, site: Site, vectors: Array, coefficients: Array, virial: bool) -> tuple[Array, Array]:
-        """The force (3,) and virial (3, 3) of Re Σ conj(coefficients) ⟨β|vectors⟩, as one site's β move."""
-        sphere = self.sphere(site)
-        return _pull(sphere, self.slopes(sphere, vectors, coefficients), virial)
-
-
-def _pull(sphere: Sphere, slopes: Array, virial: bool) -> tuple[Array, Array]:
-    """The force and virial of Σ slopes × the sphere's values."""
-    slopes = slopes.astype(float, copy=False)
-    by_point = np.einsum("afp,fp->ap", sphere.gradients(), slopes)
-    if not virial:
-        return by_point.sum(axis=1), np.zeros((3, 3))
-    from_volume = 0.5 * np.vdot(sphere.values(), slopes)  # through √dv
-    return by_point.sum(axis=1), -by_point @ sphere.offset - from_volume * np.eye(3)
-
 
 @dataclass(frozen=True, eq=False)
 class Piece:
@@ -182,11 +167,16 @@ def forces_of(pieces: list[Piece], virial: bool) -> tuple[Array, Forces]:
     coupled = [piece.projectors.coupled(piece.partners) for piece in pieces]
 
     def pull(site: Site, rows: slice) -> tuple[Array, Array]:
+        """The force and virial of Σ slopes × the sphere's values."""
         sphere = pieces[0].projectors.sphere(site)
         slopes = np.zeros((len(sphere.functions), len(sphere.index)))
         for piece, coefficients in zip(pieces, coupled, strict=True):
             slopes += piece.projectors.slopes(sphere, piece.vectors, coefficients[rows])
-        return _pull(sphere, slopes, virial)
+        by_point = np.einsum("afp,fp->ap", sphere.gradients(), slopes)
+        if not virial:
+            return by_point.sum(axis=1), np.zeros((3, 3))
+        from_volume = 0.5 * np.vdot(sphere.values(), slopes)  # through √dv
+        return by_point.sum(axis=1), -by_point @ sphere.offset - from_volume * np.eye(3)
 
     forces = Forces.zeros(len(sites))
     for number, (force, strain) in enumerate(parallel_map(lambda site: pull(*site), sites)):

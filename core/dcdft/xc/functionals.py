@@ -41,33 +41,16 @@ class Functional:
         return self.exact_exchange > 0
 
 
-# Perdew and Zunger, Phys. Rev. B 23, 5048 (1981).
-LDA = Functional(
-    name="lda",
-    semilocal=partial(lda_and_pbe.evaluate, pbe=False),
-    uses_gradient=False,
-    potentials_for="lda",
-    espresso_name="pz",
-)
-# Perdew, Burke and Ernzerhof, Phys. Rev. Lett. 77, 3865 (1996).
-PBE = Functional(
-    name="pbe",
-    semilocal=partial(lda_and_pbe.evaluate, pbe=True),
-    uses_gradient=True,
-    potentials_for="pbe",
-    espresso_name="pbe",
-    d3_name="pbe",
-)
-# Adamo and Barone, J. Chem. Phys. 110, 6158 (1999).
-PBE0 = Functional(
-    name="pbe0",
-    semilocal=partial(lda_and_pbe.evaluate, pbe=True, exchange_share=0.75),
-    uses_gradient=True,
-    potentials_for="pbe",
-    espresso_name="pbe0",
-    d3_name="pbe0",
-    exact_exchange=0.25,
-)
+def _compiled(name: str, espresso_name: str, exact_exchange: float = 0.0) -> Functional:
+    """LDA, or PBE with any share of exact exchange."""
+    pbe = name != "lda"
+    formula = partial(lda_and_pbe.evaluate, pbe=pbe, exchange_share=1 - exact_exchange)
+    return Functional(name, formula, pbe, "pbe" if pbe else "lda", espresso_name, name if pbe else None, exact_exchange)
+
+
+LDA = _compiled("lda", "pz")  # Perdew and Zunger, Phys. Rev. B 23, 5048 (1981)
+PBE = _compiled("pbe", "pbe")  # Perdew, Burke and Ernzerhof, Phys. Rev. Lett. 77, 3865 (1996)
+PBE0 = _compiled("pbe0", "pbe0", exact_exchange=0.25)  # Adamo and Barone, J. Chem. Phys. 110, 6158 (1999)
 _HSE_SHARE, _HSE_SCREENING = 0.25, 0.11
 # Krukau, Vydrov, Izmaylov and Scuseria, J. Chem. Phys. 125, 224106 (2006). As in pw.x, the model of the exchange hole
 # gives only the short-ranged part that is taken away. Libxc's own HSE06 has it stand in for all of PBE's exchange too.

@@ -5,7 +5,7 @@ periodic:  the same, with I repeated in its box. It then has no surface, whose f
 quantum:   E = E_cl[II] + min over ρ_I of E_DFT[I] + E_OF[I + II] - E_OF[I] - E_OF[II] (Eq. 12).
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
 from itertools import product
@@ -24,7 +24,7 @@ from dcdft.model.eam import Eam
 from dcdft.model.neighbours import shortest_images
 from dcdft.model.surface import Point
 from dcdft.pseudo.atom import solve_atom
-from dcdft.scf.loop import Iteration
+from dcdft.scf.loop import OnIteration
 
 _MOST_CLASSICAL_STEPS = 2000  # in one relaxation of the classical region
 
@@ -32,9 +32,7 @@ _MOST_CLASSICAL_STEPS = 2000  # in one relaxation of the classical region
 class Coupled(BornOppenheimer):
     """Takes the positions of all atoms. The engine is that of region I."""
 
-    def __init__(
-        self, engine: Engine, history: int, on_iteration: Callable[[Iteration], None] = lambda _: None
-    ) -> None:
+    def __init__(self, engine: Engine, history: int, on_iteration: OnIteration = lambda _: None) -> None:
         super().__init__(engine, history, on_iteration)
         assert engine.plan.embedding is not None
         self.parts, self.settings = engine.plan.embedding, engine.plan.settings.embed

@@ -11,7 +11,7 @@ from dcdft.linalg.alignment import REVERSIBLE_FROM
 from dcdft.linalg.spread import respread
 from dcdft.methods.conventional.starting import start_in_turn
 from dcdft.methods.fragments.fragment import Fragment
-from dcdft.methods.fragments.orbital_solver import OrbitalSolver
+from dcdft.methods.fragments.orbital_solver import OrbitalSolver, unaveraged
 from dcdft.methods.ownership import ChannelOwnership
 from dcdft.model.forces import Forces
 from dcdft.plan.choices import Plan
@@ -57,14 +57,9 @@ class ConventionalSolver(OrbitalSolver):
         self._hold(parallel_map(fragment_for, channels.mine))
         symmetric = len(operations) > 1
         # Only a team's leader holds fields, and it holds them whole.
-        self._field_average = FieldAverage(operations, ions.grid, plan.spins) if symmetric and self._owned else None
-        self._site_average = SiteAverage(operations, ions.sites) if symmetric else None
-
-    def _average_field(self, values: Array) -> Array:
-        return self._field_average(values) if self._field_average else values
-
-    def _average_sites(self, values: Array) -> Array:
-        return self._site_average(values) if self._site_average else values
+        averages_fields = symmetric and self._owned
+        self._average_field = FieldAverage(operations, ions.grid, plan.spins) if averages_fields else unaveraged
+        self._average_sites = SiteAverage(operations, ions.sites) if symmetric else unaveraged
 
     def unfold(self, potential: Potential) -> None:
         """Give every rank its rows of all the plan's channels, solving in `potential` for those that it lacks."""

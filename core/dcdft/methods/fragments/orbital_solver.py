@@ -28,6 +28,10 @@ def _by_box_and_spin(fragments: list[Fragment]) -> list[list[Fragment]]:
     return [list(group) for _, group in groupby(fragments, lambda fragment: (fragment.index, fragment.channel.spin))]
 
 
+def unaveraged(values: Array) -> Array:
+    return values
+
+
 class OrbitalSolver(DensitySolver):
     """Solves each fragment in the global potential, fills all to one Fermi level, and sums p_α ρ_α."""
 
@@ -38,6 +42,9 @@ class OrbitalSolver(DensitySolver):
         self._past_private: list[Array] = []
         self._exchange_due_at, self._exchange_is_new = np.inf, False
         self._fixed_steps: list[int] = []  # for the next solves; see scf.correction.Goal
+        # Over whatever symmetry has spared some channels.
+        self._average_field: Callable[[Array], Array] = unaveraged
+        self._average_sites: Callable[[Array], Array] = unaveraged
 
     def _hold(self, fragments: list[Fragment]) -> None:
         """Take these as this rank's."""
@@ -65,13 +72,6 @@ class OrbitalSolver(DensitySolver):
         if self.private.size:
             self.private = np.dot(weights, self._past_private[: len(weights)])
         self.each(lambda fragment: fragment.bands.predict(weights))
-
-    def _average_field(self, values: Array) -> Array:
-        """Over whatever symmetry has spared some channels."""
-        return values
-
-    def _average_sites(self, values: Array) -> Array:
-        return values
 
     def _potential(self, potential: Array, fragment: Fragment) -> Array:
         """What a fragment feels of the region's potential."""
