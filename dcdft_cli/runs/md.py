@@ -21,16 +21,8 @@ from dcdft_cli.output.report import format_atoms, table
 from dcdft_cli.runs.job import Job
 from dcdft_cli.runs.moving import SMALLEST_JUMP, Moving, require_movable
 
-_SERIES = (
-    "times",
-    "potential_energies",
-    "total_energies",
-    "conserved_energies",
-    "temperatures",
-    "scf_iterations",
-    "step_seconds",
-    "volumes",
-)
+_ENERGIES = "potential_energies", "total_energies", "conserved_energies"
+_SERIES = "times", *_ENERGIES, "temperatures", "scf_iterations", "step_seconds", "volumes"
 _CHANCE_DRIFT = 4  # times kT: random velocities seldom put more energy than this into the centre of mass
 # The conserved energy has strayed too far if it has by both: eV per atom, and a share of the largest kinetic energy.
 _STRAY_PER_ATOM, _STRAY_SHARE = 0.01, 0.25

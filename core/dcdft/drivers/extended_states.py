@@ -74,9 +74,8 @@ def irreducible_states(engine: Engine) -> tuple[list[States], Operations]:
     assert engine.last is not None and engine.comm.size == 1
     high = LevelRange(plan, engine.last.solution.fermi_level).high
     with engine.timer("extended states"):
-        return [
-            _conventional(solver, number, high) for number in range(len(solver.fragments))
-        ], solver.reduction.operations
+        states = [_conventional(solver, number, high) for number in range(len(solver.fragments))]
+    return states, solver.reduction.operations
 
 
 def _conventional(solver: ConventionalSolver, number: int, high: float) -> States:

@@ -29,11 +29,10 @@ def _pseudopotential_keys(elements: Sequence[str]) -> list[Key]:
         "The library that supplies each element that has no file, in the run's functional. "
         "The soft `spms` table is made for PBE, and needs the 'spms' extra."
     )
+    directory = "A folder of pseudopotential files, which are matched to elements by their content."
     return [
         *(Key(element, None, "", one) for element in elements),
-        Key(
-            "directory", None, "", "A folder of pseudopotential files, which are matched to elements by their content."
-        ),
+        Key("directory", None, "", directory),
         Key("library", LIBRARIES[0], "", library + _choices(LIBRARIES)),
     ]
 

@@ -17,9 +17,8 @@ from dcdft.model.forces import Forces
 from dcdft.plan.choices import Plan
 from dcdft.plan.eigensolver_choice import STEP_WITH_WIDE_GAP, STEP_WITHOUT_WIDE_GAP
 from dcdft.scf.correction import well_separated
-from dcdft.symmetry.fields import FieldAverage
+from dcdft.symmetry.fields import FieldAverage, SiteAverage
 from dcdft.symmetry.reduction import Reduction
-from dcdft.symmetry.site_matrices import SiteAverage
 from dcdft.terms.ions import Ions
 from dcdft.terms.projectors import forces_of
 from dcdft.terms.term import Potential

@@ -70,7 +70,6 @@ class FragmentSolver(OrbitalSolver):
     def load(self, saved: Mapping[str, Any]) -> None:
         super().load(saved)
         for index in self._private_slices:
-            for values, excess in zip(
-                (self.private, *self._past_private), saved[f"domain_{index}"]["excess_densities"], strict=True
-            ):
+            excesses = saved[f"domain_{index}"]["excess_densities"]
+            for values, excess in zip((self.private, *self._past_private), excesses, strict=True):
                 self._private_part(values, index)[:] = _PRIVATE_SCALE * excess
