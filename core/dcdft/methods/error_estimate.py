@@ -15,7 +15,7 @@ from dcdft.scf.loop import Electrons, Iteration, potential_energy
 
 _ESTIMATE_UP_TO = 4000  # electrons; the estimate for plain and lean DC takes cubic time
 # The forces' error is of first order in the orbitals', and the energy's of second: ΔF² = stiffness × ΔE per atom.
-# It is fitted to silicon and water; docs/measurements.md compares it with the true error.
+# It is fitted to silicon and water; docs/domains.md compares it with the true error.
 _STIFFNESS = 0.05 * BOHR**2 / HARTREE
 
 
