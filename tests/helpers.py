@@ -1,5 +1,7 @@
 """Small systems, and ways to run them."""
 
+import ctypes.util
+import importlib.util
 import json
 import os
 import shutil
@@ -103,6 +105,15 @@ def launcher(ranks):
         return []
     pytest.importorskip("mpi4py", reason="needs the mpi or mpich extra")
     return [shutil.which("mpiexec", path=BIN) or pytest.skip("needs mpiexec"), "-n", str(ranks)]
+
+
+def open_mpi(ranks):
+    mpiexec, mpi4py = shutil.which("mpiexec.openmpi"), importlib.util.find_spec("mpi4py")
+    if not (mpiexec and ctypes.util.find_library("mpi")):
+        pytest.skip("needs Debian's openmpi-bin")
+    if not (mpi4py and list(Path(mpi4py.origin).parent.glob("MPI.openmpi.*"))):
+        pytest.skip("needs mpi4py's wheel, which can load Open MPI")
+    return [mpiexec, "--allow-run-as-root", "--oversubscribe", "--bind-to", "none", "-n", str(ranks)]
 
 
 def command(*arguments, ranks=1):

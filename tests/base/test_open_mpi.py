@@ -1,25 +1,12 @@
 """Open MPI serves as well as the MPICH that the other tests use."""
 
-import ctypes.util
-import importlib.util
 import json
 import os
-import shutil
 import subprocess
-from pathlib import Path
 
 import pytest
 
-from helpers import call_json, chain, command, write_input
-
-
-def open_mpi(ranks):
-    mpiexec, mpi4py = shutil.which("mpiexec.openmpi"), importlib.util.find_spec("mpi4py")
-    if not (mpiexec and ctypes.util.find_library("mpi")):
-        pytest.skip("needs Debian's openmpi-bin")
-    if not (mpi4py and list(Path(mpi4py.origin).parent.glob("MPI.openmpi.*"))):
-        pytest.skip("needs mpi4py's wheel, which can load Open MPI")
-    return [mpiexec, "--allow-run-as-root", "--oversubscribe", "--bind-to", "none", "-n", str(ranks)]
+from helpers import call_json, chain, command, open_mpi, write_input
 
 
 @pytest.mark.slow

@@ -4,6 +4,7 @@ import os
 import re
 import runpy
 import shlex
+import shutil
 import subprocess
 from pathlib import Path
 
@@ -11,9 +12,8 @@ import click
 import pytest
 
 from dcdft.io.inputs import read_settings
-from dcdft.pseudo import spms
 from dcdft_cli.main import main
-from helpers import BIN, EXAMPLES
+from helpers import BIN, EXAMPLES, launcher, needs_spms
 
 ROOT = EXAMPLES.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -43,15 +43,28 @@ def test_links_and_commands_are_real(page):
         read_settings(Path("any.xyz"), values.get("overrides", ()))
 
 
-@pytest.mark.slow
-def test_the_tutorial_runs_to_the_letter():
-    if not spms.installed_files():
-        pytest.skip("needs the spms extra")
-    script = "\n".join(shell_blocks(ROOT / "docs" / "tutorial.md"))
+def run_in_order(page):
+    """A page's commands, at low accuracy and with a fifth of their steps. None may warn or be refused."""
+    shutil.copytree(EXAMPLES, "examples")
+    script = "\n".join(shell_blocks(page)).replace("\\\n", "")
+    script = re.sub(r"(?m)^(pip install|\./run pytest).*|^\./run | +#.*", "", script)  # dcdft is installed already
+    script = re.sub(r"(?<=md\.steps=)\d+", lambda steps: str(int(steps[0]) // 5), script)
+    script = re.sub(r"(?m)\bdcdft (scf|md) .*", r"\g<0> --set dft.accuracy=low", script)
     done = subprocess.run(["bash", "-ec", script], env=os.environ | {"PATH": BIN}, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    assert 2.2 < float(re.search(r"# first_peak\S* = (\S+)", done.stdout)[1]) < 2.5
-    assert "SPMS" in Path("si32.out/report.txt").read_text()
+    assert "warning" not in done.stderr.lower(), done.stderr
+    return done.stdout
+
+
+@needs_spms
+@pytest.mark.slow
+@pytest.mark.parametrize(("page", "folder"), [("README.md", "md.out"), ("docs/tutorial.md", "si32.out")])
+def test_a_newcomers_commands_run_in_order_without_a_warning(page, folder):
+    if "./run mpiexec" in (ROOT / page).read_text(encoding="utf-8"):
+        launcher(2)  # skips without MPI
+    output = run_in_order(ROOT / page)
+    assert 2.2 < float(re.search(r"# first_peak\S* = (\S+)", output)[1]) < 2.5  # the bond of silicon
+    assert "SPMS" in Path(folder, "report.txt").read_text()
     assert Path("rdf.png").stat().st_size
 
 

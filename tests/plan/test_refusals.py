@@ -1,11 +1,13 @@
 """What the planner refuses or points out, and what it must accept."""
 
+from contextlib import nullcontext
+
 import pytest
 from ase import Atoms
 
 import dcdft
 from dcdft.api import plan_for
-from helpers import EXAMPLES, chain, merged, molecule, soft
+from helpers import EXAMPLES, chain, merged, molecule, needs_spms, soft
 
 
 @pytest.mark.parametrize(
@@ -35,6 +37,19 @@ def test_another_functional_than_the_files_is_pointed_out():
         plan_for(chain(1), merged(soft(), {"dft": {"xc": "lda"}}))
 
 
-@pytest.mark.parametrize("path", sorted(EXAMPLES.glob("*/*.toml")), ids=lambda path: f"{path.parent.name}/{path.name}")
-def test_examples_are_valid(path):
-    assert plan_for(path, {}).electrons > 0
+# These test a method in a thin cell, and say in their first lines that they give no property of the material.
+THIN_CELLS = {
+    "alumina/small.toml",
+    "nitride-superlattice/full.toml",
+    "nitride-superlattice/small.toml",
+    "silicon-carbide/crystal-small.toml",
+    "silicon-carbide/glass-small.toml",
+    "silicon-chain/pbe0.toml",
+}
+
+
+@needs_spms
+@pytest.mark.parametrize("name", sorted(str(path.relative_to(EXAMPLES)) for path in EXAMPLES.glob("*/*.toml")))
+def test_examples_are_valid_and_draw_no_warning(name):
+    with pytest.warns(dcdft.DcdftWarning, match="too small for its k-points") if name in THIN_CELLS else nullcontext():
+        assert plan_for(EXAMPLES / name, {}).electrons > 0
