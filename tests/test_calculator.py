@@ -25,6 +25,8 @@ from ase.vibrations import Vibrations
 import dcdft
 from helpers import DATA, chain, launcher, molecule, soft
 
+pytestmark = pytest.mark.filterwarnings("ignore:The highest levels are partly filled", "ignore:The cell is too small")
+
 
 def attached(atoms, **tables):
     dcdft.Calculator(atoms=atoms, **soft(**tables))
@@ -44,6 +46,7 @@ def test_ase_relaxes_a_molecule_and_later_steps_start_warm():
     assert atoms.calc.result.iterations < first
 
 
+@pytest.mark.filterwarnings("ignore:The number of electrons", "ignore:.*was made for")
 def test_the_calculator_notices_other_atoms_and_settings():
     calculator = dcdft.Calculator(**soft())
     for atoms in chain(1), Atoms(chain(1)[:2]):
@@ -56,6 +59,7 @@ def test_the_calculator_notices_other_atoms_and_settings():
     assert calculator.parameters["dft"] == {"xc": "lda"}
 
 
+@pytest.mark.filterwarnings("ignore:.*was made for")
 def test_a_table_edited_in_place_is_a_change():
     atoms, tables = chain(1), soft()
     atoms.calc = calculator = dcdft.Calculator(**tables)
@@ -72,6 +76,7 @@ def test_a_table_edited_in_place_is_a_change():
 
 
 @pytest.mark.parametrize("stated_in", ["initial charges", "info"])
+@pytest.mark.filterwarnings("ignore:The number of electrons")
 def test_another_charge_starts_afresh(stated_in):
     atoms = attached(chain(1))
     atoms.get_potential_energy()
@@ -163,6 +168,7 @@ def test_ases_dos_holds_the_electrons():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The number of electrons")
 def test_neb_finds_the_symmetric_saddle():
     def hopper(x):
         atoms = Atoms("SiH", [[0, 0, 0], [x, 1.5, 1.5]], cell=[3, 3, 3], pbc=True, constraint=FixAtoms([0]))

@@ -6,7 +6,10 @@ import pytest
 import dcdft
 from helpers import chain, soft
 
-pytestmark = pytest.mark.slow
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore:The cell is too small", "ignore:The highest levels are partly filled"),
+]
 TIGHT = {"scf": {"tolerance": 1e-5}}
 
 
@@ -33,6 +36,7 @@ def test_a_strain_that_keeps_the_grid_starts_warm():
     assert calculator.result.iterations < cold
 
 
+@pytest.mark.filterwarnings("ignore:A grid spacing of")
 def test_on_fixed_points_the_stress_is_the_slope_of_separate_runs():
     tables = soft(dft={"grid": [7, 7, 7], "spacing": 0.5, "stress": True, "precision": "double"}, **TIGHT)
     step = 0.001

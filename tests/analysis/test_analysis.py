@@ -117,6 +117,7 @@ def test_dos_density_and_bands_of_a_checkpoint():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The cell is too small")
 def test_bands_of_a_divided_run_equal_the_whole_ones():
     dft = {"grid": [24, 9, 8], "kpoints": [1, 2, 1]}
     call("scf", write_input(chain(3), dft=dft, domains={"counts": [3, 1, 1], "basis_error": 1e-4}))

@@ -26,6 +26,7 @@ from dcdft_cli.main import main
 from helpers import chain, run, soft, write_input
 
 WIDTH = 0.3  # eV
+pytestmark = pytest.mark.filterwarnings("ignore:The cell is too small")
 
 
 def projected(atoms, tables):
@@ -41,6 +42,7 @@ def read_table(path):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*was made for", "ignore:The highest levels are partly filled")
 def test_a_free_atoms_states_are_its_shells():
     table = projected(Atoms("Si"), soft(dft={"xc": "lda"}, lcfo={"energy_cut": 1})).by_element()
     assert table.summary["electrons_Si_3s"] == pytest.approx(2, abs=0.01)
@@ -49,6 +51,7 @@ def test_a_free_atoms_states_are_its_shells():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The highest levels are partly filled")
 def test_kpoints_supercells_domains_and_batches_agree(monkeypatch):
     cell = projected(chain(1), soft(dft={"kpoints": [4, 1, 1], "grid": [10, 10, 10]}))
     monkeypatch.setattr(projections, "_TABLE_VALUES", 200_000)  # a few atoms at a time

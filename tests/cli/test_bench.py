@@ -69,6 +69,7 @@ def test_a_ranks_traffic_does_not_grow_with_the_system():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The cell is too small")
 def test_md_times_the_later_steps_of_each_size():
     table = run_json("bench", "md", write_input(chain(1)), "--copies", 1, "--copies", 2, "--steps", 4)
     assert table["atoms"] == [3, 6]

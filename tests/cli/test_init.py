@@ -82,12 +82,14 @@ def initialised(symbols, *overrides):
         ("SiRn", [], None, "has no Rn"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*the coordinates look like bohr", "ignore:The number of electrons")
 def test_init_takes_it_where_the_choice_is_open(symbols, overrides, library, reason):
     found, said = initialised(symbols, *overrides)
     assert found == library
     assert reason in said if reason else "note:" not in said
 
 
+@pytest.mark.filterwarnings("ignore:.*the coordinates look like bohr")
 def test_init_without_the_extra_says_how_to_get_it(without_spms):
     library, said = initialised("Si")
     assert library is None

@@ -46,6 +46,7 @@ RING_POLYMER = """
   </system>
 </simulation>
 """
+pytestmark = pytest.mark.filterwarnings("ignore:The cell is too small")
 
 
 @pytest.fixture
@@ -189,6 +190,7 @@ def test_a_foreign_geometry_is_refused(tables, cell_scale, position_scale, compl
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The highest levels are partly filled")
 def test_replicas_beyond_the_memory_share_orbitals():
     plan = plan_for(chain(1), soft()).for_dynamics()
     replicas, system = Replicas(plan, SERIAL, 1, lambda _: None), plan.system
@@ -201,6 +203,7 @@ def test_replicas_beyond_the_memory_share_orbitals():
     assert again.forces == pytest.approx(first.forces, abs=5e-5)
 
 
+@pytest.mark.filterwarnings("ignore:The highest levels are partly filled")
 def test_atoms_that_come_to_overlap_are_refused():
     plan = plan_for(chain(1), soft())
     replicas, system = Replicas(plan, SERIAL, 1, lambda _: None), plan.system
@@ -214,6 +217,7 @@ def test_atoms_that_come_to_overlap_are_refused():
     ("periodic", "stress", "stretch"),
     [(True, True, 1.01), (True, False, 1), ([True, True, False], False, 1), ([True, False, False], False, 1)],
 )
+@pytest.mark.filterwarnings("ignore:The highest levels are partly filled")
 def test_a_rotated_cell_gets_rotated_forces_and_stress(periodic, stress, stretch):
     atoms, turn = chain(1), Rotation.from_rotvec([0.4, -0.9, 0.6]).as_matrix()
     atoms.pbc = periodic
@@ -230,6 +234,7 @@ def test_a_rotated_cell_gets_rotated_forces_and_stress(periodic, stress, stretch
 
 @pytest.mark.slow
 @pytest.mark.parametrize("degrees", [2, 50])
+@pytest.mark.filterwarnings("ignore:The highest levels are partly filled")
 def test_the_calculator_follows_a_rotated_cell_and_refuses_an_overlap(degrees):
     atoms, turn = chain(1), Rotation.from_rotvec([0, 0, degrees], degrees=True).as_matrix()
     atoms.calc = dcdft.Calculator(**soft(dft={"stress": True}))

@@ -45,6 +45,7 @@ COUPLINGS = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", COUPLINGS)
+@pytest.mark.filterwarnings("ignore:.*was made for")
 def test_forces_are_the_energys_derivative(name):
     atoms = rattled(crystal(), 0.03)
     if "impurity" in name:
@@ -59,6 +60,7 @@ def test_forces_are_the_energys_derivative(name):
         assert (ends[0] - ends[1]) / 0.04 == pytest.approx(np.vdot(forces, direction), 5e-3)
 
 
+@pytest.mark.filterwarnings("ignore:.*goes on without the column")
 def test_every_way_of_choosing_gives_the_same_region_across_the_cells_face():
     atoms = crystal()
     atoms.translate(-2.5 * A)

@@ -67,6 +67,7 @@ def test_other_sequences_are_not_taken_for_dynamics(name):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The cell is too small", "ignore:The highest levels are partly filled")
 def test_wrapping_repeats_and_jumps_leave_the_results_right():
     atoms = chain(1)
     plan = plan_for(atoms, soft()).for_dynamics()
@@ -87,6 +88,7 @@ def test_wrapping_repeats_and_jumps_leave_the_results_right():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("counts", [[1, 1, 1], [2, 1, 1]])
+@pytest.mark.filterwarnings("ignore:The cell is too small", "ignore:The highest levels are partly filled")
 def test_ases_md_gets_the_prediction(counts):
     dft = {"stress": True, "grid": [18, 9, 9]}
     atoms, tables = chain(2), soft(domains={"counts": counts}, dft=dft)

@@ -109,6 +109,7 @@ def test_a_frame_holds_the_whole_system_also_through_ase():
     assert faster.velocities[1] == pytest.approx([2e-4] * 3, rel=1e-5) and "momenta are used" in warned
 
 
+@pytest.mark.filterwarnings("ignore:The number of electrons")
 def test_initial_charges_of_atoms_set_the_charge():
     atoms = molecule()
     atoms.set_initial_charges([1, 0, 0])
@@ -134,6 +135,7 @@ def test_a_checkpoint_keeps_constraints_and_the_files_charge():
             restarted(plan, plan_noting(name, sample(name).replace(*change))[0])
 
 
+@pytest.mark.filterwarnings("ignore:.*an earlier dcdft began this run")
 def test_a_run_begun_with_the_earlier_readers_goes_on_as_it_began():
     text = sample("charged.in")
     begun = plan_noting(

@@ -133,7 +133,7 @@ ASE_FILES = {"s.traj": None, "s.json": None, "s.db": None, "s.xsf": None, "geome
 
 
 @pytest.mark.parametrize("name", [*ASE_FILES, "s.pdb", "s.gen", "s.cell"])
-@pytest.mark.filterwarnings("ignore")  # ASE's, about programs that are not installed
+@pytest.mark.filterwarnings("ignore", "error::dcdft.DcdftWarning")  # ASE warns of programs that it lacks
 def test_formats_that_ase_reads(name):
     silicon().write(name, ASE_FILES.get(name))
     system = read_system(SystemSettings(structure=name))

@@ -52,6 +52,7 @@ FORMS = {
 
 
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.filterwarnings("ignore:.*have no names", "ignore:.*follows the atoms and is not read")
 def test_forms_of_one_structure(form):
     found = system(FORMS[form])
     assert (found.symbols, found.periodic) == (("Si", "H"), (True,) * 3)

@@ -18,6 +18,7 @@ def stored(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.filterwarnings("ignore:The cell is too small")
 def test_energy_forces_and_stress_are_those_of_pw(name):
     case = CASES[name]
     tables = {"dft": {"accuracy": "high", "kpoints": case.kpoints}}

@@ -12,6 +12,8 @@ from dcdft.methods.recombined.basis.folding import FoldedAxis
 from dcdft.plan.partition import Partition
 from helpers import EXAMPLES, chain, converge, engine_for, molecule, rms, silicon, soft, solve
 
+pytestmark = pytest.mark.filterwarnings("ignore:The cell is too small")
+
 
 @st.composite
 def partitions(draw):
@@ -133,6 +135,7 @@ def test_an_alkali_metal_is_divided_sooner_than_silicon():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Dividing the system adds an error", "ignore:The highest levels are partly filled")
 def test_tiles_approach_the_whole_solution_and_estimate_their_error():
     atoms, tables, domains = (
         chain(8),

@@ -31,7 +31,9 @@ WHOLE = {
 }
 TILED = merged(WHOLE, {"domains": {"tiles": [3, 3, 1]}})
 # The sheet is thin and the buffer narrow, so that the tests are quick.
-pytestmark = pytest.mark.filterwarnings("ignore:.*Widen domains.tile_buffer", "error:.*rely on a gap")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*Widen domains.tile_buffer", "ignore:A grid spacing of", "ignore:The cell is too small"
+)
 
 
 def test_the_end_of_a_buffer_keeps_or_drops_a_bond_whole():

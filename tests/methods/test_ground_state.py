@@ -13,6 +13,7 @@ from dcdft.base.units import BOHR
 from helpers import DATA, chain, converge, engine_for, merged, molecule, outside_folder, rattled, silicon, skewed, solve
 
 TIGHT = {"scf": {"tolerance": 2e-8}, "dft": {"precision": "double"}}
+pytestmark = pytest.mark.filterwarnings("ignore:The cell is too small")
 
 
 def sheet(periodic):
@@ -54,6 +55,7 @@ def energy_at(engine, positions, cell):
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.filterwarnings("ignore:.*was made for", "ignore:The number of electrons")
 def test_forces_are_the_energys_derivative(case):
     engine, result = prepared(case)
     start, cell, direction = (
@@ -67,6 +69,7 @@ def test_forces_are_the_energys_derivative(case):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("case", ["skewed, k-points", "spin", "gaussian smearing, LDA, charged", "d3", "recombined"])
+@pytest.mark.filterwarnings("ignore:.*was made for", "ignore:The number of electrons")
 def test_stress_is_the_energys_derivative(case):
     engine, result = prepared(case, dft={"stress": True})
     start, cell = engine.positions, engine.plan.system.cell

@@ -15,6 +15,7 @@ from helpers import call, chain, converge, engine_for, rattled, rms, run_json, s
 
 GRID = {"grid": [48, 9, 8]}
 LEAN = {"counts": [6, 1, 1], "method": "lean", "buffer": 4.8}
+pytestmark = pytest.mark.filterwarnings("ignore:The cell is too small")
 
 
 def states_of(atoms, **tables):

@@ -32,6 +32,7 @@ def test_a_uniform_gas_has_lindhards_response(kind, wave):
 
 
 @pytest.mark.parametrize(("kind", "periodic"), [*((kind, True) for kind in KINDS), ("wgc99", False)])
+@pytest.mark.filterwarnings("ignore:The density reaches the wall")
 def test_forces_are_the_energys_derivative(kind, periodic):
     atoms = rattled(bulk("Al", cubic=True))
     atoms.pbc = periodic

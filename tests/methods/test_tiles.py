@@ -26,6 +26,7 @@ CASES = {
     "k-points": (chain(5), merged(BAR, {"dft": {"kpoints": [1, 3, 1]}})),
     "buffer ends within domains": (chain(4) * (1, 4, 1), merged(SHEET, {"dft": {"accuracy": "low"}})),
 }
+pytestmark = pytest.mark.filterwarnings("ignore:The cell is too small")
 
 
 @st.composite
@@ -71,6 +72,7 @@ def test_forces_and_stress_are_the_energys_derivative(case):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The highest levels are partly filled")
 def test_a_default_buffer_is_widened_until_the_forces_keep_their_promise():
     atoms, tables = chain(10), {"dft": {"grid": [80, 8, 8], "smearing_width": 0.3}, "domains": {"counts": [10, 1, 1]}}
     whole, tiled = solve(atoms, **tables), merged(tables, {"domains": {"tiles": [10, 1, 1]}})
@@ -83,6 +85,7 @@ def test_a_default_buffer_is_widened_until_the_forces_keep_their_promise():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("tiles", [1, 6])
+@pytest.mark.filterwarnings("ignore:The highest levels are partly filled")
 def test_a_predicted_basis_keeps_up_with_the_atoms(tiles):
     atoms, tables = chain(6), {"dft": {"grid": [48, 8, 8], "smearing_width": 0.8}}
     domains = {"counts": [6, 1, 1], "tiles": [tiles, 1, 1], "tile_buffer": 6.4}

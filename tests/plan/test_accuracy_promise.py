@@ -19,6 +19,7 @@ from dcdft.pseudo.resolution import XcGrid, resolution_of
 from helpers import chain, converge, soft
 
 needs_spms = pytest.mark.skipif(not spms.installed_files(), reason="needs the spms extra")
+pytestmark = pytest.mark.filterwarnings("ignore:The cell is too small")
 
 
 def pair(element, side):

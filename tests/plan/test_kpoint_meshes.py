@@ -27,6 +27,7 @@ def test_the_automatic_mesh_follows_the_accuracy_and_the_kind_of_solid():
     assert automatic(lattice_of_molecules) == (2, 2, 2)
 
 
+@pytest.mark.filterwarnings("ignore:The cell is too small", "ignore:.*does not repeat with the crystal")
 def test_the_automatic_mesh_spares_vacuum_domains_and_methods_without_kpoints():
     assert automatic(molecule()) == automatic(bulk("Si"), xc="pbe0") == (1, 1, 1)
     first, second, across = automatic(fcc111("Al", (1, 1, 3), vacuum=6.0, periodic=True))
@@ -71,6 +72,7 @@ def test_a_shifted_mesh_holds_the_points_that_a_doubled_one_adds():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The cell is too small", "ignore:The mesh of k-points keeps only")
 def test_the_calculator_maps_a_shifted_mesh_onto_its_kpoints():
     atoms = bulk("Al")
     atoms.calc = calc = dcdft.Calculator(**soft(dft={"kpoints": [3, 2, 2], "kpoint_shift": [True, True, False]}))
@@ -83,6 +85,7 @@ def test_the_calculator_maps_a_shifted_mesh_onto_its_kpoints():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("precision", ["single", "double"])
+@pytest.mark.filterwarnings("ignore:The cell is too small")
 def test_the_eigensolver_for_kpoints_finds_what_lobpcg_does(precision):
     atoms = bulk("Al") * (3, 2, 1)
     atoms.rattle(0.1, seed=1)

@@ -9,6 +9,7 @@ from dcdft.plan.library_advice import gth_note, log_once
 from helpers import call, in_box, needs_spms
 
 SPMS = {"library": "spms"}
+pytestmark = pytest.mark.filterwarnings("ignore:The cell is too small")
 
 
 def water():

@@ -25,6 +25,7 @@ def refusal(plan, *ranks):
     return str(raised.value)
 
 
+@pytest.mark.filterwarnings("ignore:The cell is too small")
 def test_every_change_that_is_said_to_fit_does():
     tables = soft(dft={"precision": "double", "kpoints": [1, 3, 3], "accuracy": "high"}, md={"extrapolation": 8})
     tables["domains"] = {"counts": [1, 1, 1]}
@@ -44,6 +45,7 @@ def test_hard_potentials_and_more_machines_are_named():
     assert re.search(r"would fit:.*times as many machines", message)  # since the ranks share out the orbitals
 
 
+@pytest.mark.filterwarnings("ignore:The cell is too small")
 def test_ranks_that_repeat_the_orbitals_are_told_to_use_threads():
     plan = plan_for(chain(40), soft(domains={"counts": [1, 1, 1]}, run={"memory": 2}))
     require_memory(plan)
@@ -66,6 +68,7 @@ def test_a_limit_never_raises_the_estimate():
     assert all(estimate_memory(plan_for(atoms, soft(run={"memory": limit}))) <= free for limit in (1, 4, 30, 256))
 
 
+@pytest.mark.filterwarnings("ignore:.*was made for")
 def test_the_estimate_has_the_tables_of_the_dispersion_correction():
     pytest.importorskip("dftd3", reason="needs the d3 extra")
     atoms, tables = bulk("Al", cubic=True) * 12, {"method": "orbital-free", "accuracy": "low", "xc": "pbe"}

@@ -32,6 +32,7 @@ def test_physical_nonsense_is_refused(atoms, tables, message):
         plan_for(atoms, soft(**tables))
 
 
+@pytest.mark.filterwarnings("ignore:The cell is too small")
 def test_another_functional_than_the_files_is_pointed_out():
     with pytest.warns(dcdft.DcdftWarning, match="made for the functional 'pbe'"):
         plan_for(chain(1), merged(soft(), {"dft": {"xc": "lda"}}))

@@ -104,6 +104,7 @@ def test_configurations_read_back(shells):
     assert parse_configuration(format_configuration(shells).upper()) == shells
 
 
+@pytest.mark.filterwarnings("ignore:The cell is too small")
 def test_one_key_chooses_the_library():
     plan = plan_for(silicon(), {"pseudopotentials": {"library": "Troullier_Martins"}, "dft": {"xc": "lda"}})
     assert plan.pseudopotentials["Si"].origin == "built-in Troullier-Martins LDA"

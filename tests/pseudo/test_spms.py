@@ -18,6 +18,7 @@ SPMS = {"library": "spms"}
 
 @pytest.mark.slow
 @needs_spms
+@pytest.mark.filterwarnings("ignore:The number of electrons")
 def test_every_file_gives_a_plan_with_the_recorded_needs():
     assert len(spms.installed_files()) == len(spms.needs()) == 69
     for element, needs in spms.needs().items():
@@ -35,6 +36,7 @@ def test_the_package_that_ships_them_is_not_imported():
 
 
 @needs_spms
+@pytest.mark.filterwarnings("ignore:The density reaches the wall")
 def test_hydrogen_has_pbes_bond_length():
     """0.750 Å. With a force constant of 35 eV/Å², this force stands for 0.01 Å."""
     atoms = Atoms("H2", [[0, 0, 0], [0.75, 0, 0]])

@@ -18,6 +18,7 @@ from dcdft.scf.history import OrbitalHistory
 from helpers import EXAMPLES, call_json, merged, rattled, rms, run, run_json, silicon, soft, solve, write_input
 
 CG = {"scf": {"eigensolver": "cg"}}
+pytestmark = pytest.mark.filterwarnings("ignore:The cell is too small")
 
 
 def hydrogen(bond=0.9):
@@ -35,6 +36,7 @@ def hydrogen(bond=0.9):
     ],
     ids=["perfect metal", "bands that no atomic orbital starts", "skewed, k-points", "spin"],
 )
+@pytest.mark.filterwarnings("ignore:The mesh of k-points keeps only")
 def test_it_finds_the_states_that_the_filter_finds(atoms, tables):
     filtered, corrected = (
         solve(atoms, **merged(tables, {"scf": {"eigensolver": name, "tolerance": 1e-5}}))
@@ -45,6 +47,7 @@ def test_it_finds_the_states_that_the_filter_finds(atoms, tables):
     assert corrected.fermi_level == pytest.approx(filtered.fermi_level, abs=2e-3)
 
 
+@pytest.mark.filterwarnings("ignore:A grid spacing of")
 def test_water_gets_it_and_silicon_keeps_the_filter():
     water = plan_for(read(EXAMPLES / "liquid-water/water8.xyz"), {"dft": {"spacing": 0.14}})
     crystal = plan_for(silicon((2, 2, 2)), {"pseudopotentials": {"library": "troullier-martins"}})

@@ -13,6 +13,7 @@ from dcdft.scf.populations import hirshfeld_populations
 from helpers import chain, engine_for, molecule, needs_spms, run, run_json, soft, write_input
 
 TIGHT = {"tolerance": 1e-6}
+pytestmark = pytest.mark.filterwarnings("ignore:The cell is too small")
 
 
 def ground_state(atoms, **tables):
@@ -48,6 +49,7 @@ def test_charges_and_moments_add_up_and_the_dipole_moves_with_the_charge():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("domains", [{"method": "recombined"}, {"tiles": [4, 1, 1]}])
+@pytest.mark.filterwarnings("ignore:The highest levels are partly filled")
 def test_divided_runs_find_the_conventional_charges(domains):
     whole = ground_state(chain(4), domains={"counts": [1, 1, 1]})
     divided = ground_state(chain(4), domains={"counts": [4, 1, 1]} | domains)
@@ -57,6 +59,7 @@ def test_divided_runs_find_the_conventional_charges(domains):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The highest levels are partly filled")
 def test_kpoints_give_the_charges_of_the_supercell():
     cell = ground_state(chain(1), dft={"kpoints": [3, 1, 1], "grid": [10, 10, 10]})
     supercell = ground_state(chain(1) * (3, 1, 1), dft={"grid": [30, 10, 10]}, domains={"counts": [1, 1, 1]})
@@ -65,6 +68,7 @@ def test_kpoints_give_the_charges_of_the_supercell():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The number of electrons")
 def test_a_slabs_dipole_is_the_step_between_its_work_functions():
     result = ground_state(polar_slab(), scf=TIGHT)
     step = 4 * np.pi * units.Hartree * BOHR * result.dipole[2] / 9  # Helmholtz's equation, with the area in Å²
@@ -89,6 +93,7 @@ def test_a_periodic_slab_has_the_work_function_of_an_open_one(method):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The number of electrons")
 def test_a_field_in_the_vacuum_gives_a_warning_and_no_work_function():
     with pytest.warns(dcdft.DcdftWarning, match="field in the vacuum along axis 3"):
         assert ground_state(polar_slab(), system={"periodic": True}).work_functions is None
@@ -106,6 +111,7 @@ def test_waters_dipole_is_that_of_pyscf():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The highest levels are partly filled")
 def test_the_calculator_gives_them_under_ases_names():
     atoms = molecule()
     atoms.calc = dcdft.Calculator(**soft(system={"magnetization": 2}))
@@ -153,6 +159,7 @@ def test_the_classical_atoms_of_an_embedded_run_are_neutral():
 
 @needs_spms
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*does not repeat with the crystal")
 def test_a_symmetric_metal_slab_has_no_dipole_at_low_accuracy():
     slab = fcc111("Al", (1, 1, 7), vacuum=6)
     tables = {"pseudopotentials": {"library": "spms"}, "dft": {"accuracy": "low", "kpoints": [6, 6, 1]}}

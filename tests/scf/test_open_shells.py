@@ -17,6 +17,7 @@ from helpers import soft, solve
 @pytest.mark.slow
 @pytest.mark.parametrize("xc", ["pbe", "pbe0", "blyp"])
 @pytest.mark.parametrize("fixed", [{"magnetization": 1}, {}], ids=["fixed", "free"])
+@pytest.mark.filterwarnings("ignore:The cell is too small")
 def test_forces_at_full_polarisation_are_the_slope_of_the_energy(xc, fixed):
     if xc == "blyp" and not libxc.is_available():
         pytest.skip("needs the libxc extra")
@@ -66,6 +67,7 @@ def test_only_full_bands_leave_a_gap(levels, occupations, gap):
     assert with_levels(levels, occupations).gap == gap
 
 
+@pytest.mark.filterwarnings("ignore:The cell is too small")
 def test_a_fixed_moment_has_a_fermi_level_for_each_spin():
     result = solve(bulk("Al"), system={"magnetization": 1}, dft={"kpoints": [3, 3, 3]})
     assert result.fermi_level == result.fermi_levels[0] > result.fermi_levels[1] + 1

@@ -65,6 +65,7 @@ def assert_same_results(first, second):
         (bulk("Si"), mesh(4, 4, 4, symmetry=False), 36),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The mesh of k-points keeps only")
 def test_the_irreducible_points_are_the_known_ones(atoms, tables, count):
     solved = reduction_of(atoms, **tables).solved
     assert len(solved) == count
@@ -93,6 +94,7 @@ def test_moments_and_constraints_tell_atoms_apart():
 
 
 @pytest.mark.parametrize("atoms", [bulk("Si"), shifted(bulk("Si")), shifted(bulk("Si", cubic=True))])
+@pytest.mark.filterwarnings("ignore:A grid spacing of")
 def test_the_average_of_one_atoms_density_is_that_of_all(atoms):
     plan = plan_for(atoms, soft(**mesh(3, 3, 3, grid=[12, 12, 12])))
     grid, ions = plan.grid, plan.ions_at(plan.system.positions)
@@ -115,6 +117,7 @@ def test_the_average_of_one_atoms_density_is_that_of_all(atoms):
     ],
     ids=["forces", "shifted mesh", "screw axis", "antiferromagnet", "slab"],
 )
+@pytest.mark.filterwarnings("ignore:The mesh of k-points keeps only", "ignore:The cell is too small")
 def test_results_equal_those_without_symmetry(atoms, tables):
     engine = engine_for(atoms, **merged(tables, TIGHT))
     assert len(engine.solver.fragments) < len(engine.plan.channels)

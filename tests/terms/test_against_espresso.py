@@ -38,6 +38,9 @@ CASES = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.filterwarnings(
+    "ignore:.*was made for", "ignore:The cell is too small", "ignore:.*so U has lost its meaning"
+)
 def test_energy_and_forces(case):
     tables, energy, forces = CASES[case]
     if "dft" in tables and not libxc.is_available():

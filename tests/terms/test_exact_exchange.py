@@ -69,6 +69,7 @@ def test_the_operator_is_the_derivative_by_the_orbitals(grid, screening):
 
 @needs_libxc
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The cell is too small")
 def test_hse06_forces_are_the_energys_derivative():
     engine = engine_for(chain(1), dft={"xc": "hse06", "precision": "double"}, scf={"tolerance": 1e-7})
     forces, start, ends = converge(engine).forces, engine.positions, []
@@ -95,6 +96,7 @@ def test_hse06_screens_the_self_exchange_of_one_electron():
 
 @needs_libxc
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The cell is too small")
 def test_hse06_in_fragments_that_cover_the_cell_gives_its_extended_states():
     def states(**domains):
         dft = {"grid": [10, 10, 10], "xc": "hse06", "exchange_cutoff": 2.0}

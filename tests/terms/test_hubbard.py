@@ -18,6 +18,7 @@ from restarts import continued
 
 ON_SILICON = {"hubbard": {"Si": {"shell": "3p", "u": 4.0}}}
 INPUT = '[system]\nstructure = "a.xyz"\n[hubbard]\nNi = { shell = "3d", u = 5.0 }\n'
+pytestmark = pytest.mark.filterwarnings("ignore:The cell is too small")
 
 
 def settings(text, *overrides):
@@ -86,6 +87,7 @@ def test_a_restart_with_another_u_is_refused(changed):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*was made for")
 def test_a_free_atom_has_its_own_occupations_and_levels_rise_as_they_should():
     """Two electrons in three orbitals, without spin: n = 1/3, so E = 2U/3, and the levels rise by U/6."""
     tables = {"dft": {"xc": "lda", "smearing_width": 0.1}, "system": {"vacuum": 5.5}}
@@ -96,6 +98,7 @@ def test_a_free_atom_has_its_own_occupations_and_levels_rise_as_they_should():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*so U has lost its meaning")
 def test_u_keeps_an_antiferromagnet_in_its_starting_order():
     atoms = Atoms("H2", [[0, 0, 0], [2.2, 0, 0]], cell=[4.4, 4.0, 4.0], pbc=True, magmoms=[-1, 1])
     result = solve(atoms, dft={"kpoints": [3, 1, 1]}, hubbard={"H": {"shell": "1s", "u": 8.0}})
@@ -109,6 +112,7 @@ def test_an_orbital_that_overlaps_its_own_images_is_pointed_out():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*so U has lost its meaning")
 def test_tiles_feel_its_forces():
     tables, domains = {"dft": {"grid": [32, 9, 8], "smearing_width": 0.8}}, {"counts": [4, 1, 1], "basis_error": 1e-4}
     plain, whole = solve(chain(4), **tables), solve(chain(4), **tables, **ON_SILICON)

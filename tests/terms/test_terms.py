@@ -22,6 +22,7 @@ EVERYTHING = {
     "dft": {"precision": "double", "dispersion": "d3-bj", "kpoints": [3, 1, 1], "spin": True, "accuracy": "low"},
     "hubbard": {"Si": {"shell": "3p", "u": 4.0}, "Al": {"shell": "3s", "u": 2.0}},
 }
+pytestmark = pytest.mark.filterwarnings("ignore:The cell is too small", "ignore:.*was made for")
 
 
 class SitePenalty(Term):

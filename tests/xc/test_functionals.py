@@ -187,6 +187,7 @@ def test_the_runs_functional_picks_the_entry_of_a_file():
 
 
 @needs_libxc
+@pytest.mark.filterwarnings("ignore:The cell is too small", "ignore:.*was made for")
 def test_a_restart_keeps_the_functional_that_the_run_began_with(monkeypatch):
     tables = soft(**potentials_made_for("BLYP"))
     now = plan_for(chain(1), tables)
@@ -200,6 +201,7 @@ def test_a_restart_keeps_the_functional_that_the_run_began_with(monkeypatch):
 
 
 @needs_libxc
+@pytest.mark.filterwarnings("ignore:.*was made for")
 def test_d3_takes_the_functionals_own_parameters():
     interface = pytest.importorskip("dftd3.interface", reason="needs the d3 extra")
     plan = plan_for(molecule(), soft(dft={"xc": "revpbe", "dispersion": "d3-zero", "accuracy": "low"}))
