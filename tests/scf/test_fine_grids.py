@@ -85,7 +85,8 @@ def test_empty_bands_go_where_there_is_a_gap_and_come_back_when_it_closes():
         counts.append(surface.result.eigenvalues.shape[2])
     assert counts[0] == 32
     assert counts[1] == 8 + 4 < counts[-1]
-    fresh = solve(rattled(hydrogen(2.2), 0.02), dft={"smearing_width": 0.13})
+    grid = list(surface.engine.plan.grid.shape)  # a single ground state would round it up to repeat with the crystal
+    fresh = solve(rattled(hydrogen(2.2), 0.02), dft={"smearing_width": 0.13, "grid": grid})
     assert point.energy * HARTREE == pytest.approx(fresh.free_energy, abs=1e-3)
     assert rms(point.forces * FORCE - fresh.forces) < 5e-3
 

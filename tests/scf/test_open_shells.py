@@ -22,14 +22,15 @@ def test_forces_at_full_polarisation_are_the_slope_of_the_energy(xc, fixed):
     if xc == "blyp" and not libxc.is_available():
         pytest.skip("needs the libxc extra")
 
-    def ion(length):
-        atoms = Atoms("H2", [[2.4, 2.6, 2], [2.4, 2.6, 2 + length]], cell=[5, 5, 6], pbc=True, magmoms=[0.5, 0.5])
+    def ion(x=0.0, z=0.0):
+        atoms = Atoms("H2", [[2.4, 2.6, 2], [2.4 + x, 2.6, 3.3 + z]], cell=[5, 5, 6], pbc=True, magmoms=[0.5, 0.5])
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*made for")
             return solve(atoms, system={"charge": 1} | fixed, dft={"xc": xc, "smearing_width": 0.05})
 
-    slope = (ion(1.29).free_energy - ion(1.31).free_energy) / 0.02
-    assert ion(1.3).forces[1] == pytest.approx([0, 0, slope], abs=0.01)
+    # The grid pushes the ion sideways, and by symmetry along y as it does along -x.
+    across, along = ((ion(**{axis: -0.01}).free_energy - ion(**{axis: 0.01}).free_energy) / 0.02 for axis in "xz")
+    assert ion().forces[1] == pytest.approx([across, -across, along], abs=0.01)
 
 
 def test_an_unpaired_electron_without_spin_is_named():
