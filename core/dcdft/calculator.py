@@ -10,7 +10,7 @@ import numpy as np
 from ase.calculators import calculator as ase_calculator
 from ase.stress import full_3x3_to_voigt_6_stress
 
-from dcdft.api import start_engine
+from dcdft.api import check_before_start
 from dcdft.base.parallel.communicator import SERIAL, Communicator, as_communicator, world
 from dcdft.base.parallel.lockstep import in_lockstep
 from dcdft.calculator_states import ElectronicStates
@@ -96,7 +96,7 @@ def _discretisation(plan: Plan) -> list[Any]:
     grid = plan.grid.shape, plan.grid.order, plan.filter_spacing, plan.xc_shape, plan.xc_points
     kpoints = [(channel.kpoint.tolist(), channel.weight) for channel in plan.channels]
     boxes = [domain.box.grid.shape for domain in plan.partition.domains]
-    return [grid, kpoints, plan.method, plan.partition.counts, boxes, plan.tiles]
+    return [grid, kpoints, plan.method, plan.partition.counts, boxes, plan.solver, plan.tiles]
 
 
 class Calculator(ElectronicStates, ase_calculator.Calculator):
@@ -223,7 +223,8 @@ class Calculator(ElectronicStates, ase_calculator.Calculator):
                 raise NoStress("The stress needs a fully periodic cell, and a Kohn-Sham LDA or GGA.") from None
         if surface is None:
             self._surface = None  # frees the old orbitals before the new ones are made
-            surface = self._surface = Follower(start_engine(plan, self._ranks))
+            check_before_start(plan, self._ranks)
+            surface = self._surface = Follower(plan, self._ranks)
             self._electrons = electrons
         if stress:
             surface.want_stress()
@@ -251,6 +252,6 @@ class Calculator(ElectronicStates, ase_calculator.Calculator):
             raise ase_calculator.PropertyNotPresent("Nothing has been calculated yet.")
         if with_levels and self.result.eigenvalues is None and self._surface:
             engine = self._surface.engine
-            with in_lockstep(engine.comm if len(engine.plan.tiling) > 1 else SERIAL):  # only tiles have work left
+            with in_lockstep(engine.comm if engine.plan.solver == "tiles" else SERIAL):  # only tiles have work left
                 self.result = engine.with_levels(self.result)
         return self.result

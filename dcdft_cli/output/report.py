@@ -47,8 +47,9 @@ def describe_plan(plan: Plan, ranks: int, threads: int, memory: float) -> Tree:
         "chosen_automatically": plan.settings.domains.counts is None,
         "buffer": partition.buffer * BOHR,
         "primary_buffer": partition.primary_buffer * BOHR,
+        "solver": plan.solver if plan.method == "recombined" else None,
         "tiles": list(plan.tiles),
-        "tile_buffer": plan.tile_buffer * BOHR if len(plan.tiling) > 1 else None,
+        "tile_buffer": plan.tile_buffer * BOHR if plan.solver == "tiles" else None,
         "domain_grid": np.max([domain.box.grid.shape for domain in partition.domains], axis=0).tolist(),
         "bands": [min(bands), max(bands)],
         "eigensolver": None if plan.method == "orbital-free" else plan.eigensolver,
@@ -125,6 +126,10 @@ def format_atoms(symbols: tuple[str, ...], results: Tree) -> list[str]:
     return [*parts, format_forces(symbols, np.array(results["forces"]))]
 
 
+def format_energies(energies: dict[str, float]) -> str:
+    return "Energy (eV)\n" + table({name.replace("_", " "): f"{value:16.6f}" for name, value in energies.items()})
+
+
 def format_timings(timings: dict[str, float]) -> str:
     return "Time (s)\n" + table({name: f"{seconds:16.2f}" for name, seconds in timings.items()})
 
@@ -139,7 +144,7 @@ def format_result(result: Result, symbols: tuple[str, ...]) -> str:
         energies["gap"] = result.gap
     parts = [
         f"SCF {outcome} after {result.iterations} iterations, residual {result.residual:.1e}",
-        "Energy (eV)\n" + table({name.replace("_", " "): f"{value:16.6f}" for name, value in energies.items()}),
+        format_energies(energies),
     ]
     if result.dc_error is not None:
         in_forces = (

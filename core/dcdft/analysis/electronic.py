@@ -2,14 +2,13 @@
 
 import json
 import re
-import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from dcdft.analysis.band_structure import band_structure
-from dcdft.analysis.fermi_levels import fermi_levels_of, level_gap, named_fermi_levels, partly_filled
+from dcdft.analysis.fermi_levels import fermi_levels_of, level_gap, named_fermi_levels
 from dcdft.analysis.projected_dos import ProjectedDos, check_projection_memory
 from dcdft.analysis.spectra import density_of_states
 from dcdft.analysis.table import Table
@@ -20,11 +19,12 @@ from dcdft.base.units import BOHR, HARTREE
 from dcdft.drivers.engine import Engine, make_terms, saved_density, solve
 from dcdft.drivers.extended_states import check_lcfo_settings, irreducible_states
 from dcdft.drivers.restart import saved_plan
-from dcdft.errors import DcdftWarning, InputError
+from dcdft.errors import InputError, warn
 from dcdft.io.checkpoint import open_checkpoint, usable_checkpoint
 from dcdft.model.system import numbered_atoms
 from dcdft.plan.choices import Plan
 from dcdft.plan.memory_check import require_memory
+from dcdft.result import partly_filled
 from dcdft.terms.electrostatics import Electrostatics
 from dcdft.terms.term import Density
 
@@ -52,15 +52,14 @@ class SavedRun:
     def fermi_levels(self) -> dict[str, float]:
         """`fermi_level`, which is the zero of all tables, and with a fixed magnetization that of each spin. In eV."""
         found, plan = {"fermi_level": self.results["fermi_level"]}, self.plan
-        if len(plan.occupier.electrons) == 1:
+        if not plan.occupier.fixes_moment:
             return found
         if "fermi_levels" in self.results:
             return found | named_fermi_levels(plan, self.results["fermi_levels"])
         if "eigenvalues" in self.results:
             levels = [np.array(row) / HARTREE for spin in self.results["eigenvalues"] for row in spin]
             return found | fermi_levels_of(plan, plan.channels, levels)
-        message = f"{self.path}: each spin has its own Fermi level, but only the higher one was kept."
-        warnings.warn(message, DcdftWarning, stacklevel=2)
+        warn(f"{self.path}: each spin has its own Fermi level, but only the higher one was kept.")
         return found
 
     def _require_levels(self) -> None:
@@ -97,10 +96,6 @@ class SavedRun:
             solve(engine, thorough=False)  # a checkpoint holds the orbitals, but not their potential
             channels, operations = irreducible_states(engine)
             found = ProjectedDos.of(engine, channels, width).averaged(operations)
-        if found.populations is None:  # a window of states does not tell the Fermi levels
-            found = replace(
-                found, spin_fermi_levels={k: v for k, v in self.fermi_levels().items() if k != "fermi_level"}
-            )
         return found.by_element(chosen) if by == "element" else found.by_atom(chosen)
 
     def field(self, kind: str) -> Array:
@@ -173,12 +168,12 @@ def charged_gap(runs: list[SavedRun]) -> Table:
                 f"{run.path}: a charged periodic cell has no vacuum level. Run with system.periodic = false."
             )
     for run in runs:
-        if "occupations" in run.results and partly_filled(run.plan, np.array(run.results["occupations"])):
-            message = (
+        occupations = run.results.get("occupations")
+        if occupations and partly_filled(np.array(occupations), run.plan.occupier.fixes_moment):
+            warn(
                 f"{run.path}: a level is partly filled, so this is the energy of an average over states, and so are "
                 "the differences. For an odd number of electrons or an open shell, set system.magnetization."
             )
-            warnings.warn(message, DcdftWarning, stacklevel=2)
     removal = np.diff([run.results["free_energy"] for run in runs])
     summary = {}
     if len(runs) == 3 or charges[1] > 0:

@@ -15,7 +15,7 @@ from dcdft.base.arrays import Tree
 from dcdft.base.units import BOHR
 from dcdft.drivers.engine import Engine, saved_density
 from dcdft.drivers.restart_rules import Effect, changes
-from dcdft.errors import DcdftWarning, InputError
+from dcdft.errors import DcdftWarning, InputError, warn
 from dcdft.grids.grid import Grid
 from dcdft.grids.refinement import FEWEST_POINTS
 from dcdft.model.constraints import blocking
@@ -57,6 +57,7 @@ def plan_record(plan: Plan) -> Tree:
             "counts": np.array(partition.counts),
             "buffer": partition.buffer,
             "primary_buffer": partition.primary_buffer,
+            "solver": plan.solver,
             "tiles": np.array(plan.tiles),
             "tile_buffer": plan.tile_buffer,
             "xc": plan.functional.name,
@@ -106,6 +107,7 @@ def saved_plan(record: Mapping[str, Any], settings: Settings | None = None) -> P
         counts=tuple(choices["counts"].tolist()),
         buffer=choices["buffer"],
         primary_buffer=choices["primary_buffer"],
+        solver=choices.get("solver", "tiles" if np.prod(choices.get("tiles", 1)) > 1 else "whole"),
         tiles=tuple(choices["tiles"].tolist()) if "tiles" in choices else (1, 1, 1),  # format 1 has none
         tile_buffer=choices.get("tile_buffer", 0.0),
         # A checkpoint that does not say was begun when the default could only be LDA or PBE.
@@ -150,11 +152,10 @@ def continued_plan(record: Mapping[str, Any], new: Plan, source: str, dynamics: 
             "Restore the input, or start afresh in another folder."
         )
     if wants_stress(new.settings) and not wants_stress(old.settings) and new.filter_spacing < 0.99 * old.filter_spacing:
-        message = (
+        warn(
             f"{source}: the run keeps its grid spacing of {old.filter_spacing * BOHR:.3f} Å, but the stress needs "
             f"{new.filter_spacing * BOHR:.3f} Å to meet dft.accuracy. For that, start a new run from the last geometry."
         )
-        warnings.warn(message, DcdftWarning, stacklevel=2)
     return replace(old, settings=new.settings)
 
 

@@ -17,7 +17,7 @@ from dcdft.model.occupations import Channel, Occupier
 from dcdft.model.settings import Settings
 from dcdft.model.system import System
 from dcdft.plan.accuracy import ACCURACIES, Accuracy, wants_stress
-from dcdft.plan.band_counts import FEW_BANDS, band_count
+from dcdft.plan.band_counts import band_count
 from dcdft.plan.eigensolver_choice import STEP_WITH_WIDE_GAP, WHOLE_SCF, Effort, faster_eigensolver
 from dcdft.plan.partition import Partition
 from dcdft.plan.tiles import Tiling, are_gapped, cuts_domains
@@ -64,6 +64,7 @@ class Plan:
     occupier: Occupier
     filter_spacing: float
     xc_shape: Shape  # of the grid for exchange and correlation
+    solver: str = "whole"  # of a recombined basis
     tiles: Shape = (1, 1, 1)
     tile_buffer: float = 0.0
     xc_points: int = FEWEST_POINTS  # of the interpolation onto the grid for exchange and correlation
@@ -96,7 +97,7 @@ class Plan:
     @property
     def basis_occupier(self) -> Occupier:
         """For the states in a recombined basis. A buffer's edge has states in any gap, so tiles always smear."""
-        if len(self.tiling) > 1 and self.occupier.smearing == "none":
+        if self.solver == "tiles" and self.occupier.smearing == "none":
             kind = GapOccupier if self.has_gapped_tiles else Occupier
             return kind("gaussian", _TILE_SMEARING, self.occupier.electrons)
         return self.occupier
@@ -119,12 +120,12 @@ class Plan:
 
     def eigensolver_for(self, effort: Effort, bands: int = 0) -> str:
         """For the orbitals on the grid: of the whole system, or of each domain. By default, for the starting bands."""
-        if self.settings.scf.eigensolver != "auto":
-            return self.settings.scf.eigensolver
-        bands = bands or max(map(self.starting_bands, range(len(self.partition))))
+        if (chosen := self.settings.scf.eigensolver) != "auto":
+            return "cg" if chosen == "lobpcg" else chosen
         if len(self.partition) > 1:
             # A domain's empty states go into bases and error estimates, and conjugate gradients neglect them.
-            return "lobpcg" if bands <= FEW_BANDS and self.method != "recombined" else "chebyshev"
+            return "chebyshev"
+        bands = bands or self.starting_bands(0)
         return faster_eigensolver(self.grid, bands, effort, self.has_kpoints)
 
     @cached_property

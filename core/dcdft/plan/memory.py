@@ -28,9 +28,9 @@ _ENRICHMENT_COPIES = 8  # of a domain's functions and probes
 _BORDERS_PER_AXIS = 2  # what a domain needs of its neighbours, over its own size
 _TILE_COPIES = 18  # of a tile's matrix, for the wider ones that estimate the error
 _SCF_ITERATIONS = 8  # the mixer's history seldom grows longer
-_BLOCKS_PER_THREAD = {"cg": 4.5, "chebyshev": 3, "lobpcg": 3}
+_BLOCKS_PER_THREAD = {"cg": 4.5, "chebyshev": 3}
 _TRADED_BLOCKS = 2  # for each thread: its rows of the other ranks' blocks, and one on its way back
-_BAND_COPIES = {"cg": 1, "chebyshev": 0, "lobpcg": 11}  # that an eigensolver needs beside the bands themselves
+_BAND_COPIES = {"cg": 1, "chebyshev": 0}  # that an eigensolver needs beside the bands themselves
 
 
 def estimate_memory(plan: Plan, ranks: int = 1) -> float:
@@ -80,7 +80,7 @@ def _solving_bytes(plan: Plan, points: int, bands: float, jobs: int, team: int) 
     iterating = copies + _BLOCKS_PER_THREAD[solver] * blocks
     # The start is from the atomic orbitals, which are up to twice as many as the bands.
     starting = 1.6 * bands / team + 2 * blocks
-    dense = 15 * widest * bands * (bands if solver == "lobpcg" else _held_of_band_matrix(bands, team))
+    dense = 15 * widest * bands * _held_of_band_matrix(bands, team)
     return at_once * (points * widest * max(iterating, starting) + dense)
 
 
@@ -122,7 +122,7 @@ def _recombined_bytes(plan: Plan, ranks: int) -> tuple[float, float]:
     kept = most_domains * core * (2 * each + _FOLDED_PROJECTOR_TABLES)
     borders = (ranks > 1) * _BORDERS_PER_AXIS * sum(count > 1 for count in counts) * each
     passing = threads * core * (_ENRICHMENT_COPIES * (each + PROBES) + borders)
-    if len(plan.tiling) == 1:
+    if plan.solver == "whole":
         states = domains * each * bands
         kept += states * (with_neighbours if holders > 1 else 1) + 2 * blocks / holders
         passing = max(passing, 3 * states / holders + 50 * bands * _held_of_band_matrix(bands, holders))
@@ -131,7 +131,7 @@ def _recombined_bytes(plan: Plan, ranks: int) -> tuple[float, float]:
         kept += 3 * blocks * with_neighbours + KEPT_OF_TILE * size**2 * max(len(plan.tiling) / ranks, 1)
         passing = max(passing, _TILE_COPIES * size**2 * min(threads, 4))
     if plan.dynamics:
-        coefficients = domains * each * (bands if len(plan.tiling) == 1 else each)
+        coefficients = domains * each * (bands if plan.solver == "whole" else each)
         kept += plan.extrapolation * (grid.size * each + coefficients) / ranks
     all_channels, widest = _value_bytes(plan)
     return all_channels * kept, widest * passing

@@ -10,7 +10,7 @@ from dcdft.grids.grid import Box
 from dcdft.grids.spheres import Sphere, scatter_add
 from dcdft.linalg.alignment import REVERSIBLE_FROM, amplitudes
 from dcdft.linalg.blocks import block_width
-from dcdft.linalg.eigensolvers import chebyshev, lobpcg, rayleigh_ritz, starting_states
+from dcdft.linalg.eigensolvers import chebyshev, rayleigh_ritz, starting_states
 from dcdft.plan.band_counts import FEW_BANDS, band_count
 from dcdft.scf.bloch_solver import corrected_at_kpoint, suits
 from dcdft.scf.correction import Goal, corrected
@@ -107,23 +107,22 @@ class Bands:
         if not self.vectors.size:
             box, kpoint, rows = self.hamiltonian.box, self.hamiltonian.kpoint, self.hamiltonian.spread.rows
             self.start(atomic_orbitals(box, ions, ions.near(box, 0.0), kpoint, self.vectors.dtype, rows))
+        self._mixed |= self.vectors.shape[1] != count
+        if self.vectors.shape[1] != count or self.eigensolver != "cg":  # which sorts them out more cheaply itself
+            self.sort_out()
         mixed, self._mixed = self._mixed, False
-        if self.vectors.shape[1] != count or (mixed and self.eigensolver != "cg"):
-            mixed = False
-            self.levels, self.vectors = rayleigh_ritz(self.hamiltonian, self.vectors, count)
         weights = self.occupations if weights is None else weights
         targets = residual_targets(weights, self.levels, tolerance, self.hamiltonian.kinetic.rounding_error)
         if self.eigensolver == "cg":
             targets *= _IRREVERSIBLE_SHARE if self._on_trajectory and not fixed_steps else 1
             goal = Goal(gain_targets(targets, weights, tolerance, fixed_steps), weights, fixed_steps)
-            if self.hamiltonian.spread.is_whole and suits(self.hamiltonian, count) and not fixed_steps:
+            if suits(self.hamiltonian, count) and not fixed_steps:
                 solution = corrected_at_kpoint(self.hamiltonian, self.vectors, goal, mixed)
             else:
                 solution = corrected(self.hamiltonian, self.levels, self.vectors, goal, mixed)
             self.levels, self.vectors, reached = solution
         else:
-            solver = lobpcg if self.eigensolver == "lobpcg" else chebyshev
-            self.levels, self.vectors, reached = solver(self.hamiltonian, self.vectors, targets)
+            self.levels, self.vectors, reached = chebyshev(self.hamiltonian, self.vectors, targets)
         return reached
 
     def sort_out(self) -> None:
