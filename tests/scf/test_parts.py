@@ -67,6 +67,7 @@ def test_a_new_part_acts_in_every_solver(cells, tables, add_lift, monkeypatch):
     assert np.allclose(after.forces, before.forces, atol=5e-3)
 
 
+@pytest.mark.filterwarnings("ignore:The cell is too small")
 def test_the_basis_refuses_a_part_that_has_no_form_in_it(add_lift):
     add_lift()
     with pytest.raises(NotImplementedError, match="Lift"):
