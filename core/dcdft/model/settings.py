@@ -173,8 +173,8 @@ class DftSettings(Section):
     grid: Counts | None = option(None, "The number of grid points along each cell vector. It overrides `dft.spacing`.")
     order: int | None = option(
         None,
-        "The order of the finite differences for the kinetic energy. By default it is the lowest of 12, 16, 20 and 24 "
-        "that meets `dft.accuracy`, and 48 in a skewed cell.",
+        "The order of the finite differences for the kinetic energy. By default it is the lowest of 12, 16, 20 and 24, "
+        "or also 28 and 32 if the stress is asked for, that meets `dft.accuracy`; and 48 in a skewed cell.",
         ge=4,
         le=48,
         multiple_of=2,
