@@ -35,7 +35,10 @@ class Forces:
 
     def summed(self, comm: Communicator) -> "Forces":
         """The sum of all ranks' parts."""
-        return Forces(comm.sum(self.on_atoms), comm.sum(self.virial))
+        if comm.size == 1:
+            return self
+        both = comm.sum(np.vstack([self.on_atoms, self.virial]))
+        return Forces(both[:-3], both[-3:])
 
     def stress(self, volume: float) -> Array:
         """∂E/∂ε over the volume, which is ASE's sign."""

@@ -8,6 +8,7 @@ import numpy as np
 from ase.data import atomic_numbers
 
 from dcdft.base.arrays import Array
+from dcdft.base.parallel.communicator import SERIAL, Communicator
 from dcdft.errors import InputError
 from dcdft.model.forces import Forces
 from dcdft.terms.term import Contribution, Density, Problem, Term
@@ -45,15 +46,23 @@ def _has_parameters(kind: str, functional: Functional) -> bool:
 
 
 def dispersion(
-    kind: str, parameters: str, symbols: tuple[str, ...], positions: Array, cell: Array, periodic: tuple[bool, ...]
-) -> tuple[float, Forces]:
-    """The two-body energy and its forces. `parameters` is the library's name for a functional."""
+    kind: str, parameters: str, symbols: tuple[str, ...], positions: Array, cell: Array, periodic: tuple[bool, ...],
+    comm: Communicator = SERIAL,
+) -> tuple[float, Forces]:  # fmt: skip
+    """The two-body energy and its forces. `parameters` is the library's name for a functional. Collective.
+
+    The ranks share out the pairs, but each still holds the library's tables for all of them.
+    """
     from dftd3.interface import DispersionModel
 
     numbers = np.array([atomic_numbers[symbol] for symbol in symbols])
     model = DispersionModel(numbers, *_isolated(positions, cell, periodic), np.array(periodic))
+    if not hasattr(model, "set_work_partition"):  # older releases of the library
+        comm = SERIAL
+    elif comm.size > 1:
+        model.set_work_partition(comm.rank, comm.size)
     found = model.get_dispersion(_damping(kind, parameters), grad=True)
-    return float(found["energy"]), Forces(-found["gradient"], -found["virial"])
+    return comm.total(float(found["energy"])), Forces(-found["gradient"], -found["virial"]).summed(comm)
 
 
 class Dispersion(Term):
@@ -79,7 +88,7 @@ class Dispersion(Term):
         problem, grid = self.problem, self.ions.grid
         assert problem.functional.d3_name is not None
         model = problem.settings.dft.dispersion, problem.functional.d3_name
-        return dispersion(*model, problem.system.symbols, self.ions.positions, grid.cell, grid.periodic)
+        return dispersion(*model, problem.system.symbols, self.ions.positions, grid.cell, grid.periodic, grid.mesh.comm)
 
     def evaluate(self, density: Density) -> Contribution:
         return Contribution(self._energy_and_forces[0])

@@ -74,7 +74,7 @@ class Communicator:
             target[...] = source
 
     def deliver(self, outgoing: dict[int, Value]) -> dict[int, Value]:
-        """`swap`, for ranks that do not know who has something for them. Its cost grows with their number."""
+        """`swap`, for ranks that do not know who has something for them."""
         return outgoing
 
     def to_root(self, value: Any, source: int) -> Any:

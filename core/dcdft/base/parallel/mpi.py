@@ -2,9 +2,10 @@
 
 import atexit
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,9 @@ from dcdft.base.arrays import Array
 from dcdft.base.parallel.attendance import Attendance, wait_for
 from dcdft.base.parallel.communicator import SERIAL, Communicator, MpiHandle, Value, world
 
-_TRADE_TAG = 1  # pickled values travel under 0
+_PICKLE_TAG, _TRADE_TAG = 0, 1
+_NOTICE_TAGS = 2, 3  # in turn, since a rank may begin the next delivery while another still listens for this one
+_LARGE_GATHER = 2**24  # bytes from all ranks; more are not copied into one message
 _IDLE_SECONDS, _LAST_WORDS_SECONDS = 0.002, 0.5
 
 
@@ -40,6 +43,7 @@ class MpiCommunicator(Communicator):
         self._given, self._is_private, self.attendance = given, is_private, Attendance(given)
         self.rank, self.size = given.rank, given.size
         self._splits: dict[tuple[int, ...], Communicator] = {}  # MPI has a limited supply of communicators
+        self._notice_tags = cycle(_NOTICE_TAGS)
 
     @cached_property
     def _comm(self) -> Any:
@@ -89,8 +93,12 @@ class MpiCommunicator(Communicator):
 
     def gather_all(self, value: Value) -> list[Value]:
         with self._counting(value):
-            wait_for(self._comm.Ibarrier().Test)
-            return self._comm.allgather(value)
+            size = np.array([0 if value is None else 1 + _size(value)])
+            wait_for(self._comm.Iallreduce(MPI.IN_PLACE, size, MPI.SUM).Test)
+            if size[0] == 0:
+                return [value] * self.size
+            # pkl5's form is no collective of MPI's, but two messages from every rank to every other.
+            return (pkl5.Intracomm if size[0] > _LARGE_GATHER else MPI.Intracomm).allgather(self._comm, value)
 
     def broadcast(self, value: Value, source: int = 0) -> Value:
         sent = [value] if self.rank == source else []
@@ -102,7 +110,7 @@ class MpiCommunicator(Communicator):
         sources = list(sources)
         away = {rank: value for rank, value in outgoing.items() if rank != self.rank}
         with self._counting(*away.values()):
-            sending = [self._comm.isend(value, rank) for rank, value in away.items()]
+            sending = [self._comm.isend(value, rank, _PICKLE_TAG) for rank, value in away.items()]
             received = {rank: outgoing[rank] if rank == self.rank else self._receive(rank) for rank in sources}
             wait_for(lambda: pkl5.Request.testall(sending)[0])
         return received
@@ -115,7 +123,7 @@ class MpiCommunicator(Communicator):
             wait_for(lambda: MPI.Request.Testall(requests))
 
     def _receive(self, source: int) -> Any:
-        request = wait_for(lambda: self._comm.improbe(source)).irecv()
+        request = wait_for(lambda: self._comm.improbe(source, _PICKLE_TAG)).irecv()
 
         def arrived() -> list[Any]:
             """The message in a list, since it may itself be false; or an empty list."""
@@ -125,11 +133,27 @@ class MpiCommunicator(Communicator):
         return wait_for(arrived)[0]
 
     def deliver(self, outgoing: dict[int, Value]) -> dict[int, Value]:
-        going, coming = np.zeros((2, self.size), np.int8)
-        going[list(outgoing)] = 1
-        with self._counting(going):
-            wait_for(self._comm.Ialltoall(going, coming).Test)
-        return self.swap(outgoing, np.flatnonzero(coming).tolist())
+        return self.swap(outgoing, self._senders(list(outgoing)))
+
+    def _senders(self, targets: list[int]) -> list[int]:
+        """The ranks that have this one among their targets, in order.
+
+        Each enters a barrier once its notices have been taken, and listens until all have entered: the non-blocking
+        consensus of Hoefler, Siebert and Lumsdaine, PPoPP 2010.
+        """
+        comm, tag, status, senders = self._comm, next(self._notice_tags), MPI.Status(), []
+
+        def listen_until(is_done: Callable[[], bool]) -> bool:
+            while comm.Iprobe(MPI.ANY_SOURCE, tag, status):
+                senders.append(status.source)
+                comm.Recv(bytearray(), status.source, tag)
+            return is_done()
+
+        with self._counting(targets):
+            notices = [comm.Issend(b"", rank, tag) for rank in targets]
+            wait_for(partial(listen_until, partial(MPI.Request.Testall, notices)))
+            wait_for(partial(listen_until, comm.Ibarrier().Test))
+        return sorted(senders)
 
     def split(self, groups: tuple[int, ...]) -> Communicator:
         count = len(set(groups))
