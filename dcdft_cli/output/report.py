@@ -4,6 +4,7 @@ import numpy as np
 
 from dcdft import __version__
 from dcdft.base.arrays import Array, Tree
+from dcdft.base.parallel.communicator import world
 from dcdft.base.units import BOHR, HARTREE
 from dcdft.plan.choices import Plan
 from dcdft.result import Result
@@ -16,7 +17,6 @@ _DEBYE = 0.2081943  # e·Å
 def describe_plan(plan: Plan, ranks: int, threads: int, memory: float) -> Tree:
     """What will run, in user units."""
     grid, partition, dft = plan.grid, plan.partition, plan.settings.dft
-    bands = [plan.starting_bands(index) for index in range(len(partition))]
     return {
         "formula": plan.system.formula,
         "atoms": len(plan.system),
@@ -50,8 +50,8 @@ def describe_plan(plan: Plan, ranks: int, threads: int, memory: float) -> Tree:
         "solver": plan.solver if plan.method == "recombined" else None,
         "tiles": list(plan.tiles),
         "tile_buffer": plan.tile_buffer * BOHR if plan.solver == "tiles" else None,
-        "domain_grid": np.max([domain.box.grid.shape for domain in partition.domains], axis=0).tolist(),
-        "bands": [min(bands), max(bands)],
+        "domain_grid": partition.box_shapes.max(axis=0).tolist(),
+        "bands": [int(plan.domain_bands.min()), int(plan.domain_bands.max())],
         "eigensolver": None if plan.method == "orbital-free" else plan.eigensolver,
         "tolerance": plan.tolerance,
         "ranks": ranks,
@@ -100,7 +100,9 @@ def format_plan(plan: Tree) -> str:
 
 
 def _by_atom(symbols: tuple[str, ...], values: Array, decimals: int) -> str:
-    """A line for each row of (atoms, columns), and one for their sum."""
+    """A line for each row of (atoms, columns), and one for their sum. Only the first rank writes a report."""
+    if world().rank > 0:
+        return ""
     labels = [f"{i:>7} {symbol:<3}" for i, symbol in enumerate(symbols, 1)] + [f"{'net':>7}    "]
     rows = ("".join(f"{x:13.{decimals}f}" for x in row) for row in [*values, values.sum(axis=0)])
     return "\n".join(label + row for label, row in zip(labels, rows, strict=True))

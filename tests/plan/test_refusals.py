@@ -16,6 +16,7 @@ from helpers import EXAMPLES, chain, merged, molecule, soft
         (chain(1), {"system": {"magnetization": 8}}, "more than the 6 electrons"),
         (chain(1), {"dft": {"spacing": 0.9}}, "too coarse"),
         (chain(1), {"dft": {"spacing": 1e-4}}, "over the limit"),
+        (Atoms("H2", [[0, 0, 0], [0.8, 0, 0]], cell=[900] * 3, pbc=True), {}, "Check the cell"),
         (chain(4), {"domains": {"counts": [4, 1, 1], "buffer": 0.5}}, "narrower than"),
         (chain(4), {"domains": {"counts": [40, 1, 1]}}, "fewer domains"),
         (chain(4), {"domains": {"counts": [4, 1, 1]}, "dft": {"kpoints": [2, 1, 1]}}, "divided into domains"),

@@ -7,6 +7,9 @@ import numpy as np
 
 from dcdft.base.arrays import Array, Shape
 from dcdft.base.parallel.mesh import ALONE, Mesh
+from dcdft.errors import InputError
+
+MAX_BOX_POINTS = 2**31 - 1  # the points of an atom's sphere have 32-bit indices into a box
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,6 +138,8 @@ class Box:
     @classmethod
     def covering(cls, whole: Grid) -> "Box":
         """This rank's block."""
+        if np.prod(whole.block_shape) > MAX_BOX_POINTS:
+            raise InputError("This takes the whole grid in one piece, which is over the limit of 2³¹ points.")
         return cls.cut(whole, tuple(part.start for part in whole.block), whole.block_shape, whole.periodic)
 
     def on(self, whole: Grid) -> "Box":

@@ -119,15 +119,29 @@ def _gradient_moments(field: Array, rows: Rows, along: Array, splines: Array, st
     return moments
 
 
+def _beyond_block(grid: Grid, axis: int, heights: Array) -> Array:
+    """How many planes some heights along an axis lie outside this rank's block; negative within it."""
+    part, period = grid.block[axis], grid.shape[axis]
+    gaps = heights - (part.start + part.stop) / 2
+    gaps = (gaps + period / 2) % period - period / 2 if grid.periodic[axis] else gaps
+    return abs(gaps) - (part.stop - part.start) / 2
+
+
 def atoms_near_block(grid: Grid, positions: Array, distance: float) -> Array:
     """The atoms, in order, that lie within `distance` of this rank's block along each axis."""
-    near = np.ones(len(positions), bool)
-    for axis, part in enumerate(grid.block):
+    near = np.arange(len(positions))
+    for axis in range(3):
         if grid.mesh.counts[axis] > 1:
-            gaps, period = positions @ grid.to_index[:, axis] - (part.start + part.stop) / 2, grid.shape[axis]
-            gaps = (gaps + period / 2) % period - period / 2 if grid.periodic[axis] else gaps
-            near &= abs(gaps) <= (part.stop - part.start) / 2 + distance / grid.plane_spacings[axis]
-    return np.flatnonzero(near)
+            kept = _beyond_block(grid, axis, positions @ grid.to_index[:, axis]) <= distance / grid.plane_spacings[axis]
+            near, positions = near[kept], positions[kept]
+    return near
+
+
+def reach_beyond_block(grid: Grid, middles: Array, half_widths: Array) -> float:
+    """The distance from this rank's block within which a box lies, which is given in grid steps."""
+    cut = (axis for axis in range(3) if grid.mesh.counts[axis] > 1)
+    reaches = ((_beyond_block(grid, a, middles[a]) + half_widths[a]) * grid.plane_spacings[a] for a in cut)
+    return float(max(reaches, default=0.0))
 
 
 Spheres = Iterator[tuple[int, RadialSet, Rows]]

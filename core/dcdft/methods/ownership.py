@@ -1,5 +1,6 @@
 """Which ranks work on which domains or channels, and how they pass values that belong to a domain."""
 
+import heapq
 from collections.abc import Callable, Iterable
 from typing import TypeVar
 
@@ -33,8 +34,11 @@ def assign_by_cost(places: Array, costs: Array, counts: Shape) -> Array:
 def team_sizes(costs: Array, ranks: int) -> Array:
     """Ranks for each job: one, and each further rank to the job that would take longest."""
     sizes = np.ones(len(costs), int)
+    waiting = sorted(zip((-costs).tolist(), range(len(costs)), strict=True))
     for _ in range(ranks - len(costs)):
-        sizes[np.argmax(costs / sizes)] += 1
+        job = waiting[0][1]
+        sizes[job] += 1
+        heapq.heapreplace(waiting, (-costs[job] / sizes[job], job))
     return sizes
 
 
@@ -42,18 +46,15 @@ class Ownership:
     """Each domain has an owner. With more ranks than domains, it leads a team that shares the domain's bands."""
 
     def __init__(self, plan: Plan, comm: Communicator) -> None:
-        self.comm, domains, tiling = comm, plan.partition.domains, plan.tiling
-        costs = np.array([plan.domain_cost(i) for i in range(len(domains))])
-        if comm.size >= len(domains):
+        self.comm, partition, tiling, costs = comm, plan.partition, plan.tiling, plan.domain_costs
+        if comm.size >= len(partition):
             sizes = team_sizes(costs, comm.size)
-            teams = np.arange(len(domains)).repeat(sizes).tolist()
+            teams = np.arange(len(partition)).repeat(sizes).tolist()
             owners, self.team, self.mine = np.cumsum(sizes) - sizes, comm.split(tuple(teams)), [teams[comm.rank]]
         else:
             by_tile = -(-len(tiling) // comm.size) * comm.size <= _UNEVEN_TILES * len(tiling)
-            shape = tiling.counts if by_tile else plan.partition.counts
-            jobs = np.ravel_multi_index(
-                np.transpose([tiling.tile_of(d.place) if by_tile else d.place for d in domains]), shape
-            )
+            shape = tiling.counts if by_tile else partition.counts
+            jobs = np.ravel_multi_index(tiling.tile_of(tuple(partition.places)) if by_tile else partition.places, shape)
             places = np.transpose(np.unravel_index(np.arange(np.prod(shape)), shape))
             owners = assign_by_cost(places, np.bincount(jobs, costs), arrangement(comm.size, plan.grid.shape))[jobs]
             self.team, self.mine = comm.split(tuple(range(comm.size))), np.flatnonzero(owners == comm.rank).tolist()

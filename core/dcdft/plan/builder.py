@@ -9,7 +9,7 @@ from dcdft.base.arrays import Array, Shape
 from dcdft.base.units import BOHR, HARTREE
 from dcdft.errors import DcdftWarning, InputError
 from dcdft.grids.enclosure import enclose
-from dcdft.grids.grid import Grid
+from dcdft.grids.grid import MAX_BOX_POINTS, Grid
 from dcdft.model.occupations import Occupier
 from dcdft.model.settings import EmbedSettings, Settings
 from dcdft.model.system import System
@@ -32,7 +32,7 @@ from dcdft.symmetry.reduction import check_mesh_symmetry
 from dcdft.terms.registry import terms_in
 from dcdft.xc.functionals import Functional, require_complete
 
-MAX_GRID_POINTS = 2**31 - 1
+_MOST_POINTS_PER_ATOM = 200_000  # in a grid that is larger than any box; water has a few thousand
 _SMALLEST_CORE = 4  # planes
 _FINEST_SPACING = 0.06  # bohr
 _WARNED_SPACING, _REFUSED_SPACING = 1.02, 1.5  # over that of low accuracy
@@ -169,7 +169,7 @@ def _resolve(
     seeks_symmetry = method == "conventional" and any(dft.sampled_axes)
     multiples = [1 + periodic for periodic in system.periodic] if seeks_symmetry else counts
     shape = dft.grid or map(point_count, np.linalg.norm(cell, axis=1) / finest, multiples, repeats)
-    grid = _grid(cell, system.periodic, np.array(list(shape), float), counts)
+    grid = _grid(cell, system, np.array(list(shape), float), counts, buffers_for(settings, method, spacing)[0])
     check_repeats(grid.shape, repeats)
     if dft.spacing or dft.grid:
         _check_spacing(float(grid.spacings.max()), pseudos)
@@ -207,18 +207,24 @@ def _check_orbital_free(settings: Settings, functional: Functional, spins: int) 
             raise InputError(f'dft.method = "orbital-free" does not work with {name}. Take that out of the input.')
 
 
-def _grid(cell: Array, periodic: tuple[bool, ...], points: Array, counts: Shape) -> Grid:
-    if points.prod() > MAX_GRID_POINTS:
+def _grid(cell: Array, system: System, points: Array, counts: Shape, buffer: float) -> Grid:
+    if points.prod() > max(MAX_BOX_POINTS, _MOST_POINTS_PER_ATOM * len(system)):
         raise InputError(
-            f"The grid would have {' × '.join(f'{n:.0f}' for n in points)} points, over the limit of 2³¹. "
-            "Check the cell, its units, dft.spacing and domains.counts."
+            f"The grid would have {' × '.join(f'{n:.0f}' for n in points)} points, over the limit of 2³¹, or of "
+            f"{_MOST_POINTS_PER_ATOM:,} for each atom if that is more. Check the cell, its units and dft.spacing."
+        )
+    buffer_planes = np.round(buffer * points * np.linalg.norm(np.linalg.inv(cell), axis=0))
+    if (box := np.minimum(np.ceil(points / counts) + 2 * buffer_planes, points)).prod() > MAX_BOX_POINTS:
+        raise InputError(
+            f"With domains.counts = {list(counts)}, a domain would have {' × '.join(f'{n:.0f}' for n in box)} points, "
+            "over the limit of 2³¹. Use more domains, a narrower buffer or a coarser grid."
         )
     if (points < _SMALLEST_CORE * np.array(counts)).any():
         raise InputError(
             f"domains.counts = {list(counts)} on a grid of {points.astype(int).tolist()} leaves a core under "
             f"{_SMALLEST_CORE} points thick. Use fewer domains, or a finer grid."
         )
-    return Grid(cell / points[:, None], tuple(points.astype(int).tolist()), periodic)
+    return Grid(cell / points[:, None], tuple(points.astype(int).tolist()), system.periodic)
 
 
 def _check_spacing(spacing: float, pseudos: dict[str, Pseudopotential]) -> None:

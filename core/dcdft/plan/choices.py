@@ -25,7 +25,7 @@ from dcdft.pseudo.model import Pseudopotential
 from dcdft.pseudo.species import ION_CLEARANCE, Species, prepare_species
 from dcdft.symmetry.operations import Structure
 from dcdft.symmetry.reduction import Reduction, best_origin
-from dcdft.terms.ions import Ions
+from dcdft.terms.ions import AtomSpecies, Ions
 from dcdft.terms.registry import sites_of, terms_in
 from dcdft.terms.sites import Sites
 from dcdft.terms.term import Problem, Term
@@ -225,9 +225,12 @@ class Plan:
     def sites(self) -> Sites:
         return sites_of(self.problem, self.term_kinds, self.species)
 
+    @cached_property
+    def _atom_species(self) -> AtomSpecies:
+        return AtomSpecies(map(self.species.__getitem__, self.system.symbols))
+
     def ions_at(self, positions: Array, mesh: Mesh = ALONE) -> Ions:
-        species = [self.species[symbol] for symbol in self.system.symbols]
-        return Ions(replace(self.grid, mesh=mesh), positions - self.origin, species, self.sites)
+        return Ions(replace(self.grid, mesh=mesh), positions - self.origin, self._atom_species, self.sites)
 
     def in_cell(self, cell: Array) -> "Plan":
         """A periodic system strained into another cell, with its grid points and its filtered pseudopotentials."""
@@ -259,10 +262,14 @@ class Plan:
             )
 
     @cached_property
+    def _valences(self) -> Array:
+        by_element = {element: pseudo.valence for element, pseudo in self.pseudopotentials.items()}
+        return np.array([by_element[symbol] for symbol in self.system.symbols])
+
+    @cached_property
     def starting_moments(self) -> Array:
         """Per atom. With no hint from the input, a free moment starts at a third of the valence."""
-        valences = np.array([self.pseudopotentials[symbol].valence for symbol in self.system.symbols])
-        moments, fixed = self.system.moments, self.settings.system.magnetization
+        valences, moments, fixed = self._valences, self.system.moments, self.settings.system.magnetization
         if fixed is not None:
             moments = moments + (fixed - moments.sum()) * valences / valences.sum()
         elif not moments.any():
@@ -271,23 +278,32 @@ class Plan:
         return np.clip(moments, -largest, largest) * (self.spins - 1)
 
     @cached_property
-    def _box_electrons(self) -> list[float]:
+    def _polarisation(self) -> float:
+        return self.starting_moments.sum() / self.electrons
+
+    @cached_property
+    def _box_electrons(self) -> Array:
         """A generous estimate for each domain's box."""
         if len(self.partition) == 1:
-            return [self.electrons]
-        ions = self.ions_at(self.system.positions)
-        return [float(ions.valences[ions.near(domain.box, _BOX_MARGIN)].sum()) for domain in self.partition.domains]
+            return np.array([self.electrons])
+        return self.partition.sums_in_boxes(self.system.positions - self.origin, self._valences, _BOX_MARGIN)
 
     def occupied_bands(self, domain: int | None, spin: int) -> float:
         """In one domain's box, or with None in the whole system."""
-        polarisation = self.starting_moments.sum() / self.electrons
-        electrons = self.electrons if domain is None else self._box_electrons[domain]
-        return electrons / 2 * (1 + polarisation if spin == 0 else 1 - polarisation)
+        electrons = self.electrons if domain is None else float(self._box_electrons[domain])
+        return electrons / 2 * (1 + self._polarisation if spin == 0 else 1 - self._polarisation)
 
-    def domain_cost(self, domain: int) -> float:
+    @cached_property
+    def domain_bands(self) -> Array:
+        """The starting bands of every domain."""
+        _, samples, alike = np.unique(self._box_electrons, return_index=True, return_inverse=True)
+        return np.array([self.starting_bands(domain) for domain in samples])[alike]
+
+    @property
+    def domain_costs(self) -> Array:
         """In any unit: applying H to the bands, and the dense algebra between them."""
-        bands = self.starting_bands(domain)
-        return self.partition.domains[domain].box.grid.size * bands * (1 + bands / _DENSE_ALGEBRA_FROM)
+        bands = self.domain_bands
+        return self.partition.box_shapes.prod(axis=1) * bands * (1 + bands / _DENSE_ALGEBRA_FROM)
 
     def starting_bands(self, domain: int | None) -> int:
         occupied = max(self.occupied_bands(domain, spin) for spin in range(self.spins))

@@ -1,8 +1,8 @@
 """Cuts the grid into cores, and surrounds each with a buffer and a weight."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import product
 
 import numpy as np
 
@@ -22,6 +22,23 @@ class Domain:
     def weight(self) -> Array:
         x, y, z = np.ix_(*self.profiles)
         return x * y * z
+
+
+class Domains:
+    """Like a list, but each is made when it is first asked for, since a rank needs only a few."""
+
+    def __init__(self, count: int, make: Callable[[int], Domain]) -> None:
+        self._indices, self._make, self._made = range(count), make, dict[int, Domain]()
+
+    def __len__(self) -> int:
+        return len(self._indices)
+
+    def __getitem__(self, index: int) -> Domain:
+        index = self._indices[index]
+        return self._made.get(index) or self._made.setdefault(index, self._make(index))
+
+    def __iter__(self) -> Iterator[Domain]:
+        return map(self.__getitem__, self._indices)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,26 +70,67 @@ class Partition:
         return Box.cut(self.grid, tuple(starts.tolist()), tuple((stops - starts).tolist()), (False,) * 3)
 
     @cached_property
-    def domains(self) -> list[Domain]:
-        axes = [[self._interval(axis, i) for i in range(self.counts[axis])] for axis in range(3)]
-        domains = []
-        for place in product(*map(range, self.counts)):
-            starts, lengths, periodic, cores, profiles = zip(*(axes[a][i] for a, i in enumerate(place)), strict=True)
-            domains.append(Domain(place, Box.cut(self.grid, starts, lengths, periodic), cores, profiles))
-        return domains
+    def domains(self) -> Domains:
+        return Domains(len(self), self._domain)
+
+    @property
+    def places(self) -> Array:
+        """Of all domains, (3, domains)."""
+        return np.indices(self.counts).reshape(3, -1)
+
+    @property
+    def box_shapes(self) -> Array:
+        """Of all domains, (domains, 3)."""
+        lengths = [stops - starts for starts, stops in self._extents]
+        return np.transpose([length[place] for length, place in zip(lengths, self.places, strict=True)])
+
+    def sums_in_boxes(self, positions: Array, values: Array, margin: float) -> Array:
+        """For each domain, the sum of the values at positions (n, 3) within `margin` of its box along each axis.
+
+        The boxes' faces cut the cell into bins, and a box's sum is a difference of running sums over those.
+        """
+        axes, bins = [], []
+        for axis, (starts, stops) in enumerate(self._extents):
+            heights, total = positions @ self.grid.to_index[:, axis], self.grid.shape[axis]
+            reach = 0.5 + margin / self.grid.plane_spacings[axis] + 1e-9
+            faces, turns = np.array([starts - reach, stops - 1 + reach]), np.zeros((2, len(starts)))
+            if self.grid.periodic[axis]:
+                faces[:, faces[1] - faces[0] >= total] = [[0], [total]]
+                (turns, faces), heights = np.divmod(faces, total), heights % total
+            edges = np.unique(faces)
+            bins.append(np.searchsorted(edges, heights, "right"))
+            axes.append((len(edges) + 1, np.searchsorted(edges, faces), turns[1] - turns[0]))
+        shape = tuple(count for count, *_ in axes)
+        sums = np.bincount(np.ravel_multi_index(bins, shape), values, np.prod(shape)).reshape(shape)
+        for _, (low, high), wraps in axes:
+            below = sums.cumsum(axis=0)
+            sums = np.moveaxis(below[high] - below[low] + np.multiply.outer(wraps, below[-1]), 0, -1)
+        return sums.ravel()
+
+    @cached_property
+    def _extents(self) -> list[tuple[Array, Array]]:
+        """Along each axis, the first plane of every box and its end. They may lie beyond a periodic cell."""
+        extents = []
+        for axis, (total, buffer) in enumerate(zip(self.grid.shape, self.buffer_planes, strict=True)):
+            low, high = self.faces(axis)[:-1], self.faces(axis)[1:]
+            start, stop = low - buffer, high + buffer
+            if self.grid.periodic[axis]:
+                start = np.where(stop - start >= total, low - (total - (high - low)) // 2, start)
+                extents.append((start, np.minimum(stop, start + total)))
+            else:
+                extents.append((np.maximum(start, 0), np.minimum(stop, total)))
+        return extents
+
+    def _domain(self, index: int) -> Domain:
+        place = tuple(map(int, np.unravel_index(index, self.counts)))
+        starts, lengths, periodic, cores, profiles = zip(*map(self._interval, range(3), place), strict=True)
+        return Domain(place, Box.cut(self.grid, starts, lengths, periodic), cores, profiles)
 
     def _interval(self, axis: int, i: int) -> tuple[int, int, bool, slice, Array]:
         """Start, length, periodicity, core and weight of the i-th domain along one axis."""
         total, periodic, count = self.grid.shape[axis], self.grid.periodic[axis], self.counts[axis]
         low, high = map(int, self.faces(axis)[i : i + 2])
-        start, stop = low - self.buffer_planes[axis], high + self.buffer_planes[axis]
-        if count == 1:
-            start, stop = 0, total
-        elif not periodic:
-            start, stop = max(start, 0), min(stop, total)
-        elif stop - start >= total:
-            start = low - (total - (high - low)) // 2
-            stop = start + total
+        start, stop = (int(ends[i]) for ends in self._extents[axis])
         # A box that spans the cell has no artificial face, and keeps the cell's own condition.
         # One that ends at an open wall has no buffer there, so its other face must not wrap onto it.
         at_wall = not periodic and (start == 0 or stop == total)
