@@ -7,6 +7,8 @@ from typing import Any
 
 import click
 
+_MOST_RANKS = 10**7
+
 OVERRIDES: Any = click.option(
     "--set", "overrides", multiple=True, metavar="SECTION.KEY=VALUE",
     help="Override an input option. VALUE is TOML, or else a bare string. Repeatable.",
@@ -32,6 +34,7 @@ class Options:
     restart: bool
     overwrite: bool
     dry_run: bool
+    ranks: int | None = None
 
 
 def calculation(command: Callable[..., None]) -> Any:
@@ -46,6 +49,8 @@ def calculation(command: Callable[..., None]) -> Any:
         click.option("--restart", is_flag=True, help="Continue from the checkpoint in the output folder."),
         click.option("--overwrite", is_flag=True, help="Replace an earlier run's results in the output folder."),
         click.option("--dry-run", is_flag=True, help="Check the input; show grid, domains, bands and memory; stop."),
+        click.option("--ranks", type=click.IntRange(1, _MOST_RANKS), metavar="N",
+                     help="With --dry-run: plan for N ranks, without starting them."),
     ]  # fmt: skip
     for decorate in reversed(decorators):
         command = decorate(command)

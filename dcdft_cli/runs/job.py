@@ -12,7 +12,8 @@ from pathlib import Path
 from dcdft import __version__
 from dcdft.base.arrays import Tree
 from dcdft.base.parallel.communicator import Communicator
-from dcdft.base.parallel.threads import blas_threads, thread_count
+from dcdft.base.parallel.limits import machine_memory
+from dcdft.base.parallel.threads import as_one_of, blas_threads, thread_count
 from dcdft.base.text import STANDARD_INPUT
 from dcdft.drivers.planning import plan_from_input
 from dcdft.drivers.restart import continued_plan, plan_record, saved_settings
@@ -77,6 +78,8 @@ class Job:
         """Read and check everything, on rank 0, then claim the output folder. A dry run ends here."""
         comm, plan = self.comm, None
         with together(comm), verifying_together(comm):
+            if self.options.ranks and not self.options.dry_run:
+                raise InputError("--ranks only plans, so it needs --dry-run. To run on several ranks, use mpiexec -n.")
             if comm.rank == 0:
                 if self.output.exists() and not self.options.dry_run:
                     self.output.lock()  # before anything in it is read
@@ -85,23 +88,40 @@ class Job:
                     self.progress.say(f"note: {note}")
         plan, self.resume_from = comm.broadcast((plan, self.resume_from))
         assert plan is not None
-        self.plan, memory = plan, estimate_memory(plan, comm.size)
-        self.summary = describe_plan(plan, comm.size, thread_count(), memory)
-        ranks_here = comm.gather_all(socket.gethostname()).count(socket.gethostname())
+        self.plan, ranks_here = plan, comm.gather_all(socket.gethostname()).count(socket.gethostname())
         if self.options.dry_run:
-            try:
+            with as_one_of(ranks := self.options.ranks or comm.size):
+                self._describe(ranks)
                 if comm.rank == 0:
-                    require_memory(plan, comm.size, ranks_here)
-            except InputError as refusal:
-                warn(f"This machine would refuse the run. {refusal}")
+                    self._say_if_it_fits(ranks, ranks_here)
             self.print(self.summary, format_plan(self.summary))
             sys.exit(0)
+        self._describe(comm.size)
         with together(comm):
             require_memory(plan, comm.size, ranks_here)
         with together(comm):
             if comm.rank == 0:
                 self._claim_folder()
         self.progress.say(format_plan(self.summary))
+
+    def _describe(self, ranks: int) -> None:
+        self.summary = describe_plan(self.plan, ranks, thread_count(), estimate_memory(self.plan, ranks))
+
+    def _say_if_it_fits(self, ranks: int, ranks_here: int) -> None:
+        """Ranks that are only planned for may go on any number of machines, so each need only fit by itself."""
+        planned, limit = self.options.ranks is not None, self.plan.settings.run.memory
+        try:
+            require_memory(self.plan, ranks, 1 if planned else ranks_here)
+        except InputError as refusal:
+            alone = f", even if it held only one of the {ranks} ranks" if planned and ranks > 1 else ""
+            warn(f"This machine would refuse the run{alone}. {refusal}")
+            return
+        available = 1e9 * limit if limit else machine_memory()
+        if planned and (fitting := int(available / self.summary["memory_per_rank"])) < ranks:
+            self.progress.say(
+                f"note: a machine with {available / 1e9:.1f} GB has the memory for {fitting} of these ranks, "
+                f"so {ranks} ranks need {-(-ranks // fitting)} such machines. run.memory sets another size."
+            )
 
     def settings(self) -> Settings:
         """The input, read once."""

@@ -23,6 +23,7 @@ from dcdft.base.parallel.limits import usable_cores
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 _state = threading.local()
+_planned_ranks: list[int] = []
 _WORTH_SHARING = 100_000  # numbers; waking the pool takes as long as a pass over so many
 
 
@@ -32,7 +33,19 @@ def thread_count() -> int:
     requested = os.environ.get("OMP_NUM_THREADS", "").split(",")[0]
     if requested.isdigit() and int(requested) > 0:
         return int(requested)
-    return 1 if (launched_ranks() or world().size) > 1 else core_count()
+    return 1 if (_planned_ranks[-1] if _planned_ranks else launched_ranks() or world().size) > 1 else core_count()
+
+
+@contextmanager
+def as_one_of(ranks: int) -> Iterator[None]:
+    """For estimates: thread_count gives what it would if so many ranks had been launched."""
+    _planned_ranks.append(ranks)
+    thread_count.cache_clear()
+    try:
+        yield
+    finally:
+        _planned_ranks.pop()
+        thread_count.cache_clear()
 
 
 def core_count() -> int:
