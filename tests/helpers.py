@@ -135,6 +135,13 @@ def call_json(*arguments, **options):
     return json.loads(call(*arguments, "--json", **options).stdout)
 
 
+def assert_ranks_agree(script, ranks):
+    """Runs a script whose every rank prints "agreed" once its checks have passed."""
+    words = [*launcher(ranks), sys.executable, "-m", "mpi4py", script]
+    done = subprocess.run(words, capture_output=True, text=True, timeout=200)
+    assert done.stdout.count("agreed") == ranks, done.stderr
+
+
 def outside_folder(variable, contents):
     if not os.environ.get(variable):
         pytest.skip(f"set {variable} to {contents}")
