@@ -92,9 +92,7 @@ class PulayMixer:
         if self._last is not None:
             self._steps.append((point - self._last[0], error - self._last[1]))
         self._last = point, error
-        weights = self._weights(error, first=density.on_grid.size if self._copy else 0)
-        for weight, (move, change) in zip(weights, self._steps, strict=True):
-            point, error = point - weight * move, error - weight * change
+        point, error = self._extrapolated(point, error, share, first=density.on_grid.size if self._copy else 0)
         best, best_private = self._parted(point, density)
         step, private_step = self._parted(error, density)
         # Only the total charge is screened, and not the magnetisation.
@@ -113,8 +111,21 @@ class PulayMixer:
         on_sites = on_sites.reshape(like.on_sites.shape) / self._site_scale
         return Density(on_grid.reshape(like.on_grid.shape), on_sites), private
 
+    def _extrapolated(self, point: Array, error: Array, share: float, first: int) -> tuple[Array, Array]:
+        """The point of least error that past steps reach, and that error; or those given, if the way leads uphill.
+
+        The energy falls along the error. Where it curves downwards, as while a moment collapses or grows, the error
+        shrinks in the other direction: towards an unstable state, or a shoulder where it never reaches zero.
+        This rank counts its entries from `first` on.
+        """
+        best, least = point, error
+        for weight, (move, change) in zip(self._weights(error, first), self._steps, strict=True):
+            best, least = best - weight * move, least - weight * change
+        uphill = self._comm.total(float((best + share * least - point)[first:] @ error[first:])) < 0
+        return (point, error) if uphill else (best, least)
+
     def _weights(self, error: Array, first: int) -> Array:
-        """Of the past steps, so that they cancel most of the error. This rank counts its entries from `first` on."""
+        """Of the past steps, so that they cancel most of the error."""
         if not self._steps:
             return np.zeros(0)
         changes = [change[first:] for _, change in self._steps]
