@@ -7,6 +7,8 @@ from dcdft.base.arrays import Array, Tree
 from dcdft.base.parallel.communicator import world
 from dcdft.base.units import BOHR, HARTREE
 from dcdft.plan.choices import Plan
+from dcdft.plan.division import core_seconds_per_step
+from dcdft.plan.memory import checkpoint_bytes
 from dcdft.result import Result
 from dcdft_cli.output.hubbard import format_occupations
 
@@ -48,7 +50,8 @@ def describe_plan(plan: Plan, ranks: int, threads: int, memory: float) -> Tree:
         "buffer": partition.buffer * BOHR,
         "primary_buffer": partition.primary_buffer * BOHR,
         "solver": plan.solver if plan.method == "recombined" else None,
-        "tiles": list(plan.tiles),
+        "state_radius": plan.state_radius * BOHR if plan.solver == "localised" else None,
+        "tiles": [1, 1, 1] if plan.solver == "localised" else list(plan.tiles),
         "tile_buffer": plan.tile_buffer * BOHR if plan.solver == "tiles" else None,
         "domain_grid": partition.box_shapes.max(axis=0).tolist(),
         "bands": [int(plan.domain_bands.min()), int(plan.domain_bands.max())],
@@ -57,6 +60,8 @@ def describe_plan(plan: Plan, ranks: int, threads: int, memory: float) -> Tree:
         "ranks": ranks,
         "threads": threads,
         "memory_per_rank": memory,
+        "core_seconds_per_step": core_seconds_per_step(plan),
+        "checkpoint_size": checkpoint_bytes(plan),
     }
 
 
@@ -90,9 +95,12 @@ def format_plan(plan: Tree) -> str:
         "symmetry": f"{operations} operations leave {plan['solved_channels']} to solve" if operations > 1 else "",
         "method": method + (" (chosen automatically)" if plan["chosen_automatically"] else ""),
         "tiles": f"{_by(plan['tiles'])}, buffer {plan['tile_buffer']:.2f} A" if plan["tile_buffer"] else "",
+        "localised states": f"radius {plan['state_radius']:.2f} A" if plan["state_radius"] else "",
         "bands": (f"{most}" if fewest == most else f"{fewest} to {most}") + (" per domain" if domains > 1 else ""),
         "ranks x threads": f"{plan['ranks']} x {plan['threads']}",
         "estimated memory": f"{plan['memory_per_rank'] / 1e9:.1f} GB per rank",
+        "estimated checkpoint": f"{plan['checkpoint_size'] / 1e9:.2f} GB",
+        "estimated time": f"{plan['core_seconds_per_step']:.2g} core-seconds per step, or for an SCF",
     }
     if method == "orbital-free":
         rows |= {"method": method, "bands": ""}

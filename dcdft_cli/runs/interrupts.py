@@ -34,8 +34,8 @@ class Interrupts:
         self._longest_wait, self._last_poll = max(self._longest_wait, now - self._last_poll), now
         late = run.wall_time and now - self.started + 1.5 * self._longest_wait > run.wall_time
         due = now - self.last_checkpoint > run.checkpoint_interval
-        votes = self._comm.gather_all((self._signal or (int(signal.SIGALRM) if late else 0), due))
-        return max(number for number, _ in votes), votes[0][1]
+        number = self._comm.largest(self._signal or (int(signal.SIGALRM) if late else 0))
+        return int(number), bool(self._comm.largest(due and self._comm.rank == 0))
 
 
 def describe_signal(number: int) -> str:

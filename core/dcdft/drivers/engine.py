@@ -1,6 +1,5 @@
 """A DFT calculation: positions in, energy and forces out."""
 
-import warnings
 from collections.abc import Iterator
 from contextlib import nullcontext
 from dataclasses import replace
@@ -14,7 +13,7 @@ from dcdft.base.parallel.mesh import ALONE, Mesh
 from dcdft.base.parallel.threads import blas_threads
 from dcdft.base.timing import Cost, Timer
 from dcdft.base.units import BOHR, FORCE, HARTREE, STRESS
-from dcdft.errors import ConvergenceError, DcdftWarning
+from dcdft.errors import ConvergenceError, warn
 from dcdft.grids.grid import Grid
 from dcdft.grids.multigrid import MultigridPoisson
 from dcdft.grids.poisson import PoissonSolver, coulomb_solver
@@ -156,7 +155,7 @@ class Engine:
                 self._set_up_cell()
                 if self.plan.grid.spacings.max() > _LARGEST_STRETCH * self.plan.filter_spacing:
                     message = "The cell has grown by over 10%, and the grid with it. Run again from the last structure."
-                    warnings.warn(message, DcdftWarning, stacklevel=2)
+                    warn(message)
             else:
                 self.terms = make_terms(self.plan, self.positions, self._mesh, self.terms.tools)
             self.solver.move(self.terms.ions)
@@ -187,7 +186,7 @@ class Engine:
             fermi_level=last.solution.fermi_level * HARTREE,
             fermi_levels=np.array(last.solution.fermi_levels) * HARTREE if len(plan.occupier.electrons) > 1 else None,
             magnetization=moment,
-            from_terms=self.terms.results(state.density),
+            from_terms=self.terms.results(state.density) | self.solver.results(),
         )
         return self.completed(result) if thorough else self.with_levels(result, thorough=False)
 
@@ -244,7 +243,7 @@ class Engine:
                     f"The density reaches the wall of open axis {axis + 1} ({found / BOHR**3:.0e} electrons/Å³), "
                     "which raises the energy. Increase system.vacuum."
                 )
-                warnings.warn(message, DcdftWarning, stacklevel=3)
+                warn(message)
                 return
 
 

@@ -15,12 +15,13 @@ from dcdft.methods.lcfo import build_lcfo, top_up
 from dcdft.methods.level_range import LevelRange
 from dcdft.methods.ownership import Halo
 from dcdft.methods.recombined.basis.functions import Basis, Coefficients
-from dcdft.methods.recombined.channel import RecombinedChannel
+from dcdft.methods.recombined.levels import LevelSolve
 from dcdft.methods.recombined.solver import RecombinedSolver
 from dcdft.model.occupations import Channel
 from dcdft.plan.choices import Plan
 from dcdft.symmetry.operations import Operations
 
+_FIRST_TOLERANCE = 1e-3  # residual norm of the first eigenstates after a run with localised states
 _FEWEST_ORBITALS = 0.9  # in lcfo.orbitals, as a share of a domain's estimated occupied ones
 
 
@@ -58,7 +59,7 @@ def extended_states(engine: Engine) -> list[States]:
     wanted = LevelRange(engine.plan, fermi)
     with engine.timer("extended states"):
         if isinstance(solver, RecombinedSolver):
-            return [_recombined(solver, part, fermi) for part in solver.parts]
+            return _recombined(solver, fermi)
         if isinstance(solver, ConventionalSolver):
             solver.unfold(engine.last.state.potential)
             return [_conventional(solver, number, wanted.high) for number in range(len(engine.plan.channels))]
@@ -98,10 +99,17 @@ def _unfolded(basis: Basis, rows: Coefficients, count: int) -> GridOrbitals:
     return GridOrbitals.by_cores(folding.partition, ownership, count, basis.dtype, on_core)
 
 
-def _recombined(solver: RecombinedSolver, part: RecombinedChannel, fermi_level: float) -> States:
-    found = solver.basis_solve.eigenstates(part, solver.ions, solver.allowance, fermi_level)
-    orbitals = _unfolded(part.basis, found.rows, len(found.levels))
-    return States(part.channel, found.levels, found.complete, part.basis.size, orbitals)
+def _recombined(solver: RecombinedSolver, fermi_level: float) -> list[States]:
+    if not isinstance(solver.basis_solve, LevelSolve):
+        solver.give_up_localised_states("Localised states have no levels.")
+        fermi_level = max(solver.basis_solve(solver.ions, _FIRST_TOLERANCE).fermi_levels)
+    solve, channels = solver.basis_solve, []
+    assert isinstance(solve, LevelSolve)
+    for part in solve.parts:
+        found = solve.eigenstates(part, solver.ions, solver.allowance, fermi_level)
+        orbitals = _unfolded(part.basis, found.rows, len(found.levels))
+        channels.append(States(part.channel, found.levels, found.complete, part.basis.size, orbitals))
+    return channels
 
 
 def _from_fragments(solver: FragmentSolver, number: int, wanted: LevelRange) -> States:

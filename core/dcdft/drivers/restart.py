@@ -1,7 +1,6 @@
 """A plan's record in a checkpoint, and the test that a restart is of the same calculation."""
 
 import json
-import warnings
 import zlib
 from collections.abc import Mapping
 from dataclasses import replace
@@ -15,7 +14,7 @@ from dcdft.base.arrays import Tree
 from dcdft.base.units import BOHR
 from dcdft.drivers.engine import Engine, saved_density
 from dcdft.drivers.restart_rules import Effect, changes
-from dcdft.errors import DcdftWarning, InputError, warn
+from dcdft.errors import InputError, warn
 from dcdft.grids.grid import Grid
 from dcdft.grids.refinement import FEWEST_POINTS
 from dcdft.model.constraints import blocking
@@ -58,6 +57,7 @@ def plan_record(plan: Plan) -> Tree:
             "buffer": partition.buffer,
             "primary_buffer": partition.primary_buffer,
             "solver": plan.solver,
+            "state_radius": plan.state_radius,
             "tiles": np.array(plan.tiles),
             "tile_buffer": plan.tile_buffer,
             "xc": plan.functional.name,
@@ -108,6 +108,7 @@ def saved_plan(record: Mapping[str, Any], settings: Settings | None = None) -> P
         buffer=choices["buffer"],
         primary_buffer=choices["primary_buffer"],
         solver=choices.get("solver", "tiles" if np.prod(choices.get("tiles", 1)) > 1 else "whole"),
+        state_radius=choices.get("state_radius", 0.0),
         tiles=tuple(choices["tiles"].tolist()) if "tiles" in choices else (1, 1, 1),  # format 1 has none
         tile_buffer=choices.get("tile_buffer", 0.0),
         # A checkpoint that does not say was begun when the default could only be LDA or PBE.
@@ -179,7 +180,7 @@ def _as_read_earlier(old: Plan, new: Plan, source: str, dynamics: bool) -> Plan:
             f"{source}: an earlier dcdft began this run, and took other values from the structure file for: "
             f"{', '.join(differing)}. The run goes on as it began. Start afresh to use the file's."
         )
-        warnings.warn(message, DcdftWarning, stacklevel=3)
+        warn(message)
     # Rounding may have put a CIF's atom on the opposite face of the cell.
     positions = before.positions + shortest_images(now.positions - before.positions, now.cell, now.periodic)
     whole = replace(now, positions=positions, masses=before.masses)

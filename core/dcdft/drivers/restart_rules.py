@@ -41,7 +41,8 @@ RULES = (
          "The last geometry is solved again. The grid stays, with a warning if a new run would take a finer one for "
          "the stress. The same holds when `md.ensemble` or `relax.cell` sets the cell free."),
     Rule("hubbard", "ELEMENT", Effect.REFUSED, _REFUSED),
-    Rule("domains", "counts method buffer primary_buffer weights boundary xi basis_error solver tiles tile_buffer",
+    Rule("domains", "counts method buffer primary_buffer weights boundary xi basis_error solver state_radius "
+         "tiles tile_buffer",
          Effect.REFUSED, _REFUSED),
     Rule("scf", "tolerance", Effect.NEW_ENERGY,
          "The last geometry is solved again, so a relaxation that had converged may go on."),

@@ -18,7 +18,7 @@ from dcdft.io.files import replacing, reporting_write_errors
 from dcdft.io.layout import Holdings, Outline, Places, Stretch, lay_out, stretches_to_check
 from dcdft.io.shared_file import failing_together, first_complaint, remove_leftovers, under_new_name, write_together
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _HDF5_ERRORS = (OSError, KeyError, RuntimeError, ValueError, AttributeError, TypeError)  # what damage can raise
 
 

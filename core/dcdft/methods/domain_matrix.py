@@ -20,7 +20,7 @@ class DomainMatrix:
     def __init__(self, halves: Halves, ownership: Ownership, dtype: DTypeLike) -> None:
         self._ownership, self._dtype = ownership, np.dtype(dtype)
         self._halves = {i: halves[i] for i in ownership.owned}
-        self._sizes = ownership.of_all({i: len(row[i]) for i, row in self._halves.items()})
+        self._sizes = dict(enumerate(ownership.of_all({i: len(row[i]) for i, row in self._halves.items()}).tolist()))
         self.size = sum(self._sizes.values())
 
     def levels(self) -> Array:

@@ -71,11 +71,11 @@ class Ownership:
         """The sum over all domains."""
         return self.comm.total(sum(values[i] for i in self.owned))
 
-    def of_all(self, counts: dict[int, int]) -> dict[int, int]:
+    def of_all(self, counts: dict[int, int]) -> Array:
         """A number for every domain, from those for this rank's."""
         everywhere = np.zeros(len(self.owners), int)
         everywhere[self.owned] = [counts[i] for i in self.owned]
-        return dict(enumerate(self.comm.sum(everywhere).tolist()))
+        return self.comm.sum(everywhere)
 
 
 class ChannelOwnership:

@@ -310,10 +310,18 @@ class DomainSettings(Section):
         "but uses a value given here as it is.",
         "eV",
     )
-    solver: Annotated[Literal["auto", "whole", "tiles"], AnyCase] = option(
+    solver: Annotated[Literal["auto", "whole", "localised", "tiles"], AnyCase] = option(
         "auto",
-        "How the basis of the recombined method is solved: for the eigenstates of the `whole` system, or in `tiles`. "
-        "By default a model of run time and memory chooses. Naming `tiles` also asks for the system to be divided.",
+        "How the basis of the recombined method is solved: for the eigenstates of the `whole` system, for `localised` "
+        "states, which needs a gap, or in `tiles`. The last two cost time in proportion to the number of atoms, and "
+        "naming one also asks for the system to be divided. By default a model of run time and memory chooses.",
+    )
+    state_radius: PositiveLength | None = option(
+        None,
+        "A localised state keeps the domains whose centres lie within this distance of its own domain's, and always "
+        "those that touch it. By default it follows from `dft.accuracy` and the kind of material, and is widened if "
+        "the forces need that.",
+        "Å",
     )
     tiles: Counts | None = option(
         None,
@@ -331,7 +339,7 @@ class DomainSettings(Section):
 
     @property
     def asks_to_divide(self) -> bool:
-        return self.method is not None or self.solver not in ("auto", "whole")
+        return self.method is not None or self.solver not in ("auto", "whole") or self.state_radius is not None
 
 
 class ScfSettings(Section):

@@ -40,6 +40,8 @@ class Accuracy:
     buffer: float  # of plain and lean DC
     basis_error: float  # per atom: the energy that a recombined basis aims to miss at most
     tile_buffer: float
+    state_radius: float  # of localised states to begin with, in a molecular or an ionic solid
+    covalent_state_radius: float  # and in a semiconductor, whose gap is narrower
     dc_error: float  # per atom: the energy error that dividing space may add
     dc_force_error: float  # and the root mean square that it may add to the forces' components
     # Of the supercell that a mesh of k-points stands for. The farther the density matrix reaches, the wider it must be.
@@ -50,12 +52,12 @@ class Accuracy:
     grid_virial: float = np.inf  # per atom: the allowed stress times the volume
     promoted: float = _PROMOTED  # what bonds put into an atom's first empty shell
 
-    def for_gapped_tiles(self) -> "Accuracy":
-        """Such tiles add less to the forces than the coarsest grid and basis do, and cost more than finer ones."""
+    def for_large_insulator(self) -> "Accuracy":
+        """Its solvers add less to the forces than the coarsest grid and basis do, and cost more than finer ones."""
         return replace(
             self,
-            grid_force=min(self.grid_force, _GRID_FORCE_IN_GAPPED_TILES),
-            basis_error=min(self.basis_error, _BASIS_ERROR_IN_GAPPED_TILES),
+            grid_force=min(self.grid_force, _GRID_FORCE_IN_LARGE_INSULATOR),
+            basis_error=min(self.basis_error, _BASIS_ERROR_IN_LARGE_INSULATOR),
         )
 
     def spacing(self, pseudos: Iterable[Pseudopotential]) -> float:
@@ -140,7 +142,7 @@ def filter_spacing(settings: Settings, grid: Grid, wanted: float) -> float:
 
 _MEV, _MEV_PER_ANGSTROM = 1e-3 / HARTREE, 1e-3 / FORCE
 _ANGSTROM, _BOHR = 1 / BOHR, 1.0
-_GRID_FORCE_IN_GAPPED_TILES, _BASIS_ERROR_IN_GAPPED_TILES = 30 * _MEV_PER_ANGSTROM, 12 * _MEV
+_GRID_FORCE_IN_LARGE_INSULATOR, _BASIS_ERROR_IN_LARGE_INSULATOR = 30 * _MEV_PER_ANGSTROM, 12 * _MEV
 # Each limit's unit, and then its values at low, normal and high accuracy.
 _LIMITS = {
     "grid_energy": (_MEV, 60, 15, 3),
@@ -153,6 +155,8 @@ _LIMITS = {
     "buffer": (_BOHR, 4, 6, 8),
     "basis_error": (_MEV, 25, 6, 3),
     "tile_buffer": (_BOHR, 12, 18, 24),
+    "state_radius": (_ANGSTROM, 6.5, 8, 9.5),
+    "covalent_state_radius": (_ANGSTROM, 12.5, 15, 17),
     "dc_error": (_MEV, 50, 15, 10),
     "dc_force_error": (_MEV_PER_ANGSTROM, 80, 20, 15),
     "molecular_width": (_ANGSTROM, 6, 8, 12),

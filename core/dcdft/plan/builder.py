@@ -7,7 +7,7 @@ import numpy as np
 
 from dcdft.base.arrays import Array, Shape
 from dcdft.base.units import BOHR, HARTREE
-from dcdft.errors import DcdftWarning, InputError
+from dcdft.errors import InputError, warn
 from dcdft.grids.enclosure import enclose
 from dcdft.grids.grid import MAX_BOX_POINTS, Grid
 from dcdft.model.occupations import Occupier
@@ -18,6 +18,7 @@ from dcdft.plan.choices import Plan
 from dcdft.plan.crystal_grid import check_repeats, lattice_repeats, point_count
 from dcdft.plan.division import automatic_counts, buffers_for, cost_model, solver_and_tiles
 from dcdft.plan.kpoints import channels_for
+from dcdft.plan.localised import state_radius
 from dcdft.plan.memory import estimate_memory
 from dcdft.plan.open_shells import check_unpaired_electron
 from dcdft.plan.partition import Partition
@@ -52,6 +53,7 @@ class Resolved:
     buffer: float
     primary_buffer: float
     solver: str
+    state_radius: float
     tiles: Shape
     tile_buffer: float
     xc: str
@@ -75,7 +77,7 @@ def make_plan(
         _check_orbital_free(settings, functional, spins)
     if dft.poisson == "multigrid" and not all(system.periodic):
         raise InputError('dft.poisson: multigrid needs a fully periodic cell. Use "fft", which is exact for open axes.')
-    chosen = resolved or _resolve(settings, system, pseudos, functional, dynamics)
+    chosen = resolved or _resolve(settings, system, pseudos, functional, occupier, dynamics)
     walls = settings.domains.boundary == "wall"
     plan = Plan(
         settings=settings,
@@ -91,6 +93,7 @@ def make_plan(
         xc_shape=chosen.xc_shape,
         xc_points=chosen.xc_points,
         solver=chosen.solver,
+        state_radius=chosen.state_radius,
         tiles=chosen.tiles,
         tile_buffer=chosen.tile_buffer,
         dynamics=dynamics,
@@ -143,15 +146,17 @@ def with_electrons(settings: Settings, charge: float, magnetization: float | Non
 
 
 def _resolve(
-    settings: Settings, system: System, pseudos: dict[str, Pseudopotential], functional: Functional, dynamics: bool
-) -> Resolved:
+    settings: Settings, system: System, pseudos: dict[str, Pseudopotential], functional: Functional,
+    occupier: Occupier, dynamics: bool,
+) -> Resolved:  # fmt: skip
     dft, accuracy = settings.dft, accuracy_for(settings, system)
     spacing = dft.spacing / BOHR if dft.spacing else accuracy.spacing(pseudos.values())
     vacuum = settings.system.vacuum / BOHR if settings.system.vacuum else None
     cell, origin = enclose(system, vacuum, accuracy.vacuum, ION_CLEARANCE * spacing)
     method: str = settings.domains.method or ("lean" if functional.is_hybrid else "recombined")
     tile_buffer = settings.domains.tile_buffer / BOHR if settings.domains.tile_buffer else accuracy.tile_buffer
-    model = cost_model(settings, [pseudos[symbol] for symbol in system.symbols], cell, spacing, tile_buffer, dynamics)
+    atoms, radius = [pseudos[symbol] for symbol in system.symbols], state_radius(settings, system, occupier)
+    model = cost_model(settings, atoms, cell, spacing, tile_buffer, dynamics, radius)
     counts = settings.domains.counts or automatic_counts(settings, method, model)
     if counts == (1, 1, 1):
         method = "orbital-free" if dft.method == "orbital-free" else "conventional"
@@ -161,8 +166,9 @@ def _resolve(
             'with one domain or with domains.method = "lean" or "plain". Use those.'
         )
     (solver, tiles), finest = solver_and_tiles(settings, method, counts, model), spacing
-    if are_gapped(tiles, dynamics, dft.smearing) and not dft.spacing:
-        finest = accuracy.for_gapped_tiles().spacing(pseudos.values())  # the filter stays that of an untiled run
+    has_gapped_tiles = solver == "tiles" and are_gapped(tiles, dynamics, dft.smearing)
+    if (has_gapped_tiles or (solver == "localised" and not dynamics)) and not dft.spacing:
+        finest = accuracy.for_large_insulator().spacing(pseudos.values())  # the filter stays that of a run solved whole
     # Dynamics breaks a crystal's symmetry at once, and an embedded region's box is no part of it.
     repeats = (1, 1, 1) if dynamics or settings.embed != EmbedSettings() else lattice_repeats(system)
     # Multiples of the domain counts make all cores alike. Even counts suit operations with half a translation.
@@ -189,6 +195,7 @@ def _resolve(
         buffer=buffer,
         primary_buffer=primary_buffer,
         solver=solver,
+        state_radius=radius or 0.0,
         tiles=tiles,
         tile_buffer=tile_buffer,
         xc=functional.name,
@@ -238,7 +245,7 @@ def _check_spacing(spacing: float, pseudos: dict[str, Pseudopotential]) -> None:
         if spacing > _REFUSED_SPACING * coarsest:
             raise InputError(message)
         if spacing > _WARNED_SPACING * coarsest:
-            warnings.warn(message, DcdftWarning, stacklevel=3)
+            warn(message)
     if spacing < _FINEST_SPACING:
         raise InputError(f"A grid spacing of {spacing * BOHR:.4f} Å is finer than any pseudopotential needs. Raise it.")
 

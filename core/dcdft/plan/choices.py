@@ -32,6 +32,7 @@ from dcdft.terms.term import Problem, Term
 from dcdft.xc.functionals import Functional
 
 _TIGHTER_IN_DYNAMICS = 100
+_TIGHTER_IF_LOCALISED = 4  # such a basis has no functions for empty states, which help the full ones too
 _TILE_SMEARING = 0.2 / HARTREE
 # Where one spin has no density at all, PBE's potential for it diverges, and the SCF cannot find its way out.
 _MOST_STARTING_POLARISATION = 0.8
@@ -64,7 +65,8 @@ class Plan:
     filter_spacing: float
     xc_shape: Shape  # of the grid for exchange and correlation
     solver: str = "whole"  # of a recombined basis
-    tiles: Shape = (1, 1, 1)
+    state_radius: float = 0.0  # of localised states, to begin with
+    tiles: Shape = (1, 1, 1)  # with localised states, those that would take over if the gap closed
     tile_buffer: float = 0.0
     xc_points: int = FEWEST_POINTS  # of the interpolation onto the grid for exchange and correlation
     dynamics: bool = False
@@ -91,7 +93,7 @@ class Plan:
 
     @property
     def has_gapped_tiles(self) -> bool:
-        return are_gapped(self.tiles, self.dynamics, self.occupier.smearing)
+        return self.solver == "tiles" and are_gapped(self.tiles, self.dynamics, self.occupier.smearing)
 
     @property
     def basis_occupier(self) -> Occupier:
@@ -109,7 +111,7 @@ class Plan:
     @property
     def accuracy(self) -> Accuracy:
         accuracy = ACCURACIES[self.settings.dft.accuracy]
-        return accuracy.for_gapped_tiles() if self.has_gapped_tiles else accuracy
+        return accuracy.for_large_insulator() if self.has_gapped_tiles else accuracy
 
     @property
     def tolerance(self) -> float:
@@ -141,12 +143,11 @@ class Plan:
     @property
     def basis_error(self) -> float:
         requested = self.settings.domains.basis_error
-        # A basis that lags behind the atoms acts as friction, in proportion to what it misses.
-        return (
-            requested / HARTREE
-            if requested
-            else self.accuracy.basis_error / (_TIGHTER_IN_DYNAMICS if self.dynamics else 1)
-        )
+        if requested:
+            return requested / HARTREE
+        if self.dynamics:  # a basis that lags behind the atoms acts as friction, in proportion to what it misses
+            return self.accuracy.basis_error / _TIGHTER_IN_DYNAMICS
+        return self.accuracy.basis_error / (_TIGHTER_IF_LOCALISED if self.solver == "localised" else 1)
 
     @property
     def spins(self) -> int:
@@ -155,6 +156,12 @@ class Plan:
     @property
     def electrons(self) -> float:
         return sum(self.occupier.electrons)
+
+    @property
+    def full_bands(self) -> list[int]:
+        """Of each spin, if there is a gap. A free moment is taken to stay as it starts."""
+        up = round(self.occupied_bands(None, 0))
+        return [up, round(self.electrons) - up][: self.spins]
 
     @property
     def has_kpoints(self) -> bool:
@@ -224,9 +231,14 @@ class Plan:
         """A periodic system strained into another cell, with its grid points and its filtered pseudopotentials."""
         grid, deformation = self.grid.in_cell(cell), np.linalg.solve(self.system.cell, cell)
         system = replace(self.system, cell=cell, positions=self.system.positions @ deformation)
-        return replace(
-            self, system=system, origin=self.origin @ deformation, partition=replace(self.partition, grid=grid)
-        )
+        partition = replace(self.partition, grid=grid)
+        strained = replace(self, system=system, origin=self.origin @ deformation, partition=partition)
+        # These take Python through all atoms, and no strain changes them.
+        vars(strained).update({name: getattr(self, name) for name in ("species", "sites", "_atom_species")})
+        return strained
+
+    def without_localised_states(self) -> "Plan":
+        return replace(self, solver="whole" if len(self.tiling) == 1 else "tiles")
 
     def for_dynamics(self) -> "Plan":
         return replace(self, dynamics=True)

@@ -24,18 +24,41 @@ _OVERLAP_PLANES = 5  # are enough for a smooth fold, and on a fine grid more wou
 
 
 def cost_model(
-    settings: Settings, atoms: list[Pseudopotential], cell: Array, spacing: float, tile_buffer: float, dynamics: bool
-) -> CostModel:
+    settings: Settings, atoms: list[Pseudopotential], cell: Array, spacing: float, tile_buffer: float, dynamics: bool,
+    state_radius: float | None,
+) -> CostModel:  # fmt: skip
     return CostModel(
         widths=1 / np.linalg.norm(np.linalg.inv(cell), axis=0),
         spacing=spacing,
         bands=_BANDS_PER_ELECTRON * sum(pseudo.valence for pseudo in atoms),
         tile_buffer=tile_buffer,
+        state_radius=state_radius,
+        must_localise=settings.domains.solver == "localised" or settings.domains.state_radius is not None,
         overlap=_recombined_overlap(_RECOMBINED_BUFFER, spacing),
         slowness=USUAL_ENERGY_SCALE / energy_scale(atoms),
         dynamics=dynamics,
         memory=min(1e9 * (settings.run.memory or np.inf), USUAL_MEMORY),
     )
+
+
+def model_of(plan: Plan) -> CostModel:
+    atoms = [plan.pseudopotentials[symbol] for symbol in plan.system.symbols]
+    radius = plan.state_radius if plan.solver == "localised" else None
+    spacing = float(np.cbrt(plan.grid.dv))
+    return cost_model(plan.settings, atoms, plan.grid.cell, spacing, plan.tile_buffer, plan.dynamics, radius)
+
+
+def core_seconds_per_step(plan: Plan) -> float:
+    """The forecast for one step of dynamics, or else for one SCF from scratch, summed over the processor cores."""
+    model, counts = model_of(plan), plan.partition.counts
+    if plan.method == "orbital-free":
+        electrons = 0.0
+    elif plan.method == "recombined":
+        electrons = model.recombined(counts, None if plan.solver == "localised" else plan.tiles).time
+    else:
+        electrons = model.demand(plan.method, counts, plan.partition.buffer).time
+    channels = sum(2.5 if channel.kpoint.any() else 1 for channel in plan.reduction.solved.values())
+    return 1e-9 * (channels * electrons + plan.spins * model.field_time(plan.xc_grid.size, plan.method))
 
 
 def automatic_counts(settings: Settings, method: str, model: CostModel) -> Shape:
@@ -54,10 +77,11 @@ def solver_and_tiles(settings: Settings, method: str, counts: Shape, model: Cost
     solver, tiles = settings.domains.solver, settings.domains.tiles
     if method != "recombined":
         key = "tiles" if tiles not in (None, UNDIVIDED) else "solver" if solver not in ("auto", "whole") else None
+        key = "state_radius" if settings.domains.state_radius else key
         if key and method != "conventional":
             raise InputError(f'domains.{key} is for recombined DC, not for "{method}". Take it out of the input.')
         return "whole", UNDIVIDED
-    if tiles and solver != "auto" and (solver == "tiles") == (tiles == UNDIVIDED):
+    if tiles and solver in ("whole", "tiles") and (solver == "tiles") == (tiles == UNDIVIDED):
         raise InputError(
             f'domains.tiles = {list(tiles)} contradicts domains.solver = "{solver}". Take one of them out.'
         )
@@ -71,6 +95,8 @@ def solver_and_tiles(settings: Settings, method: str, counts: Shape, model: Cost
             f"Use {_NARROWEST_TILE_BUFFER * BOHR:.0f} Å or more, or leave it out."
         )
     chosen = tiles or (UNDIVIDED if solver == "whole" else model.best_tiles(counts, must_divide=solver == "tiles"))
+    if model.localises(counts, chosen):
+        return "localised", chosen
     return "whole" if chosen == UNDIVIDED else "tiles", chosen
 
 

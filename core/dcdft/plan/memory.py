@@ -9,13 +9,15 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
+
 from dcdft.base.parallel.threads import thread_count
 from dcdft.linalg.blocks import block_width
 from dcdft.linalg.eigensolvers import STRIP_COLUMNS
 from dcdft.linalg.subspace import PRODUCT_PANEL
 from dcdft.plan.band_counts import PROBES
 from dcdft.plan.choices import Plan
-from dcdft.plan.division import cost_model
+from dcdft.plan.division import model_of
 from dcdft.plan.eigensolver_choice import STEP_WITH_WIDE_GAP
 from dcdft.plan.run_time import KEPT_OF_TILE
 
@@ -86,8 +88,7 @@ def _solving_bytes(plan: Plan, points: int, bands: float, jobs: int, team: int) 
 
 def _fragment_bytes(plan: Plan, ranks: int) -> tuple[float, float]:
     """Of conventional, plain and lean DC: kept, and in passing."""
-    points = [domain.box.grid.size for domain in plan.partition.domains]
-    bands = [plan.starting_bands(i) for i in range(len(points))]
+    points, bands = plan.partition.box_shapes.prod(axis=1).tolist(), plan.domain_bands.tolist()
     channels, (all_channels, _) = len(plan.reduction.solved), _value_bytes(plan)
     owners = min(ranks, len(points) if len(points) > 1 else channels)
     # The ranks that share a channel of an undivided system each hold some of its rows.
@@ -111,8 +112,7 @@ def _fragment_bytes(plan: Plan, ranks: int) -> tuple[float, float]:
 def _recombined_bytes(plan: Plan, ranks: int) -> tuple[float, float]:
     """Kept, and in passing."""
     grid, counts, domains = plan.grid, plan.partition.counts, len(plan.partition)
-    atoms = [plan.pseudopotentials[symbol] for symbol in plan.system.symbols]
-    model = cost_model(plan.settings, atoms, grid.cell, plan.filter_spacing, plan.tile_buffer, plan.dynamics)
+    model = model_of(plan)
     holders = ranks if ranks <= domains else 1  # among which an untiled run spreads its states and H
     each, bands, ranks = model.functions_per_domain(counts), plan.starting_bands(None), min(ranks, domains)
     with_neighbours, threads = min(1, 4 / ranks), min(thread_count(), domains)
@@ -126,6 +126,8 @@ def _recombined_bytes(plan: Plan, ranks: int) -> tuple[float, float]:
         states = domains * each * bands
         kept += states * (with_neighbours if holders > 1 else 1) + 2 * blocks / holders
         passing = max(passing, 3 * states / holders + 50 * bands * _held_of_band_matrix(bands, holders))
+    elif plan.solver == "localised":
+        kept += model.localised(counts).memory / np.float32().itemsize * with_neighbours
     else:
         size = each * model.domains_around_tile(counts, plan.tiling.counts)
         kept += 3 * blocks * with_neighbours + KEPT_OF_TILE * size**2 * max(len(plan.tiling) / ranks, 1)
@@ -135,6 +137,22 @@ def _recombined_bytes(plan: Plan, ranks: int) -> tuple[float, float]:
         kept += plan.extrapolation * (grid.size * each + coefficients) / ranks
     all_channels, widest = _value_bytes(plan)
     return all_channels * kept, widest * passing
+
+
+def checkpoint_bytes(plan: Plan) -> float:
+    """The densities, and the orbitals or the basis with its states; in dynamics, those of the past steps too."""
+    steps, counts = plan.extrapolation if plan.dynamics else 1, plan.partition.counts
+    fields = 8 * plan.spins * plan.grid.size * (1 + plan.dynamics * steps)
+    if plan.method == "orbital-free":
+        return fields
+    if plan.method != "recombined":
+        values = float(plan.partition.box_shapes.prod(axis=1) @ plan.domain_bands)
+        return fields + _value_bytes(plan)[0] * values * (1 + plan.dynamics * (steps + 1) / 2)
+    model = model_of(plan)
+    each = model.functions_per_domain(counts)
+    columns = {"whole": plan.starting_bands(None), "tiles": each}.get(plan.solver) or model.states_on_domain(counts)
+    values = steps * plan.grid.size + (steps + plan.dynamics) * len(plan.partition) * columns
+    return fields + _value_bytes(plan)[0] * each * values
 
 
 def peak_memory() -> float:

@@ -13,6 +13,7 @@ from dcdft.plan.builder import make_plan
 from dcdft.plan.choices import Plan
 from dcdft.plan.library_advice import gth_over_spms
 from dcdft.plan.memory import PROGRAM_BYTES, estimate_memory
+from dcdft.plan.sampling import is_alloy
 
 _WORTH_NAMING = 0.8  # of the present need, for a remedy that is not enough by itself
 _LOWER_ACCURACY = {"high": "normal", "normal": "low"}
@@ -79,6 +80,8 @@ def _changes(plan: Plan) -> Iterator[tuple[str, str, Tree]]:
         method = "lean" if plan.functional.is_hybrid else "recombined"
         words = f'set domains.method = "{method}"' + (" in place of domains.counts" if domains.counts else "")
         yield words, "domains", {"method": method, "counts": None}
+    if plan.method == "recombined" and plan.solver == "whole" and not is_alloy(plan.system):
+        yield 'set domains.solver = "localised", if there is a gap', "domains", {"solver": "localised", "tiles": None}
     if plan.method == "recombined" and plan.solver == "whole":
         counts = plan.partition.counts
         yield f"set domains.tiles = {list(counts)}", "domains", {"counts": counts, "tiles": counts, "solver": "auto"}

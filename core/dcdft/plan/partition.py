@@ -11,6 +11,18 @@ from dcdft.grids.grid import Box, Grid
 from dcdft.grids.taper import smooth_step
 
 
+def _steps_and_distances(core_vectors: Array, counts: Shape, radius: float) -> tuple[Array, Array]:
+    """See Partition.steps_within. Along an axis that is not divided, every core reaches everywhere."""
+    divided = np.greater(counts, 1)
+    dual = np.linalg.pinv(core_vectors)[:, divided]
+    most = np.zeros(3, int)
+    most[divided] = np.clip(radius * np.linalg.norm(dual, axis=0) + 1e-6, 1, np.array(counts)[divided] - 1)
+    steps = np.indices(2 * most + 1).reshape(3, -1).T - most
+    distances = np.linalg.norm(steps[:, divided] @ np.linalg.pinv(dual), axis=1).round(6)
+    kept = (distances <= radius + 1e-6) | (abs(steps).max(axis=1) <= 1)
+    return steps[kept][np.argsort(distances[kept], kind="stable")], distances[kept]
+
+
 @dataclass(frozen=True, eq=False)
 class Domain:
     place: Shape  # which core it is along each axis
@@ -60,6 +72,33 @@ class Partition:
     def faces(self, axis: int) -> Array:
         """The first plane of each core, and the end of the last."""
         return np.arange(self.counts[axis] + 1) * self.grid.shape[axis] // self.counts[axis]
+
+    @property
+    def core_vectors(self) -> Array:
+        """From a core's centre to the next along each axis, (3, 3)."""
+        return self.grid.cell / np.array(self.counts)[:, None]
+
+    @property
+    def longest_core(self) -> float:
+        """Along the axes that are divided."""
+        return float((np.linalg.norm(self.core_vectors, axis=1) * np.greater(self.counts, 1)).max())
+
+    def steps_within(self, radius: float) -> Array:
+        """The steps (count, 3) from a core to those that touch it, or are centred within a radius; short first."""
+        return _steps_and_distances(self.core_vectors, self.counts, radius)[0]
+
+    def one_core_beyond(self, radius: float) -> float:
+        """The radius that also holds the next core along each axis from those within this one."""
+        return _steps_and_distances(self.core_vectors, self.counts, radius)[1].max() + self.longest_core
+
+    def neighbour(self, index: int, axis: int, sign: int) -> int | None:
+        """The domain across one face, if there is another."""
+        place, count = list(map(int, np.unravel_index(index, self.counts))), self.counts[axis]
+        place[axis] += sign
+        if count == 1 or not (self.grid.periodic[axis] or 0 <= place[axis] < count):
+            return None
+        place[axis] %= count
+        return self.index(tuple(place))
 
     @cached_property
     def buffer_planes(self) -> Shape:

@@ -10,8 +10,10 @@ from itertools import product
 import numpy as np
 
 from dcdft.base.arrays import Array, Shape
+from dcdft.grids.grid import Grid
 from dcdft.plan.band_counts import PROBES
 from dcdft.plan.eigensolver_choice import FLOP, STEP_WITH_WIDE_GAP, STEP_WITHOUT_WIDE_GAP, WHOLE_SCF, solver_times
+from dcdft.plan.partition import Partition
 from dcdft.plan.tiles import buffer_layers, cuts_domains, within_layers
 
 UNDIVIDED: Shape = (1, 1, 1)
@@ -34,6 +36,16 @@ _PROJECTOR_COLUMNS = 400
 _RITZ_FLOPS, _BAND_DIAGONALISATION = 12, 1.0
 _TILE_DIAGONALISATION, _TILE_SETUP, _TILE_CALLS = 0.09, 50.0, 2e6  # times size³, size² and 1
 _SCF_ITERATIONS, _STEP_ITERATIONS = 11, 4
+
+# Localised states.
+_GRADIENTS_IN_SCF, _GRADIENTS_IN_STEP = 80, 23  # with what costs the same
+_SPARSE_FLOP = 0.015
+_COUPLED_DOMAINS = 1.5  # over those that touch, as projectors reach farther
+_LOCALISED_ADVANTAGE = 1.2  # they add error, and give no levels
+
+# Potentials, mixing and forces, in an iteration.
+_FIELD_POINT, _XC_POINT = 400.0, 40.0
+_ORBITAL_FREE_ITERATIONS = 0.7  # over those of an SCF; they are more, and cheaper
 
 _NARROWEST_CORE = 1.65  # such edges
 _CORE_WIDTHS = 6.1, 45.0  # bohr
@@ -73,6 +85,8 @@ class CostModel:
     slowness: float = 1.0
     dynamics: bool = False
     memory: float = USUAL_MEMORY
+    state_radius: float | None = None  # if localised states may be used
+    must_localise: bool = False
 
     @property
     def _points(self) -> float:
@@ -152,6 +166,47 @@ class CostModel:
         iteration = count * (_TILE_DIAGONALISATION * size**3 + _TILE_SETUP * size**2 + _TILE_CALLS)
         return Demand(_TILE_ADVANTAGE * self._iterations * iteration, _VALUE * KEPT_OF_TILE * count * size**2)
 
+    def _domains_in_reach(self, counts: Shape, wide: bool = False) -> int:
+        """Of a localised state; or with `wide`, of the matrices between states."""
+        assert self.state_radius is not None
+        cores = Partition(Grid(np.diag(self.widths / counts), counts, (True,) * 3), counts)
+        radius = cores.one_core_beyond(self.state_radius) if wide else self.state_radius
+        return len(np.unique(np.ravel_multi_index(cores.steps_within(radius).T, counts, mode="wrap")))
+
+    def states_on_domain(self, counts: Shape) -> float:
+        """The localised ones that reach it."""
+        return self.bands * self._domains_in_reach(counts) / float(np.prod(counts))
+
+    def localised(self, counts: Shape) -> Demand:
+        """Of solving the basis for localised states."""
+        domains, reach, wide = (
+            float(np.prod(counts)),
+            self._domains_in_reach(counts),
+            self._domains_in_reach(counts, True),
+        )
+        each, states = self.functions_per_domain(counts), self.bands / domains
+        coupled = min(_COUPLED_DOMAINS * self.neighbours(counts), domains) * each
+        flops = 2 * each * states * reach * (coupled + states * (4 * reach + 1.6 * wide)) + 2.4 * states**3 * wide**2
+        values = each * states * (20 * reach + 3 * wide) + 8 * states**2 * wide + 4 * each * coupled
+        gradients = _GRADIENTS_IN_STEP if self.dynamics else _GRADIENTS_IN_SCF
+        return Demand(domains * gradients * _SPARSE_FLOP * flops, domains * _VALUE * values)
+
+    def recombined(self, counts: Shape, tiles: Shape | None) -> Demand:
+        """With no `tiles`, for localised states."""
+        return self._basis(counts) + (self._states(counts, tiles) if tiles else self.localised(counts))
+
+    def localises(self, counts: Shape, tiles: Shape) -> bool:
+        """Whether localised states are to be taken in place of these tiles, which may be one."""
+        if self.state_radius is None or self.must_localise:
+            return self.must_localise
+        localised, other = (self._cost(self.recombined(counts, each)) for each in (None, tiles))
+        return _LOCALISED_ADVANTAGE * localised < other
+
+    def field_time(self, xc_points: int, method: str) -> float:
+        """What no choice of division changes."""
+        iterations = self._iterations * (_ORBITAL_FREE_ITERATIONS if method == "orbital-free" else 1)
+        return iterations * (_FIELD_POINT * self._points + _XC_POINT * xc_points)
+
     def _cost(self, demand: Demand) -> float:
         return demand.time * max(demand.memory / self.memory, 1) ** 2
 
@@ -162,15 +217,15 @@ class CostModel:
         for length in np.array([0, 1, 2]) * self.tile_buffer:
             cores_per_tile = np.maximum(np.round(length * np.array(counts) / self.widths), 1).astype(int)
             options |= set(product(*({1, max(n, 1)} for n in (counts // cores_per_tile).tolist())))
-        basis = self._basis(counts)
         options -= {UNDIVIDED} if must_divide else set()
-        return min(sorted(options), key=lambda tiles: self._cost(basis + self._states(counts, tiles)))
+        return min(sorted(options), key=lambda tiles: self._cost(self.recombined(counts, tiles)))
 
     def demand(self, method: str, counts: Shape, buffer: float) -> Demand:
         if counts == UNDIVIDED:
             return self._orbitals(1.0)
         if method == "recombined":
-            return self._basis(counts) + self._states(counts, self.best_tiles(counts))
+            tiles = self.best_tiles(counts)
+            return self.recombined(counts, None if self.localises(counts, tiles) else tiles)
         share, domains = float(np.prod(np.minimum(1 / np.array(counts) + 2 * buffer / self.widths, 1))), np.prod(counts)
         one = self._orbitals(share, _PLAIN_BANDS)
         return Demand(float(_PLAIN_EFFORT * domains * one.time), float(domains * one.memory))

@@ -94,6 +94,10 @@ class Electrons(ABC):
     def states(self, thorough: bool = True) -> tuple[list[Array], list[Array]] | None:
         """Levels and occupations of each channel, if the whole system has them; unless `thorough`, only if at hand."""
 
+    def results(self) -> Tree:
+        """What else it has to report, in user units."""
+        return {}
+
     @abstractmethod
     def save(self) -> Iterator[tuple[str, Tree | None]]:
         """The state, piece by piece. Only rank 0 receives the pieces."""

@@ -14,13 +14,12 @@ from dcdft.linalg.dense import adjoint, wide_type
 from dcdft.linalg.products import product
 from dcdft.methods.ownership import Halo
 from dcdft.methods.recombined.basis.functions import Coefficients, Columns
-from dcdft.methods.recombined.basis.target import Target
+from dcdft.methods.recombined.basis.target import EMPTY_WEIGHT, Target
 from dcdft.methods.recombined.channel import RecombinedChannel
 from dcdft.methods.recombined.solve import Outcome, Solve
 from dcdft.scf.bands import guard_bands
 from dcdft.terms.ions import Ions
 
-EMPTY_WEIGHT = 0.01  # of the lowest empty states in shaping the basis, so that none is shut out of being filled
 MOST_ENRICHMENTS = 12  # of a basis for the empty states
 
 
@@ -118,6 +117,13 @@ class LevelChannel(RecombinedChannel):
         return self.channel.weight * self.ownership.comm.total(mine)
 
 
+@dataclass(frozen=True, eq=False)
+class Eigenstates:
+    levels: Array
+    rows: Coefficients  # on this rank's domains
+    complete: bool  # whether they start from the lowest state
+
+
 Levelled = TypeVar("Levelled", bound=LevelChannel)
 
 
@@ -142,3 +148,7 @@ class LevelSolve(Solve[Levelled]):
     def fermi_level_of(self, part: Levelled) -> float:
         """Each spin has its own if the moment is fixed; that of a spin with no electrons is -∞."""
         return self._fermi_levels[part.channel.spin if len(self._fermi_levels) > 1 else 0]
+
+    @abstractmethod
+    def eigenstates(self, part: Levelled, ions: Ions, allowance: float, fermi_level: float) -> Eigenstates:
+        """Those that [lcfo] asks for, after the basis has been enriched for the empty ones among them."""

@@ -5,8 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
-from dcdft.base.arrays import Array
-from dcdft.methods.recombined.basis.functions import Basis, Coefficients, Columns
+from dcdft.base.arrays import Array, Tree
+from dcdft.methods.recombined.basis.functions import Basis, Columns
 from dcdft.methods.recombined.basis.schedule import Pace, Schedule
 from dcdft.methods.recombined.channel import RecombinedChannel
 from dcdft.plan.choices import Plan
@@ -37,13 +37,6 @@ class SolveError:
     remedy: str = ""
 
 
-@dataclass(frozen=True, eq=False)
-class Eigenstates:
-    levels: Array
-    rows: Coefficients  # on this rank's domains
-    complete: bool  # whether they start from the lowest state
-
-
 class Solve(ABC, Generic[Part]):
     """Finds each channel's density matrix in its basis's present potential. Every method is collective."""
 
@@ -70,10 +63,10 @@ class Solve(ABC, Generic[Part]):
         """Reach farther from now on, if the last solve broke the promise on forces. Returns whether it will."""
         return False
 
-    @abstractmethod
     def levels(self, thorough: bool) -> tuple[list[Array], list[Array]] | None:
         """As `Electrons.states`."""
+        return None
 
-    @abstractmethod
-    def eigenstates(self, part: Part, ions: Ions, allowance: float, fermi_level: float) -> Eigenstates:
-        """Those that [lcfo] asks for, after the basis has been enriched for the empty ones among them."""
+    def results(self) -> Tree:
+        """As for `Electrons`."""
+        return {}

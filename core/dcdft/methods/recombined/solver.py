@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,28 +11,32 @@ import numpy as np
 from dcdft.base.arrays import Array, Tree
 from dcdft.base.parallel.communicator import Communicator
 from dcdft.base.units import BOHR, HARTREE
+from dcdft.errors import StepFailed, warn
 from dcdft.grids.region import Region
 from dcdft.linalg.alignment import REVERSIBLE_FROM
 from dcdft.methods.ownership import Ownership
 from dcdft.methods.recombined.basis import starting
-from dcdft.methods.recombined.basis.enrichment import Resize
+from dcdft.methods.recombined.basis.enrichment import Resize, orthonormalise
 from dcdft.methods.recombined.basis.folding import Folding
 from dcdft.methods.recombined.basis.functions import Basis, Columns
 from dcdft.methods.recombined.basis.prediction import PastStep
 from dcdft.methods.recombined.basis.schedule import Phase, Schedule
 from dcdft.methods.recombined.channel import RecombinedChannel
+from dcdft.methods.recombined.localised.gauge import NotLocalised
+from dcdft.methods.recombined.localised.solve import LocalisedSolve
 from dcdft.methods.recombined.solve import Solve
 from dcdft.methods.recombined.tiles.solve import TiledSolve
 from dcdft.methods.recombined.whole.solve import WholeSolve
 from dcdft.model.forces import Forces
 from dcdft.plan.band_counts import starting_functions
 from dcdft.plan.choices import Plan
+from dcdft.plan.memory_check import fits_in_memory
 from dcdft.scf.loop import DensitySolver, Solution, Value, potential_energy
 from dcdft.terms.ions import Ions
 from dcdft.terms.projectors import Piece
 from dcdft.terms.term import Density, Potential
 
-SOLVES: dict[str, type[Solve]] = {"whole": WholeSolve, "tiles": TiledSolve}
+SOLVES: dict[str, type[Solve]] = {"whole": WholeSolve, "localised": LocalisedSolve, "tiles": TiledSolve}
 
 _STARTING_ENRICHMENTS = 2  # within the first iteration
 _STARTING_TOLERANCE = 0.03  # residual norm of the states behind them
@@ -84,6 +89,8 @@ class RecombinedSolver(DensitySolver):
             part.past = [part.present(), *part.past][:steps]
 
     def predict(self, weights: list[float]) -> None:
+        if len(weights) > len(self.parts[0].past):  # since the solve was changed
+            weights = [1.0]
         is_reversible = len(weights) >= REVERSIBLE_FROM
         following = self.basis_solve.pace.following
         self._schedule = (
@@ -114,6 +121,36 @@ class RecombinedSolver(DensitySolver):
 
     def solve(self, potential: Potential, orbital_tolerance: float, residual: float) -> Solution:
         self.set_potential(potential)
+        try:
+            return self._step(potential, orbital_tolerance, residual)
+        except NotLocalised as cause:
+            self.give_up_localised_states(f"Localised states do not suit this system, as {cause}.")
+            instead = {"whole": "whole, at a cost that grows as the cube of the size", "tiles": "in tiles"}
+            warn(
+                f"Localised states do not suit this system, as {cause}. From here on it is solved "
+                f"{instead[self.basis_solve.plan.solver]}. Set domains.solver to do that from the start."
+            )
+            return replace(self._step(potential, orbital_tolerance, residual), shifted=True)
+
+    def give_up_localised_states(self, reason: str) -> None:
+        """Change to a solve that has levels. The basis has shed its empty states, so it takes in the atoms' again."""
+        if self.basis_solve.plan.solver != "localised":
+            return
+        plan = self.plan.without_localised_states()
+        if self.comm.total(not fits_in_memory(plan, self.comm.size)):
+            raise StepFailed(f"{reason} No other solver fits in memory. Use more machines, or raise run.memory.")
+
+        def with_atoms(part: RecombinedChannel, i: int) -> Array:
+            return orthonormalise(np.hstack([part.basis.functions[i], self._starting_functions(part, i)]))[0]
+
+        for part in self.parts:
+            part.basis.set_functions(self.ownership.each(partial(with_atoms, part)))
+        self._change_solve(plan)
+
+    def _change_solve(self, plan: Plan) -> None:
+        self.basis_solve, self._schedule = SOLVES[plan.solver](plan, [part.basis for part in self.parts]), Schedule()
+
+    def _step(self, potential: Potential, orbital_tolerance: float, residual: float) -> Solution:
         was_fixed = self._basis_is_fixed
         if not self.parts[0].basis.size:
             self._start(orbital_tolerance)
@@ -207,9 +244,12 @@ class RecombinedSolver(DensitySolver):
     def states(self, thorough: bool = True) -> tuple[list[Array], list[Array]] | None:
         return self.basis_solve.levels(thorough)
 
+    def results(self) -> Tree:
+        return {"solver": self.basis_solve.plan.solver} | self.basis_solve.results()
+
     def save(self) -> Iterator[tuple[str, Tree | None]]:
         steps = {"steps": len(self.parts[0].past), "time_steps": self._time_steps}
-        yield "basis", steps | {"frozen": self._basis_is_fixed}
+        yield "basis", steps | {"frozen": self._basis_is_fixed, "solver": self.basis_solve.plan.solver}
         for part in self.parts:
             name = f"channel_{part.number}"
             yield name, part.to_tree()
@@ -224,6 +264,8 @@ class RecombinedSolver(DensitySolver):
                 yield f"domain_{i}/{name}", {"functions": functions, "past": past} | part.domain_tree(i)
 
     def load(self, saved: Mapping[str, Any]) -> None:
+        if saved["basis"].get("solver", self.plan.solver) != self.plan.solver:
+            self._change_solve(self.plan.without_localised_states())
         self._time_steps = saved["basis"].get("time_steps", 0)
         if saved["basis"]["frozen"]:
             self._schedule.phase = Phase.FIXED

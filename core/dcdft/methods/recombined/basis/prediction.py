@@ -26,14 +26,14 @@ class PastStep:
 
 
 Aligned = Callable[[int], Array]  # gives a domain's rows of a past step, rotated onto the newest
-# Its arguments are the past step's own coefficients, those in the newest basis, and the newest step's.
-Aligner = Callable[[Ownership, Coefficients, Coefficients, Coefficients], Aligned]
+# Its arguments are a past step, that step's coefficients in the newest basis, and the newest step.
+Aligner = Callable[[Ownership, PastStep, Coefficients, PastStep], Aligned]
 
 
-def align_together(ownership: Ownership, rows: Coefficients, past: Coefficients, newest: Coefficients) -> Aligned:
+def align_together(ownership: Ownership, step: PastStep, past: Coefficients, newest: PastStep) -> Aligned:
     """For states of the whole system."""
-    first, comm = ownership.mine[0], ownership.comm
-    source, target = (np.vstack([each[i] for i in ownership.mine]) for each in (past, newest))
+    first, comm, rows = ownership.mine[0], ownership.comm, step.rows
+    source, target = (np.vstack([each[i] for i in ownership.mine]) for each in (past, newest.rows))
     source *= bool(ownership.owned)  # of the ranks that share a domain, one counts it
     if is_large(min(source.shape[1], target.shape[1]), comm):
         turned = shared_alignment(source, target, comm)(np.vstack([rows[i] for i in ownership.mine]))
@@ -43,8 +43,8 @@ def align_together(ownership: Ownership, rows: Coefficients, past: Coefficients,
     return lambda i: rows[i] @ rotation
 
 
-def align_each(ownership: Ownership, rows: Coefficients, past: Coefficients, newest: Coefficients) -> Aligned:
-    return lambda i: rows[i] @ polar_factor(gram(past[i], newest[i])).astype(rows[i].dtype)
+def align_each(ownership: Ownership, step: PastStep, past: Coefficients, newest: PastStep) -> Aligned:
+    return lambda i: step.rows[i] @ polar_factor(gram(past[i], newest.rows[i])).astype(step.rows[i].dtype)
 
 
 def predict_states(
@@ -59,7 +59,7 @@ def predict_states(
     ownership, newest, past = basis.ownership, past[0], past[: len(weights)]
     overlaps = ownership.each(lambda i: [inner_products(newest.functions[i], step.functions[i]) for step in past[1:]])
     alignments = [
-        align(ownership, step.rows, {i: overlaps[i][k] @ step.rows[i] for i in ownership.mine}, newest.rows)
+        align(ownership, step, {i: overlaps[i][k] @ step.rows[i] for i in ownership.mine}, newest)
         for k, step in enumerate(past[1:])
     ]
 

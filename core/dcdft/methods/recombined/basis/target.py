@@ -6,6 +6,8 @@ from collections.abc import Iterable
 from dcdft.base.arrays import Array
 from dcdft.methods.recombined.basis.functions import Coefficients, Columns
 
+EMPTY_WEIGHT = 0.01  # of the lowest empty states in shaping the basis, so that none is shut out of being filled
+
 
 class Target(ABC):
     """K, in which each state counts by how much it matters. It is asked only for the columns of this rank's domains."""

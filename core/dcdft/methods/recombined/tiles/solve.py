@@ -4,20 +4,19 @@ Each tile of domains is diagonalised with the domains around it, and one Fermi l
 Phys. Rev. Lett. 66, 1438 (1991). The density matrix is the sum of the tiles' parts.
 """
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
 
 from dcdft.base.arrays import Array
-from dcdft.errors import DcdftWarning
+from dcdft.errors import warn
 from dcdft.methods.domain_matrix import DomainMatrix
 from dcdft.methods.level_range import LevelRange
 from dcdft.methods.recombined.basis.enrichment import Resize
 from dcdft.methods.recombined.basis.functions import Basis
 from dcdft.methods.recombined.basis.schedule import SHAPING_STEPS, Pace, Phase, Schedule
-from dcdft.methods.recombined.levels import MOST_ENRICHMENTS, LevelSolve
-from dcdft.methods.recombined.solve import Eigenstates, ForcesOf, Outcome, SolveError
+from dcdft.methods.recombined.levels import MOST_ENRICHMENTS, Eigenstates, LevelSolve
+from dcdft.methods.recombined.solve import ForcesOf, Outcome, SolveError
 from dcdft.methods.recombined.tiles.channel import TiledChannel
 from dcdft.methods.recombined.tiles.error import sampled_change
 from dcdft.plan.choices import Plan
@@ -44,11 +43,9 @@ class TiledSolve(LevelSolve[TiledChannel]):
         outcome, self._error = super().__call__(ions, tolerance), None
         is_metal = outcome.density_of_states * self.plan.basis_occupier.width > _METALLIC * self.plan.electrons
         if self.plan.has_gapped_tiles and self._is_final and is_metal:
-            warnings.warn(
+            warn(
                 'dft.smearing = "none" makes tiles rely on a gap, but there is none. '
-                "The energy and forces are less accurate than estimated. Choose a smearing.",
-                DcdftWarning,
-                stacklevel=2,
+                "The energy and forces are less accurate than estimated. Choose a smearing."
             )
         return outcome
 

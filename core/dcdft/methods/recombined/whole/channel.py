@@ -55,7 +55,8 @@ class WholeChannel(LevelChannel):
 
     def _all_sizes(self) -> dict[int, int]:
         """The number of functions of every domain."""
-        return self.ownership.of_all({i: self.basis.functions[i].shape[1] for i in self.ownership.mine})
+        sizes = self.ownership.of_all({i: self.basis.functions[i].shape[1] for i in self.ownership.mine})
+        return dict(enumerate(sizes.tolist()))
 
     def _set_vectors(self, vectors: Array, slices: dict[int, slice]) -> None:
         self.vectors, self.slices, self.has_states = vectors, slices, True

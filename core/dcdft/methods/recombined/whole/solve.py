@@ -7,8 +7,7 @@ from dcdft.methods.lcfo import with_spare_bands
 from dcdft.methods.level_range import LevelRange
 from dcdft.methods.recombined.basis.enrichment import Resize
 from dcdft.methods.recombined.basis.schedule import Pace
-from dcdft.methods.recombined.levels import MOST_ENRICHMENTS, LevelSolve
-from dcdft.methods.recombined.solve import Eigenstates
+from dcdft.methods.recombined.levels import MOST_ENRICHMENTS, Eigenstates, LevelSolve
 from dcdft.methods.recombined.whole.channel import WholeChannel
 from dcdft.terms.ions import Ions
 

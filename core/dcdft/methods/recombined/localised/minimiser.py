@@ -1,0 +1,137 @@
+"""The band energy of localised states Φ, and its minimum.
+
+With the overlap 1 + Δ = ΦᵀΦ and A = ΦᵀHΦ, the band energy is Tr[(1 + Δ)⁻¹ A]. The states are kept so nearly
+orthonormal that three terms Q = 1 - Δ + Δ² of the inverse are enough, by minimising
+
+    F = Tr[Q A] + λ Tr Δ².
+
+Its derivative by H is the density matrix K = Φ Q Φᵀ, so forces that follow from K are exact. Without the last term,
+the energy would not notice the states becoming dependent. Compare Mauri, Galli and Car, Phys. Rev. B 47, 9973 (1993).
+
+Mixing neighbouring states changes F only through their tails, so F alone would take hundreds of steps to settle those
+mixtures, and a trajectory would feel them lag. Each step therefore also turns the states towards their most compact
+form. Where the two balance, the states follow from the geometry alone. F is then stationary but for the tails.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from dcdft.base.arrays import Array
+from dcdft.base.parallel.threads import parallel_map
+from dcdft.methods.recombined.localised.gauge import homeward_angles, orthonormalised
+from dcdft.methods.recombined.localised.space import Space
+from dcdft.methods.recombined.localised.sparse import Sparse
+
+_STIFFNESS = 0.2  # λ in hartree, which makes an overlap about as dear as a mixture with the empty states
+_LEAST_CURVATURE = 0.4  # hartree, that the preconditioner assumes
+_STEP = 0.7  # of the preconditioned gradient
+_LONGEST_STEP = 0.15  # in any coefficient
+_LARGEST_OVERLAP = 0.03  # in Δ, beyond which the states are made orthonormal again
+_REMEMBERED_STEPS, _RIDGE = 4, 1e-4
+
+
+class Point:
+    """Some states in a Hamiltonian, whose zero should lie among their levels. Products are made when first needed."""
+
+    def __init__(self, space: Space, hamiltonian: Sparse, states: Sparse) -> None:
+        self.space, self.hamiltonian, self.states, self.transposed = space, hamiltonian, states, states.transposed()
+        self.excess = self.transposed.times(states, space.wide).shifted(-1)  # Δ
+
+    @cached_property
+    def images(self) -> Sparse:
+        return self.hamiltonian.times(self.states, self.space.wide)
+
+    @cached_property
+    def couplings(self) -> Sparse:
+        """A."""
+        return self.transposed.times(self.images, self.space.wide).symmetrised()
+
+    @cached_property
+    def inverse(self) -> Sparse:
+        """Q."""
+        return (self.excess * -1).add_product(self.excess, self.excess).shifted(1)
+
+    @property
+    def energy(self) -> float:
+        return self.inverse.dot(self.couplings) + _STIFFNESS * self.excess.dot(self.excess)
+
+    def gradient(self, wide: bool = False) -> Sparse:
+        """Half of ∂F/∂Φ: on the states' own domains, or on the `wide` pattern."""
+        mixed = self.excess.times(self.couplings, self.space.wide)
+        multipliers = mixed + mixed.transposed() + self.excess * (2 * _STIFFNESS) - self.couplings
+        pattern = self.space.wide if wide else self.space.reach
+        return self.images.times(self.inverse, pattern).add_product(self.states, multipliers)
+
+
+class Preconditioner:
+    """(h - ε)⁻¹, with h the levels of each domain's own block of H, and ε those among the states of each home."""
+
+    def __init__(self, point: Point) -> None:
+        space, rows = point.space, range(len(point.space.ownership.mine))
+
+        def diagonalised(matrix: Sparse) -> tuple[tuple[Array, ...], Sparse]:
+            levels, vectors = zip(*parallel_map(lambda row: np.linalg.eigh(matrix.own_block(row)), rows), strict=True)
+            return levels, space.block_diagonal(vectors)
+
+        self._space = space
+        self._own_levels, self._functions = diagonalised(point.hamiltonian)
+        state_levels, self._mixtures = diagonalised(point.couplings)
+        self._state_levels = space.wide.halo(dict(zip(space.ownership.mine, state_levels, strict=True)))
+        self._to_functions, self._from_mixtures = self._functions.transposed(), self._mixtures.transposed()
+        self._factors: dict[object, Array] = {}
+
+    def _factors_for(self, like: Sparse) -> Array:
+        pattern = like.pattern
+        if pattern not in self._factors:
+            gaps = []
+            for row, own in enumerate(self._own_levels):
+                homes = pattern.columns[pattern.of_row(row)].tolist()
+                gaps.append(np.subtract.outer(own, np.concatenate([self._state_levels[j] for j in homes])).ravel())
+            self._factors[pattern] = 1 / np.maximum(np.concatenate(gaps), _LEAST_CURVATURE)
+        return self._factors[pattern]
+
+    def __call__(self, gradient: Sparse) -> Sparse:
+        pattern = gradient.pattern
+        step = self._to_functions.times(gradient, pattern).times(self._mixtures, pattern) * self._factors_for(gradient)
+        return self._functions.times(step, pattern).times(self._from_mixtures, pattern)
+
+    def at_level(self, vectors: Array, level: float) -> Array:
+        """For (functions, count) that are not localised."""
+        gaps = np.maximum(np.concatenate(self._own_levels) - level, _LEAST_CURVATURE)[:, None]
+        return self._space.applied([self._functions], self._space.applied([self._to_functions], vectors) / gaps)
+
+
+def _kept_orthonormal(space: Space, hamiltonian: Sparse, states: Sparse) -> Point:
+    point = Point(space, hamiltonian, states)
+    if point.excess.largest() < _LARGEST_OVERLAP:
+        return point
+    return Point(space, hamiltonian, orthonormalised(space, states))
+
+
+def minimise(
+    space: Space, hamiltonian: Sparse, states: Sparse, steps: int, enough: float = 0.0
+) -> tuple[Point, Preconditioner, float]:
+    """By so many steps, or until one has a square under `enough`. Also returns the square of the last.
+
+    The steps are mixed as by Anderson, J. ACM 12, 547 (1965). The result is a smooth function of the start.
+    """
+    point = _kept_orthonormal(space, hamiltonian, states)
+    precondition, products = Preconditioner(point), np.zeros((0, 0))
+    past: list[tuple[Sparse, Sparse]] = []  # each step, and where it leads
+    for _ in range(steps):
+        step = precondition(point.gradient()) * -_STEP
+        step.add_product(point.states, homeward_angles(space, point.states, point.transposed))
+        past = [*past, (step, point.states + step)][-_REMEMBERED_STEPS:]
+        products = np.pad(products, (0, 1))[-len(past) :, -len(past) :]
+        products[-1] = products[:, -1] = [step.dot(earlier) for earlier, _ in past]
+        weights = np.linalg.solve(products + np.diag(_RIDGE * products.diagonal() + 1e-30), np.ones(len(past)))
+        move = point.states * -1
+        for (_, end), weight in zip(past, weights / weights.sum(), strict=True):
+            move = move + end * weight
+        states = point.states + move * min(1, _LONGEST_STEP / (move.largest() + 1e-30))
+        del point  # before the next is allocated
+        point = _kept_orthonormal(space, hamiltonian, states)
+        if products[-1, -1] < enough:
+            break
+    return point, precondition, float(products[-1, -1])
