@@ -49,7 +49,7 @@ CASES = {
     "bar": (BAR, (8, 1, 1), {}),
     "radical": (radical_bar(), (7, 1, 1), {"system": {"magnetization": 1}}),
     "hubbard": (BAR, (8, 1, 1), {"hubbard": {"H": {"shell": "1s", "u": 1.5}}}),
-    "skewed sheet": (skewed_sheet(), (5, 5, 1), {"dft": {"grid": [40, 45, 8]}}),
+    "skewed sheet": (skewed_sheet(), (5, 5, 1), {"dft": {"grid": [45, 48, 9]}, "domains": {"state_radius": 6.8}}),
 }
 
 

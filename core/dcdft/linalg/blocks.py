@@ -12,7 +12,7 @@ from dcdft.base.parallel.threads import map_slices, parallel_map
 from dcdft.linalg.lanes import LANES, load, load_part, prefetch, store, store_part, zeros
 
 Result = TypeVar("Result")
-_CACHE_LINE = 64  # bytes
+CACHE_LINE = 64  # bytes
 SUMMED_ROWS = 64  # in the orbitals' own precision, before the sum goes on in float64
 _ROWS_AHEAD = 24  # how far ahead of a copy its rows are fetched into cache
 _REAL_TYPES: dict[str, DTypeLike] = {"F": np.float32, "D": np.float64}
@@ -33,8 +33,8 @@ def block_width(dtype: DTypeLike) -> int:
 
 def aligned_empty(shape: tuple[int, int], dtype: DTypeLike) -> Array:
     size = shape[0] * shape[1] * np.dtype(dtype).itemsize
-    raw = np.empty(size + _CACHE_LINE, np.uint8)
-    skip = -raw.ctypes.data % _CACHE_LINE
+    raw = np.empty(size + CACHE_LINE, np.uint8)
+    skip = -raw.ctypes.data % CACHE_LINE
     return raw[skip : skip + size].view(dtype).reshape(shape)
 
 

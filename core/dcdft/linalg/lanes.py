@@ -56,11 +56,11 @@ def store(_typing: Any, array: Any, row: Any, value: Any) -> Any:
     return types.none(array, row, value), build
 
 
-def _part_pointers(context: Any, builder: Any, array_type: Any, array: Any, offset: Any) -> tuple[Any, Any]:
-    """To array.flat[offset], and to room for one value on the stack."""
+def _part_pointer(context: Any, builder: Any, array_type: Any, array: Any, offset: Any) -> Any:
+    """To array.flat[offset]."""
     vector = context.get_value_type(LanesType(array_type.dtype))
     data = context.make_array(array_type)(context, builder, array).data
-    return builder.bitcast(builder.gep(data, [offset]), vector.as_pointer()), cgutils.alloca_once(builder, vector)
+    return builder.bitcast(builder.gep(data, [offset]), vector.as_pointer())
 
 
 @intrinsic
@@ -68,17 +68,14 @@ def load_part(_typing: Any, array: Any, offset: Any, count: Any) -> Any:
     """array.flat[offset : offset + min(count, LANES)] of a C-contiguous array, unchecked, padded with zeros."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        source, padded = _part_pointers(context, builder, signature.args[0], *arguments[:2])
-        short = builder.icmp_signed("<", arguments[2], arguments[2].type(LANES))
-        result = cgutils.alloca_once(builder, context.get_value_type(signature.return_type))
-        with builder.if_else(short, likely=False) as (partly, wholly):
-            with partly:
-                builder.store(ir.Constant(context.get_value_type(signature.return_type), None), padded)
-                cgutils.raw_memcpy(builder, padded, source, arguments[2], array.dtype.bitwidth // 8)
-                builder.store(builder.load(padded), result)
-            with wholly:
-                builder.store(builder.load(source, align=4), result)
-        return builder.load(result)
+        source = _part_pointer(context, builder, signature.args[0], *arguments[:2])
+        vector, places = context.get_value_type(signature.return_type), LanesType(types.int32)
+        numbers = ir.Constant(context.get_value_type(places), list(range(LANES)))
+        mask = builder.icmp_signed("<", numbers, in_every_lane(context, builder, arguments[2], types.intp, places))
+        operands = source, cgutils.int32_t(4), mask, ir.Constant(vector, None)
+        kind = ir.FunctionType(vector, [operand.type for operand in operands])
+        name = f"llvm.masked.load.v{LANES}f{array.dtype.bitwidth}.p0"
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), operands)
 
     return LanesType(array.dtype)(array, types.intp, types.intp), build
 
@@ -88,7 +85,8 @@ def store_part(_typing: Any, array: Any, offset: Any, count: Any, value: Any) ->
     """The reverse of `load_part`."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        target, padded = _part_pointers(context, builder, signature.args[0], *arguments[:2])
+        target = _part_pointer(context, builder, signature.args[0], *arguments[:2])
+        padded = cgutils.alloca_once(builder, arguments[3].type)
         short = builder.icmp_signed("<", arguments[2], arguments[2].type(LANES))
         with builder.if_else(short, likely=False) as (partly, wholly):
             with partly:

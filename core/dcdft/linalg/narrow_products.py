@@ -8,6 +8,7 @@ import numpy as np
 
 from dcdft.base.arrays import Array
 from dcdft.base.compiling import kernel
+from dcdft.linalg.blocks import CACHE_LINE
 from dcdft.linalg.lanes import prefetch
 from dcdft.linalg.register_tile import TILE_ROWS, TILE_VECTORS, VECTOR_BYTES, tile_product
 
@@ -18,6 +19,7 @@ _CACHED_ROWS = 64  # of a tile's columns, which the first-level cache holds whil
 def overlaps(left: Array, right: Array, lower: bool) -> Array:
     """leftᵀ right. With `lower`, only the lower triangle is right."""
     (points, rows), columns, lanes = left.shape, right.shape[1], VECTOR_BYTES // left.itemsize
+    line = CACHE_LINE // left.itemsize
     total, width = np.zeros((rows, columns), left.dtype), TILE_VECTORS * lanes
     tiles = max(sum([-((j * lower - rows) // TILE_ROWS) for j in range(0, columns, width)]), 1)
     # Tiles read across the rows, which hides from the processor what comes next. So each asks for a part of that.
@@ -27,9 +29,9 @@ def overlaps(left: Array, right: Array, lower: bool) -> Array:
         next_left, next_right = after * rows, after * columns
         for j in range(0, columns, width):
             for i in range(j * lower, rows, TILE_ROWS):
-                for place in range(next_left, next_left + left_share, lanes):
+                for place in range(next_left, next_left + left_share, line):
                     prefetch(left, place)
-                for place in range(next_right, next_right + right_share, lanes):
+                for place in range(next_right, next_right + right_share, line):
                     prefetch(right, place)
                 next_left, next_right = next_left + left_share, next_right + right_share
                 offsets = i * columns + j, first * rows + i, first * columns + j
@@ -47,7 +49,7 @@ def tall_product(out: Array, tall: Array, small: Array, add: bool) -> None:
     for i in range(0, rows, TILE_ROWS):
         ahead = (i + 2 * TILE_ROWS) * depth
         for j in range(0, columns, width):
-            for place in range(ahead, ahead + share, lanes):
+            for place in range(ahead, ahead + share, CACHE_LINE // tall.itemsize):
                 prefetch(tall, place)
             ahead += share
             layout = rows - i, depth, columns, depth, 1, small.shape[1]

@@ -3,9 +3,8 @@
 import numpy as np
 
 from dcdft.base.arrays import Array
-from dcdft.linalg.blocks import aligned_empty, as_real
+from dcdft.linalg.blocks import CACHE_LINE, aligned_empty, as_real
 from dcdft.linalg.narrow_products import overlaps, stacked_product, tall_product
-from dcdft.linalg.register_tile import MANY_REGISTERS, VECTOR_BYTES
 
 _CACHED_BYTES = 2**20  # a small factor must stay in the second-level cache
 _FEWEST_NUMBERS = 10_000  # of the long factor; for fewer, the call costs more than it gains
@@ -19,7 +18,7 @@ def for_real_view(small: Array) -> Array:
     """The factor that acts on `as_real` columns, with its rows on cache lines."""
     if small.dtype.kind == "c":  # a row for each column's real part, and one for its imaginary part
         small = as_real(np.ascontiguousarray(np.stack([small, 1j * small], axis=1).reshape(-1, small.shape[1])))
-    lanes = VECTOR_BYTES // small.itemsize
+    lanes = CACHE_LINE // small.itemsize
     padded = aligned_empty((len(small), -(-small.shape[1] // lanes) * lanes), small.dtype)
     padded[:, : small.shape[1]] = small
     return padded
@@ -29,10 +28,8 @@ def product(tall: Array, small: Array, out: Array | None = None, add: bool = Fal
     """tall @ small, in the precision of `tall`. It may go into another array `out`, or be added to that."""
     small = small.astype(tall.dtype, copy=False)
     out = aligned_empty((len(tall), small.shape[1]), tall.dtype) if out is None else out
-    is_one_vector_wide = small[:1].nbytes <= VECTOR_BYTES  # which BLAS does badly on any processor
     is_cached = small.nbytes * (2 if small.dtype.kind == "c" else 1) <= _CACHED_BYTES
-    pays = (MANY_REGISTERS or is_one_vector_wide) and is_cached and tall.size >= _FEWEST_NUMBERS
-    if pays and _suit_kernels(tall, out):
+    if is_cached and tall.size >= _FEWEST_NUMBERS and _suit_kernels(tall, out):
         tall_product(as_real(out), as_real(tall), for_real_view(small), add)
     elif add:
         out += tall @ small
@@ -47,7 +44,7 @@ def stacked(matrix: Array, stack: Array, out: Array | None = None, add: bool = F
         shape = len(stack) * len(matrix), stack.shape[2]
         out = aligned_empty(shape, np.result_type(matrix, stack)).reshape(len(stack), len(matrix), stack.shape[2])
     is_real = matrix.dtype == stack.dtype and stack.dtype.kind == "f"
-    if MANY_REGISTERS and is_real and stack.size >= _FEWEST_NUMBERS and _suit_kernels(stack, out):
+    if is_real and stack.size >= _FEWEST_NUMBERS and _suit_kernels(stack, out):
         stacked_product(out, np.ascontiguousarray(matrix), stack, add)
     elif add:
         out += matrix @ stack
@@ -59,8 +56,7 @@ def stacked(matrix: Array, stack: Array, out: Array | None = None, add: bool = F
 def inner_products(left: Array, right: Array, lower: bool = False) -> Array:
     """left† right, in their own precision. With `lower`, only the lower triangle need be right."""
     is_cached = left[:1].nbytes * right[:1].nbytes // left.real.itemsize <= _CACHED_BYTES
-    pays = MANY_REGISTERS or lower or right[:1].nbytes <= VECTOR_BYTES
-    if not (pays and is_cached and _suit_kernels(left, right)):
+    if not (is_cached and _suit_kernels(left, right)):
         return (left.conj().T if left.dtype.kind == "c" else left.T) @ right
     total = overlaps(as_real(left), as_real(right), lower)
     if left.dtype.kind != "c":

@@ -8,10 +8,9 @@ from numba.core import cgutils
 from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic
 
-VECTOR_BYTES = 64
-# The processor that numba compiles for. With AVX-512 it has 32 registers of that size, and with AVX2 only 8.
-MANY_REGISTERS = "+avx512f" in (get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES)
-TILE_ROWS, TILE_VECTORS = (8, 3) if MANY_REGISTERS else (6, 1)
+# The processor that numba compiles for. With AVX-512 it has 32 registers of 64 bytes, and with AVX2 16 of half that.
+_HAS_AVX512 = "+avx512f" in (get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES)
+VECTOR_BYTES, TILE_ROWS, TILE_VECTORS = (64, 8, 3) if _HAS_AVX512 else (32, 6, 2)
 
 _INDEX = cgutils.intp_t
 
@@ -98,15 +97,16 @@ def tile_product(_typing: Any, arrays: Any, offsets: Any, layout: Any, columns: 
         number, lanes = context.get_value_type(arrays[0].dtype), 8 * VECTOR_BYTES // arrays[0].dtype.bitwidth
         needed = builder.sdiv(builder.add(arguments[3], _INDEX(lanes - 1)), _INDEX(lanes))
         is_full = builder.icmp_signed(">=", arguments[3], _INDEX(TILE_VECTORS * lanes))
-        with builder.if_else(is_full) as (full, partial):
-            with full:
-                vectors = _Vectors(builder, number, lanes, TILE_VECTORS, None)
-                _emit_tile(builder, vectors, TILE_VECTORS, pointers, sizes, arguments[4])
-            with partial:
-                for count in range(1, TILE_VECTORS + 1):
-                    with builder.if_then(builder.icmp_signed("==", needed, _INDEX(count))):
-                        vectors = _Vectors(builder, number, lanes, count, arguments[3])
-                        _emit_tile(builder, vectors, count, pointers, sizes, arguments[4])
+        needed = builder.select(is_full, _INDEX(TILE_VECTORS), needed)
+        # AMD's processors are slow to store under a mask, so whole vectors have code of their own.
+        is_whole = builder.icmp_signed(">=", arguments[3], builder.mul(needed, _INDEX(lanes)))
+        with builder.if_else(is_whole) as (whole, ragged):
+            for branch, columns in (whole, None), (ragged, arguments[3]):
+                with branch:
+                    for count in range(1, TILE_VECTORS + 1):
+                        with builder.if_then(builder.icmp_signed("==", needed, _INDEX(count))):
+                            vectors = _Vectors(builder, number, lanes, count, columns)
+                            _emit_tile(builder, vectors, count, pointers, sizes, arguments[4])
         return context.get_dummy_value()
 
     indices = types.UniTuple(types.intp, 3), types.UniTuple(types.intp, 6)

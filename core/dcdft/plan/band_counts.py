@@ -11,6 +11,7 @@ _SPARE_WITH_SMEARING, _SPARE_WITH_A_GAP = (0.15, 4), (0.04, 2)
 PROBES = 32  # random sums of the states, by which a recombined domain finds what its functions miss
 # Of a recombined domain. With too few, a state near the Fermi level can take dozens of iterations to find.
 _SPARE_FUNCTIONS = 0.3, 8
+_REGISTER, _ROUNDED_FROM = 8, 32  # functions
 
 
 def band_count(occupied: float, smeared: bool, at_kpoints: bool = False) -> int:
@@ -25,4 +26,9 @@ def band_count(occupied: float, smeared: bool, at_kpoints: bool = False) -> int:
 def starting_functions(occupied: float) -> int:
     """Of a recombined domain whose box holds so many full bands."""
     share, fixed = _SPARE_FUNCTIONS
-    return math.ceil((1 + share) * occupied) + fixed
+    return in_whole_registers(math.ceil((1 + share) * occupied) + fixed)
+
+
+def in_whole_registers(functions: int) -> int:
+    """A product takes as long with a register that is partly filled, so many functions are rounded up."""
+    return functions if functions < _ROUNDED_FROM else math.ceil(functions / _REGISTER) * _REGISTER

@@ -5,6 +5,7 @@ them is the residual Hψ - εψ of ψ = Kx, the combination of states that x car
 against the preconditioned residuals. At the fixed point the basis is variational, so there are no Pulay forces.
 """
 
+import math
 from dataclasses import dataclass
 from enum import Enum, auto
 
@@ -17,7 +18,7 @@ from dcdft.linalg.products import inner_products, product
 from dcdft.methods.recombined.basis.borders import Beyond
 from dcdft.methods.recombined.basis.functions import Basis, Coefficients
 from dcdft.methods.recombined.basis.target import Target
-from dcdft.plan.band_counts import PROBES
+from dcdft.plan.band_counts import PROBES, in_whole_registers
 
 _FEWEST_FUNCTIONS = 8
 _DAMPING = 0.9  # all domains step at once, each blind to the others' steps
@@ -33,6 +34,8 @@ _FEWEST_ADDED, _OVERSHOOT = 4, 1.2
 _SHEDS_BELOW = 0.7  # of its allowance
 _COST_OF_SHEDDING = 2.0  # hartree per unit of occupation, with a margin
 
+_LEADING_SHARE, _LEADING_BLOCK = 0.2, 16
+
 _RANK_CUT = 1e-5
 _WELL_CONDITIONED = 3  # orthonormalising is repeated if it magnifies rounding errors by more than this
 
@@ -40,6 +43,7 @@ _WELL_CONDITIONED = 3  # orthonormalising is repeated if it magnifies rounding e
 class Resize(Enum):
     """What may become of the number of functions."""
 
+    LEADING = auto()  # it stays, and only the fullest functions move
     KEEP = auto()
     GROW = auto()
     GROW_OR_SHED = auto()
@@ -66,7 +70,7 @@ class Enrichment:
 
     def __init__(self, basis: Basis, target: Target, resize: Resize = Resize.GROW, seed: int = 0) -> None:
         self.basis, self._target, self._ownership, self._resize = basis, target, basis.ownership, resize
-        self._probes = 0 if resize is Resize.KEEP else PROBES
+        self._probes = 0 if resize in (Resize.LEADING, Resize.KEEP) else PROBES
         # With noise from the grid, the phases of the functions and the states do not matter.
         self._sums = target.probes(self._ownership.each(lambda i: self._noise(i, seed))) if self._probes else None
         self._own_blocks = self._ownership.each(target.own_blocks)
@@ -139,6 +143,9 @@ class Enrichment:
         occupations, natural = self._ownership.team.broadcast(tuple(np.linalg.eigh(density_block)))
         occupations, natural, count = np.maximum(occupations[::-1], 0), with_set_phases(natural[:, ::-1]), len(natural)
         share = allowance * ((1 - _EVEN_SHARE) * occupations.sum() + _EVEN_SHARE * self._mean_weight)
+        if self._resize is Resize.LEADING:
+            count = min(count, _LEADING_BLOCK * math.ceil(_LEADING_SHARE * count / _LEADING_BLOCK))
+            occupations, natural = occupations[:count], natural[:, :count]
         floored = occupations + _NOISE * share
         # Combinations of unit weight, each with a level of its own. Only for those are the best steps independent.
         whitened = natural / np.sqrt(floored)
@@ -154,6 +161,8 @@ class Enrichment:
         steps[count:, kept:] = np.eye(self._probes, size - kept) / found.norms[count:, None]
         moved = product(found.directions, steps)
         moved *= np.minimum(1, _LONGEST_STEP / np.sqrt(column_dots(moved, moved) + 1e-60)).astype(real_type(dtype))
+        if count < len(natural):
+            return *_with_some_moved(self.basis.functions[i], natural, moved), np.array([gain, 0])
         product(self.basis.functions[i], np.pad(natural[:, :kept], ((0, 0), (0, size - kept))), moved, add=True)
         functions, transfer = orthonormalise(moved)
         return functions, transfer[:, :kept] @ adjoint(natural[:, :kept]), np.array([gain, size - kept])
@@ -161,19 +170,32 @@ class Enrichment:
     def _new_size(self, i: int, occupations: Array, gain: float, probe_gains: Array, share: float) -> int:
         """For a domain that may miss `share`, and whose present step will gain `gain`."""
         count = len(occupations)
-        if self._resize is Resize.KEEP:
+        if not self._probes:
             return count
         missing = float(probe_gains.mean())
         lasting = missing - _ALL_LATER_GAINS * gain
         if lasting > share:
             wanted = _FEWEST_ADDED + _GROWTH * count * np.log(_OVERSHOOT * lasting / share)
             room = len(self.basis.functions[i]) // 2 - count
-            return count + max(int(min(wanted, self._probes, room)), 0)
+            most = count + max(min(self._probes, room), 0)
+            return min(in_whole_registers(count + int(wanted)), most)
         if self._resize is Resize.GROW_OR_SHED and missing < _SHEDS_BELOW * share:
             costs = _COST_OF_SHEDDING * np.cumsum(occupations[::-1])
             idle = int((costs < _SHEDS_BELOW * share - missing).sum())
-            return max(count - idle, min(count, _FEWEST_FUNCTIONS))
+            return min(in_whole_registers(max(count - idle, _FEWEST_FUNCTIONS)), count)
         return count
+
+
+def _with_some_moved(functions: Array, combinations: Array, moves: Array) -> tuple[Array, Array]:
+    """New functions, and the matrix for the coefficients. The `moves` of the combinations lie outside the basis."""
+    before = product(functions, combinations)
+    squares, axes = np.linalg.eigh(hermitian_gram(moves, moves))
+    root, inverse_root = (axes * (1 + squares) ** power @ adjoint(axes) for power in (0.5, -0.5))
+    change = product(moves + before, inverse_root) - before
+    transfer = np.eye(len(combinations)) + combinations @ (root - np.eye(len(root))) @ adjoint(combinations)
+    moved = product(change, adjoint(combinations))
+    moved += functions
+    return moved, transfer
 
 
 def orthonormalise(functions: Array) -> tuple[Array, Array]:

@@ -6,6 +6,7 @@ from itertools import accumulate
 
 from dcdft.methods.recombined.basis.enrichment import Resize
 
+LEAD = {0, 1, 2}
 SHAPING_STEPS = 4  # later on, each shed function would only prolong the SCF
 
 _GROWTH_INTERVAL = 8  # time steps; finding out whether a basis must grow adds a quarter to an enrichment
@@ -65,6 +66,8 @@ class Schedule:
     def resize(self) -> Resize:
         """For the next step of enrichment."""
         if self.phase is Phase.FOLLOWING:
+            if self.steps in LEAD:
+                return Resize.LEADING
             # By its last step, a predicted basis shows best what it lacks for good.
             return Resize.GROW if self.may_grow and self.steps == sum(self.rounds) - 1 else Resize.KEEP
         return Resize.GROW_OR_SHED if self.phase is Phase.SHAPING else Resize.GROW

@@ -15,7 +15,7 @@ from dcdft.methods.recombined.basis.target import EMPTY_WEIGHT, Target
 from dcdft.methods.recombined.channel import RecombinedChannel
 from dcdft.methods.recombined.localised import gauge
 from dcdft.methods.recombined.localised.edges import Edges, find_edges, spectrum_bounds
-from dcdft.methods.recombined.localised.minimiser import Point, minimise
+from dcdft.methods.recombined.localised.minimiser import Effort, Point, minimise
 from dcdft.methods.recombined.localised.pattern import Pattern
 from dcdft.methods.recombined.localised.space import Space
 from dcdft.methods.recombined.localised.sparse import Sparse
@@ -24,7 +24,8 @@ from dcdft.methods.spread_matrix import whole_rows
 from dcdft.plan.choices import Plan
 
 # Of the minimiser in one solve. From a good prediction it takes a set number, so that what is left is reversible.
-_MOST_STEPS, _STEPS_FROM_PREDICTION = 6, 3
+_MOST_STEPS, _STEPS_FROM_PREDICTION = 6, 2
+_FIRST = 0
 # An empty state shapes the basis fully within the first distance from the full ones, and not at all beyond the second.
 _WATCHED_GAP = 3 / HARTREE, 4 / HARTREE
 
@@ -52,7 +53,7 @@ class _Target(Target):
         row, empty = self._channel.row_of[i], self._empty[i].astype(float)
         states, energies = self._point.states.strip(row).astype(float), self._energies.strip(row)
         density = states @ states.T
-        return density + empty @ empty.T, energies + self._channel.zero * density + empty * self._empty_levels @ empty.T
+        return density + empty @ empty.T, energies + self._point.zero * density + empty * self._empty_levels @ empty.T
 
     def probes(self, noise: Coefficients) -> Columns:
         space, states = self._channel.space, self._point.states
@@ -72,7 +73,6 @@ class LocalisedChannel(RecombinedChannel):
         super().__init__(plan, number, basis)
         self.space = Space(plan.partition, self.ownership, plan.state_radius, basis.dtype)
         self.count, self.row_of = plan.full_bands[number], {i: row for row, i in enumerate(self.ownership.mine)}
-        self.zero = 0.0  # of the Hamiltonian's levels. Products lose the least if it is the states' mean level.
         self.edges: Edges | None = None  # at this geometry
         self._is_started = self._is_predicted = False
         self._density: Sparse | None = None  # on the `coupling`, once it is known
@@ -88,7 +88,7 @@ class LocalisedChannel(RecombinedChannel):
         strips = (np.hstack([rows[i][j] for j in columns[i].tolist()]) for i in ownership.mine)
         return Sparse.from_strips(self.coupling, sizes, sizes, strips, self.basis.dtype)
 
-    def solve(self, tolerance: float, may_move: bool) -> float:
+    def solve(self, tolerance: float, may_move: bool, is_final: bool) -> float:
         """Returns the norm of the last step, per state. With `may_move`, states may change their homes first."""
         vars(self).pop("point", None)  # it takes as much memory as the next
         space, hamiltonian, self._density = self.space, self._hamiltonian(), None
@@ -96,21 +96,23 @@ class LocalisedChannel(RecombinedChannel):
             self.states = first_states(space, hamiltonian, self.count, spectrum_bounds(space, hamiltonian))
         elif may_move:
             self.states = gauge.tidied(space, self.states)
-        self.zero = self.states.dot(hamiltonian.times(self.states, space.reach)) / self.count
-        effort = (_STEPS_FROM_PREDICTION, 0.0) if self._is_predicted else (_MOST_STEPS, tolerance**2 * self.count)
-        self.point, self.precondition, square = minimise(space, hamiltonian.shifted(-self.zero), self.states, *effort)
+        effort = Effort(_MOST_STEPS, tolerance**2 * self.count)
+        if self._is_predicted:
+            steps = _STEPS_FROM_PREDICTION if self.edges else _FIRST
+            effort = Effort(steps, is_predicted=True, is_final=is_final or not self.edges)
+        self.point, self.precondition, square = minimise(space, hamiltonian, self.states, effort)
         self.states, self.has_states, self._is_started = self.point.states, True, True
         if not (self.edges and self._is_predicted):
-            self.edges = find_edges(self.point, self.precondition, self.zero)
+            self.edges = find_edges(self.point, self.precondition)
         return float(np.sqrt(square / self.count))
 
     def band_energy(self) -> float:
-        return self.channel.weight * (self.point.energy + self.zero * self.count)
+        return self.channel.weight * (self.point.energy + self.point.zero * self.count)
 
     def density_matrix(self) -> Columns:
-        point = self.point
+        point, wide = self.point, self.space.wide
         if self._density is None:
-            self._density = point.states.times(point.inverse, self.space.wide).times(point.transposed, self.coupling)
+            self._density = point.states.times(point.states.times(point.inverse, wide).transposed(), self.coupling)
         density = self._density
 
         def columns(i: int, domains: Iterable[int]) -> Coefficients:
@@ -129,6 +131,7 @@ class LocalisedChannel(RecombinedChannel):
     def _carry_over(self, maps: dict[int, Array]) -> None:
         transfer = self.space.block_diagonal([maps[i] for i in self.ownership.mine])
         self.states, self.has_states = transfer.times(self.states, self.space.reach), False
+        self.point, self._density = self.point.carried_over(self.states), None
         if edges := self.edges:
             full, empty = (self.space.applied([transfer], each) for each in (edges.full, edges.empty))
             self.edges = Edges(edges.full_levels, full, edges.empty_levels, empty)

@@ -57,9 +57,8 @@ def spectrum_bounds(space: Space, hamiltonian: Sparse) -> tuple[float, float]:
     return bottom - _BOUND_MARGIN * (top - bottom), top + _BOUND_MARGIN * (top - bottom)
 
 
-def find_edges(point: Point, precondition: Preconditioner, zero: float) -> Edges:
-    """The point's Hamiltonian measures its levels from `zero`."""
-    space, states = point.space, point.states
+def find_edges(point: Point, precondition: Preconditioner) -> Edges:
+    space, states, zero = point.space, point.states, point.zero
     full_levels, mixtures = _highest(space, point.couplings)
     lifts = (point.couplings * -1).shifted(full_levels[0] + _LIFT)
 

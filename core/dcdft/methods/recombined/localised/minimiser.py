@@ -13,6 +13,7 @@ mixtures, and a trajectory would feel them lag. Each step therefore also turns t
 form. Where the two balance, the states follow from the geometry alone. F is then stationary but for the tails.
 """
 
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -32,11 +33,33 @@ _REMEMBERED_STEPS, _RIDGE = 4, 1e-4
 
 
 class Point:
-    """Some states in a Hamiltonian, whose zero should lie among their levels. Products are made when first needed."""
+    """Some states in a Hamiltonian whose levels are measured from `zero`. Products are made when first needed."""
 
-    def __init__(self, space: Space, hamiltonian: Sparse, states: Sparse) -> None:
-        self.space, self.hamiltonian, self.states, self.transposed = space, hamiltonian, states, states.transposed()
-        self.excess = self.transposed.times(states, space.wide).shifted(-1)  # Δ
+    def __init__(self, space: Space, hamiltonian: Sparse, zero: float, states: Sparse) -> None:
+        self.space, self.hamiltonian, self.zero, self.states = space, hamiltonian, zero, states
+
+    def centre(self) -> None:
+        """Move the zero to the states' mean level, where the truncated products lose the least. Changes H in place."""
+        space, homes = self.space, self.states.column_sizes
+        shift = self.transposed.times(self.images, space.own).trace() / homes.sum()
+        self.images.add_product(self.states, Sparse.zeros(space.own, homes, homes, space.dtype).shifted(-shift))
+        self.hamiltonian, self.zero = self.hamiltonian.shifted(-shift), self.zero + shift
+
+    def carried_over(self, states: Sparse) -> "Point":
+        """All but the same states, in another basis. It has only the matrices between them, and no Hamiltonian."""
+        point = Point.__new__(Point)
+        point.space, point.zero, point.states = self.space, self.zero, states
+        point.couplings, point.inverse = self.couplings, self.inverse
+        return point
+
+    @cached_property
+    def transposed(self) -> Sparse:
+        return self.states.transposed()
+
+    @cached_property
+    def excess(self) -> Sparse:
+        """Δ."""
+        return self.transposed.times(self.states, self.space.wide).shifted(-1)
 
     @cached_property
     def images(self) -> Sparse:
@@ -52,7 +75,7 @@ class Point:
         """Q."""
         return (self.excess * -1).add_product(self.excess, self.excess).shifted(1)
 
-    @property
+    @cached_property
     def energy(self) -> float:
         return self.inverse.dot(self.couplings) + _STIFFNESS * self.excess.dot(self.excess)
 
@@ -102,36 +125,47 @@ class Preconditioner:
         return self._space.applied([self._functions], self._space.applied([self._to_functions], vectors) / gaps)
 
 
-def _kept_orthonormal(space: Space, hamiltonian: Sparse, states: Sparse) -> Point:
-    point = Point(space, hamiltonian, states)
+def _kept_orthonormal(space: Space, hamiltonian: Sparse, zero: float, states: Sparse) -> Point:
+    point = Point(space, hamiltonian, zero, states)
     if point.excess.largest() < _LARGEST_OVERLAP:
         return point
-    return Point(space, hamiltonian, orthonormalised(space, states))
+    return Point(space, hamiltonian, zero, orthonormalised(space, states))
 
 
-def minimise(
-    space: Space, hamiltonian: Sparse, states: Sparse, steps: int, enough: float = 0.0
-) -> tuple[Point, Preconditioner, float]:
-    """By so many steps, or until one has a square under `enough`. Also returns the square of the last.
+@dataclass(frozen=True)
+class Effort:
+    steps: int
+    enough: float = 0.0  # the square of a step that makes it the last
+    # Predicted states lag only in how they mix, and that lag is odd in time. It must not set the length of the steps.
+    is_predicted: bool = False
+    is_final: bool = True  # if not, the energy and the couplings are those from before the last step, which is quicker
+
+
+def minimise(space: Space, hamiltonian: Sparse, states: Sparse, effort: Effort) -> tuple[Point, Preconditioner, float]:
+    """Also returns the square of the last step. Changes the zero of `hamiltonian`.
 
     The steps are mixed as by Anderson, J. ACM 12, 547 (1965). The result is a smooth function of the start.
     """
-    point = _kept_orthonormal(space, hamiltonian, states)
-    precondition, products = Preconditioner(point), np.zeros((0, 0))
+    point = _kept_orthonormal(space, hamiltonian, 0.0, states)
+    point.centre()
+    precondition, zero, products, square = Preconditioner(point), point.zero, np.zeros((0, 0)), 0.0
     past: list[tuple[Sparse, Sparse]] = []  # each step, and where it leads
-    for _ in range(steps):
-        step = precondition(point.gradient()) * -_STEP
-        step.add_product(point.states, homeward_angles(space, point.states, point.transposed))
-        past = [*past, (step, point.states + step)][-_REMEMBERED_STEPS:]
+    for _ in range(effort.steps):
+        downhill = precondition(point.gradient()) * -_STEP
+        step = (downhill * 1).add_product(point.states, homeward_angles(space, point.states, point.transposed))
+        past = [*past, (downhill if effort.is_predicted else step, point.states + step)][-_REMEMBERED_STEPS:]
         products = np.pad(products, (0, 1))[-len(past) :, -len(past) :]
-        products[-1] = products[:, -1] = [step.dot(earlier) for earlier, _ in past]
+        products[-1] = products[:, -1] = [past[-1][0].dot(earlier) for earlier, _ in past]
         weights = np.linalg.solve(products + np.diag(_RIDGE * products.diagonal() + 1e-30), np.ones(len(past)))
         move = point.states * -1
         for (_, end), weight in zip(past, weights / weights.sum(), strict=True):
             move = move + end * weight
         states = point.states + move * min(1, _LONGEST_STEP / (move.largest() + 1e-30))
+        square, before = min(downhill.dot(downhill), step.dot(step)), (point.energy, point.couplings)
         del point  # before the next is allocated
-        point = _kept_orthonormal(space, hamiltonian, states)
-        if products[-1, -1] < enough:
+        point = _kept_orthonormal(space, hamiltonian, zero, states)
+        if square < effort.enough:
             break
-    return point, precondition, float(products[-1, -1])
+    if effort.steps and not effort.is_final:
+        point.energy, point.couplings = before
+    return point, precondition, square

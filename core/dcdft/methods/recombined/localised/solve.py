@@ -43,7 +43,7 @@ class LocalisedSolve(Solve[LocalisedChannel]):
     def __call__(self, ions: Ions, tolerance: float) -> Outcome:
         schedule = self._schedule
         is_new = schedule.phase is Phase.SHAPING and not self.parts[0].past
-        last_step = max([part.solve(tolerance, may_move=is_new) for part in self.parts])
+        last_step = max([part.solve(tolerance, is_new, schedule.phase is Phase.FIXED) for part in self.parts])
         pools = [[part] for part in self.parts] if len(self.plan.occupier.electrons) > 1 else [self.parts]
         fermi_levels = [float(np.mean(_gap_edges(pool))) for pool in pools]
         if self._residual < _JUDGED_RESIDUAL or schedule.steps >= _JUDGED_AFTER:
