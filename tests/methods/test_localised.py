@@ -197,3 +197,15 @@ def test_a_large_insulator_is_localised_by_default_and_a_metal_is_not():
     tables = soft(dft={"smearing_width": 0.1})
     assert plan_for(molecules(18, 18, 18), tables).solver == "localised"
     assert plan_for(rattled(bulk("Al", cubic=True) * 11), tables).solver != "localised"
+
+
+def test_low_accuracy_gets_a_finer_grid_and_basis_but_the_same_filter():
+    def plan(accuracy, solver):
+        tables = {"dft": {"accuracy": accuracy}, "domains": {"counts": [3, 3, 1], "solver": solver}}
+        return plan_for(bulk("Si", cubic=True) * (9, 9, 1), tables)
+
+    whole, localised = plan("low", "whole"), plan("low", "localised")
+    assert localised.grid.size > whole.grid.size
+    assert localised.basis_error < whole.basis_error
+    assert localised.filter_spacing == whole.filter_spacing
+    assert plan("normal", "localised").grid.shape == plan("normal", "whole").grid.shape

@@ -53,12 +53,8 @@ class Accuracy:
     promoted: float = _PROMOTED  # what bonds put into an atom's first empty shell
 
     def for_large_insulator(self) -> "Accuracy":
-        """Its solvers add less to the forces than the coarsest grid and basis do, and cost more than finer ones."""
-        return replace(
-            self,
-            grid_force=min(self.grid_force, _GRID_FORCE_IN_LARGE_INSULATOR),
-            basis_error=min(self.basis_error, _BASIS_ERROR_IN_LARGE_INSULATOR),
-        )
+        """Localised states spoil the forces less than the coarsest grid does, and cost more than a finer one."""
+        return replace(self, grid_force=min(self.grid_force, _GRID_FORCE_IN_LARGE_INSULATOR))
 
     def spacing(self, pseudos: Iterable[Pseudopotential]) -> float:
         """The coarsest that serves every element."""
@@ -142,7 +138,7 @@ def filter_spacing(settings: Settings, grid: Grid, wanted: float) -> float:
 
 _MEV, _MEV_PER_ANGSTROM = 1e-3 / HARTREE, 1e-3 / FORCE
 _ANGSTROM, _BOHR = 1 / BOHR, 1.0
-_GRID_FORCE_IN_LARGE_INSULATOR, _BASIS_ERROR_IN_LARGE_INSULATOR = 30 * _MEV_PER_ANGSTROM, 12 * _MEV
+_GRID_FORCE_IN_LARGE_INSULATOR = 30 * _MEV_PER_ANGSTROM
 # Each limit's unit, and then its values at low, normal and high accuracy.
 _LIMITS = {
     "grid_energy": (_MEV, 60, 15, 3),

@@ -24,7 +24,6 @@ from dcdft.plan.open_shells import check_unpaired_electron
 from dcdft.plan.partition import Partition
 from dcdft.plan.run_time import USUAL_MEMORY
 from dcdft.plan.sampling import check_sampling, with_mesh
-from dcdft.plan.tiles import are_gapped
 from dcdft.pseudo.library import pseudopotentials_for
 from dcdft.pseudo.made_for import functional_for
 from dcdft.pseudo.model import Pseudopotential
@@ -166,8 +165,7 @@ def _resolve(
             'with one domain or with domains.method = "lean" or "plain". Use those.'
         )
     (solver, tiles), finest = solver_and_tiles(settings, method, counts, model), spacing
-    has_gapped_tiles = solver == "tiles" and are_gapped(tiles, dynamics, dft.smearing)
-    if (has_gapped_tiles or (solver == "localised" and not dynamics)) and not dft.spacing:
+    if solver == "localised" and not dynamics and not dft.spacing:
         finest = accuracy.for_large_insulator().spacing(pseudos.values())  # the filter stays that of a run solved whole
     # Dynamics breaks a crystal's symmetry at once, and an embedded region's box is no part of it.
     repeats = (1, 1, 1) if dynamics or settings.embed != EmbedSettings() else lattice_repeats(system)

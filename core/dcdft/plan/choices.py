@@ -12,7 +12,6 @@ from dcdft.errors import InputError, StepFailed
 from dcdft.grids.grid import Grid
 from dcdft.grids.refinement import FEWEST_POINTS
 from dcdft.model.eam import EamTables
-from dcdft.model.gap_occupier import GapOccupier
 from dcdft.model.occupations import Channel, Occupier
 from dcdft.model.settings import Settings
 from dcdft.model.system import System
@@ -20,7 +19,7 @@ from dcdft.plan.accuracy import ACCURACIES, Accuracy, wants_stress
 from dcdft.plan.band_counts import band_count
 from dcdft.plan.eigensolver_choice import STEP_WITH_WIDE_GAP, WHOLE_SCF, Effort, faster_eigensolver
 from dcdft.plan.partition import Partition
-from dcdft.plan.tiles import Tiling, are_gapped, cuts_domains
+from dcdft.plan.tiles import Tiling, cuts_domains
 from dcdft.pseudo.model import Pseudopotential
 from dcdft.pseudo.species import ION_CLEARANCE, Species, prepare_species
 from dcdft.symmetry.operations import Structure
@@ -92,15 +91,10 @@ class Plan:
         return Tiling(self.partition, self.tiles, self.tile_buffer, cuts_domains(self.tiles, self.dynamics))
 
     @property
-    def has_gapped_tiles(self) -> bool:
-        return self.solver == "tiles" and are_gapped(self.tiles, self.dynamics, self.occupier.smearing)
-
-    @property
     def basis_occupier(self) -> Occupier:
         """For the states in a recombined basis. A buffer's edge has states in any gap, so tiles always smear."""
         if self.solver == "tiles" and self.occupier.smearing == "none":
-            kind = GapOccupier if self.has_gapped_tiles else Occupier
-            return kind("gaussian", _TILE_SMEARING, self.occupier.electrons)
+            return Occupier("gaussian", _TILE_SMEARING, self.occupier.electrons)
         return self.occupier
 
     @property
@@ -110,8 +104,7 @@ class Plan:
 
     @property
     def accuracy(self) -> Accuracy:
-        accuracy = ACCURACIES[self.settings.dft.accuracy]
-        return accuracy.for_large_insulator() if self.has_gapped_tiles else accuracy
+        return ACCURACIES[self.settings.dft.accuracy]
 
     @property
     def tolerance(self) -> float:

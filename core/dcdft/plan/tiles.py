@@ -25,11 +25,6 @@ def cuts_domains(counts: Shape, dynamics: bool) -> bool:
     return not dynamics and sum(count > 1 for count in counts) > 1
 
 
-def are_gapped(counts: Shape, dynamics: bool, smearing: str) -> bool:
-    """Whether so many tiles are solved in the way that suits insulators alone. To ask for no smearing claims a gap."""
-    return smearing == "none" and cuts_domains(counts, dynamics)
-
-
 def buffer_layers(buffer: float, core_widths: Array) -> Array:
     """The layers of whole domains that make up a buffer, along each axis."""
     return np.maximum(np.ceil(buffer / core_widths - _SHORTFALL), 1).astype(int)

@@ -6,60 +6,18 @@ are a hundred times smaller, so 16 bits hold them as exactly as single precision
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from dcdft.base.arrays import Array, Tree
-from dcdft.base.compiling import kernel
 from dcdft.linalg.alignment import Turn, polar_factor, shared_polar_factor
-from dcdft.linalg.blocks import as_real
 from dcdft.linalg.dense import adjoint, combine, for_each_chunk
+from dcdft.linalg.packed import Packed
 from dcdft.linalg.products import product
 from dcdft.linalg.spread import WHOLE, Spread
 from dcdft.linalg.subspace import is_large, rotated_copy
-
-_LARGEST_LEVEL = 32767  # of a 16-bit integer
-
-
-@kernel(fastmath=True)
-def _pack(values: Array, levels: Array, scales: Array) -> None:
-    for row in range(len(values)):
-        square = np.float32(1e-30)
-        for column in range(values.shape[1]):
-            square += np.float32(values[row, column]) ** 2
-        scales[row] = np.sqrt(square) / (_LARGEST_LEVEL - 1)  # no entry exceeds its row's norm
-        inverse = np.float32(1) / scales[row]
-        for column in range(values.shape[1]):
-            levels[row, column] = np.int32(np.rint(values[row, column] * inverse))
-
-
-@kernel(fastmath=True)
-def _add_unpacked(target: Array, levels: Array, scales: Array, factor: float) -> None:
-    for row in range(len(target)):
-        scale = np.float32(factor * scales[row])
-        for column in range(target.shape[1]):
-            target[row, column] += scale * np.float32(levels[row, column])
-
-
-@dataclass(frozen=True, eq=False)
-class _Change:
-    """Y minus that of the step before, as levels × scales. A complex column takes two."""
-
-    levels: Array  # (points, columns), 16-bit integers
-    scales: Array  # (points,)
-
-    @classmethod
-    def empty_for(cls, vectors: Array) -> "_Change":
-        return cls(np.empty(as_real(vectors).shape, np.int16), np.empty(len(vectors), np.float32))
-
-    def set(self, rows: slice, values: Array) -> None:
-        _pack(as_real(values), self.levels[rows], self.scales[rows])
-
-    def add_to(self, target: Array, rows: slice, factor: float) -> None:
-        _add_unpacked(as_real(target), self.levels[rows], self.scales[rows], factor)
 
 
 class OrbitalHistory:
@@ -68,7 +26,7 @@ class OrbitalHistory:
     def __init__(self, spread: Spread = WHOLE) -> None:
         self._spread = spread
         self._newest: Array | None = None  # Y, (points, bands)
-        self._changes: list[_Change] = []  # newest first
+        self._changes: list[Packed] = []  # of Y from the step before, newest first
         self._rotation: Array | None = None  # Y = vectors @ rotation, until the vectors move on
 
     def add(self, vectors: Array, amplitudes: Array, steps: int) -> None:
@@ -92,7 +50,7 @@ class OrbitalHistory:
             step = shared_polar_factor(step, newest, self._spread.comm)(step)
         else:
             newest = self._turn_past(newest, shared_polar_factor(newest, step, self._spread.comm))
-        change = _Change.empty_for(step)
+        change = Packed.empty_for(step)
         for_each_chunk(lambda rows: change.set(rows, step[rows] - newest[rows]), len(step))
         self._newest, self._changes, self._rotation = step, [change, *self._changes], None
 
@@ -102,7 +60,7 @@ class OrbitalHistory:
         if newest.shape != vectors.shape:
             self._newest = newest = self._turn_past(newest, partial(combine, coefficients=adjoint(alignment)))
             alignment = np.eye(len(amplitudes))
-        change = _Change.empty_for(vectors)
+        change = Packed.empty_for(vectors)
         self._rotation = rotation = (amplitudes[:, None] * alignment).astype(vectors.dtype)
 
         def advance(rows: slice) -> None:
@@ -119,7 +77,7 @@ class OrbitalHistory:
         for age, change in enumerate(self._changes):
             values = np.zeros_like(newest)
             change.add_to(values, slice(None), 1.0)
-            self._changes[age] = _Change.empty_for(turned)
+            self._changes[age] = Packed.empty_for(turned)
             self._changes[age].set(slice(None), turn(values))
         return turned
 
@@ -163,7 +121,7 @@ class OrbitalHistory:
         elif "newest" in tree:
             self._newest = read(tree, "newest").astype(vectors.dtype)
         changes = [tree["changes"][str(age)] for age in range(len(tree["changes"]))]
-        self._changes = [_Change(read(change, "levels"), read(change, "scales")) for change in changes]
+        self._changes = [Packed(read(change, "levels"), read(change, "scales")) for change in changes]
 
     def _load_rotation(self, tree: Mapping[str, Any], vectors: Array) -> None:
         by_bands = Spread(self._spread.comm, vectors.shape[1])

@@ -11,7 +11,7 @@ from dcdft.grids.region import Region
 from dcdft.linalg.products import product
 from dcdft.methods.recombined.basis.enrichment import Enrichment, Gains, Resize
 from dcdft.methods.recombined.basis.functions import Basis, Columns
-from dcdft.methods.recombined.basis.prediction import PastStep
+from dcdft.methods.recombined.basis.past import PastStep
 from dcdft.methods.recombined.basis.target import Target
 from dcdft.plan.choices import Plan
 from dcdft.scf.loop import Value

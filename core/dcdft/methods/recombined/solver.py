@@ -15,11 +15,10 @@ from dcdft.errors import StepFailed, warn
 from dcdft.grids.region import Region
 from dcdft.linalg.alignment import REVERSIBLE_FROM
 from dcdft.methods.ownership import Ownership
-from dcdft.methods.recombined.basis import starting
+from dcdft.methods.recombined.basis import past, starting
 from dcdft.methods.recombined.basis.enrichment import Resize, orthonormalise
 from dcdft.methods.recombined.basis.folding import Folding
 from dcdft.methods.recombined.basis.functions import Basis, Columns
-from dcdft.methods.recombined.basis.prediction import PastStep
 from dcdft.methods.recombined.basis.schedule import Phase, Schedule
 from dcdft.methods.recombined.channel import RecombinedChannel
 from dcdft.methods.recombined.localised.gauge import NotLocalised
@@ -86,16 +85,14 @@ class RecombinedSolver(DensitySolver):
     def remember(self, steps: int) -> None:
         self._time_steps += 1
         for part in self.parts:
-            part.past = [part.present(), *part.past][:steps]
+            part.past = past.with_newest(part.present(), part.past[: steps - 1], self.ownership)
 
     def predict(self, weights: list[float]) -> None:
         if len(weights) > len(self.parts[0].past):  # since the solve was changed
             weights = [1.0]
         is_reversible = len(weights) >= REVERSIBLE_FROM
-        following = self.basis_solve.pace.following
-        self._schedule = (
-            Schedule.for_time_step(self._time_steps, following) if is_reversible else Schedule.for_moved_atoms()
-        )
+        pace = self.basis_solve.pace
+        self._schedule = Schedule.for_time_step(self._time_steps, pace) if is_reversible else Schedule.for_moved_atoms()
         for part in self.parts:
             part.predict(weights, _NOISE * self.allowance)
 
@@ -254,14 +251,9 @@ class RecombinedSolver(DensitySolver):
             name = f"channel_{part.number}"
             yield name, part.to_tree()
             for i in self.ownership.owned:
-                past = {
-                    str(age): {"functions": p.functions.get(i), "rows": p.rows.get(i)}
-                    for age, p in enumerate(part.past)
-                }
-                functions = part.basis.functions.get(i)
-                if past and past["0"]["functions"] is functions:  # as it is at the end of every step
-                    del past["0"]["functions"]
-                yield f"domain_{i}/{name}", {"functions": functions, "past": past} | part.domain_tree(i)
+                functions = part.basis.functions[i]
+                tree = {"functions": functions, "past": past.domain_tree(part.past, i, functions)}
+                yield f"domain_{i}/{name}", tree | part.domain_tree(i)
 
     def load(self, saved: Mapping[str, Any]) -> None:
         if saved["basis"].get("solver", self.plan.solver) != self.plan.solver:
@@ -273,12 +265,6 @@ class RecombinedSolver(DensitySolver):
             name, dtype = f"channel_{part.number}", part.basis.dtype
             trees = {i: saved[f"domain_{i}"][name] for i in self.ownership.mine}
             part.basis.set_functions({i: tree["functions"].astype(dtype) for i, tree in trees.items()})
-            part.past = []
-            for age in map(str, range(saved["basis"]["steps"])):
-                steps = {i: tree["past"][age] for i, tree in trees.items()}
-                functions = {
-                    i: step["functions"].astype(dtype) if "functions" in step else part.basis.functions[i]
-                    for i, step in steps.items()
-                }
-                part.past.append(PastStep(functions, {i: step["rows"].astype(dtype) for i, step in steps.items()}))
+            steps = {i: tree["past"] for i, tree in trees.items()}
+            part.past = past.loaded(steps, saved["basis"]["steps"], part.basis.functions)
             part.load(saved[name], trees)

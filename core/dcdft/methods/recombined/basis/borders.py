@@ -14,6 +14,7 @@ from dcdft.methods.ownership import Ownership, Value
 from dcdft.methods.recombined.basis.folding import Link, Zone
 
 _MOST_ROUNDS = 8  # neighbouring ranks wait for each other in every round
+_FEWEST_AT_ONCE = 16  # domains for each thread of a lone rank, as threads wait for each other too
 
 Border = Zone | Link
 Beyond = Callable[[Border], Array]  # gives border.seen(the functions of border.other)
@@ -24,10 +25,12 @@ def each_with_borders(
     functions_of: Callable[[int], Array],
     borders: Mapping[int, Sequence[Border]],
     work: Callable[[int, Beyond], Value],
+    release: Callable[[int], object] | None = None,
 ) -> dict[int, Value]:
     """work(domain, beyond) for the keys of `borders`, which lists what each may ask for, once. Collective.
 
-    functions_of(domain) gives (nx, ny, nz, count), for this rank's domains.
+    functions_of(domain) gives (nx, ny, nz, count), for this rank's domains. release(domain) is called once nothing
+    more will be asked of that domain.
     """
     comm, mine = ownership.comm, set(ownership.mine)
     received: dict[Border, Array] = {}
@@ -50,18 +53,23 @@ def each_with_borders(
         for rank, parts in comm.swap(outgoing, (rank for rank, rounds in wanted.items() if rounds[number])).items():
             received.update(zip(wanted[rank][number], parts, strict=True))
 
+    last_use = {i: number for number, batch in enumerate(batches) for i in batch}
+    for number, batch in enumerate(batches):
+        seen = [border for i in batch for border in borders[i]] + [b for each in asked.values() for b in each[number]]
+        last_use |= {b.other: number for b in seen if last_use.get(b.other, len(batches)) < number}
     results: dict[int, Value] = {}
     for number, batch in enumerate(batches):
         fetch(number)
         results |= ownership.each(lambda i: work(i, beyond), batch)
         received.clear()
+        if release:
+            for i in (i for i, last in last_use.items() if last == number):
+                release(i)
     return results
 
 
 def _batches(domains: list[int], ownership: Ownership) -> list[list[int]]:
     """As many on every rank, and of a size that keeps all threads busy."""
-    if ownership.comm.size == 1:
-        return [domains]
     most, threads = (int(ownership.comm.largest(count)) for count in (len(domains), thread_count()))
-    size = threads * ceil(most / (threads * _MOST_ROUNDS))
+    size = threads * max(ceil(most / (threads * _MOST_ROUNDS)), _FEWEST_AT_ONCE if ownership.comm.size == 1 else 1)
     return [domains[first : first + size] for first in range(0, most, size)]

@@ -131,7 +131,7 @@ class Enrichment:
         `allowance` is the energy that may be missing per unit of weight. A domain that misses more than
         its share takes in the residuals of the random sums; one that misses less sheds idle functions.
         """
-        results = self.basis.each_applying(lambda i, beyond: self._step(i, beyond, allowance))
+        results = self.basis.each_applying(lambda i, beyond: self._step(i, beyond, allowance), replaces=True)
         self.basis.set_functions({i: result[0] for i, result in results.items()})
         step, added = self._ownership.comm.sum(sum((results[i][2] for i in self._ownership.owned), np.zeros(2)))
         return {i: result[1] for i, result in results.items()}, Gains(float(step), int(added))

@@ -195,12 +195,16 @@ class Basis:
         """⟨ψ|H - T|ψ⟩ for each column of (core points, count), if ψ vanishes on the other cores."""
         return np.sum([part.energies(i, values) for part in self._parts], axis=0)
 
-    def each_applying(self, work: Callable[[int, Beyond], Value]) -> dict[int, Value]:
-        """work(domain, beyond), which may call `apply`, for this rank's domains. Collective."""
+    def each_applying(self, work: Callable[[int, Beyond], Value], replaces: bool = False) -> dict[int, Value]:
+        """work(domain, beyond), which may call `apply`, for this rank's domains. Collective.
+
+        If it `replaces` the functions, the old ones are dropped as soon as they have served, to save memory.
+        """
         self.fetch_overlaps()
+        self.functions = dict(self.functions)  # others may want to keep them
         patch, links = self.folding.patch, self.kinetic.links
         borders: dict[int, list[Border]] = {i: [*patch(i).zones, *links[i]] for i in self.ownership.mine}
-        return each_with_borders(self.ownership, self.shaped, borders, work)
+        return each_with_borders(self.ownership, self.shaped, borders, work, self.functions.pop if replaces else None)
 
     def apply(self, i: int, values: Array, coefficients: Coefficients, beyond: Beyond) -> Array:
         """Hψ on core i, given ψ's `values` there, (core points, count)."""

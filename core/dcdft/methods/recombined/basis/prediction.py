@@ -1,7 +1,6 @@
 """Carries a recombined basis, and the states in it, along a trajectory."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -15,15 +14,7 @@ from dcdft.linalg.subspace import is_large
 from dcdft.methods.ownership import Ownership
 from dcdft.methods.recombined.basis.enrichment import orthonormalise
 from dcdft.methods.recombined.basis.functions import Basis, Coefficients
-
-
-@dataclass(frozen=True, eq=False)
-class PastStep:
-    """This rank's domains: their functions, and the coefficients of the states, times √f."""
-
-    functions: dict[int, Array]
-    rows: dict[int, Array]
-
+from dcdft.methods.recombined.basis.past import PastStep
 
 Aligned = Callable[[int], Array]  # gives a domain's rows of a past step, rotated onto the newest
 # Its arguments are a past step, that step's coefficients in the newest basis, and the newest step.
@@ -57,7 +48,15 @@ def predict_states(
     Occupations below `floor` count as noise.
     """
     ownership, newest, past = basis.ownership, past[0], past[: len(weights)]
-    overlaps = ownership.each(lambda i: [inner_products(newest.functions[i], step.functions[i]) for step in past[1:]])
+
+    def overlaps_with_newest(i: int) -> list[Array]:
+        found: list[Array] = []
+        for old in (step.functions[i] for step in past[1:]):
+            beyond = inner_products(newest.functions[i], old.outside()) * old.norms if found else 0
+            found.append((found[-1] @ old.inside if found else old.inside) + beyond)
+        return found
+
+    overlaps = ownership.each(overlaps_with_newest)
     alignments = [
         align(ownership, step, {i: overlaps[i][k] @ step.rows[i] for i in ownership.mine}, newest)
         for k, step in enumerate(past[1:])
@@ -72,12 +71,15 @@ def predict_states(
         occupations, natural = np.linalg.eigh(inside @ adjoint(inside))
         inside = adjoint(natural) @ inside
         combinations = (adjoint(inside) / (np.maximum(occupations, 0) + floor)).astype(basis.dtype)
-        change, overlap_of_change = np.zeros_like(functions), np.zeros_like(combinations, shape=natural.shape)
-        for step, overlap, rows in zip(past[1:], overlaps[i], aligned, strict=True):
-            mixture = rows @ combinations
-            product(step.functions[i], mixture, change, add=True)
-            overlap_of_change += overlap @ mixture
-        product(functions, -overlap_of_change, change, add=True)
+        change, within = np.zeros_like(functions), np.zeros_like(combinations, shape=natural.shape)
+        handed_on: Array | int = 0  # each step's functions are made of those of the next newer one
+        for step, overlap, rows in reversed(list(zip(past[1:], overlaps[i], aligned, strict=True))):
+            old, mixture = step.functions[i], rows @ combinations
+            within -= overlap @ mixture
+            mixture += handed_on
+            product(old.outside(), old.norms[:, None] * mixture, change, add=True)
+            handed_on = old.inside @ mixture
+        product(functions, within + handed_on, change, add=True)
         change *= np.minimum(1, 1 / np.sqrt(column_dots(change, change) + 1e-30)).astype(real_type(basis.dtype))
         functions, transfer = orthonormalise(product(functions, natural, change, add=True))
         return functions, (transfer @ inside).astype(basis.dtype)

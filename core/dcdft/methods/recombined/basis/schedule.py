@@ -6,7 +6,6 @@ from itertools import accumulate
 
 from dcdft.methods.recombined.basis.enrichment import Resize
 
-LEAD = {0, 1, 2}
 SHAPING_STEPS = 4  # later on, each shed function would only prolong the SCF
 
 _GROWTH_INTERVAL = 8  # time steps; finding out whether a basis must grow adds a quarter to an enrichment
@@ -31,6 +30,7 @@ class Pace:
     # The steps before each solve, for a predicted basis. Each step leaves about 0.4 of the lag, which acts as
     # friction: with three, hot silicon loses 0.7 meV/atom/ps.
     following: tuple[int, ...] = (1, 1, 1, 1)
+    leading: int = 0  # the first so many of those move only the fullest functions, which have 99% of the lag
     largest_lag: float = 0.5  # of the allowed basis error: what the last of those steps may gain
     refining: int = 1  # the steps before each solve, once a basis has its shape
     settled_residual: float = 0.01  # of the density, above which the basis is not held fixed
@@ -44,6 +44,7 @@ class Schedule:
     from_scratch: bool = True
     may_grow: bool = True
     rounds: tuple[int, ...] = ()  # while following: the steps before each solve
+    leading: int = 0  # as in a Pace
     gains: list[float] = field(default_factory=list)  # of the steps since the basis has had its shape
     thaws: int = 0
     thawed_until: int = 0  # steps
@@ -53,8 +54,9 @@ class Schedule:
         return cls(Phase.REFINING, from_scratch=False)
 
     @classmethod
-    def for_time_step(cls, number: int, rounds: tuple[int, ...]) -> "Schedule":
-        return cls(Phase.FOLLOWING, from_scratch=False, may_grow=number % _GROWTH_INTERVAL == 0, rounds=rounds)
+    def for_time_step(cls, number: int, pace: Pace) -> "Schedule":
+        may_grow = number % _GROWTH_INTERVAL == 0
+        return cls(Phase.FOLLOWING, from_scratch=False, may_grow=may_grow, rounds=pace.following, leading=pace.leading)
 
     def steps_per_solve(self, pace: Pace) -> int:
         """Before the next solve. A second step starts from the states as the first one has improved them."""
@@ -66,7 +68,7 @@ class Schedule:
     def resize(self) -> Resize:
         """For the next step of enrichment."""
         if self.phase is Phase.FOLLOWING:
-            if self.steps in LEAD:
+            if self.steps < self.leading:
                 return Resize.LEADING
             # By its last step, a predicted basis shows best what it lacks for good.
             return Resize.GROW if self.may_grow and self.steps == sum(self.rounds) - 1 else Resize.KEEP

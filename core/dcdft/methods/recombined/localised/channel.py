@@ -10,7 +10,8 @@ from dcdft.base.arrays import Array, Tree
 from dcdft.base.units import HARTREE
 from dcdft.linalg.alignment import REVERSIBLE_FROM
 from dcdft.methods.recombined.basis.functions import Basis, Coefficients, Columns
-from dcdft.methods.recombined.basis.prediction import Aligned, PastStep, predict_states
+from dcdft.methods.recombined.basis.past import PastStep
+from dcdft.methods.recombined.basis.prediction import Aligned, predict_states
 from dcdft.methods.recombined.basis.target import EMPTY_WEIGHT, Target
 from dcdft.methods.recombined.channel import RecombinedChannel
 from dcdft.methods.recombined.localised import gauge
@@ -25,7 +26,6 @@ from dcdft.plan.choices import Plan
 
 # Of the minimiser in one solve. From a good prediction it takes a set number, so that what is left is reversible.
 _MOST_STEPS, _STEPS_FROM_PREDICTION = 6, 2
-_FIRST = 0
 # An empty state shapes the basis fully within the first distance from the full ones, and not at all beyond the second.
 _WATCHED_GAP = 3 / HARTREE, 4 / HARTREE
 
@@ -98,7 +98,7 @@ class LocalisedChannel(RecombinedChannel):
             self.states = gauge.tidied(space, self.states)
         effort = Effort(_MOST_STEPS, tolerance**2 * self.count)
         if self._is_predicted:
-            steps = _STEPS_FROM_PREDICTION if self.edges else _FIRST
+            steps = _STEPS_FROM_PREDICTION if self.edges else 0  # the first solve only serves the enrichment
             effort = Effort(steps, is_predicted=True, is_final=is_final or not self.edges)
         self.point, self.precondition, square = minimise(space, hamiltonian, self.states, effort)
         self.states, self.has_states, self._is_started = self.point.states, True, True
@@ -129,9 +129,10 @@ class LocalisedChannel(RecombinedChannel):
         return _Target(self, self.edges.empty[:, kept] * np.sqrt(weights[kept], dtype=self.space.dtype), levels[kept])
 
     def _carry_over(self, maps: dict[int, Array]) -> None:
+        self._density = None
         transfer = self.space.block_diagonal([maps[i] for i in self.ownership.mine])
         self.states, self.has_states = transfer.times(self.states, self.space.reach), False
-        self.point, self._density = self.point.carried_over(self.states), None
+        self.point = self.point.carried_over(self.states)
         if edges := self.edges:
             full, empty = (self.space.applied([transfer], each) for each in (edges.full, edges.empty))
             self.edges = Edges(edges.full_levels, full, edges.empty_levels, empty)

@@ -30,7 +30,7 @@ _SHARE_OF_PROMISE = 0.35
 
 
 class LocalisedSolve(Solve[LocalisedChannel]):
-    kind, pace = LocalisedChannel, Pace()
+    kind, pace = LocalisedChannel, Pace(leading=3)
 
     def __init__(self, plan: Plan, bases: list[Basis]) -> None:
         super().__init__(plan, bases)

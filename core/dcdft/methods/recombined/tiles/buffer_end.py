@@ -1,7 +1,6 @@
 """Ends a tile's buffer within a domain, by keeping the combinations of its functions that lie near enough.
 
 They depend on the basis alone, and so does the wall on them. Forces in a fixed basis therefore stay exact.
-Only a `gapped_tile` lets them depend on the density matrix too.
 """
 
 from dataclasses import dataclass
@@ -10,15 +9,12 @@ import numpy as np
 
 from dcdft.base.arrays import Array
 from dcdft.linalg.blocks import real_type
-from dcdft.linalg.dense import adjoint
 from dcdft.linalg.lapack import lowest_eigenstates
 from dcdft.methods.recombined.basis.functions import Basis
 from dcdft.plan.tiles import Distance
 
 _WALL, _WALL_WIDTH = 0.1, 0.05  # hartree, and share of the buffer
 _DEEPEST = 0.998  # of the way through the wall, where it is so high that a function no longer matters
-# Of the angle θ, for an occupation sin²θ. With much less, too few functions may combine for any to be compact.
-_MIXING_WIDTH = 0.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,17 +33,6 @@ def height_moments(basis: Basis, i: int) -> Array:
             heights = ((np.arange(len(planes)) + 0.5) * spacing).astype(real_type(functions.dtype))
             moments[axis] = np.tensordot([heights, heights**2], planes.conj().swapaxes(1, 2) @ planes, 1)
     return moments
-
-
-def within_like_occupations(moments: Array, density_matrix: Array) -> Array:
-    """The moments, damped by exp(-(θ - θ')²/2w²) between the eigenvectors of the domain's own density matrix.
-
-    `kept_within` then combines full functions with full ones, and empty with empty.
-    """
-    occupations, natural = lowest_eigenstates(density_matrix.astype(moments.dtype), len(density_matrix))
-    angles = np.arcsin(np.sqrt(occupations.clip(0, 1)))
-    damping = np.exp(-(((angles[:, None] - angles) / _MIXING_WIDTH) ** 2) / 2).astype(real_type(moments.dtype))
-    return natural @ (damping * (adjoint(natural) @ moments @ natural)) @ adjoint(natural)
 
 
 def kept_within(buffer: float, distances: tuple[Distance, ...], moments: Array) -> Kept:

@@ -12,12 +12,11 @@ from dcdft.linalg.block_matrix import Halves
 from dcdft.linalg.dense import adjoint
 from dcdft.methods.ownership import Halo
 from dcdft.methods.recombined.basis.functions import Basis, Columns
-from dcdft.methods.recombined.basis.prediction import PastStep, align_each, predict_states
+from dcdft.methods.recombined.basis.past import PastStep
+from dcdft.methods.recombined.basis.prediction import align_each, predict_states
 from dcdft.methods.recombined.levels import BasisStates, LevelChannel
-from dcdft.methods.recombined.tiles.buffer_end import height_moments, kept_within, within_like_occupations
+from dcdft.methods.recombined.tiles.buffer_end import height_moments, kept_within
 from dcdft.methods.recombined.tiles.density_matrix import SummedDensityMatrix, add_blocks
-from dcdft.methods.recombined.tiles.derivative_tile import DerivativeTile
-from dcdft.methods.recombined.tiles.gapped_tile import GappedTile
 from dcdft.methods.recombined.tiles.tile import Blocks, Tile
 from dcdft.plan.band_counts import band_count
 from dcdft.plan.choices import Plan
@@ -43,13 +42,11 @@ class Neighbourhood:
 class TiledChannel(LevelChannel):
     def __init__(self, plan: Plan, number: int, basis: Basis) -> None:
         super().__init__(plan, number, basis)
-        self.occupier, self.gapped = plan.basis_occupier, plan.has_gapped_tiles
+        self.occupier = plan.basis_occupier
         self.rough = False  # whether a rough solution will do
         self.highest = -np.inf  # the level up to which states are wanted in any case
         self._summed: SummedDensityMatrix | None = None
         self._moments: dict[int, Array] = {}  # of this rank's domains
-        # Their blocks of the density matrix when the basis last changed. Only gapped tiles need them.
-        self._own_blocks: dict[int, Array] = {}
         self.set_tiling(plan.tiling)
 
     def set_tiling(self, tiling: Tiling) -> None:
@@ -65,12 +62,8 @@ class TiledChannel(LevelChannel):
     def fetch(self, halo: Halo) -> Neighbourhood:
         """Collective."""
         if self.tiling.cuts and not self._moments:
-            self._moments = self.ownership.each(self._moments_of)
+            self._moments = self.ownership.each(lambda i: height_moments(self.basis, i))
         return Neighbourhood(halo(self.basis.halves()), halo(self._moments) if self.tiling.cuts else {})
-
-    def _moments_of(self, i: int) -> Array:
-        moments = height_moments(self.basis, i)
-        return within_like_occupations(moments, self._own_blocks[i]) if self._own_blocks else moments
 
     def solve_tile(self, near: Neighbourhood, tiling: Tiling, place: Shape) -> Tile:
         contents = {
@@ -80,9 +73,7 @@ class TiledChannel(LevelChannel):
         # A team's other members solve the same tile, but only its leader counts the electrons.
         own = self.domains_of[place] if self.ownership.owned else []
         highest = max(self.highest, self._tops[place]) if place in self._tops else None
-        if self.gapped:
-            return GappedTile.solve(near.halves, contents, own, highest)
-        return DerivativeTile.solve(near.halves, contents, own, highest, self.occupier.width)
+        return Tile.solve(near.halves, contents, own, highest, self.occupier.width)
 
     def solve(self, ions: Ions, tolerance: float) -> bool:
         self.groups, self._summed = [], None  # the old states take as much memory as the new
@@ -116,8 +107,6 @@ class TiledChannel(LevelChannel):
         def take(place: Shape) -> Blocks:
             tile = tiles.pop(place)
             self._cut_down(place, groups[place], tile)
-            if isinstance(tile, GappedTile):  # its occupations have been scaled
-                return tile.density_matrix_with(groups[place].occupations)
             return tile.density_matrix(self.occupier, max(fermi_level, tile.spectrum[0] - 1)) if counts else {}
 
         groups, counts = dict(zip(self.domains_of, self.groups, strict=True)), bool(self.ownership.owned)
@@ -152,8 +141,6 @@ class TiledChannel(LevelChannel):
 
         parallel_map(carry, self.groups)
         self._summed, self._moments = None, {}
-        if self.gapped:
-            self._own_blocks = {i: group.density_matrix(i, [i])[i] for group in self.groups for i in group.domains}
 
     def _drop_states(self) -> None:
         self.groups, self.has_states, self._summed, self._moments = [], False, None, {}
@@ -169,20 +156,13 @@ class TiledChannel(LevelChannel):
         return PastStep({i: self.basis.functions[i] for i in roots}, roots)
 
     def predict(self, weights: list[float], floor: float) -> None:
-        roots = predict_states(self.basis, self.past, weights, align_each, floor)
-        if self.gapped:
-            self._own_blocks = {i: root @ adjoint(root) for i, root in roots.items()}
+        predict_states(self.basis, self.past, weights, align_each, floor)
         self._drop_states()
 
     def to_tree(self) -> Tree:
         return {"tiles": np.array(self.tiling.counts), "tile_buffer": self.tiling.buffer}
 
-    def domain_tree(self, i: int) -> Tree:
-        return {"own_block": self._own_blocks[i]} if self._own_blocks else {}
-
     def load(self, tree: Mapping[str, Any], domain_trees: Mapping[int, Mapping[str, Any]]) -> None:
-        if self.gapped:
-            self._own_blocks = {i: each["own_block"] for i, each in domain_trees.items() if "own_block" in each}
         if "tiles" in tree:  # they may have been widened since the run was planned
             self.set_tiling(replace(self.tiling, counts=tuple(tree["tiles"].tolist()), buffer=tree["tile_buffer"]))
         self._drop_states()

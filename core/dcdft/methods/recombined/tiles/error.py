@@ -13,7 +13,6 @@ from dcdft.methods.ownership import Halo
 from dcdft.methods.recombined.tiles.channel import TiledChannel, summed_over
 from dcdft.methods.recombined.tiles.density_matrix import SummedDensityMatrix, add_blocks
 from dcdft.methods.recombined.tiles.tile import Blocks
-from dcdft.model.gap_occupier import miscount_weights
 from dcdft.plan.tiles import Tiling
 
 _SAMPLES = 6  # a multiple of any number of axes
@@ -46,30 +45,16 @@ def _samples(channel: TiledChannel) -> tuple[dict[Shape, Tiling], float]:
     return samples, len(widenings) * float(running[-1] / max(electrons[picks].sum(), 1e-30))
 
 
-def _level_of_spare_electrons(channel: TiledChannel, fermi_level: float) -> float:
-    """Electrons that the tiles count too many are taken from the Fermi level, or else from the upper bands."""
-    if not channel.gapped:
-        return fermi_level
-    sums = np.zeros(2)
-    for states, shares in zip(channel.groups, channel.shares(), strict=True):
-        taken = shares * states.occupations * miscount_weights(states.levels - fermi_level)
-        sums += taken @ states.levels, taken.sum()
-    energy, electrons = channel.ownership.comm.sum(sums)
-    return float(energy / electrons)
-
-
 def sampled_change(channel: TiledChannel, fermi_level: float) -> SampledChange:
     """At a fixed potential and Fermi level. Collective."""
     samples, scale = _samples(channel)
     reached = (j for place, wider in samples.items() for j in wider.surroundings(place))
     near, changes = channel.fetch(Halo(channel.ownership, reached)), {}
-    depth = fermi_level - _level_of_spare_electrons(channel, fermi_level)
 
     def change(place: Shape) -> Blocks:
         narrow, wide = (channel.solve_tile(near, tiling, place) for tiling in (channel.tiling, samples[place]))
         filling = channel.occupier, fermi_level
         changes[place] = narrow.grand_potential(*filling) - wide.grand_potential(*filling)
-        changes[place] += depth * (narrow.electrons(*filling) - wide.electrons(*filling))
         blocks = narrow.density_matrix(*filling)
         add_blocks(blocks, wide.density_matrix(*filling), sign=-1)
         return blocks

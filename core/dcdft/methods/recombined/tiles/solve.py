@@ -9,7 +9,6 @@ from dataclasses import replace
 import numpy as np
 
 from dcdft.base.arrays import Array
-from dcdft.errors import warn
 from dcdft.methods.domain_matrix import DomainMatrix
 from dcdft.methods.level_range import LevelRange
 from dcdft.methods.recombined.basis.enrichment import Resize
@@ -24,7 +23,6 @@ from dcdft.plan.memory_check import fits_in_memory
 from dcdft.terms.ions import Ions
 
 _WITH_FURTHER_LAYERS = 1.4  # one widening removes from half to all of the forces' error, as the gap is narrow or wide
-_METALLIC = 0.005  # of the electrons, within the smearing's width of μ; a free-electron metal has five times as many
 _LEVELS_UP_TO = 8000  # basis functions; finding all levels takes cubic time
 _SETTLED_PER_ELECTRON = 0.1  # of the allowance: a last step that gains less ends the enrichment for empty states
 
@@ -37,27 +35,18 @@ class TiledSolve(LevelSolve[TiledChannel]):
     def __init__(self, plan: Plan, bases: list[Basis]) -> None:
         super().__init__(plan, bases)
         self._error: SolveError | None = None  # of the last solve, once it is known
-        self._is_final = False  # whether the basis is
 
     def __call__(self, ions: Ions, tolerance: float) -> Outcome:
-        outcome, self._error = super().__call__(ions, tolerance), None
-        is_metal = outcome.density_of_states * self.plan.basis_occupier.width > _METALLIC * self.plan.electrons
-        if self.plan.has_gapped_tiles and self._is_final and is_metal:
-            warn(
-                'dft.smearing = "none" makes tiles rely on a gap, but there is none. '
-                "The energy and forces are less accurate than estimated. Choose a smearing."
-            )
-        return outcome
+        self._error = None
+        return super().__call__(ions, tolerance)
 
     def choose_effort(self, schedule: Schedule, residual: float) -> bool:
         """A narrower buffer serves while a new basis takes shape."""
-        self._is_final, was_rough = schedule.phase is Phase.FIXED, self.parts[0].rough
+        is_final, was_rough = schedule.phase is Phase.FIXED, self.parts[0].rough
         is_first = schedule.from_scratch and not schedule.steps
         shaping = schedule.steps < SHAPING_STEPS or residual > self.pace.settled_residual
         for part in self.parts:
-            part.rough = (is_first or was_rough) and shaping and not self._is_final
-        # A gapped solve with the full buffer costs several steps. Other tiles' errors grow if a step follows unchecked.
-        self.pace = replace(self.pace, refining=2 if self.plan.has_gapped_tiles and not self.parts[0].rough else 1)
+            part.rough = (is_first or was_rough) and shaping and not is_final
         return was_rough and not self.parts[0].rough
 
     def error(self, forces_of: ForcesOf) -> SolveError:

@@ -19,7 +19,8 @@ from dcdft.linalg.projected_matrix import DomainProjectors, ProjectedMatrix
 from dcdft.linalg.spread import Spread, respread
 from dcdft.methods.ownership import Halo, Value
 from dcdft.methods.recombined.basis.functions import Basis, Coefficients, Columns
-from dcdft.methods.recombined.basis.prediction import PastStep, align_together, predict_states
+from dcdft.methods.recombined.basis.past import PastStep
+from dcdft.methods.recombined.basis.prediction import align_together, predict_states
 from dcdft.methods.recombined.basis.starting import ORBITAL_REACH
 from dcdft.methods.recombined.basis.target import Target
 from dcdft.methods.recombined.levels import BasisStates, LevelChannel
