@@ -5,7 +5,6 @@ them is the residual Hψ - εψ of ψ = Kx, the combination of states that x car
 against the preconditioned residuals. At the fixed point the basis is variational, so there are no Pulay forces.
 """
 
-import math
 from dataclasses import dataclass
 from enum import Enum, auto
 
@@ -34,7 +33,7 @@ _FEWEST_ADDED, _OVERSHOOT = 4, 1.2
 _SHEDS_BELOW = 0.7  # of its allowance
 _COST_OF_SHEDDING = 2.0  # hartree per unit of occupation, with a margin
 
-_LEADING_SHARE, _LEADING_BLOCK = 0.2, 16
+_LEADING_OCCUPATION = 2e-3  # fuller functions have all but a hundredth of what a prediction misses
 
 _RANK_CUT = 1e-5
 _WELL_CONDITIONED = 3  # orthonormalising is repeated if it magnifies rounding errors by more than this
@@ -144,7 +143,7 @@ class Enrichment:
         occupations, natural, count = np.maximum(occupations[::-1], 0), with_set_phases(natural[:, ::-1]), len(natural)
         share = allowance * ((1 - _EVEN_SHARE) * occupations.sum() + _EVEN_SHARE * self._mean_weight)
         if self._resize is Resize.LEADING:
-            count = min(count, _LEADING_BLOCK * math.ceil(_LEADING_SHARE * count / _LEADING_BLOCK))
+            count = min(count, in_whole_registers(max(int((occupations > _LEADING_OCCUPATION).sum()), 1), 1))
             occupations, natural = occupations[:count], natural[:, :count]
         floored = occupations + _NOISE * share
         # Combinations of unit weight, each with a level of its own. Only for those are the best steps independent.
