@@ -42,7 +42,9 @@ def estimate_error(plan: Plan, solver: Electrons, last: Iteration) -> DivisionEr
         basis_force = math.hypot(math.sqrt(_STIFFNESS * missing), solver.lag_force())
         energy, force = missing + of_solve.energy / atoms, math.hypot(basis_force, of_solve.force)
         size = missing + abs(of_solve.energy) / atoms  # the two may cancel in the energy, but not in the forces
-        from_solve = abs(of_solve.energy) / atoms > missing or of_solve.force > basis_force
+        from_solve = of_solve.force > basis_force
+        if size > plan.accuracy.dc_error:
+            from_solve = abs(of_solve.energy) / atoms > missing
         remedy = of_solve.remedy if from_solve else "Lower domains.basis_error"
     elif isinstance(solver, FragmentSolver) and not plan.functional.is_hybrid and plan.electrons <= _MOST_ELECTRONS:
         energy = _excess_band_energy(solver, last) / atoms

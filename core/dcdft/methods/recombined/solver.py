@@ -203,6 +203,7 @@ class RecombinedSolver(DensitySolver):
             per_atom = (_LAG_SHARE * plan.accuracy.dc_force_error) ** 2 / _LAG_STIFFNESS
             negligible = max(negligible, per_atom * len(plan.system))
         settled = schedule.has_settled(step / negligible, pace, plan.dynamics) and residual < pace.settled_residual
+        schedule.adapt(step / allowed, pace)
         schedule.advance(settled and not has_grown, step < pace.largest_lag * allowed and not has_grown)
 
     def missing_energy(self) -> float:

@@ -11,6 +11,7 @@ SHAPING_STEPS = 4  # later on, each shed function would only prolong the SCF
 _GROWTH_INTERVAL = 8  # time steps; finding out whether a basis must grow adds a quarter to an enrichment
 _STALLED = 0.8  # with hard projectors, a basis that still converges gains 0.7 of what it did a step before
 _STALLED_GAIN = 5  # times the negligible one, up to which a basis that could be stationary may end by stalling
+_FAR_BEHIND = 5  # of the allowed basis error; a first step gains 1 in water at 300 K, and 20 in silica at 1,500 K
 _MOST_THAWS = 2
 _MOST_STEPS = 30  # a basis that is cut off short shows in the error estimate
 
@@ -30,7 +31,8 @@ class Pace:
     # The steps before each solve, for a predicted basis. Each step leaves about 0.4 of the lag, which acts as
     # friction: with three, hot silicon loses 0.7 meV/atom/ps.
     following: tuple[int, ...] = (1, 1, 1, 1)
-    leading: int = 0  # the first so many of those move only the fullest functions, which have 99% of the lag
+    leading: tuple[int, ...] = ()  # those of them, from 0, that move only the fullest functions, which lag the most
+    when_far_behind: "Pace | None" = None  # whose `following` and `leading` take over if the first step gains much
     largest_lag: float = 0.5  # of the allowed basis error: what the last of those steps may gain
     refining: int = 1  # the steps before each solve, once a basis has its shape
     settled_residual: float = 0.01  # of the density, above which the basis is not held fixed
@@ -44,7 +46,7 @@ class Schedule:
     from_scratch: bool = True
     may_grow: bool = True
     rounds: tuple[int, ...] = ()  # while following: the steps before each solve
-    leading: int = 0  # as in a Pace
+    leading: tuple[int, ...] = ()  # as in a Pace
     gains: list[float] = field(default_factory=list)  # of the steps since the basis has had its shape
     thaws: int = 0
     thawed_until: int = 0  # steps
@@ -68,7 +70,7 @@ class Schedule:
     def resize(self) -> Resize:
         """For the next step of enrichment."""
         if self.phase is Phase.FOLLOWING:
-            if self.steps < self.leading:
+            if self.steps in self.leading:
                 return Resize.LEADING
             # By its last step, a predicted basis shows best what it lacks for good.
             return Resize.GROW if self.may_grow and self.steps == sum(self.rounds) - 1 else Resize.KEEP
@@ -80,6 +82,11 @@ class Schedule:
         self.gains = [*self.gains, gain] if is_shaped else [gain]
         may_stall = not pace.can_be_stationary or (gain < _STALLED_GAIN and not dynamics)
         return gain < 1 or (may_stall and has_stalled(self.gains))
+
+    def adapt(self, lag: float, pace: Pace) -> None:
+        """After a step of enrichment, which has gained `lag` times the allowed error, and before `advance`."""
+        if self.phase is Phase.FOLLOWING and not self.steps and pace.when_far_behind and lag > _FAR_BEHIND:
+            self.rounds, self.leading = pace.when_far_behind.following, pace.when_far_behind.leading
 
     def thaw(self, steps: int) -> None:
         """Let a fixed basis take so many more steps, unless that has been tried often enough."""

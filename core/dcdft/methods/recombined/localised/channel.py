@@ -25,7 +25,7 @@ from dcdft.methods.spread_matrix import whole_rows
 from dcdft.plan.choices import Plan
 
 # Of the minimiser in one solve. From a good prediction it takes a set number, so that what is left is reversible.
-_MOST_STEPS, _STEPS_FROM_PREDICTION = 6, 2
+_MOST_STEPS, _STEPS_IN_A_MOVING_BASIS, _STEPS_FROM_PREDICTION = 6, 3, 2
 # An empty state shapes the basis fully within the first distance from the full ones, and not at all beyond the second.
 _WATCHED_GAP = 3 / HARTREE, 4 / HARTREE
 
@@ -96,14 +96,16 @@ class LocalisedChannel(RecombinedChannel):
             self.states = first_states(space, hamiltonian, self.count, spectrum_bounds(space, hamiltonian))
         elif may_move:
             self.states = gauge.tidied(space, self.states)
-        effort = Effort(_MOST_STEPS, tolerance**2 * self.count)
+        effort = Effort(
+            _MOST_STEPS if is_final else _STEPS_IN_A_MOVING_BASIS, tolerance**2 * self.count, is_final=is_final
+        )
         if self._is_predicted:
             steps = _STEPS_FROM_PREDICTION if self.edges else 0  # the first solve only serves the enrichment
             effort = Effort(steps, is_predicted=True, is_final=is_final or not self.edges)
         self.point, self.precondition, square = minimise(space, hamiltonian, self.states, effort)
         self.states, self.has_states, self._is_started = self.point.states, True, True
         if not (self.edges and self._is_predicted):
-            self.edges = find_edges(self.point, self.precondition)
+            self.edges = find_edges(self.point, self.precondition, self.edges)
         return float(np.sqrt(square / self.count))
 
     def band_energy(self) -> float:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -12,7 +13,8 @@ from dcdft.methods.recombined.localised.space import Space
 from dcdft.methods.recombined.localised.sparse import Sparse
 
 _STATES = 16
-_STEPS = 16
+_STEPS, _STEPS_FROM_A_GUESS = 16, 6
+_NOISE_IN_GUESS = 0.1  # so that a level that has come near the gap since then is found
 _LIFT = 1.0  # hartree above the highest full level, where all full states are put while the empty ones are sought
 _RANK_CUT, _ROUNDING = 1e-4, 1e-12  # of the overlap: as a share of it, and for the square of a step
 _BOUND_MARGIN = 0.02  # of the spectrum's width
@@ -30,12 +32,17 @@ class Edges:
     empty: Array
 
 
-def _lowest(space: Space, sizes: Array, action: Action, precondition: Action) -> tuple[Array, Array]:
-    """By locally optimal steps from noise: Knyazev, SIAM J. Sci. Comput. 23, 517 (2001)."""
+def _lowest(
+    space: Space, sizes: Array, action: Action, precondition: Action, guess: Array | None = None
+) -> tuple[Array, Array]:
+    """By locally optimal steps: Knyazev, SIAM J. Sci. Comput. 23, 517 (2001)."""
     ownership, count = space.ownership, min(_STATES, int(sizes.sum()))
     noise = np.vstack([np.random.default_rng(i).standard_normal((sizes[i], count)) for i in ownership.mine])
     basis, counted = precondition(noise.astype(space.dtype)), bool(ownership.owned)
-    for _ in range(_STEPS):
+    if guess is not None:
+        basis *= _NOISE_IN_GUESS / np.sqrt(ownership.comm.sum(np.square(basis).sum(axis=0) * counted))
+        basis[:, : guess.shape[1]] += guess
+    for _ in range(_STEPS if guess is None else _STEPS_FROM_A_GUESS):
         images = action(basis)  # anew, since in single precision they would soon part from the basis
         matrices = ownership.comm.sum(np.array([gram(basis, images), gram(basis, basis)]) * counted)
         levels, rotation = ownership.comm.broadcast(lowest_states(*matrices, count, _RANK_CUT))
@@ -47,8 +54,8 @@ def _lowest(space: Space, sizes: Array, action: Action, precondition: Action) ->
     return levels, vectors
 
 
-def _highest(space: Space, matrix: Sparse) -> tuple[Array, Array]:
-    levels, vectors = _lowest(space, matrix.row_sizes, lambda each: -space.applied([matrix], each), np.asarray)
+def _highest(space: Space, matrix: Sparse, guess: Array | None = None) -> tuple[Array, Array]:
+    levels, vectors = _lowest(space, matrix.row_sizes, lambda each: -space.applied([matrix], each), np.asarray, guess)
     return -levels, vectors
 
 
@@ -57,13 +64,15 @@ def spectrum_bounds(space: Space, hamiltonian: Sparse) -> tuple[float, float]:
     return bottom - _BOUND_MARGIN * (top - bottom), top + _BOUND_MARGIN * (top - bottom)
 
 
-def find_edges(point: Point, precondition: Preconditioner) -> Edges:
+def find_edges(point: Point, precondition: Preconditioner, before: Edges | None) -> Edges:
+    """`before` are those of the last solve, in the present basis."""
     space, states, zero = point.space, point.states, point.zero
-    full_levels, mixtures = _highest(space, point.couplings)
+    full_levels, mixtures = _highest(space, point.couplings, before and space.applied([point.transposed], before.full))
     lifts = (point.couplings * -1).shifted(full_levels[0] + _LIFT)
 
     def lifted(vectors: Array) -> Array:
         return space.applied([point.hamiltonian], vectors) + space.applied([states, lifts, point.transposed], vectors)
 
-    levels, empty = _lowest(space, states.row_sizes, lifted, lambda each: precondition.at_level(each, full_levels[0]))
+    near_the_gap = partial(precondition.at_level, level=full_levels[0])
+    levels, empty = _lowest(space, states.row_sizes, lifted, near_the_gap, before and before.empty)
     return Edges(full_levels + zero, space.applied([states], mixtures), levels + zero, empty)

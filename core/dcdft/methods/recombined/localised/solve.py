@@ -15,7 +15,8 @@ from dcdft.plan.choices import Plan
 from dcdft.plan.memory_check import fits_in_memory
 from dcdft.terms.ions import Ions
 
-_SETTLED_STEP = 3e-4  # per state: a last step that is shorter is enough, whatever the tolerance
+# Per state, a last step is short enough below the first, or the second times the SCF's tolerance.
+_SETTLED_STEP, _SETTLED_IN_TOLERANCES = 3e-4, 1.5
 
 # The gap is judged once the density is roughly right, or has had its time to become so.
 _JUDGED_RESIDUAL, _JUDGED_AFTER = 0.02, 8
@@ -30,7 +31,8 @@ _SHARE_OF_PROMISE = 0.35
 
 
 class LocalisedSolve(Solve[LocalisedChannel]):
-    kind, pace = LocalisedChannel, Pace(leading=3)
+    kind = LocalisedChannel
+    pace = Pace(leading=(0, 1, 2), when_far_behind=Pace(following=(1, 2, 2, 2, 2), leading=(0, 1, 3, 5, 7)))
 
     def __init__(self, plan: Plan, bases: list[Basis]) -> None:
         super().__init__(plan, bases)
@@ -50,7 +52,8 @@ class LocalisedSolve(Solve[LocalisedChannel]):
             for pool in pools:
                 self._require_gap(pool)
         energy = sum(part.band_energy() for part in self.parts)
-        return Outcome(energy, 0.0, fermi_levels, 0.0, last_step < max(_SETTLED_STEP, tolerance))
+        is_settled = last_step < max(_SETTLED_STEP, _SETTLED_IN_TOLERANCES * self.plan.tolerance, tolerance)
+        return Outcome(energy, 0.0, fermi_levels, 0.0, is_settled)
 
     def _require_gap(self, pool: list[LocalisedChannel]) -> None:
         """Every state is taken as full or empty, which must be nearly so among channels with one Fermi level."""
