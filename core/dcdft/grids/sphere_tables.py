@@ -55,6 +55,11 @@ def _expand(
             store(out, index[n], row + values[n, 3] * d + values[n, 4] * e + values[n, 5] * f)
 
 
+def values_per_point(functions: int) -> int:
+    """That a table holds for a sphere, with the point's own number."""
+    return -(-functions // _GROUP) * (_GROUP + 1)
+
+
 def _runs(sphere: Sphere, by_image: bool) -> tuple[Array | slice, Array]:
     """An order of the sphere's points, and the place in it at which each run starts."""
     if not by_image:

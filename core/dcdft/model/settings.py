@@ -305,9 +305,9 @@ class DomainSettings(Section):
     basis_error: PositiveEnergy | None = option(
         None,
         "The energy per atom that the basis of the recombined method may miss; the basis grows until it misses less. "
-        "The default is 0.025, 0.006 or 0.003 eV, at low, normal or high `dft.accuracy`, and at most 0.012 eV in "
-        "a sheet or a block of tiles with no smearing. Molecular dynamics makes that default 100 times smaller, "
-        "but uses a value given here as it is.",
+        "The default is 0.025, 0.006 or 0.003 eV, at low, normal or high `dft.accuracy`. Molecular dynamics makes "
+        "that default 100 times smaller, and otherwise localised states make it 4 times smaller. A value given here is "
+        "used as it is.",
         "eV",
     )
     solver: Annotated[Literal["auto", "whole", "localised", "tiles"], AnyCase] = option(

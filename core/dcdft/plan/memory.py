@@ -6,12 +6,14 @@ docs/speed.md compares the estimate with measured peaks.
 
 import resource
 import sys
+from collections import Counter
 from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
 from dcdft.base.parallel.threads import thread_count
+from dcdft.grids.sphere_tables import values_per_point
 from dcdft.linalg.blocks import block_width
 from dcdft.linalg.eigensolvers import STRIP_COLUMNS
 from dcdft.linalg.subspace import PRODUCT_PANEL
@@ -25,7 +27,7 @@ PROGRAM_BYTES = 0.27e9  # Python, its libraries and compiled code
 _MPI_BYTES = 0.03e9  # the library and its buffers
 _DISPERSION_BYTES = 16  # for each pair of atoms
 _PROJECTOR_TABLES = 20  # numbers per grid point
-_FOLDED_PROJECTOR_TABLES = 150  # the same for a recombined basis, whose domains share spheres
+_PLANES_IN_FLIGHT = 4  # of domains, whose old functions are still in use when enrichment has made their new ones
 _ENRICHMENT_COPIES = 8  # of a domain's functions and probes
 _BORDERS_PER_AXIS = 2  # what a domain needs of its neighbours, over its own size
 _TILE_COPIES = 18  # of a tile's matrix, for the wider ones that estimate the error
@@ -95,7 +97,7 @@ def _fragment_bytes(plan: Plan, ranks: int) -> tuple[float, float]:
     team = ranks // owners if len(points) == 1 else 1
     copies = 1.0
     if plan.dynamics and (steps := plan.extrapolation) > 1:
-        copies += 1 + (steps - 1) / 2  # the newest step in full, and 16-bit changes
+        copies += _copies_for(steps)
     copies /= team
     if plan.functional.is_hybrid:  # every rank holds the compressed exchange operator, and builds it from all bands
         copies, team = copies + 1, 1
@@ -109,6 +111,23 @@ def _fragment_bytes(plan: Plan, ranks: int) -> tuple[float, float]:
     return kept, 1.5 * passing if plan.functional.is_hybrid else passing
 
 
+def _copies_for(steps: int) -> float:
+    """Of the orbitals or a basis: the newest step in full, and 16-bit changes."""
+    return 1 + (steps - 1) / 2
+
+
+def _folded_projector_values(plan: Plan) -> float:
+    """In the tables of all domains, each of which has the points of a sphere that its functions reach."""
+    grid, counts = plan.grid, np.array(plan.partition.counts)
+    overlaps = np.minimum(2 * plan.partition.primary_buffer * counts / (grid.plane_spacings * grid.shape), 1)
+    values = 0.0
+    for element, atoms in Counter(plan.system.symbols).items():
+        for site in plan.sites.on(plan.system.symbols.index(element)):
+            functions = site.projectors.functions
+            values += atoms * values_per_point(len(functions)) * 4 * np.pi / 3 * functions.cutoff**3 / grid.dv
+    return values * float(np.prod(1 + overlaps * (counts > 1)))
+
+
 def _recombined_bytes(plan: Plan, ranks: int) -> tuple[float, float]:
     """Kept, and in passing."""
     grid, counts, domains = plan.grid, plan.partition.counts, len(plan.partition)
@@ -117,9 +136,9 @@ def _recombined_bytes(plan: Plan, ranks: int) -> tuple[float, float]:
     each, bands, ranks = model.functions_per_domain(counts), plan.starting_bands(None), min(ranks, domains)
     with_neighbours, threads = min(1, 4 / ranks), min(thread_count(), domains)
     blocks = domains * each**2 * model.neighbours(counts)
-    # Enrichment makes the new functions while the old ones are still in use.
     most_domains, core = -(-domains // ranks), grid.size / domains
-    kept = most_domains * core * (2 * each + _FOLDED_PROJECTOR_TABLES)
+    doubled = min(1, _PLANES_IN_FLIGHT / counts[0]) if ranks == 1 else 1
+    kept = most_domains * (core * (1 + doubled) * each + _folded_projector_values(plan) / domains)
     borders = (ranks > 1) * _BORDERS_PER_AXIS * sum(count > 1 for count in counts) * each
     passing = threads * core * (_ENRICHMENT_COPIES * (each + PROBES) + borders)
     if plan.solver == "whole":
@@ -133,8 +152,8 @@ def _recombined_bytes(plan: Plan, ranks: int) -> tuple[float, float]:
         kept += 3 * blocks * with_neighbours + KEPT_OF_TILE * size**2 * max(len(plan.tiling) / ranks, 1)
         passing = max(passing, _TILE_COPIES * size**2 * min(threads, 4))
     if plan.dynamics:
-        coefficients = domains * each * (bands if plan.solver == "whole" else each)
-        kept += plan.extrapolation * (grid.size * each + coefficients) / ranks
+        steps, coefficients = plan.extrapolation, domains * each * (bands if plan.solver == "whole" else each)
+        kept += (_copies_for(steps) * grid.size * each + steps * coefficients) / ranks
     all_channels, widest = _value_bytes(plan)
     return all_channels * kept, widest * passing
 
@@ -151,7 +170,7 @@ def checkpoint_bytes(plan: Plan) -> float:
     model = model_of(plan)
     each = model.functions_per_domain(counts)
     columns = {"whole": plan.starting_bands(None), "tiles": each}.get(plan.solver) or model.states_on_domain(counts)
-    values = steps * plan.grid.size + (steps + plan.dynamics) * len(plan.partition) * columns
+    values = _copies_for(steps) * plan.grid.size + (steps + plan.dynamics) * len(plan.partition) * columns
     return fields + _value_bytes(plan)[0] * each * values
 
 

@@ -38,8 +38,8 @@ _TILE_DIAGONALISATION, _TILE_SETUP, _TILE_CALLS = 0.09, 50.0, 2e6  # times sizeÂ
 _SCF_ITERATIONS, _STEP_ITERATIONS = 11, 4
 
 # Localised states.
-_GRADIENTS_IN_SCF, _GRADIENTS_IN_STEP = 80, 23  # with what costs the same
-_SPARSE_FLOP = 0.015
+_GRADIENTS_IN_SCF, _GRADIENTS_IN_STEP = 70, 15  # with what costs the same
+_SPARSE_FLOP = 0.026
 _COUPLED_DOMAINS = 1.5  # over those that touch, as projectors reach farther
 _LOCALISED_ADVANTAGE = 1.2  # they add error, and give no levels
 
