@@ -53,5 +53,5 @@ for smearing in "none", "gaussian":
     occupier, mine = Occupier(smearing, 0.1, (7.0,)), slice(comm.rank, comm.rank + 1)
     together, alone = occupier(levels[mine], capacities[mine], [0], comm), occupier(levels, capacities, [0] * comm.size)
     assert np.allclose(together.occupations[0], alone.occupations[comm.rank])
-    assert np.isclose(together.fermi_level, alone.fermi_level)
+    assert np.allclose(together.fermi_levels, alone.fermi_levels)
 print("agreed")

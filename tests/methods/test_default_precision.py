@@ -8,8 +8,7 @@ from same_state import assert_same_state
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:The cell is too small", "ignore:A grid spacing of")]
 SHIFTED = {"kpoint_shift": [False, True, True]}
-BAR, SHEET = silicon((4, 1, 1)), silicon((3, 3, 1))
-THIN = {"accuracy": "low", "grid": [30, 30, 10], "kpoint_shift": [False, False, True], "smearing": "none"}
+BAR = silicon((4, 1, 1))
 
 
 @pytest.mark.parametrize(
@@ -18,9 +17,9 @@ THIN = {"accuracy": "low", "grid": [30, 30, 10], "kpoint_shift": [False, False, 
         (BAR, SHIFTED, {"counts": [1, 1, 1]}),
         (BAR, SHIFTED, {"counts": [4, 1, 1]}),
         (BAR, SHIFTED, {"counts": [4, 1, 1], "tiles": [4, 1, 1], "tile_buffer": 5.4}),
-        (SHEET, THIN, {"counts": [3, 3, 1], "tiles": [3, 3, 1], "tile_buffer": 4.0}),
+        (silicon((6, 1, 1)), {"smearing": "none"}, {"counts": [6, 1, 1], "state_radius": 11.0}),
     ],
-    ids=["conventional", "whole", "tiles", "tiles in a sheet"],
+    ids=["conventional", "whole", "tiles", "localised"],
 )
 def test_two_ranks_give_what_one_does(atoms, dft, domains):
     path = write_input(atoms, dft=dft, domains=domains)

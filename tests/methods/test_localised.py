@@ -62,7 +62,7 @@ def test_forces_and_stress_are_the_energys_derivative_and_those_of_the_whole_sol
     engine = engine_for(atoms, **merged(tables_for(*counts, **NARROW), more))
     result, start, cell = converge(engine), engine.positions, engine.plan.system.cell
     assert result.from_terms["solver"] == "localised" and not engine.solver.parts[0].space.reach.is_complete
-    whole = solve(atoms, **merged(tables_for(*counts, solver="whole"), more))
+    whole = solve(atoms, **merged(tables_for(*counts, solver="whole"), more | {"domains": {}}))
     assert rms(result.forces - whole.forces) < 0.004
     assert result.free_energy == pytest.approx(whole.free_energy, abs=5e-4 * len(atoms))
 

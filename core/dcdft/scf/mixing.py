@@ -16,6 +16,9 @@ _SCREENING_SHARE = 0.6  # of the Thomas-Fermi value; exchange and correlation un
 _TAIL_DENSITY = 1e-3  # electrons per bohr³, below which screening fades
 _MOST_SCREENING_STEPS = 60
 _ORBITAL_VOLUME = 10.0  # bohr³: 1/∫φ⁴ of a d orbital, which puts a site's matrix in units of density
+# Steps that lead uphill are refused while the residual is over this share of the density, or the SCF has stalled. A
+# smaller residual is partly the orbitals' own error, so its direction says little.
+_UPHILL_RESIDUAL, _STALLED_AFTER = 3e-3, 25
 _RIDGE = 1e-7  # keeps Pulay's equations solvable when past steps are nearly dependent
 
 
@@ -75,12 +78,14 @@ class PulayMixer:
         self._site_scale = 1 / np.sqrt(_ORBITAL_VOLUME * grid.dv * comm.size)
         self._steps: deque[tuple[Array, Array]] = deque(maxlen=history)
         self._last: tuple[Array, Array] | None = None
+        self._iterations = 0
 
     def forget(self, keep_steps: bool = False) -> None:
         """The fixed-point map has shifted. Its slope, which past steps describe, may still hold."""
         self._last = None
         if not keep_steps:
             self._steps.clear()
+            self._iterations = 0
 
     def __call__(
         self, density: Density, residual: Density, private: Array, private_residual: Array, density_of_states: float,
@@ -91,8 +96,11 @@ class PulayMixer:
         point, error = self._joined(density, private), self._joined(residual, private_residual)
         if self._last is not None:
             self._steps.append((point - self._last[0], error - self._last[1]))
-        self._last = point, error
-        point, error = self._extrapolated(point, error, share, first=density.on_grid.size if self._copy else 0)
+        self._last, self._iterations = (point, error), self._iterations + 1
+        integrate = self._screening.grid.integrate
+        is_far = integrate(abs(residual.on_grid)) > _UPHILL_RESIDUAL * integrate(density.on_grid)
+        descends = is_far or self._iterations > _STALLED_AFTER
+        point, error = self._extrapolated(point, error, share, density.on_grid.size if self._copy else 0, descends)
         best, best_private = self._parted(point, density)
         step, private_step = self._parted(error, density)
         # Only the total charge is screened, and not the magnetisation.
@@ -111,8 +119,10 @@ class PulayMixer:
         on_sites = on_sites.reshape(like.on_sites.shape) / self._site_scale
         return Density(on_grid.reshape(like.on_grid.shape), on_sites), private
 
-    def _extrapolated(self, point: Array, error: Array, share: float, first: int) -> tuple[Array, Array]:
-        """The point of least error that past steps reach, and that error; or those given, if the way leads uphill.
+    def _extrapolated(
+        self, point: Array, error: Array, share: float, first: int, descends: bool
+    ) -> tuple[Array, Array]:
+        """The point of least error that past steps reach, and that error. If it `descends`, never one that is uphill.
 
         The energy falls along the error. Where it curves downwards, as while a moment collapses or grows, the error
         shrinks in the other direction: towards an unstable state, or a shoulder where it never reaches zero.
@@ -121,7 +131,7 @@ class PulayMixer:
         best, least = point, error
         for weight, (move, change) in zip(self._weights(error, first), self._steps, strict=True):
             best, least = best - weight * move, least - weight * change
-        uphill = self._comm.total(float((best + share * least - point)[first:] @ error[first:])) < 0
+        uphill = descends and self._comm.total(float((best + share * least - point)[first:] @ error[first:])) < 0
         return (point, error) if uphill else (best, least)
 
     def _weights(self, error: Array, first: int) -> Array:
