@@ -118,4 +118,4 @@ assert np.allclose(levels_after_fixed_steps(comm), levels_after_fixed_steps(SERI
 check_history_and_checkpoint(domains=WHOLE)
 check_history_and_checkpoint(domains=WHOLE, scf={"eigensolver": "cg"})
 check_history_and_checkpoint(domains=DIVIDED)
-print("passed")
+print("agreed")

@@ -199,7 +199,7 @@ def test_a_large_insulator_is_localised_by_default_and_a_metal_is_not():
     assert plan_for(rattled(bulk("Al", cubic=True) * 11), tables).solver != "localised"
 
 
-def test_low_accuracy_gets_a_finer_grid_and_basis_but_the_same_filter():
+def test_low_accuracy_gets_a_finer_grid_and_basis_but_keeps_a_coarse_filter():
     def plan(accuracy, solver):
         tables = {"dft": {"accuracy": accuracy}, "domains": {"counts": [3, 3, 1], "solver": solver}}
         return plan_for(bulk("Si", cubic=True) * (9, 9, 1), tables)
@@ -207,5 +207,5 @@ def test_low_accuracy_gets_a_finer_grid_and_basis_but_the_same_filter():
     whole, localised = plan("low", "whole"), plan("low", "localised")
     assert localised.grid.size > whole.grid.size
     assert localised.basis_error < whole.basis_error
-    assert localised.filter_spacing == whole.filter_spacing
+    assert 1.1 * localised.grid.spacings.max() < localised.filter_spacing <= whole.filter_spacing
     assert plan("normal", "localised").grid.shape == plan("normal", "whole").grid.shape

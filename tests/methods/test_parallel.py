@@ -8,6 +8,7 @@ import pytest
 from helpers import call_json, chain, molecule, run, run_json, write_input
 
 TILES = {"counts": [6, 1, 1], "tiles": [3, 1, 1], "tile_buffer": 4.5}
+STABLE = {"smearing_width": 0.4}  # with less, the open shells of three tiles are unstable, and rounding decides
 
 
 @pytest.mark.slow
@@ -19,7 +20,7 @@ TILES = {"counts": [6, 1, 1], "tiles": [3, 1, 1], "tile_buffer": 4.5}
         (chain(4), 3, {"domains": {"counts": [2, 1, 1]}}),
         (chain(4), 2, {"domains": {"counts": [1, 1, 1]}, "dft": {"bands": 40}}),
         (chain(6), 2, {"domains": TILES}),
-        (chain(4), 4, {"domains": {"counts": [3, 1, 1], "tiles": [3, 1, 1], "tile_buffer": 4.0}}),
+        (chain(4), 4, {"domains": {"counts": [3, 1, 1], "tiles": [3, 1, 1], "tile_buffer": 4.0}, "dft": STABLE}),
         (molecule(), 3, {"domains": {"counts": [2, 2, 2]}, "system": {"magnetization": 2}}),
     ],
     ids=["lean", "lean teams", "recombined teams", "conventional", "tiles", "tile teams", "open, spin"],
