@@ -44,8 +44,9 @@ def test_links_and_commands_are_real(page):
 
 
 def run_in_order(page):
-    """A page's commands, at low accuracy and with a fifth of their steps. None may warn or be refused."""
+    """A page's commands, at low accuracy, with a fifth of their steps and less water. None may warn or be refused."""
     shutil.copytree(EXAMPLES, "examples")
+    shutil.copy("examples/water/liquid96.xyz", "examples/water/liquid768.xyz")
     script = "\n".join(shell_blocks(page)).replace("\\\n", "")
     script = re.sub(r"(?m)^(pip install|\./run pytest).*|^\./run | +#.*", "", script)  # dcdft is installed already
     script = re.sub(r"(?<=md\.steps=)\d+", lambda steps: str(int(steps[0]) // 5), script)

@@ -28,4 +28,4 @@ with (
 assert len(outcomes) >= shared.iterations and all(outcomes), "the library was passed over, or failed"
 if comm.rank == 0:
     assert_same_state(vars(shared), vars(converge(Engine(plan, SERIAL))), plan)
-print("agreed")
+print("passed")

@@ -91,4 +91,4 @@ for dtype in (float, complex):
     basis[:, -1] = basis[:, 0]  # the overlap loses rank
     hamiltonian, overlap = basis.conj().T @ (energies * basis), basis.conj().T @ basis
     check_solution(hamiltonian, overlap, *lowest_states(hamiltonian, overlap, COUNT, CUT, comm))
-print("agreed")
+print("passed")

@@ -20,7 +20,8 @@ CASES = {
     "chebyshev": (chain(1), {"domains": WHOLE, "scf": {"eigensolver": "chebyshev"}, "dft": {"bands": 20}}),
     "k-points": (skewed(), {"domains": WHOLE, "dft": {"kpoints": [3, 1, 1]}}),
     "exact exchange": (chain(1), {"domains": WHOLE, "dft": {"xc": "pbe0", "stress": False}}),
-    "recombined": (chain(3), {"domains": DIVIDED}),
+    # Rounding can decide whether a domain sheds a function, so no one function may matter.
+    "recombined": (chain(3), {"domains": DIVIDED | {"basis_error": 2e-5}}),
 }
 LIMITS = {"energy": 2e-4, "forces": 1e-3, "stress": 2e-5, "level": 2e-5, "orbital": 1e-4}
 comm = world()
@@ -118,4 +119,4 @@ assert np.allclose(levels_after_fixed_steps(comm), levels_after_fixed_steps(SERI
 check_history_and_checkpoint(domains=WHOLE)
 check_history_and_checkpoint(domains=WHOLE, scf={"eigensolver": "cg"})
 check_history_and_checkpoint(domains=DIVIDED)
-print("agreed")
+print("passed")

@@ -55,4 +55,4 @@ for name in CASES:
         expected_levels, expected_density = references[name]
         assert np.allclose(levels, expected_levels, rtol=0, atol=5e-5), (name, levels - expected_levels)
         assert abs(density - expected_density).sum() < 0.005 * LOWEST, (name, abs(density - expected_density).sum())
-print("agreed")
+print("passed")

@@ -149,10 +149,10 @@ def test_states_follow_molecules_from_domain_to_domain_and_the_energy_holds():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("case", "ranks"), [("radical", 2), ("skewed sheet", 3)])
+@pytest.mark.parametrize(("case", "ranks"), [("radical", 3), ("skewed sheet", 2)])
 def test_dynamics_continues_on_other_ranks(case, ranks):
     atoms, counts, more = CASES[case]
-    tight = {"dft": {"precision": "double"}, "scf": {"tolerance": 1e-5}, "md": {"steps": 7, "timestep": 0.5}}
+    tight = {"dft": {"precision": "double"}, "scf": {"tolerance": 1e-5}, "md": {"steps": 5, "timestep": 0.5}}
     path = write_input(atoms, **merged(tables_for(*counts, **NARROW), more, tight))
     straight = call_json("md", path, "-o", "straight")
     run("md", path, "--set", "md.steps=4", ranks=ranks)

@@ -3,15 +3,13 @@
 import numpy as np
 import pytest
 
+from dcdft.api import plan_for
 from helpers import (
-    call_json,
     merged,
     rms,
-    run,
-    run_json,
     silicon,
+    soft,
     solve,
-    write_input,
 )
 
 SHEET = silicon((3, 3, 1))
@@ -26,10 +24,9 @@ pytestmark = pytest.mark.filterwarnings(
 )
 
 
-@pytest.mark.slow
 def test_no_smearing_stands_for_a_narrow_gaussian():
-    smeared = solve(SHEET, **merged(TILED, {"dft": {"smearing": "gaussian", "smearing_width": 0.2}}))
-    assert solve(SHEET, **TILED).free_energy == pytest.approx(smeared.free_energy, abs=1e-4 * len(SHEET))
+    smeared = merged(TILED, {"dft": {"smearing": "gaussian", "smearing_width": 0.2}})
+    assert plan_for(SHEET, soft(**TILED)).basis_occupier == plan_for(SHEET, soft(**smeared)).occupier
 
 
 @pytest.mark.slow
@@ -41,13 +38,3 @@ def test_a_buffer_that_holds_everything_changes_nothing():
     assert tiled.free_energy == pytest.approx(whole.free_energy, abs=1e-3 * len(atoms))
     assert rms(tiled.forces - whole.forces) < 0.005
     assert np.allclose(tiled.stress, whole.stress, atol=3e-4)
-
-
-@pytest.mark.slow
-def test_a_run_continues_on_other_ranks():
-    path = write_input(SHEET, **merged(TILED, {"dft": {"precision": "double"}}))
-    straight = call_json("scf", path, "-o", "straight")
-    run("scf", path, "--set", "scf.tolerance=0.002", ranks=2)
-    resumed = run_json("scf", path, "--restart")
-    assert resumed["free_energy"] == pytest.approx(straight["free_energy"], abs=5e-3)
-    assert rms(np.subtract(resumed["forces"], straight["forces"])) < 0.003

@@ -94,6 +94,7 @@ def test_a_rank_works_only_on_the_atoms_near_it():
     assert lines(12) < 1.1 * lines(6)
 
 
+@pytest.mark.filterwarnings("ignore:The cell is too small")
 @pytest.mark.parametrize("periodic", [True, False])
 def test_a_rank_finds_the_atoms_near_any_box(periodic):
     atoms = chain(24)

@@ -154,8 +154,8 @@ def _resolve(
     cell, origin = enclose(system, vacuum, accuracy.vacuum, ION_CLEARANCE * spacing)
     method: str = settings.domains.method or ("lean" if functional.is_hybrid else "recombined")
     tile_buffer = settings.domains.tile_buffer / BOHR if settings.domains.tile_buffer else accuracy.tile_buffer
-    atoms, radius = [pseudos[symbol] for symbol in system.symbols], state_radius(settings, system, occupier)
-    model = cost_model(settings, atoms, cell, spacing, tile_buffer, dynamics, radius)
+    radius = state_radius(settings, system, occupier)
+    model = cost_model(settings, system, pseudos, cell, spacing, tile_buffer, dynamics, radius)
     counts = settings.domains.counts or automatic_counts(settings, method, model)
     if counts == (1, 1, 1):
         method = "orbital-free" if dft.method == "orbital-free" else "conventional"

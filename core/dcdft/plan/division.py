@@ -1,5 +1,6 @@
 """Chooses how to divide a system: its domains, their buffers, and its tiles."""
 
+from collections import Counter
 from dataclasses import replace
 
 import numpy as np
@@ -8,6 +9,7 @@ from dcdft.base.arrays import Array, Shape
 from dcdft.base.units import BOHR
 from dcdft.errors import InputError
 from dcdft.model.settings import Settings
+from dcdft.model.system import System
 from dcdft.plan.accuracy import ACCURACIES
 from dcdft.plan.band_counts import MOST_CRYSTAL_BANDS
 from dcdft.plan.choices import Plan
@@ -24,13 +26,16 @@ _OVERLAP_PLANES = 5  # are enough for a smooth fold, and on a fine grid more wou
 
 
 def cost_model(
-    settings: Settings, atoms: list[Pseudopotential], cell: Array, spacing: float, tile_buffer: float, dynamics: bool,
-    state_radius: float | None,
+    settings: Settings, system: System, pseudos: dict[str, Pseudopotential], cell: Array, spacing: float,
+    tile_buffer: float, dynamics: bool, state_radius: float | None,
 ) -> CostModel:  # fmt: skip
+    atoms: Counter[Pseudopotential] = Counter()
+    for symbol, count in Counter(system.symbols).items():
+        atoms[pseudos[symbol]] += count
     return CostModel(
         widths=1 / np.linalg.norm(np.linalg.inv(cell), axis=0),
         spacing=spacing,
-        bands=_BANDS_PER_ELECTRON * sum(pseudo.valence for pseudo in atoms),
+        bands=_BANDS_PER_ELECTRON * sum(count * pseudo.valence for pseudo, count in atoms.items()),
         tile_buffer=tile_buffer,
         state_radius=state_radius,
         must_localise=settings.domains.solver == "localised" or settings.domains.state_radius is not None,
@@ -42,10 +47,10 @@ def cost_model(
 
 
 def model_of(plan: Plan) -> CostModel:
-    atoms = [plan.pseudopotentials[symbol] for symbol in plan.system.symbols]
     radius = plan.state_radius if plan.solver == "localised" else None
     spacing = float(np.cbrt(plan.grid.dv))
-    return cost_model(plan.settings, atoms, plan.grid.cell, spacing, plan.tile_buffer, plan.dynamics, radius)
+    system, pseudos = plan.system, plan.pseudopotentials
+    return cost_model(plan.settings, system, pseudos, plan.grid.cell, spacing, plan.tile_buffer, plan.dynamics, radius)
 
 
 def core_seconds_per_step(plan: Plan) -> float:

@@ -151,7 +151,7 @@ def screening_of(density: Array, core_density: Array) -> Array:
     return hartree_potential(density) + lda_and_pbe.spherical(density + core_density)[1]
 
 
-def energy_scale(atoms: Iterable[Pseudopotential]) -> float:
+def energy_scale(atoms: Iterable[Pseudopotential] | Counter[Pseudopotential]) -> float:
     """In hartree: the kinetic energy up to which errors in the orbitals of some atoms differ little in cost."""
     counts = Counter(atoms).items()
     kinetic = sum(count * solve_atom(pseudo).kinetic_energy_beyond(0.0) for pseudo, count in counts)
