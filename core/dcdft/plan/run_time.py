@@ -40,6 +40,7 @@ _SCF_ITERATIONS, _STEP_ITERATIONS = 11, 4
 # Localised states.
 _GRADIENTS_IN_SCF, _GRADIENTS_IN_STEP = 70, 15  # with what costs the same
 _SPARSE_FLOP = 0.026
+_START_FLOPS = 6e4  # for each domain, over the cube of its functions: 25 purifications of 450 pairs of larger blocks
 _COUPLED_DOMAINS = 1.5  # over those that touch, as projectors reach farther
 _LOCALISED_ADVANTAGE = 1.2  # they add error, and give no levels
 
@@ -188,8 +189,8 @@ class CostModel:
         coupled = min(_COUPLED_DOMAINS * self.neighbours(counts), domains) * each
         flops = 2 * each * states * reach * (coupled + states * (4 * reach + 1.6 * wide)) + 2.4 * states**3 * wide**2
         values = each * states * (20 * reach + 3 * wide) + 8 * states**2 * wide + 4 * each * coupled
-        gradients = _GRADIENTS_IN_STEP if self.dynamics else _GRADIENTS_IN_SCF
-        return Demand(domains * gradients * _SPARSE_FLOP * flops, domains * _VALUE * values)
+        flops = _GRADIENTS_IN_STEP * flops if self.dynamics else _GRADIENTS_IN_SCF * flops + _START_FLOPS * each**3
+        return Demand(domains * _SPARSE_FLOP * flops, domains * _VALUE * values)
 
     def recombined(self, counts: Shape, tiles: Shape | None) -> Demand:
         """With no `tiles`, for localised states."""
