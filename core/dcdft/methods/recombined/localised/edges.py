@@ -44,8 +44,8 @@ def _lowest(
         basis[:, : guess.shape[1]] += guess
     for _ in range(_STEPS if guess is None else _STEPS_FROM_A_GUESS):
         images = action(basis)  # anew, since in single precision they would soon part from the basis
-        matrices = ownership.comm.sum(np.array([gram(basis, images), gram(basis, basis)]) * counted)
-        levels, rotation = ownership.comm.broadcast(lowest_states(*matrices, count, _RANK_CUT))
+        matrix, overlap = ownership.comm.sum(np.array([gram(basis, images), gram(basis, basis)]) * counted)
+        levels, rotation = ownership.comm.broadcast(lowest_states(matrix, overlap, count, _RANK_CUT))
         rotation, kept = rotation.astype(space.dtype), len(levels)
         vectors, moves = basis @ rotation, basis[:, kept:] @ rotation[kept:]
         search = precondition(images @ rotation - vectors * levels.astype(space.dtype))
@@ -67,12 +67,13 @@ def spectrum_bounds(space: Space, hamiltonian: Sparse) -> tuple[float, float]:
 def find_edges(point: Point, precondition: Preconditioner, before: Edges | None) -> Edges:
     """`before` are those of the last solve, in the present basis."""
     space, states, zero = point.space, point.states, point.zero
-    full_levels, mixtures = _highest(space, point.couplings, before and space.applied([point.transposed], before.full))
+    guess = space.applied([point.transposed], before.full) if before else None
+    full_levels, mixtures = _highest(space, point.couplings, guess)
     lifts = (point.couplings * -1).shifted(full_levels[0] + _LIFT)
 
     def lifted(vectors: Array) -> Array:
         return space.applied([point.hamiltonian], vectors) + space.applied([states, lifts, point.transposed], vectors)
 
     near_the_gap = partial(precondition.at_level, level=full_levels[0])
-    levels, empty = _lowest(space, states.row_sizes, lifted, near_the_gap, before and before.empty)
+    levels, empty = _lowest(space, states.row_sizes, lifted, near_the_gap, before.empty if before else None)
     return Edges(full_levels + zero, space.applied([states], mixtures), levels + zero, empty)
