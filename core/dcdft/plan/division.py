@@ -39,6 +39,7 @@ def cost_model(
         tile_buffer=tile_buffer,
         state_radius=state_radius,
         must_localise=settings.domains.solver == "localised" or settings.domains.state_radius is not None,
+        tightens_if_localised=settings.dft.accuracy != "low",
         overlap=_recombined_overlap(_RECOMBINED_BUFFER, spacing),
         slowness=USUAL_ENERGY_SCALE / energy_scale(atoms),
         dynamics=dynamics,
@@ -50,7 +51,8 @@ def model_of(plan: Plan) -> CostModel:
     radius = plan.state_radius if plan.solver == "localised" else None
     spacing = float(np.cbrt(plan.grid.dv))
     system, pseudos = plan.system, plan.pseudopotentials
-    return cost_model(plan.settings, system, pseudos, plan.grid.cell, spacing, plan.tile_buffer, plan.dynamics, radius)
+    model = cost_model(plan.settings, system, pseudos, plan.grid.cell, spacing, plan.tile_buffer, plan.dynamics, radius)
+    return model.for_localised_states() if radius else model
 
 
 def core_seconds_per_step(plan: Plan) -> float:

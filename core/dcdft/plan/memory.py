@@ -138,7 +138,8 @@ def _recombined_bytes(plan: Plan, ranks: int) -> tuple[float, float]:
     blocks = domains * each**2 * model.neighbours(counts)
     most_domains, core = -(-domains // ranks), grid.size / domains
     doubled = min(1, _PLANES_IN_FLIGHT / counts[0]) if ranks == 1 else 1
-    kept = most_domains * (core * (1 + doubled) * each + _folded_projector_values(plan) / domains)
+    at_most = max(each, float(plan.domain_bands.mean()))  # a new basis has yet to shed functions
+    kept = most_domains * (core * (1 + doubled) * at_most + _folded_projector_values(plan) / domains)
     borders = (ranks > 1) * _BORDERS_PER_AXIS * sum(count > 1 for count in counts) * each
     passing = threads * core * (_ENRICHMENT_COPIES * (each + PROBES) + borders)
     if plan.solver == "whole":

@@ -4,7 +4,7 @@ Only ratios matter. The constants of conventional DFT are those of `eigensolver_
 silicon, rubidium, MgO and MnO. The choice does not depend on the ranks or on the machine, so neither does any result.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
@@ -88,6 +88,11 @@ class CostModel:
     memory: float = USUAL_MEMORY
     state_radius: float | None = None  # if localised states may be used
     must_localise: bool = False
+    tightens_if_localised: bool = False  # whether the basis is then as large as in dynamics
+    is_tight: bool = False  # whether it is
+
+    def for_localised_states(self) -> "CostModel":
+        return replace(self, is_tight=self.tightens_if_localised)
 
     @property
     def _points(self) -> float:
@@ -105,7 +110,7 @@ class CostModel:
         margin = _MARGIN * self._band_length
         growth = 1 + sum(margin * n / width for n, width in zip(counts, self.widths, strict=True) if n > 1)
         functions = self.bands / float(np.prod(counts)) * float(growth)
-        return max(functions * (_LARGER_IN_DYNAMICS if self.dynamics else 1), _FEWEST_BANDS)
+        return max(functions * (_LARGER_IN_DYNAMICS if self.dynamics or self.is_tight else 1), _FEWEST_BANDS)
 
     def neighbours(self, counts: Shape) -> int:
         """The domains that a local potential joins to one domain, itself included."""
@@ -194,7 +199,10 @@ class CostModel:
 
     def recombined(self, counts: Shape, tiles: Shape | None) -> Demand:
         """With no `tiles`, for localised states."""
-        return self._basis(counts) + (self._states(counts, tiles) if tiles else self.localised(counts))
+        if tiles:
+            return self._basis(counts) + self._states(counts, tiles)
+        model = self.for_localised_states()
+        return model._basis(counts) + model.localised(counts)
 
     def localises(self, counts: Shape, tiles: Shape) -> bool:
         """Whether localised states are to be taken in place of these tiles, which may be one."""
