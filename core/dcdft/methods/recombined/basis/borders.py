@@ -4,6 +4,7 @@ Those parts are several times a domain's own size. So a rank gets them for only 
 """
 
 from collections.abc import Callable, Mapping, Sequence
+from itertools import chain
 from math import ceil
 
 import numpy as np
@@ -54,9 +55,10 @@ def each_with_borders(
             received.update(zip(wanted[rank][number], parts, strict=True))
 
     last_use = {i: number for number, batch in enumerate(batches) for i in batch}
-    for number, batch in enumerate(batches):
-        seen = [border for i in batch for border in borders[i]] + [b for each in asked.values() for b in each[number]]
-        last_use |= {b.other: number for b in seen if last_use.get(b.other, len(batches)) < number}
+    for number, batch in enumerate(batches if release else []):
+        for border in chain(*(borders[i] for i in batch), *(rounds[number] for rounds in asked.values())):
+            if border.other in last_use:
+                last_use[border.other] = max(last_use[border.other], number)
     results: dict[int, Value] = {}
     for number, batch in enumerate(batches):
         fetch(number)

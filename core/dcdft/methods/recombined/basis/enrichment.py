@@ -143,7 +143,8 @@ class Enrichment:
         occupations, natural, count = np.maximum(occupations[::-1], 0), with_set_phases(natural[:, ::-1]), len(natural)
         share = allowance * ((1 - _EVEN_SHARE) * occupations.sum() + _EVEN_SHARE * self._mean_weight)
         if self._resize is Resize.LEADING:
-            count = min(count, in_whole_registers(max(int((occupations > _LEADING_OCCUPATION).sum()), 1), 1))
+            leading = max(int((occupations > _LEADING_OCCUPATION).sum()), 1)
+            count = min(count, in_whole_registers(leading, rounded_from=1))
             occupations, natural = occupations[:count], natural[:, :count]
         floored = occupations + _NOISE * share
         # Combinations of unit weight, each with a level of its own. Only for those are the best steps independent.

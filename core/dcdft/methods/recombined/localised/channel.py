@@ -89,19 +89,22 @@ class LocalisedChannel(RecombinedChannel):
         return Sparse.from_strips(self.coupling, sizes, sizes, strips, self.basis.dtype)
 
     def solve(self, tolerance: float, may_move: bool, is_final: bool) -> float:
-        """Returns the norm of the last step, per state. With `may_move`, states may change their homes first."""
+        """Returns the norm of the last step, per state.
+
+        With `may_move`, states may change their homes first. The basis `is_final` if it will not change again.
+        """
         vars(self).pop("point", None)  # it takes as much memory as the next
         space, hamiltonian, self._density = self.space, self._hamiltonian(), None
         if not self._is_started:
             self.states = first_states(space, hamiltonian, self.count, spectrum_bounds(space, hamiltonian))
         elif may_move:
             self.states = gauge.tidied(space, self.states)
-        effort = Effort(
-            _MOST_STEPS if is_final else _STEPS_IN_A_MOVING_BASIS, tolerance**2 * self.count, is_final=is_final
-        )
         if self._is_predicted:
             steps = _STEPS_FROM_PREDICTION if self.edges else 0  # the first solve only serves the enrichment
-            effort = Effort(steps, is_predicted=True, is_final=is_final or not self.edges)
+            effort = Effort(steps, is_predicted=True, is_final=is_final)
+        else:
+            steps = _MOST_STEPS if is_final else _STEPS_IN_A_MOVING_BASIS
+            effort = Effort(steps, tolerance**2 * self.count, is_final=is_final)
         self.point, self.precondition, square = minimise(space, hamiltonian, self.states, effort)
         self.states, self.has_states, self._is_started = self.point.states, True, True
         if not (self.edges and self._is_predicted):
