@@ -59,7 +59,8 @@ def assert_same_trajectory(first, second, tolerance=2e-4):
 def test_sigkill_at_random_moments_and_mid_write(method):
     tables = {"domains": {"counts": [3, 1, 1], "method": method}, "md": MD, "scf": {"tolerance": 1e-5}}
     # In single precision, another number of ranks moves a basis's emptiest functions, and the forces by 1 meV/Å.
-    path = write_input(chain(3), **tables, dft={"precision": "double"}, run={"checkpoint_steps": 2})
+    dft = {"precision": "double" if method == "recombined" else "single"}
+    path = write_input(chain(3), **tables, dft=dft, run={"checkpoint_steps": 2})
     whole = call_json("md", path, "-o", "whole")
     random, folder, kills_mid_write = np.random.default_rng(0), Path("run.out"), set()
     folder.mkdir()

@@ -118,5 +118,6 @@ check_against_one_rank()
 assert np.allclose(levels_after_fixed_steps(comm), levels_after_fixed_steps(SERIAL), rtol=0, atol=LIMITS["level"])
 check_history_and_checkpoint(domains=WHOLE)
 check_history_and_checkpoint(domains=WHOLE, scf={"eigensolver": "cg"})
-check_history_and_checkpoint(domains=DIVIDED)
+# In single precision, rounding shapes a new basis's empty functions, and through them the number of bands.
+check_history_and_checkpoint(domains=DIVIDED, dft={"precision": "double"})
 print("passed")

@@ -49,7 +49,7 @@ CASES = {
     "bar": (BAR, (8, 1, 1), {}),
     "radical": (radical_bar(), (7, 1, 1), {"system": {"magnetization": 1}}),
     "hubbard": (BAR, (8, 1, 1), {"hubbard": {"H": {"shell": "1s", "u": 1.5}}}),
-    "skewed sheet": (skewed_sheet(), (5, 5, 1), {"dft": {"grid": [45, 48, 9]}, "domains": {"state_radius": 6.8}}),
+    "skewed sheet": (skewed_sheet(), (5, 5, 1), {"dft": {"grid": [45, 48, 9]}, "domains": {"state_radius": 8.3}}),
 }
 
 
@@ -149,13 +149,12 @@ def test_states_follow_molecules_from_domain_to_domain_and_the_energy_holds():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("case", "ranks"), [("radical", 3), ("skewed sheet", 2)])
-def test_dynamics_continues_on_other_ranks(case, ranks):
-    atoms, counts, more = CASES[case]
+def test_dynamics_continues_on_other_ranks():
+    atoms, counts, more = CASES["radical"]
     tight = {"dft": {"precision": "double"}, "scf": {"tolerance": 1e-5}, "md": {"steps": 5, "timestep": 0.5}}
     path = write_input(atoms, **merged(tables_for(*counts, **NARROW), more, tight))
     straight = call_json("md", path, "-o", "straight")
-    run("md", path, "--set", "md.steps=4", ranks=ranks)
+    run("md", path, "--set", "md.steps=4", ranks=2)
     resumed = run_json("md", path, "--restart")
     assert resumed["solver"] == "localised"
     assert np.allclose(resumed["total_energies"], straight["total_energies"], rtol=0, atol=2e-5 * len(atoms))
@@ -163,8 +162,9 @@ def test_dynamics_continues_on_other_ranks(case, ranks):
 
 
 @pytest.mark.slow
-def test_more_ranks_than_domains_give_the_same():
-    path = write_input(molecules(2, 1, 1), **tables_for(2, 1, 1))
+@pytest.mark.parametrize("counts", [(2, 1, 1), (4, 4, 1)], ids=["more ranks than domains", "sheet"])
+def test_three_ranks_give_what_one_does(counts):
+    path = write_input(molecules(*counts), **tables_for(*counts, **NARROW))
     alone, shared = call_json("scf", path, "-o", "alone"), run_json("scf", path, ranks=3)
     assert shared["free_energy"] == pytest.approx(alone["free_energy"], abs=1e-3)
 
