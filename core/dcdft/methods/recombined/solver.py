@@ -43,6 +43,7 @@ _NOISE = 1e-3  # of the allowance: the occupation below which a function is not 
 # Of the allowed basis error. What a basis could still gain shows in the forces in first order.
 _SETTLED_GAIN = 0.004
 _SETTLED_GAIN_IN_DYNAMICS = 0.1  # which allows far less
+_STRAY_GROWTH = 0.002  # of the functions. Among hundreds of domains, some one grows in nearly every step.
 _USUAL_MOVE = 0.02 / BOHR  # of the atoms in a time step
 
 # The forces' error from a basis that is not stationary.
@@ -196,7 +197,8 @@ class RecombinedSolver(DensitySolver):
         plan, schedule, pace = self.plan, self._schedule, self.basis_solve.pace
         gains = [part.enrich(self.allowance, schedule.resize) for part in self.parts]
         step = sum(part.channel.weight * gain.step for part, gain in zip(self.parts, gains, strict=True))
-        allowed, has_grown = self.allowance * plan.electrons / self._haste, any(gain.added for gain in gains)
+        allowed = self.allowance * plan.electrons / self._haste
+        has_grown = sum(gain.added for gain in gains) > _STRAY_GROWTH * sum(part.basis.size for part in self.parts)
         negligible = (_SETTLED_GAIN_IN_DYNAMICS if plan.dynamics else _SETTLED_GAIN) * allowed
         if not (pace.can_be_stationary or plan.dynamics or plan.settings.domains.basis_error):
             # Iterations are dear, so the basis is only as stationary as the promise on forces calls for.
