@@ -7,7 +7,7 @@ import click
 from dcdft import __version__
 from dcdft_cli.commands.analyze import analyze
 from dcdft_cli.commands.bench import bench
-from dcdft_cli.commands.calculations import embed, lcfo, md, relax, scf
+from dcdft_cli.commands.calculations import CALCULATIONS
 from dcdft_cli.commands.fit import fit
 from dcdft_cli.commands.init import init
 from dcdft_cli.commands.pseudo import pseudo
@@ -28,9 +28,9 @@ def main() -> None:
 
     For completion in bash, add eval "$(_DCDFT_COMPLETE=bash_source dcdft)" to ~/.bashrc; likewise for zsh and fish.
     """
-    if click.get_current_context().invoked_subcommand in ("scf", "md", "relax", "lcfo", "embed"):
+    if click.get_current_context().invoked_subcommand in [each.name for each in CALCULATIONS]:
         pause_collector()  # until the job starts
 
 
-for command in init, scf, md, relax, lcfo, embed, serve, fit, analyze, pseudo, bench:
+for command in init, *CALCULATIONS, serve, fit, analyze, pseudo, bench:
     main.add_command(command)

@@ -72,3 +72,6 @@ def embed(**options: Any) -> None:
 
     with running("embed", Options(**options)) as job:
         run_embed(job)
+
+
+CALCULATIONS = scf, md, relax, lcfo, embed

@@ -15,7 +15,8 @@ from dcdft.base.text import STANDARD_INPUT, read_text
 from dcdft.errors import InputError, suggestion
 from dcdft.io.toml_text import format_value, parse_toml
 from dcdft.model.elements import parse_element
-from dcdft.model.settings import LIBRARIES, HubbardSettings, Settings, fold_case
+from dcdft.model.options import fold_case
+from dcdft.model.settings import LIBRARIES, HubbardSettings, Settings
 from dcdft.xc.functionals import functional_named
 
 _PATH_TABLES = ("pseudopotentials",)

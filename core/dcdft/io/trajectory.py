@@ -50,8 +50,7 @@ def format_point(
     info = {"energy": point.energy * HARTREE, "free_energy": point.energy * HARTREE, **info}
     if point.stress is not None:
         info["stress"] = point.stress * STRESS
-    if "dipole" in results:
-        info["dipole"] = results["dipole"]
+    info |= {key: results[key] for key in ("dipole", "cell_dipole") if key in results}
     if system.charge:
         info["charge"] = system.charge
     if system.magnetization is not None:

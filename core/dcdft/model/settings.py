@@ -1,41 +1,37 @@
 """Every input option, declared once with its type, unit, default and help. Values are in user units."""
 
 import re
-import sys
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, NonNegativeInt
+from pydantic import BeforeValidator, Field
 
-from dcdft.base.units import parse_quantity
+from dcdft.model.dft_settings import DftSettings
+from dcdft.model.motion_settings import MdSettings, RelaxSettings
+from dcdft.model.options import (
+    MOST,
+    AnyCase,
+    Count,
+    Counts,
+    Duration,
+    Energy,
+    PositiveEnergy,
+    PositiveLength,
+    Section,
+    Size,
+    Vector,
+    Width,
+    option,
+    quantity,
+    three_times,
+)
 
-
-def _quantity(dimension: str) -> BeforeValidator:
-    def parse(value: Any) -> float:
-        if isinstance(value, int) and abs(value) > sys.float_info.max:
-            raise ValueError("the number is too large. Correct it.")
-        return parse_quantity(value, dimension)
-
-    return BeforeValidator(parse)
-
-
-def fold_case(value: Any) -> Any:
-    return value.strip().lower().replace("_", "-") if isinstance(value, str) else value
-
-
-def _three_times(value: Any) -> Any:
-    return value if isinstance(value, list | tuple) else [value] * 3
+LIBRARIES = ("gth", "troullier-martins", "spms")  # of pseudopotentials; the first is the default
 
 
 def _as_matrix(value: Any) -> Any:
     """Three lengths stand for an orthorhombic cell."""
     if isinstance(value, list | tuple) and len(value) == 3 and not isinstance(value[0], list | tuple):
         return [[length if i == j else 0 for j in range(3)] for i, length in enumerate(value)]
-    return value
-
-
-def _mesh_or_auto(value: Any) -> Any:
-    if isinstance(value, str) and fold_case(value) != "auto":
-        raise ValueError(f'{value!r} is no mesh. Write three counts, such as [4, 4, 4], or "auto".')
     return value
 
 
@@ -53,32 +49,6 @@ def _shell_name(value: Any) -> str:
     return name
 
 
-LIBRARIES = ("gth", "troullier-martins", "spms")  # of pseudopotentials; the first is the default
-Length = Annotated[float, _quantity("length")]
-PositiveLength = Annotated[float, Field(gt=0), _quantity("length")]
-Width = Annotated[float, Field(ge=0), _quantity("length")]
-Energy = Annotated[float, _quantity("energy")]
-PositiveEnergy = Annotated[float, Field(gt=0), _quantity("energy")]
-Time = Annotated[float, Field(gt=0), _quantity("time")]
-Temperature = Annotated[float, Field(ge=0), _quantity("temperature")]
-Pressure = Annotated[float, _quantity("pressure")]
-Duration = Annotated[float, Field(gt=0), _quantity("duration")]
-Vector = tuple[Length, Length, Length]
-_MOST = 10**18  # of anything that is counted: near the end of 64-bit integers
-Count = Annotated[int, Field(gt=0, le=_MOST)]
-Size = Annotated[int, Field(gt=0, le=10**6)]  # of something that takes memory
-Counts = tuple[Size, Size, Size]
-AnyCase = BeforeValidator(fold_case)
-
-
-def option(default: Any, description: str, unit: str = "", **limits: Any) -> Any:
-    return Field(default, description=description, json_schema_extra={"unit": unit}, **limits)
-
-
-class Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
-
-
 class SystemSettings(Section):
     structure: str | None = option(
         None,
@@ -88,8 +58,8 @@ class SystemSettings(Section):
     frame: int | None = option(
         None,
         "The frame to use from a structure file that holds several. The first is 0, and the last is -1.",
-        ge=-_MOST,
-        le=_MOST,
+        ge=-MOST,
+        le=MOST,
     )
     units: Annotated[Literal["angstrom", "bohr", "fractional"] | None, AnyCase] = option(
         None,
@@ -108,7 +78,7 @@ class SystemSettings(Section):
     cell: Annotated[tuple[Vector, Vector, Vector], BeforeValidator(_as_matrix)] | None = option(
         None, "The cell, as three edge lengths or three vectors. By default it comes from the structure file.", "Å"
     )
-    periodic: Annotated[tuple[bool, bool, bool], BeforeValidator(_three_times)] | None = option(
+    periodic: Annotated[tuple[bool, bool, bool], BeforeValidator(three_times)] | None = option(
         None,
         "Whether the system repeats, as one boolean or one for each cell vector. By default the structure file "
         "decides, and a file with no cell is not periodic.",
@@ -137,127 +107,11 @@ class SystemSettings(Section):
     )
 
 
-class DftSettings(Section):
-    method: Annotated[Literal["kohn-sham", "orbital-free"], AnyCase] = option(
-        "kohn-sham",
-        "The electronic theory. Orbital-free DFT takes the kinetic energy from the density alone, and suits simple "
-        "metals.",
-    )
-    kinetic: Annotated[Literal["wgc98", "wgc99", "wang-teter", "tf-vw"], AnyCase] = option(
-        "wgc98", "The kinetic energy functional of orbital-free DFT."
-    )
-    reference_density: float | None = option(
-        None,
-        "The electron density for which the kernel of an orbital-free kinetic functional is built. By default it is "
-        "the cell's mean density, or that of bulk aluminium (0.183) if any axis is not periodic.",
-        "1/Å³",
-        gt=0,
-    )
-    xc: Annotated[str | None, AnyCase] = option(
-        None,
-        "The exchange-correlation functional: `lda` (Perdew-Zunger), `pbe` or `pbe0`. The 'libxc' extra adds `pbesol`, "
-        "`revpbe`, `rpbe`, `blyp`, `hse06`, and any LDA or GGA by Libxc's names, as in `gga_x_b88+gga_c_pbe`. By "
-        "default it is the one that the pseudopotentials were made for, or else PBE.",
-    )
-    accuracy: Annotated[Literal["low", "normal", "high"], AnyCase] = option(
-        "normal",
-        "The level of accuracy. It sets the grid spacing that the pseudopotentials need, and the defaults of the "
-        "self-consistency tolerance, the vacuum and the errors allowed in dividing the system.",
-    )
-    spacing: PositiveLength | None = option(
-        None,
-        "The largest allowed distance between grid points. By default it follows from `dft.accuracy` and the "
-        "pseudopotentials.",
-        "Å",
-    )
-    grid: Counts | None = option(None, "The number of grid points along each cell vector. It overrides `dft.spacing`.")
-    order: int | None = option(
-        None,
-        "The order of the finite differences for the kinetic energy. By default it is the lowest of 12, 16, 20 and 24, "
-        "or also 28 and 32 if the stress is asked for, that meets `dft.accuracy`; and 48 in a skewed cell.",
-        ge=4,
-        le=48,
-        multiple_of=2,
-    )
-    smearing: Annotated[Literal["fermi-dirac", "gaussian", "marzari-vanderbilt", "none"], AnyCase] = option(
-        "fermi-dirac",
-        "The function that sets the occupations of levels near the Fermi level. A run in tiles replaces `none` by a "
-        "Gaussian of 0.2 eV.",
-    )
-    smearing_width: PositiveEnergy = option(
-        0.1,
-        "The width of the smearing: kT for Fermi-Dirac, or the σ of the other kinds, as in the Gaussian occupation "
-        "erfc((ε - μ)/σ)/2.",
-        "eV",
-    )
-    spin: bool | None = option(
-        None,
-        "Whether up and down spins have orbitals of their own (collinear spin). By default they do if the "
-        "magnetization is fixed, or if the structure file has magnetic moments.",
-    )
-    kpoints: Annotated[Counts | Literal["auto"], AnyCase, BeforeValidator(_mesh_or_auto)] = option(
-        (1, 1, 1),
-        'The number of k-points along each reciprocal axis, on a mesh centred on Γ; or "auto", which chooses the mesh '
-        "from `dft.accuracy`. It must be 1 along any axis that is not periodic, or is divided into domains.",
-    )
-    kpoint_shift: Annotated[tuple[bool, bool, bool], BeforeValidator(_three_times)] = option(
-        (False, False, False),
-        "Whether the mesh of k-points is moved off Γ by half a step: one boolean, or one for each axis.",
-    )
-    symmetry: bool = option(
-        True,
-        "Whether to solve only those k-points and spins that the crystal's symmetry does not relate. Molecular "
-        "dynamics never uses symmetry.",
-    )
-    stress: bool = option(
-        False,
-        "Whether to compute the stress tensor. The grid and the tolerance are then chosen to bound its error too. It "
-        "needs a fully periodic cell, and Kohn-Sham DFT without exact exchange.",
-    )
-    dispersion: Annotated[Literal["none", "d3-bj", "d3-zero"], AnyCase] = option(
-        "none",
-        "Grimme's D3 correction for van der Waals forces, with Becke-Johnson or zero damping. It needs the 'd3' extra.",
-    )
-    bands: Size | None = option(
-        None,
-        "The number of bands that each domain starts with, and the fewest that molecular dynamics keeps. By default "
-        "it follows from the number of electrons. Bands are added whenever the highest one starts to fill.",
-    )
-    precision: Annotated[Literal["single", "double"], AnyCase] = option(
-        "single",
-        "The floating-point precision of the orbitals. Densities, sums and small matrices are always in double "
-        "precision.",
-    )
-    exchange_cutoff: PositiveLength | None = option(
-        None,
-        "The distance beyond which a hybrid's exact exchange is cut off. By default it is the buffer of a divided "
-        "system. An undivided one takes the sphere of its cell's volume if that cell is periodic and compact, and "
-        "otherwise its Wigner-Seitz cell, with no cutoff along open axes.",
-        "Å",
-    )
-    poisson: Annotated[Literal["fft", "multigrid"], AnyCase] = option(
-        "fft",
-        "The solver for the electrostatic potential: fast Fourier transforms, or multigrid. Multigrid needs a fully "
-        "periodic cell.",
-    )
-
-    @property
-    def mesh(self) -> Counts:
-        """`kpoints`, in a plan's settings."""
-        assert self.kpoints != "auto", "make_plan chooses the mesh"
-        return self.kpoints
-
-    @property
-    def sampled_axes(self) -> tuple[bool, ...]:
-        """Marks those that have other k-points than Γ."""
-        return tuple(count > 1 or shifted for count, shifted in zip(self.mesh, self.kpoint_shift, strict=True))
-
-
 class HubbardSettings(Section):
     """One element's entry in [hubbard]."""
 
     shell: Annotated[str, BeforeValidator(_shell_name)]
-    u: Annotated[float, Field(ge=0), _quantity("energy")]
+    u: Annotated[float, Field(ge=0), quantity("energy")]
 
 
 class DomainSettings(Section):
@@ -370,86 +224,6 @@ class ScfSettings(Section):
     )
 
 
-class MdSettings(Section):
-    ensemble: Annotated[Literal["nve", "nvt", "npt"], AnyCase] = option(
-        "nve",
-        "What the dynamics holds constant: the energy (`nve`), the temperature (`nvt`), or the temperature and the "
-        "pressure (`npt`).",
-    )
-    timestep: Time = option(1.0, "The length of one time step.", "fs")
-    steps: NonNegativeInt = option(
-        100, "The total number of time steps. On a restart, it includes the steps that are already done.", le=_MOST
-    )
-    temperature: Temperature = option(
-        300.0,
-        "The temperature of the thermostat. It also sets the starting velocities, if the structure file has none.",
-        "K",
-    )
-    final_temperature: Temperature | None = option(
-        None, "If this is set, the thermostat's temperature changes linearly from `md.temperature` to this value.", "K"
-    )
-    ramp_time: Time | None = option(
-        None,
-        "The time that the thermostat takes to reach `md.final_temperature`. By default it takes the whole run.",
-        "fs",
-    )
-    thermostat: Annotated[Literal["nose-hoover", "stochastic", "langevin", "rescale"], AnyCase] = option(
-        "nose-hoover",
-        "The thermostat for `nvt` and `npt`: a Nosé-Hoover chain, stochastic velocity rescaling, Langevin dynamics, "
-        "or rescaling at fixed intervals.",
-    )
-    coupling_time: Time = option(
-        50.0, "The time constant of the thermostat. For `rescale`, it is the time between two rescalings.", "fs"
-    )
-    pressure: Pressure = option(
-        0.0, "The external pressure in the `npt` ensemble. The cell changes its size, but keeps its shape.", "GPa"
-    )
-    barostat_time: Time = option(
-        500.0, "The time constant with which the cell's volume responds in the `npt` ensemble.", "fs"
-    )
-    seed: NonNegativeInt = option(
-        1, "The seed of the random numbers for the starting velocities, the stochastic thermostats and the barostat."
-    )
-    extrapolation: int | None = option(
-        None,
-        "The number of past steps from which each step's starting orbitals are predicted. The default is 4, or 5 for "
-        "an undivided system on a fine grid.",
-        ge=1,
-        le=8,
-    )
-    frame_interval: Count = option(1, "The number of time steps between two frames of the trajectory file.")
-
-
-class RelaxSettings(Section):
-    optimizer: Annotated[Literal["lbfgs", "fire"], AnyCase] = option(
-        "lbfgs", "The algorithm that moves the atoms: ASE's quasi-Newton method L-BFGS, or its damped dynamics FIRE."
-    )
-    max_force: Annotated[float, Field(gt=0), _quantity("force")] = option(
-        0.05,
-        "The relaxation has converged when the force on every atom, along the directions in which it is free, is "
-        "below this.",
-        "eV/Å",
-    )
-    cell: Annotated[Literal["fixed", "volume", "lengths", "full"], AnyCase] = option(
-        "fixed",
-        "What may change in the cell: nothing, its volume alone, its extent along x, y and z, or its whole size and "
-        "shape.",
-    )
-    pressure: Pressure = option(0.0, "The external pressure on a cell that relaxes.", "GPa")
-    max_stress: Annotated[float, Field(gt=0), _quantity("pressure")] = option(
-        0.1,
-        "A cell that relaxes has converged when each stress component that it can relieve balances `relax.pressure` "
-        "to within this.",
-        "GPa",
-    )
-    max_step: PositiveLength = option(0.2, "The longest distance that an atom may move in one step.", "Å")
-    steps: NonNegativeInt = option(
-        200,
-        "The largest number of relaxation steps. On a restart, it includes the steps that are already done.",
-        le=_MOST,
-    )
-
-
 class LcfoSettings(Section):
     energy_cut: PositiveEnergy = option(
         8.163,
@@ -552,7 +326,7 @@ class EmbedSettings(Section):
         "quantum method.",
         "Å",
     )
-    bulk_modulus: Annotated[float, Field(gt=0), _quantity("pressure")] | None = option(
+    bulk_modulus: Annotated[float, Field(gt=0), quantity("pressure")] | None = option(
         None,
         "The bulk modulus to which the embedded-atom potential is scaled. By default it is computed with the quantum "
         "method.",
