@@ -26,6 +26,8 @@ from dcdft.terms.term import Density
 _REVERSIBLE_TOLERANCE = 0.12
 # A longer history predicts better, and the density's costs next to nothing. Much longer ones are unstable.
 _DENSITY_STEPS = 6
+# Steps of the mixer that a time step hands to the next. The prediction's error turns only slowly, so they span it.
+_KEPT_RESPONSES = 6
 _LARGEST_FIRST_RESIDUAL = 1e-2  # that a step is expected to start from
 
 
@@ -48,7 +50,8 @@ class BornOppenheimer:
         longer = history >= REVERSIBLE_FROM and engine.plan.method == "conventional"
         # What bonding adds to the free atoms' density, times the volume; it is smooth in time. Newest first.
         self._bonding: deque[Density] = deque(maxlen=max(history, _DENSITY_STEPS) if longer else history)
-        self._orbital_steps = history
+        self._orbital_steps, self._keeps_responses = history, longer
+        self._responses: list[Density] = []  # as PulayMixer.responses gives them
         self._first_residual = _LARGEST_FIRST_RESIDUAL
         self.first_bonding: Density | None = None  # another surface's, to start from while there is no past step
         self.result: Result | None = None
@@ -112,7 +115,7 @@ class BornOppenheimer:
                 engine.density, self.first_bonding = atomic + self.first_bonding.compressed(1 / volume), None
             elif moved:  # from the plan's positions, at which the engine has put its free atoms
                 engine.density = atomic
-        engine.mixer.forget()
+        engine.mixer.start_from(self._responses if self._is_step else [])
         residuals = []
         for step in engine.iterations():
             residuals.append(step.residual)
@@ -125,6 +128,8 @@ class BornOppenheimer:
             with engine.timer("extrapolation"), blas_threads(1):
                 # Not the output density: at long wavelengths its error is ε(q) times larger.
                 bonding = mix(engine.mixer, engine.solver, step) - atomic
+                if self._keeps_responses and len(self._bonding) >= REVERSIBLE_FROM:
+                    self._responses = engine.mixer.responses(bonding)[-2 * _KEPT_RESPONSES :]
                 self._bonding.appendleft(bonding.compressed(volume))
                 engine.solver.remember(self._orbital_steps)
         stress = None if self.result.stress is None else self.result.stress / STRESS
@@ -133,18 +138,27 @@ class BornOppenheimer:
     def save(self) -> Iterator[tuple[str, Tree | None]]:
         """Valid at any moment: after a step that was cut short, it restarts that step."""
         yield from self.engine.save()
-        past = np.reshape(
-            [each.on_grid for each in self._bonding], (len(self._bonding), *self.engine.density.on_grid.shape)
-        )
-        yield from field_pieces("extrapolation", "bonding_densities", past, self.engine.grid)
+        yield from self._pieces("bonding", list(self._bonding))
         yield "extrapolation", {"first_residual": self._first_residual}
-        if self.engine.density.on_sites.size and self._bonding:
-            yield "extrapolation", {"bonding_on_sites": np.array([each.on_sites for each in self._bonding])}
+        if self._responses:
+            yield from self._pieces("response", self._responses)
+
+    def _pieces(self, name: str, densities: list[Density]) -> Iterator[tuple[str, Tree | None]]:
+        shape = len(densities), *self.engine.density.on_grid.shape
+        on_grid = np.reshape([each.on_grid for each in densities], shape)
+        yield from field_pieces("extrapolation", f"{name}_densities", on_grid, self.engine.grid)
+        if self.engine.density.on_sites.size and densities:
+            yield "extrapolation", {f"{name}_on_sites": np.array([each.on_sites for each in densities])}
 
     def load(self, saved: Mapping[str, Any]) -> None:
         if not load_electrons(self.engine, saved):
             return
-        past = saved["extrapolation"].block("bonding_densities", self.engine.grid.block)
-        on_sites = saved["extrapolation"].get("bonding_on_sites", np.zeros((*past.shape[:2], 0)))
-        self._bonding.extend(map(Density, past[: self._bonding.maxlen], on_sites))
-        self._first_residual = saved["extrapolation"]["first_residual"]
+        group = saved["extrapolation"]
+
+        def densities(name: str) -> list[Density]:
+            on_grid = group.block(f"{name}_densities", self.engine.grid.block)
+            return list(map(Density, on_grid, group.get(f"{name}_on_sites", np.zeros((*on_grid.shape[:2], 0)))))
+
+        self._bonding.extend(densities("bonding")[: self._bonding.maxlen])
+        self._responses = densities("response") if self._keeps_responses and "response_densities" in group else []
+        self._first_residual = group["first_residual"]

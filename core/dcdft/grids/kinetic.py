@@ -177,6 +177,7 @@ class Kinetic:
     def __init__(self, grid: Grid, kpoint: Array, dtype: DTypeLike) -> None:
         self.grid, self.dtype = grid, np.dtype(dtype)
         self._kpoint = kpoint
+        self._preconditioners: dict[float, Callable[[Array, Array], Array]] = {}  # by shift
         reach = grid.order // 2
         weights = np.outer(-0.5 * np.diag(grid.metric), derivative_weights(2, reach))
         self._weights = np.ascontiguousarray(weights[:, :reach], real_type(dtype))
@@ -226,12 +227,21 @@ class Kinetic:
         small_crystal = bool(self._kpoint.any()) and sum(self.grid.shape) <= 3 * _SMALL_CELL
         return all(self.grid.periodic) and (small_crystal or not self.grid.orthogonal)
 
-    @cached_property
+    @property
     def preconditioner(self) -> Callable[[Array, Array], Array]:
-        """Takes a block and room for the result, which is about (T + TYPICAL_KINETIC_ENERGY)⁻¹ times it."""
+        """That for the TYPICAL_KINETIC_ENERGY."""
+        return self.preconditioner_for(TYPICAL_KINETIC_ENERGY)
+
+    def preconditioner_for(self, shift: float) -> Callable[[Array, Array], Array]:
+        """Takes a block and room for the result, which is about (T + shift)⁻¹ times it. Each is kept for later."""
+        if shift not in self._preconditioners:
+            self._preconditioners[shift] = self._new_preconditioner(shift)
+        return self._preconditioners[shift]
+
+    def _new_preconditioner(self, shift: float) -> Callable[[Array, Array], Array]:
         grid = self.grid
         if self.is_inverted_exactly or not grid.orthogonal:
-            inverse = 1 / (kinetic_symbol(grid, self._waves.angles) + TYPICAL_KINETIC_ENERGY)
+            inverse = 1 / (kinetic_symbol(grid, self._waves.angles) + shift)
             return partial(self._waves.multiply, self._waves.prepared(inverse))
         matrices = [term[axis].toarray() for axis, term in enumerate(kinetic_terms(grid, self._kpoint))]
-        return Preconditioner(grid, self._kpoint, matrices, TYPICAL_KINETIC_ENERGY, self.dtype)
+        return Preconditioner(grid, self._kpoint, matrices, shift, self.dtype)

@@ -17,15 +17,17 @@ from dcdft.linalg.blocks import as_real, empty_block, real_type
 from dcdft.linalg.lanes import load, store, zeros
 from dcdft.linalg.products import stacked
 
-_LONG_WAVES = 0.3  # share of an axis's waves; beyond them, the local filter is right within a factor of 1.5
-_NEIGHBOURS = np.array([1.0, 2.0, 1.0])
+_LONG_WAVES = 0.35  # share of an axis's waves; beyond them, the local filter gives 0.6 to 1.15 of what it should
+# With a weight of 2 in the middle, the average would vanish on all faces of the zone, and not tell them from its corners.
+_MIDDLE = 2.75
+_NEIGHBOURS = np.array([1.0, _MIDDLE, 1.0])
 
 
 @kernel()
 def _add_local_filter(
     source: Array, out: Array, plane: Array, shape: tuple[int, ...], wraps: Array, constant: float, weight: float
 ) -> None:
-    """out += constant · source + weight · (1, 2, 1)³ source.
+    """out += constant · source + weight · (1, _MIDDLE, 1)³ source.
 
     wraps[axis] is the factor on a value from beyond the upper end: its Bloch phase, or 0 at a wall.
     `plane` is room for one plane with a border.
@@ -42,7 +44,7 @@ def _add_local_filter(
                     lower = turned(lower, np.conj(wraps[0]))
                 if x == nx - 1:
                     upper = turned(upper, wraps[0])
-                store(plane, first + z, lower + upper + 2.0 * load(source, here + start + z))
+                store(plane, first + z, lower + upper + _MIDDLE * load(source, here + start + z))
             store(plane, first - 1, turned(load(plane, first + nz - 1), np.conj(wraps[2])))
             store(plane, first + nz, turned(load(plane, first), wraps[2]))
         for z in range(width):
@@ -52,10 +54,10 @@ def _add_local_filter(
             before = middle = zeros(source)
             for z in range(width):
                 place = (y + 1) * width + z
-                after = load(plane, place - width) + load(plane, place + width) + 2.0 * load(plane, place)
+                after = load(plane, place - width) + load(plane, place + width) + _MIDDLE * load(plane, place)
                 if z >= 2:
                     row = here + y * nz + z - 2
-                    filtered = constant * load(source, row) + weight * (before + after + 2.0 * middle)
+                    filtered = constant * load(source, row) + weight * (before + after + _MIDDLE * middle)
                     store(out, row, load(out, row) + filtered)
                 before, middle = middle, after
 

@@ -21,7 +21,12 @@ _MOST_PASSES = 6
 # A band is exposed, and needs orthogonal steps, if its gap to the empty bands is under this share of its height
 # above the lowest.
 _SAFE_GAP = 0.125
-_WEAK_ANSWER = 50  # with the lowest gap in place of Penn's mean one, water has about 20, and diamond 90
+NARROWEST_GAP = 0.02  # hartree, for a fixed number of steps
+_FREE_FROM_DEPTH = 0.11  # hartree below the empty bands; for a band above that, the free steps are too few
+_DEEP = 0.6  # hartree; such bands, as oxygen's 2s and semicore shells, gain as much from one step as the rest from two
+# An exposed band's steps, times the root of its depth. Two solves then leave under 0.4 of its slowest error, which is a
+# part of the lowest empty bands. The prediction of the orbitals is unstable if they leave half.
+_STEPS_AT_UNIT_DEPTH = 1.4
 _EMPTY = 1e-4  # a band's weight
 
 
@@ -31,27 +36,33 @@ class Goal:
 
     targets: Array  # for √⟨r|P|r⟩, with P the preconditioner: about the root of the energy that a band can still gain
     weights: Array  # 1 for a full band, and 0 for an empty one
-    # If not zero, one pass of so many steps: the result is then a smooth function of the start, as a trajectory needs.
-    # Empty bands take only one. This is for bands that are `well_separated`.
+    # If not zero, there is one pass, in which bands below a wide gap take so many steps, and any others a number that
+    # suits their depth. The result is then a smooth function of the start, as a trajectory needs. The `gap` must be at
+    # least the NARROWEST_GAP.
     fixed_steps: int = 0
 
 
-def _exposed(levels: Array, weights: Array) -> Array:
-    lowest_empty = levels[min(int((weights > 0.5).sum()), len(levels) - 1)]
-    return lowest_empty - levels <= _SAFE_GAP * (levels - levels[0])
+def _depths(levels: Array, weights: Array) -> Array:
+    """Below the lowest empty band."""
+    return levels[min(int((weights > 0.5).sum()), len(levels) - 1)] - levels
 
 
-def well_separated(levels: Array, weights: Array, mean_density: float) -> bool:
-    """Whether the gap is so wide that a step or two gain much in every band that holds electrons.
+def _exposed(levels: Array, goal: Goal) -> Array:
+    limits = np.maximum(_SAFE_GAP * (levels - levels[0]), _FREE_FROM_DEPTH if goal.fixed_steps else 0)
+    return _depths(levels, goal.weights) <= limits
 
-    The density must also answer only weakly to the potential, or the SCF would magnify what those steps leave.
-    Penn's model puts that answer at (plasma frequency / gap)²: Phys. Rev. 128, 2093 (1962).
-    """
-    filled = weights > _EMPTY
-    if filled.all() or (_exposed(levels, weights) & filled).any():
-        return False
-    gap = levels[~filled].min() - levels[filled].max(initial=-np.inf)
-    return bool(4 * np.pi * mean_density < _WEAK_ANSWER * gap**2)
+
+def gap(levels: Array, weights: Array) -> float:
+    """Between the bands that are over half full and the rest. Infinite if there is none of the first kind."""
+    return float(_depths(levels, weights)[weights > 0.5].min(initial=np.inf))
+
+
+def _fixed_steps(levels: Array, goal: Goal) -> Array:
+    """For each band. Empty ones take one."""
+    depths = np.maximum(_depths(levels, goal.weights), max(gap(levels, goal.weights), NARROWEST_GAP))
+    free = np.where(depths > _DEEP, 1, goal.fixed_steps)
+    steps = np.where(_exposed(levels, goal), np.rint(_STEPS_AT_UNIT_DEPTH / np.sqrt(depths)), free)
+    return np.where(goal.weights > _EMPTY, np.maximum(steps, 1), 1).astype(int)
 
 
 def corrected(
@@ -103,15 +114,15 @@ def _into_corrections(
     hamiltonian: Hamiltonian, levels: Array, vectors: Array, bands: slice, residuals: Array, goal: Goal
 ) -> bool:
     """Replace the residuals of some bands by their corrections. Returns whether they all met their targets."""
-    exposed, outcomes = _exposed(levels, goal.weights), []
+    exposed, depths, steps = _exposed(levels, goal), _depths(levels, goal.weights), _fixed_steps(levels, goal)
+    outcomes = []
 
     def correct(residual: Array, columns: slice) -> Array:
         chosen = slice(bands.start + columns.start, bands.start + columns.stop)
         padding = 0, hamiltonian.width - len(levels[chosen])
         padded = np.pad(levels[chosen], padding), np.pad(goal.targets[chosen], padding, constant_values=np.inf)
-        descent = Descent(hamiltonian, vectors, residual, *padded, projects=bool(exposed[chosen].any()))
-        steps = goal.fixed_steps if (goal.weights[chosen] > _EMPTY).any() else 1
-        outcomes.append(descent.run_fixed(steps) if goal.fixed_steps else descent.run())
+        descent = Descent(hamiltonian, vectors, residual, *padded, bool(exposed[chosen].any()), depths[chosen].mean())
+        outcomes.append(descent.run_fixed(steps[chosen].max()) if goal.fixed_steps else descent.run())
         return descent.correction
 
     # With a fixed number of steps, only the exposed bands are projected, and those are the highest.

@@ -17,10 +17,18 @@ _MOST_STEPS = 6  # after so many, the bands gain more from being sorted out agai
 _MOST_GAIN = 100  # by which they are trusted to lower an error, as the other bands move too
 _FREE_STEPS = 2  # that need not be orthogonal; with more, a band slides down into the lower ones
 # In units of the preconditioned residual.
-_LONGEST_FREE_STEP = 4.0
+_LONGEST_FREE_STEP = 1.8  # a longer one gains its energy by sliding down, which a trajectory's prediction magnifies
 _LONGEST_GUESSED_STEP = 1.2  # a step that overshoots would make a trajectory's prediction unstable
 _FIXED_STEPS_SLACK = 4  # on the targets, as the last step is not measured, and what it leaves is reversible
 _TINY = 1e-60
+_SHIFTS = 0.5, 1.0, 2.0  # hartree
+_SHIFT_AT_TOP, _SHIFT_PER_DEPTH = 0.3, 0.7
+
+
+def _shift(depth: float) -> float:
+    """Of the preconditioner (T + shift)⁻¹. It stands for v - ε between the atoms, which is larger for deeper bands."""
+    wanted = _SHIFT_AT_TOP + _SHIFT_PER_DEPTH * max(depth, 0.0)
+    return min(_SHIFTS, key=lambda shift: abs(np.log(shift / wanted)))
 
 
 @kernel()
@@ -37,12 +45,15 @@ class Descent:
     """Fletcher-Reeves conjugate gradients on the energy of ψ + δ. `levels` and `targets` have one entry per column.
 
     `residual` is (1 - ΨΨ†) Hψ, and is overwritten. `projects` keeps the steps orthogonal to Ψ = `vectors` throughout.
+    `depth` is how far the block lies below the lowest empty band.
     The block is whole, but `vectors` are this rank's rows: see Spread.transform_beside.
     """
 
     def __init__(
-        self, hamiltonian: Hamiltonian, vectors: Array, residual: Array, levels: Array, targets: Array, projects: bool
-    ) -> None:
+        self, hamiltonian: Hamiltonian, vectors: Array, residual: Array, levels: Array, targets: Array, projects: bool,
+        depth: float,
+    ) -> None:  # fmt: skip
+        self._preconditioner = hamiltonian.kinetic.preconditioner_for(_shift(depth))
         self._hamiltonian, self._vectors, self._projects = hamiltonian, vectors, projects
         self._residual, self._levels, self._targets = residual, levels, targets  # of ψ + δ, as it changes
         self.correction, self._direction, self._scratch = (empty_like(residual) for _ in range(3))
@@ -77,7 +88,7 @@ class Descent:
         self._sizes = self._gains  # ⟨d|P⁻¹|d⟩ of the direction d
 
     def _precondition(self, out: Array) -> Array:
-        self._hamiltonian.kinetic.preconditioner(self._residual, out)
+        self._preconditioner(self._residual, out)
         if self._projects:
             self._hamiltonian.spread.project_out(self._vectors, out)
         return abs(column_dots(self._residual, out))

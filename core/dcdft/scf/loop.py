@@ -35,7 +35,7 @@ class Solution:
     shifted: bool = False  # whether the map from potential to density changed in this step
     private: Array = field(default_factory=lambda: np.zeros(0))  # output for Electrons.private
     private_error: float = 0.0  # electrons
-    response: float = 1.0  # the share of the density's whole answer to a change of potential that one solve gives
+    boldness: float = 1.0  # a factor on the share of the residual that the mixer takes
 
     @property
     def fermi_level(self) -> float:
@@ -190,6 +190,6 @@ def mix(mixer: PulayMixer, solver: Electrons, step: Iteration) -> Density:
         solver.private,
         solution.private - solver.private,
         solution.density_of_states,
-        solution.response,
+        solution.boldness,
     )
     return density

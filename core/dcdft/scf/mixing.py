@@ -20,6 +20,7 @@ _ORBITAL_VOLUME = 10.0  # bohr³: 1/∫φ⁴ of a d orbital, which puts a site's
 # smaller residual is partly the orbitals' own error, so its direction says little.
 _UPHILL_RESIDUAL, _STALLED_AFTER = 3e-3, 25
 _RIDGE = 1e-7  # keeps Pulay's equations solvable when past steps are nearly dependent
+_RIDGE_AFTER_RECALL = 1e-3  # steps from other geometries are nearly dependent, and hold the orbitals' error too
 
 
 class Screening:
@@ -79,20 +80,32 @@ class PulayMixer:
         self._steps: deque[tuple[Array, Array]] = deque(maxlen=history)
         self._last: tuple[Array, Array] | None = None
         self._iterations = 0
+        self._recalls = False  # whether some steps come from other geometries
 
     def forget(self, keep_steps: bool = False) -> None:
         """The fixed-point map has shifted. Its slope, which past steps describe, may still hold."""
         self._last = None
         if not keep_steps:
             self._steps.clear()
-            self._iterations = 0
+            self._iterations, self._recalls = 0, False
+
+    def responses(self, like: Density) -> list[Density]:
+        """The past steps, oldest first: of each, its change of the input density, and then that of the residual."""
+        return [self._parted(vector, like)[0] for step in self._steps for vector in step]
+
+    def start_from(self, responses: list[Density]) -> None:
+        """Forget all but these, which a system with no private values gave at a geometry close by."""
+        self.forget()
+        vectors = [self._joined(each, np.zeros(0)) for each in responses]
+        self._steps.extend(zip(vectors[::2], vectors[1::2], strict=True))
+        self._recalls = bool(responses)
 
     def __call__(
         self, density: Density, residual: Density, private: Array, private_residual: Array, density_of_states: float,
-        response: float = 1.0,
+        boldness: float = 1.0,
     ) -> tuple[Density, Array]:  # fmt: skip
-        """The next density and private values. A weaker `response` calls for a longer step."""
-        share = min(self._share / response, 1.0)
+        """The next density and private values."""
+        share = min(self._share * boldness, 1.0)
         point, error = self._joined(density, private), self._joined(residual, private_residual)
         if self._last is not None:
             self._steps.append((point - self._last[0], error - self._last[1]))
@@ -142,4 +155,5 @@ class PulayMixer:
         products = self._comm.sum(np.array([[a @ b for b in (*changes, error[first:])] for a in changes]))
         scale = 1 / np.sqrt(products.diagonal() + 1e-300)
         matrix = products[:, :-1] * scale * scale[:, None]
-        return scale * np.linalg.solve(matrix + _RIDGE * np.eye(len(matrix)), scale * products[:, -1])
+        ridge = _RIDGE_AFTER_RECALL if self._recalls else _RIDGE
+        return scale * np.linalg.solve(matrix + ridge * np.eye(len(matrix)), scale * products[:, -1])

@@ -31,18 +31,21 @@ def _free_atom(pseudo: Pseudopotential) -> RadialSet:
     return RadialSet.spherical(RADII[:count], density[:count])
 
 
+def hirshfeld_shares(ions: Ions, fields: Array) -> Array:
+    """Each atom's part (count, atoms) of some fields' integrals, from this rank's block of them. Collective."""
+    grid = ions.grid
+    free_atoms: list[RadialSet | None] = [_free_atom(species.pseudo) for species in ions.species]
+    all_atoms = superpose(grid, ions.positions, free_atoms)
+    all_atoms[all_atoms < _EMPTY] = np.inf
+    shares = [field_overlaps(grid, ions.positions, free_atoms, field / all_atoms) for field in fields]
+    return grid.mesh.comm.sum(np.array(shares))
+
+
 def hirshfeld_populations(ions: Ions, density: Array) -> Array:
     """Electrons (spins, atoms), from this rank's block of the density (spins, nx, ny, nz). Collective.
 
     They add up to the density's: the few that lie beyond every atom's edge go to all atoms equally.
     """
-    grid = ions.grid
-    free_atoms: list[RadialSet | None] = [_free_atom(species.pseudo) for species in ions.species]
-    all_atoms = superpose(grid, ions.positions, free_atoms)
-    all_atoms[all_atoms < _EMPTY] = np.inf
-    populations = []
-    for of_spin in density:
-        shares = grid.mesh.comm.sum(field_overlaps(grid, ions.positions, free_atoms, of_spin / all_atoms))
-        unclaimed = grid.integrate(of_spin) - shares.sum()
-        populations.append(shares + unclaimed / len(shares))
-    return np.array(populations)
+    shares = hirshfeld_shares(ions, density)
+    unclaimed = np.array([ions.grid.integrate(of_spin) for of_spin in density]) - shares.sum(axis=1)
+    return shares + unclaimed[:, None] / shares.shape[1]

@@ -15,17 +15,21 @@ from dcdft.methods.fragments.orbital_solver import OrbitalSolver, unaveraged
 from dcdft.methods.ownership import ChannelOwnership
 from dcdft.model.forces import Forces
 from dcdft.plan.choices import Plan
-from dcdft.plan.eigensolver_choice import STEP_WITH_WIDE_GAP, STEP_WITHOUT_WIDE_GAP
-from dcdft.scf.correction import well_separated
+from dcdft.plan.eigensolver_choice import STEP_WITH_GAP, STEP_WITHOUT_GAP
+from dcdft.scf.correction import NARROWEST_GAP, gap
+from dcdft.scf.populations import hirshfeld_shares
 from dcdft.symmetry.fields import FieldAverage, SiteAverage
 from dcdft.symmetry.reduction import Reduction
 from dcdft.terms.ions import Ions
 from dcdft.terms.projectors import forces_of
 from dcdft.terms.term import Potential
 
-# The eigensolver's steps in each iteration of a time step, where there is a wide gap. In the first, the potential is
-# not yet worth more than one. Should the SCF need still more iterations, they solve to a tolerance again.
-_FIXED_STEPS = 1, 2, 2
+# The eigensolver's steps in each iteration of a time step, where there is a gap. Should the SCF need still more
+# iterations, they solve to a tolerance again.
+_FIXED_STEPS = 2, 1, 2, 2
+# Along a trajectory, what the mixer's past steps leave unexplained is partly the orbitals' error, which a narrow gap
+# magnifies. The mixer's boldness is √(gap / this), within limits. Measured in water, quartz, rutile and silicon.
+_PLAIN_MIXING_GAP, _BOLDNESS_LIMITS = 0.12, (0.7, 1.25)
 _UNFOLDED_TOLERANCE = 1e-3  # of the orbitals that symmetry had spared; whoever needs them goes on from there
 
 
@@ -90,7 +94,7 @@ class ConventionalSolver(OrbitalSolver):
 
     def remember(self, steps: int) -> None:
         if self.plan.dynamics:
-            self._choose_eigensolver()
+            self._choose_eigensolver(self._gap())
             needed = self.comm.largest(max(fragment.bands.needed() for fragment in self.fragments))
             count = max(self.plan.settings.dft.bands or 0, int(needed))
             for fragment in self.fragments:
@@ -99,20 +103,25 @@ class ConventionalSolver(OrbitalSolver):
 
     def predict(self, weights: list[float]) -> None:
         super().predict(weights)
-        steps_suffice = self.plan.dynamics and self._choose_eigensolver()
-        self._fixed_steps = list(_FIXED_STEPS) if steps_suffice and len(weights) >= REVERSIBLE_FROM else []
+        if not self.plan.dynamics:
+            return
+        narrowest, is_reversible = self._gap(), len(weights) >= REVERSIBLE_FROM
+        self._fixed_steps = list(_FIXED_STEPS) if self._choose_eigensolver(narrowest) and is_reversible else []
+        boldness = np.clip(np.sqrt(narrowest / _PLAIN_MIXING_GAP), *_BOLDNESS_LIMITS)
+        self._boldness = float(boldness) if is_reversible else 1.0
 
-    def _choose_eigensolver(self) -> bool:
+    def _gap(self) -> float:
+        """The narrowest of any channel's."""
+        return -self.comm.largest(-min(gap(f.bands.levels, f.bands.occupations) for f in self.fragments))
+
+    def _choose_eigensolver(self, narrowest: float) -> bool:
         """For the next time step, by the last one's gap. Returns whether a fixed number of its steps will do."""
-        density = self.plan.electrons / self.ions.grid.volume
-        separated = all(well_separated(f.bands.levels, f.bands.occupations, density) for f in self.fragments)
-        wide_gap = not self.comm.total(not separated)
         bands = int(self.comm.largest(max(len(fragment.bands.levels) for fragment in self.fragments)))
-        name = self.plan.eigensolver_for(STEP_WITH_WIDE_GAP if wide_gap else STEP_WITHOUT_WIDE_GAP, bands)
+        name = self.plan.eigensolver_for(STEP_WITH_GAP if narrowest > NARROWEST_GAP else STEP_WITHOUT_GAP, bands)
         for fragment in self.fragments:
             fragment.bands.eigensolver = name
         # Exact exchange is built from finished orbitals.
-        return wide_gap and name == "cg" and not self.plan.functional.is_hybrid
+        return narrowest > NARROWEST_GAP and name == "cg" and not self.plan.functional.is_hybrid
 
     def forces(self, virial: bool) -> Forces:
         total = Forces.zeros(len(self.ions.positions))
@@ -120,7 +129,18 @@ class ConventionalSolver(OrbitalSolver):
             total.add_on(*forces_of(pieces, virial))
         if virial:
             total.virial += self.kinetic_virial()
-        return total.summed(self.comm)
+        total = total.summed(self.comm)
+        if self.plan.dynamics:
+            total.on_atoms += self._residual_forces()
+        return total
+
+    def _residual_forces(self) -> Array:
+        """(atoms, 3): what the loosely solved orbitals of a time step leave out."""
+        density = self._region.zeros(3)
+        for part in self.each(Fragment.residual_force_density):
+            if self._owned:
+                density += part
+        return hirshfeld_shares(self.ions, self._region.collect(density)).T
 
     def symmetrised(self, forces: Forces) -> Forces:
         return self.reduction.operations.average_forces(forces)

@@ -16,6 +16,7 @@ from dcdft.plan.partition import Domain
 from dcdft.scf.bands import Bands
 from dcdft.scf.hamiltonian import Hamiltonian
 from dcdft.scf.parts import Exchange
+from dcdft.scf.residual_forces import residual_force_density
 from dcdft.terms.exact_exchange import compress_exchange, exchange_kernel
 from dcdft.terms.ions import Ions
 from dcdft.terms.projectors import Piece
@@ -92,6 +93,13 @@ class Fragment:
             return [piece(vectors, vectors, 1.0)]
         weighted = self.weighted(vectors)
         return [piece(weighted, vectors, 0.5), piece(vectors, weighted, 0.5)]
+
+    def residual_force_density(self) -> Array:
+        """Of an undivided system: see scf.residual_forces. Collective over its team, and whole on each rank."""
+        hamiltonian = self.bands.hamiltonian
+        bands, vectors = hamiltonian.spread.by_bands(self.bands.vectors)
+        mine = residual_force_density(hamiltonian, vectors, self.bands.levels[bands], self.filled[bands])
+        return hamiltonian.spread.comm.sum(mine)
 
     def kinetic_virial(self) -> Array:
         """This rank's part of -∂/∂ε Σ f ⟨pψ|T|ψ⟩."""

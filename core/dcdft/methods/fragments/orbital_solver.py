@@ -20,8 +20,6 @@ from dcdft.terms.ions import Ions
 from dcdft.terms.projectors import Piece
 from dcdft.terms.term import Density, Potential
 
-_FIXED_STEPS_RESPONSE = 0.8  # measured in water: so few steps leave a fifth of the orbitals' answer to the next solve
-
 
 def _by_box_and_spin(fragments: list[Fragment]) -> list[list[Fragment]]:
     """Groups of fragments that have one potential."""
@@ -42,6 +40,7 @@ class OrbitalSolver(DensitySolver):
         self._past_private: list[Array] = []
         self._exchange_due_at, self._exchange_is_new = np.inf, False
         self._fixed_steps: list[int] = []  # for the next solves; see scf.correction.Goal
+        self._boldness = 1.0  # as in a Solution
         # Over whatever symmetry has spared some channels.
         self._average_field: Callable[[Array], Array] = unaveraged
         self._average_sites: Callable[[Array], Array] = unaveraged
@@ -120,7 +119,7 @@ class OrbitalSolver(DensitySolver):
             shifted=fresh_exchange,
             private=private,
             private_error=private_error,
-            response=_FIXED_STEPS_RESPONSE if fixed_steps else 1.0,
+            boldness=self._boldness,
         )
 
     def _join_densities(self, potential: Array) -> tuple[Array, dict[Fragment, Array], float]:
