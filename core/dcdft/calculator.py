@@ -21,7 +21,7 @@ from dcdft.errors import ConvergenceError, InputError, StepFailed, StepNotConver
 from dcdft.io.inputs import settings_from_tables
 from dcdft.io.structure_files.ase_atoms import frame_from_atoms
 from dcdft.io.structures import system_from_atoms
-from dcdft.model.settings import EmbedSettings, Settings
+from dcdft.model.settings import LISTS, EmbedSettings, Settings
 from dcdft.model.system import System
 from dcdft.plan.accuracy import wants_stress
 from dcdft.plan.builder import make_plan
@@ -148,6 +148,9 @@ class Calculator(ElectronicStates, ase_calculator.Calculator):
                 settings = settings_from_tables(wanted, "Calculator")
             except InputError as error:
                 raise SetupError(str(error)) from None
+            for name in LISTS:
+                if getattr(settings, name):
+                    raise SetupError(f"Calculator: {name} act only in dcdft md and relax. Use ASE's constraints.")
             if settings.embed != EmbedSettings():
                 raise SetupError("An input with [embed] runs through `dcdft embed`.")
             self._settings, self._tables = settings, _plain(wanted)

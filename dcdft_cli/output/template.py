@@ -7,9 +7,9 @@ from pathlib import Path
 
 from dcdft.base.units import BOHR
 from dcdft.io.input_keys import input_keys
-from dcdft.io.inputs import is_path
+from dcdft.io.inputs import format_tables, is_path
 from dcdft.io.toml_text import format_value
-from dcdft.model.settings import Settings
+from dcdft.model.settings import LISTS, Settings
 from dcdft.plan.choices import Plan
 
 _ALWAYS = ("system", "pseudopotentials", "dft", "domains", "scf", "run")
@@ -64,6 +64,9 @@ def commented_input(plan: Plan, task: str, path: Path, settings: Settings | None
     )
     for section, keys in input_keys(system.elements).items():
         if section not in (*_ALWAYS, task, *given):
+            continue
+        if section in LISTS:
+            lines += ["", format_tables({section: given[section]}).rstrip()]
             continue
         lines += ["", f"[{section}]"]
         for key in keys:

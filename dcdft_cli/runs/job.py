@@ -29,7 +29,7 @@ from dcdft.io.checkpoint import (
 )
 from dcdft.io.files import write_text
 from dcdft.io.inputs import is_path, read_settings
-from dcdft.model.settings import Settings
+from dcdft.model.settings import LISTS, Settings
 from dcdft.plan.choices import Plan
 from dcdft.plan.library_advice import gth_note
 from dcdft.plan.memory import estimate_memory, peak_memory
@@ -43,6 +43,8 @@ from dcdft_cli.runs.allocator import keep_freed_memory
 from dcdft_cli.runs.collector import resume_collector
 from dcdft_cli.runs.folder import OutputFolder
 from dcdft_cli.runs.interrupts import Interrupts, describe_signal
+
+_STEERED = "md", "relax"  # the commands in which the lists of tables act
 
 
 class Job:
@@ -136,6 +138,9 @@ class Job:
         plan = plan_from_input(self.settings())
         if plan.embedding and self.command == "scf":
             raise InputError(f"{self.options.input} has an [embed] table. Run it with 'dcdft embed'.")
+        for name in LISTS:
+            if getattr(plan.settings, name) and self.command not in (*_STEERED, "scf"):
+                warn(f"[[{name}]] act only in dynamics and relaxation, so this run goes on without them.")
         return plan
 
     def resumed(self, plan: Plan) -> Plan:
@@ -159,10 +164,11 @@ class Job:
 
     def changes_since(self, before: Settings, plan: Plan) -> list[Change]:
         """Those that alter the energy, or the path of this command's atoms."""
+        sections = {self.command, *(LISTS if self.command in _STEERED else ())}
         return [
             change
             for change in changes(before, plan.settings)
-            if change.effect is Effect.NEW_ENERGY or (change.effect, change.section) == (Effect.NEW_PATH, self.command)
+            if change.effect is Effect.NEW_ENERGY or (change.effect is Effect.NEW_PATH and change.section in sections)
         ]
 
     def read_plan(self) -> Plan:
@@ -183,7 +189,7 @@ class Job:
 
     def _inputs(self) -> list[Path]:
         """The files that the input names, which a restart will read again."""
-        tables = self.plan.settings.model_dump().items()
+        tables = self.plan.settings.model_dump(exclude=set(LISTS)).items()
         return [
             Path(name) for section, table in tables for key, name in table.items() if name and is_path(section, key)
         ]

@@ -12,8 +12,9 @@ from dcdft.analysis.energy import drift
 from dcdft.base.arrays import Tree
 from dcdft.base.units import ATOMIC_TIME, BOHR, GIGAPASCAL, HARTREE
 from dcdft.drivers.dynamics.md import Exploded, MdState, MolecularDynamics
+from dcdft.drivers.dynamics.steering import Steering
 from dcdft.errors import InputError, warn
-from dcdft.model.settings import Settings
+from dcdft.model.settings import MdSettings, Settings
 from dcdft.model.system import System
 from dcdft.plan.builder import planned_for_dynamics
 from dcdft.plan.choices import Plan
@@ -33,14 +34,7 @@ def run_md(job: Job) -> None:
         plan = job.read_plan()
         md = plan.settings.md
         require_movable(plan, 'md.ensemble = "npt"' if md.ensemble == "npt" else "")
-        if md.ensemble == "nve" and md.final_temperature is not None:
-            raise InputError('md.final_temperature needs a thermostat. Set md.ensemble = "nvt".')
-        if md.ensemble != "nve" and md.thermostat == "nose-hoover" and 0 in (md.temperature, md.final_temperature):
-            raise InputError(
-                'A Nosé-Hoover chain cannot hold 0 K. Raise the temperature, or set md.thermostat = "langevin".'
-            )
-        if md.ensemble != "nve" and md.thermostat == "nose-hoover" and md.coupling_time < 3 * md.timestep:
-            raise InputError("A Nosé-Hoover chain is unstable with md.coupling_time under 3 time steps. Raise it.")
+        _check_thermostat(md)
         if md.ensemble == "npt":
             plan.check_stress('md.ensemble = "npt"')
         velocities = plan.whole.velocities
@@ -49,12 +43,35 @@ def run_md(job: Job) -> None:
                 "The structure's velocities are all zero, so the atoms start at rest. "
                 'Set system.velocities = "none" to start at md.temperature.'
             )
+        steering = Steering(plan.whole, plan.settings)
         if not job.resume_from:
+            steering.check_start()
             _warn_of_drift(plan.whole, damped=md.ensemble != "nve" and md.thermostat == "langevin")
         return plan.for_dynamics() if job.resume_from else planned_for_dynamics(plan)
 
     job.prepare(read_plan)
     _Run(job).run()
+
+
+def _check_thermostat(md: MdSettings) -> None:
+    if md.ensemble == "nve":
+        for key in "final_temperature", "schedule":
+            if getattr(md, key) not in (None, []):
+                raise InputError(f'md.{key} needs a thermostat. Set md.ensemble = "nvt".')
+        return
+    if md.schedule and (md.final_temperature is not None or md.ramp_time):
+        raise InputError("md.schedule takes the place of md.final_temperature and md.ramp_time. Leave those out.")
+    needed = sum(stage.time for stage in md.schedule) / md.timestep
+    if needed > md.steps + 0.5 and "steps" not in md.model_fields_set:
+        warn(f"md.schedule takes {needed:.0f} steps, but the run ends after {md.steps}. Set md.steps.")
+    if md.thermostat != "nose-hoover":
+        return
+    if 0 in (md.temperature, md.final_temperature, *(stage.temperature for stage in md.schedule)):
+        raise InputError(
+            'A Nosé-Hoover chain cannot hold 0 K. Raise the temperature, or set md.thermostat = "langevin".'
+        )
+    if md.coupling_time < 3 * md.timestep:
+        raise InputError("A Nosé-Hoover chain is unstable with md.coupling_time under 3 time steps. Raise it.")
 
 
 def _warn_of_drift(system: System, damped: bool) -> None:
@@ -94,7 +111,7 @@ class _Run:
         if self.settings.ensemble == "npt":
             moving.surface.want_stress()
         moving.resume(self._load, self._frame)
-        dynamics = MolecularDynamics(self.job.plan.whole, self.settings, moving.surface)
+        dynamics = MolecularDynamics(self.job.plan.whole, self.settings, moving.steering.around(moving.surface))
         if self.state:
             self._continue(dynamics, self.state)
         with moving.saving_on_failure(partial(self._finish, False)):
@@ -123,7 +140,7 @@ class _Run:
             point = moving.solved_again(point, is_last=not goes_on)
         if md.timestep != moving.before.md.timestep:
             moving.surface.keep_newest(1)
-        self.state = dynamics.continued(saved, moving.before.md, point)
+        self.state = dynamics.continued(saved, moving.before.md, moving.steering.biased(point))
         jump = (self.state.piston_energy - saved.piston_energy) / len(point.positions)
         if goes_on and abs(jump) > SMALLEST_JUMP:
             warn(

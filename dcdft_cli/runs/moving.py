@@ -7,6 +7,7 @@ from typing import Any
 
 from dcdft.base.arrays import Array, Tree
 from dcdft.base.units import HARTREE
+from dcdft.drivers.dynamics.steering import Steering
 from dcdft.drivers.restart import saved_settings, source_fingerprint
 from dcdft.drivers.restart_rules import Change, Effect
 from dcdft.drivers.surfaces import make_surface
@@ -42,6 +43,7 @@ class Moving:
     def __init__(self, job: Job, progress: Callable[[], Tree]) -> None:
         self.job, self._progress = job, progress
         self.surface = make_surface(job.plan, job.comm, self._on_iteration)
+        self.steering = Steering(job.plan.whole, job.plan.settings)
         self._result: Result | None = None  # of the last finished step's SCF
         self._saved_results: Tree = {}  # which stand for it after a restart
         self.before = job.plan.settings  # those of the checkpoint, on a restart
@@ -85,13 +87,13 @@ class Moving:
             self._is_aside = False
 
     def solved_again(self, old: Point, is_last: bool) -> Point:
-        """The checkpoint's geometry, as this run's settings and this dcdft see it. Warns if its energy differs."""
+        """The checkpoint's geometry, unbiased, as these settings and this dcdft see it. Warns if its energy differs."""
         try:
             new = self.aside(old.positions, old.cell)
         except StepFailed as error:
             raise Shared from error
         self._result, self._mid_step = self.surface.last_result(complete=is_last), False
-        if abs(jump := (new.energy - old.energy) / len(old.positions)) > SMALLEST_JUMP:
+        if abs(jump := (new.energy - old.unbiased.energy) / len(old.positions)) > SMALLEST_JUMP:
             causes = [f"{c.section}.{c.key} has changed" for c in self.changes if c.effect is Effect.NEW_ENERGY]
             causes += ["another release of dcdft wrote the checkpoint"] * self.other_build
             warn(

@@ -9,6 +9,7 @@ from dcdft.base.arrays import Array, Tree
 from dcdft.base.units import BOHR, FORCE, HARTREE
 from dcdft.drivers.dynamics.relax import Relaxation
 from dcdft.drivers.dynamics.saddles import MOST_ATOMS, looks_symmetric, way_down
+from dcdft.drivers.dynamics.steering import Steering
 from dcdft.drivers.embedding.coupled import Coupled
 from dcdft.errors import ConvergenceError, StepFailed, warn
 from dcdft.io.files import write_text
@@ -30,6 +31,8 @@ def run_relax(job: Job) -> None:
         require_movable(plan, "" if plan.settings.relax.cell == "fixed" else "relax.cell")
         if plan.settings.relax.cell != "fixed":
             plan.check_stress("relax.cell")
+        if not job.resume_from:
+            Steering(plan.whole, plan.settings).check_start()
         return plan
 
     job.prepare(read_plan)
@@ -49,12 +52,12 @@ def run_relax(job: Job) -> None:
         points = relaxation.points
         return moving.format_frame(under, points[-1], None, {"step": len(points) - 1}) if points else ""
 
-    relaxation: Relaxation = Relaxation(job.plan.whole, settings, evaluate)
+    relaxation: Relaxation = Relaxation(job.plan.whole, settings, moving.steering.around(evaluate))
     if settings.cell != "fixed":
         surface.want_stress()
     moving.resume(relaxation.load, frame)
     if isinstance(surface, Coupled):  # after the checkpoint, which saves matching the host crystal again
-        relaxation.nested = job.plan.whole.movable & surface.purely_classical()[:, None]
+        relaxation.nested = job.plan.whole.movable & (surface.purely_classical() & ~moving.steering.atoms)[:, None]
 
     if relaxation.points:
         _continue(moving, relaxation)
@@ -79,8 +82,7 @@ def _continue(moving: Moving, relaxation: Relaxation) -> None:
     saved = relaxation.points[-1]
     lacks_stress = relaxation.settings.cell != "fixed" and saved.stress is None
     solves_again = moving.has_new_energy or moving.other_build or lacks_stress
-    if solves_again:
-        relaxation.points[-1] = moving.solved_again(saved, is_last=True)
+    relaxation.points[-1] = moving.steering.biased(moving.solved_again(saved, is_last=True) if solves_again else saved)
     if moving.changes or abs(relaxation.points[-1].energy - saved.energy) > SMALLEST_JUMP * len(saved.positions):
         relaxation.start_anew()
     if solves_again:
@@ -95,6 +97,8 @@ def _warn_of_saddle(moving: Moving, relaxation: Relaxation) -> None:
         moves = last.positions @ np.linalg.solve(last.cell, first.cell) if all(system.periodic) else last.positions
         if abs(moves - first.positions).max() > _MOVED:
             job.progress.say(f"note: the atoms have kept their symmetry, which may hide a lower structure. {remedy}")
+        return
+    if moving.steering.atoms.any():  # the probes take the surface to be the same wherever the atoms are turned
         return
     if len(system) > MOST_ATOMS or not job.comm.broadcast(looks_symmetric(system, last)):
         return

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Any
 
-from dcdft.model.settings import Settings
+from dcdft.model.settings import LISTS, Settings
 
 
 class Effect(Enum):
@@ -57,6 +57,8 @@ RULES = (
     Rule("md", "temperature final_temperature ramp_time", Effect.NEW_PATH,
          "The thermostat starts a new [ramp](#temperature-ramps), or holds the new temperature. In `nve`, where a new "
          "`md.temperature` could do nothing, the restart is refused."),
+    Rule("md", "schedule", Effect.NEW_PATH,
+         "The thermostat follows the new schedule, whose times still count from step 0."),
     Rule("md", "seed", Effect.NEW_PATH,
          "The random numbers of the thermostat and barostat start anew from it. The velocities are not drawn again."),
     Rule("md", "extrapolation frame_interval", Effect.STEERS,
@@ -65,6 +67,8 @@ RULES = (
          "The optimiser starts anew from the last positions and cell."),
     Rule("relax", "max_force max_stress steps", Effect.STEERS,
          "The optimiser goes on along its path, until the new limit is met."),
+    Rule("walls", "sphere plane stiffness atoms", Effect.NEW_PATH,
+         "The new walls act from the last geometry on. An optimiser starts anew."),
     Rule("lcfo", "energy_cut orbitals overlap_cut reach solver window broadening axis layers projected_dos cubes",
          Effect.STEERS, "`dcdft lcfo` finds the states again, from the saved ground state."),
     Rule("embed", "task", Effect.BY_CONTENT, "`dcdft embed` refuses to continue one task as another."),
@@ -94,8 +98,17 @@ class Change:
         return f"{self.section}.{self.key} was {before}, and is now {after}"
 
 
+def _tables(settings: Settings) -> dict[str, dict[str, Any]]:
+    """A list of tables becomes one table, with a list for each key that any entry has."""
+    tables = settings.model_dump()
+    for name, kind in LISTS.items():
+        columns = {key: [entry[key] for entry in tables[name]] for key in kind.model_fields}
+        tables[name] = {key: column for key, column in columns.items() if any(x not in (None, []) for x in column)}
+    return tables
+
+
 def changes(old: Settings, new: Settings) -> list[Change]:
-    before, after = old.model_dump(), new.model_dump()
+    before, after = _tables(old), _tables(new)
     return [
         Change(section, key, table.get(key), after[section].get(key))
         for section, table in before.items()

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from dcdft.model.settings import LIBRARIES, Settings
+from dcdft.model.settings import LIBRARIES, LISTS, Settings
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ def input_keys(elements: Sequence[str]) -> dict[str, list[Key]]:
             found[section] = (_hubbard_keys if section == "hubbard" else _pseudopotential_keys)(elements)
             continue
         found[section] = []
-        for name, field in type(table).model_fields.items():
+        for name, field in LISTS.get(section, type(table)).model_fields.items():
             literal = re.search(r"Literal\[(.*?)\]", str(field.annotation)) if name != "kpoints" else None
             meaning = field.description + _choices(re.findall("'(.*?)'", literal[1]) if literal else [])
             found[section].append(Key(name, field.default, field.json_schema_extra["unit"], meaning))

@@ -46,7 +46,9 @@ def _escaped(character: str) -> str:
 
 
 def format_value(value: Any) -> str:
-    """As TOML, which writes numbers, booleans and lists as JSON does."""
+    """As TOML, which writes numbers and booleans as JSON does."""
+    if isinstance(value, list | tuple):
+        return "[" + ", ".join(map(format_value, value)) + "]"
     if isinstance(value, dict):
         return "{ " + ", ".join(f"{key} = {format_value(item)}" for key, item in value.items()) + " }"
     if not isinstance(value, str):

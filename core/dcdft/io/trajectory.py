@@ -29,9 +29,12 @@ def format_point(
 ) -> str:
     """A frame with all that a new run needs to go on from it. Velocities are in atomic units.
 
-    Any charges, moments and dipole among the `results` go into it too.
+    Any charges, moments and dipole among the `results` go into it too. The energy, forces and stress are the theory's
+    own, without any bias, so that a force field can be fitted to the frames of any run.
     """
     results = results or {}
+    if point.before_bias:
+        point, info = point.before_bias, info | {"bias_energy": point.bias_energy * HARTREE}
     masses = system.masses[:, None] / AMU
     columns = {"pos": point.positions * BOHR, "forces": point.forces * FORCE}
     if velocities is not None:

@@ -4,11 +4,21 @@ An atom's constraint is a subspace, which the sum Σ n nᵀ over its blocked dir
 combine by adding these matrices. Those along x, y and z are then kept as flags, and the others as vectors.
 """
 
+from itertools import product
+
 import numpy as np
 
 from dcdft.base.arrays import Array
+from dcdft.model.neighbours import shortest_images
 
 _NEGLIGIBLE = 1e-6
+
+
+def nearest_images(vectors: Array, cell: Array, periodic: tuple[bool, ...]) -> Array:
+    """The shortest periodic image of each vector (n, 3). In a skewed cell it may lie over half a cell from zero."""
+    shifts = np.array(list(product(*((0, -1, 1) if repeats else (0,) for repeats in periodic)))) @ cell
+    images = shortest_images(vectors, cell, periodic)[:, None] + shifts
+    return images[np.arange(len(vectors)), (images**2).sum(axis=2).argmin(axis=1)]
 
 
 def blocking(directions: Array) -> Array:

@@ -18,6 +18,13 @@ from dcdft.model.options import (
 )
 
 
+class Stage(Section):
+    """One entry of md.schedule."""
+
+    time: Annotated[float, Field(ge=0), quantity("time")]
+    temperature: Temperature | None = None
+
+
 class MdSettings(Section):
     ensemble: Annotated[Literal["nve", "nvt", "npt"], AnyCase] = option(
         "nve",
@@ -40,6 +47,12 @@ class MdSettings(Section):
         None,
         "The time that the thermostat takes to reach `md.final_temperature`. By default it takes the whole run.",
         "fs",
+    )
+    schedule: list[Stage] = option(
+        [],
+        'The stages of the thermostat\'s temperature, such as `[{ time = "2 ps" }, { time = "5 ps", temperature = 300 '
+        "}]`. They start from `md.temperature` at step 0. Each goes linearly to its `temperature` in its `time`, or "
+        "holds if it names none. The last temperature then stays.",
     )
     thermostat: Annotated[Literal["nose-hoover", "stochastic", "langevin", "rescale"], AnyCase] = option(
         "nose-hoover",

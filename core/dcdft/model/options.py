@@ -39,6 +39,7 @@ MOST = 10**18  # of anything that is counted: near the end of 64-bit integers
 Count = Annotated[int, Field(gt=0, le=MOST)]
 Size = Annotated[int, Field(gt=0, le=10**6)]  # of something that takes memory
 Counts = tuple[Size, Size, Size]
+AtomNumbers = list[Count | tuple[Count, Count]]  # from 1; a pair is a range
 AnyCase = BeforeValidator(fold_case)
 
 

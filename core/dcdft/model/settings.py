@@ -10,6 +10,7 @@ from dcdft.model.motion_settings import MdSettings, RelaxSettings
 from dcdft.model.options import (
     MOST,
     AnyCase,
+    AtomNumbers,
     Count,
     Counts,
     Duration,
@@ -24,6 +25,7 @@ from dcdft.model.options import (
     quantity,
     three_times,
 )
+from dcdft.model.steering_settings import WallSettings
 
 LIBRARIES = ("gth", "troullier-martins", "spms")  # of pseudopotentials; the first is the default
 
@@ -89,7 +91,7 @@ class SystemSettings(Section):
         "length there; where there is no cell, `dft.accuracy` sets the space.",
         "Å",
     )
-    fixed: list[Count | tuple[Count, Count]] = option(
+    fixed: AtomNumbers = option(
         [],
         "Atoms that never move, counted from 1; an entry [first, last] is a range. They are held in addition to any "
         "that the structure file fixes. In a cell that changes, they keep their fractional coordinates.",
@@ -304,7 +306,7 @@ class EmbedSettings(Section):
     radius: PositiveLength | None = option(
         None, "The radius of a sphere that selects the quantum atoms. It needs `embed.centre`.", "Å"
     )
-    atoms: list[Count | tuple[Count, Count]] = option(
+    atoms: AtomNumbers = option(
         [], "Selects the quantum atoms by number, counted from 1; an entry [first, last] is a range."
     )
     column: str | None = option(
@@ -376,6 +378,10 @@ class Settings(Section):
     scf: ScfSettings = ScfSettings()
     md: MdSettings = MdSettings()
     relax: RelaxSettings = RelaxSettings()
+    walls: list[WallSettings] = []
     lcfo: LcfoSettings = LcfoSettings()
     embed: EmbedSettings = EmbedSettings()
     run: RunSettings = RunSettings()
+
+
+LISTS: dict[str, type[Section]] = {"walls": WallSettings}  # the tables that may repeat, as [[name]]

@@ -14,7 +14,7 @@ import numpy as np
 
 from dcdft.base.arrays import Array, Tree
 from dcdft.base.units import ATOMIC_TIME, BOHR, BOLTZMANN, GIGAPASCAL, HARTREE
-from dcdft.drivers.dynamics.ramp import Ramp
+from dcdft.drivers.dynamics.ramp import Ramp, scheduled_temperature
 from dcdft.drivers.dynamics.thermostats import Thermostats
 from dcdft.errors import StepFailed
 from dcdft.model.settings import MdSettings
@@ -72,12 +72,12 @@ class MdState:
         )
 
     def to_tree(self) -> Tree:
-        return vars(self) | {"point": dict(vars(self.point)), "ramp": self.ramp and dict(vars(self.ramp))}
+        return vars(self) | {"point": self.point.to_tree(), "ramp": self.ramp and dict(vars(self.ramp))}
 
     @classmethod
     def from_tree(cls, tree: Mapping[str, Any]) -> "MdState":
         ramp = Ramp(**tree["ramp"]) if "ramp" in tree else None
-        return replace(cls(**tree), point=Point(**tree["point"]), ramp=ramp)
+        return replace(cls(**tree), point=Point.from_tree(tree["point"]), ramp=ramp)
 
 
 class MolecularDynamics:
@@ -110,7 +110,7 @@ class MolecularDynamics:
 
     def target(self, time: float) -> float:
         """The thermostat's kT."""
-        return BOLTZMANN * self._ramp(time)
+        return BOLTZMANN * (scheduled_temperature(self.settings, time) if self.settings.schedule else self._ramp(time))
 
     def _drift(self, velocities: Array) -> Array:
         """The velocity (3,) of a free centre of mass. The thermostat and the barostat leave it alone."""

@@ -8,6 +8,17 @@ from dcdft.base.units import ATOMIC_TIME
 from dcdft.model.settings import MdSettings
 
 
+def scheduled_temperature(md: MdSettings, time: float) -> float:
+    """In K, by md.schedule, at a time since step 0 in atomic units."""
+    left, temperature = time * ATOMIC_TIME, md.temperature
+    for stage in md.schedule:
+        goal = temperature if stage.temperature is None else stage.temperature
+        if left < stage.time:
+            return temperature + (goal - temperature) * left / stage.time
+        left, temperature = left - stage.time, goal
+    return temperature
+
+
 @dataclass(frozen=True)
 class Ramp:
     """Linear between two times, in atomic units, and constant after them. Temperatures are in K."""
@@ -32,6 +43,8 @@ class Ramp:
         """After a restart. The temperature jumps only if the input asks for another one to start from."""
         if old.temperature != new.temperature or old.ensemble == "nve":
             return Ramp.of(new, step, time)
+        if old.schedule:
+            return Ramp.of(new, step, time, scheduled_temperature(old, time))
         same_goal = (old.final_temperature, old.ramp_time) == (new.final_temperature, new.ramp_time)
         same_end = new.ramp_time or (old.steps, old.timestep) == (new.steps, new.timestep)
         return self if same_goal and same_end else Ramp.of(new, step, time, self(time))

@@ -137,8 +137,8 @@ class Relaxation:
         self._first = len(self.points) - 1
 
     def to_tree(self) -> Tree:
-        return {"first": self._first, "points": {str(i): dict(vars(point)) for i, point in enumerate(self.points)}}
+        return {"first": self._first, "points": {str(i): point.to_tree() for i, point in enumerate(self.points)}}
 
     def load(self, tree: Mapping[str, Any]) -> None:
         self._first = tree["first"]
-        self.points = [Point(**tree["points"][str(i)]) for i in range(len(tree["points"]))]
+        self.points = [Point.from_tree(tree["points"][str(i)]) for i in range(len(tree["points"]))]
