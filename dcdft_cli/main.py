@@ -12,6 +12,7 @@ from dcdft_cli.commands.fit import fit
 from dcdft_cli.commands.init import init
 from dcdft_cli.commands.pseudo import pseudo
 from dcdft_cli.commands.serve import serve
+from dcdft_cli.commands.status import status
 from dcdft_cli.runs.collector import pause_collector
 
 # dcdft runs its own threads, with single-threaded BLAS inside them. Idle BLAS threads should not spin.
@@ -32,5 +33,5 @@ def main() -> None:
         pause_collector()  # until the job starts
 
 
-for command in init, *CALCULATIONS, serve, fit, analyze, pseudo, bench:
+for command in init, *CALCULATIONS, serve, status, fit, analyze, pseudo, bench:
     main.add_command(command)

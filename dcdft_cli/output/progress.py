@@ -1,6 +1,7 @@
 """Progress on standard error: one flushed line per step, and on a terminal a bar beneath them."""
 
 import sys
+from collections.abc import Callable
 from typing import Any
 
 
@@ -14,9 +15,14 @@ def tell(line: str) -> None:
         pass
 
 
+def clock_time(seconds: float) -> str:
+    days, rest = divmod(round(seconds), 86400)
+    return f"{days:.4g} d " * (days > 0) + f"{rest // 3600}:{rest // 60 % 60:02d}:{rest % 60:02d}"
+
+
 class Progress:
-    def __init__(self, enabled: bool) -> None:
-        self._enabled = enabled
+    def __init__(self, enabled: bool, on_step: Callable[[str], None] = lambda line: None) -> None:
+        self._enabled, self._on_step = enabled, on_step
         self._bar: Any = None
 
     def say(self, line: str) -> None:
@@ -34,6 +40,7 @@ class Progress:
             self._bar.add_task(label, total=1)
             self._bar.start()
         self.say(line)
+        self._on_step(line)
         if self._bar:
             self._bar.update(self._bar.task_ids[0], description=label, completed=min(max(fraction, 0), 1))
 

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
+from dcdft.drivers.dynamics.plumed_files import FOLDER, LOG
 from dcdft.errors import DcdftError, InputError, warn
 from dcdft.io.folder_lock import locked
 
@@ -46,9 +47,13 @@ class OutputFolder:
     def unlock(self) -> None:
         self._lock.close()
 
+    def is_still_held(self) -> bool:
+        """A folder of this name may by now be another run's."""
+        return self._still_held is not None and self._still_held()
+
     def require_held(self) -> None:
-        """Before each write: a folder of this name may by now be another run's."""
-        if self._still_held and not self._still_held():
+        """Before each write."""
+        if self.is_locked and not self.is_still_held():
             raise DcdftError(
                 f"{self.path}: the output folder, or its lock, was removed or moved during the run, which stops here. "
                 "If it was moved, continue from its checkpoint with -o and --restart."
@@ -60,7 +65,12 @@ class OutputFolder:
     def results(self) -> list[Path]:
         """The files of an earlier run."""
         found = self._present(_RESULTS)
-        return found and found + self._present(_BESIDE_RESULTS)
+        return found and found + self._present(_BESIDE_RESULTS) + self._biases()
+
+    def _biases(self) -> list[Path]:
+        """PLUMED's files. Without its log, a folder of that name is the user's own."""
+        found = (self.path / FOLDER).rglob("*") if self._present([f"{FOLDER}/{LOG}"]) else ()
+        return [path for path in found if not path.is_dir()]
 
     def states(self) -> list[Path]:
         """The files of an earlier dcdft lcfo. Without its levels, files of such names are the user's own."""

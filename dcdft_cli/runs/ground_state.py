@@ -4,6 +4,7 @@ import json
 import math
 from dataclasses import fields
 
+from dcdft.base.arrays import Tree
 from dcdft.base.timing import Cost
 from dcdft.base.units import HARTREE
 from dcdft.drivers.engine import Engine, not_converged
@@ -14,6 +15,7 @@ from dcdft.result import Result
 from dcdft.scf.loop import Iteration
 from dcdft_cli.output.failures import Shared
 from dcdft_cli.output.report import format_result
+from dcdft_cli.runs.interrupts import describe_signal
 from dcdft_cli.runs.job import Job
 
 
@@ -38,8 +40,15 @@ def solve_ground_state(job: Job) -> tuple[Engine, Result]:
         if (signal or checkpoint_due) and not step.converged:
             job.save(engine.save())
             if signal:
+                _report(job, engine, engine.result(thorough=False), {"stopped_by": describe_signal(signal)})
                 job.stop(signal)
     return engine, engine.result()
+
+
+def _report(job: Job, engine: Engine, result: Result, more: Tree) -> None:
+    costs = {field.name: [getattr(cost, field.name) for cost in engine.costs] for field in fields(Cost)}
+    report = format_result(result, job.plan.system.symbols)
+    job.finish(result.to_dict() | {"resources": job.resources(costs)} | more, [report], engine.timer.seconds)
 
 
 def save_ground_state(job: Job, engine: Engine, result: Result) -> None:
@@ -54,9 +63,7 @@ def finish_ground_state(job: Job, engine: Engine, result: Result) -> None:
         save_ground_state(job, engine, result)
     except Shared as shared:  # the results are worth having even if the disk has no room for the orbitals
         failure = shared
-    costs = {field.name: [getattr(cost, field.name) for cost in engine.costs] for field in fields(Cost)}
-    report = format_result(result, job.plan.system.symbols)
-    job.finish(result.to_dict() | {"resources": job.resources(costs)}, [report], engine.timer.seconds)
+    _report(job, engine, result, {})
     if failure:
         raise failure
     if not result.converged:

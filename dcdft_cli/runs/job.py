@@ -18,7 +18,7 @@ from dcdft.base.text import STANDARD_INPUT
 from dcdft.drivers.planning import plan_from_input
 from dcdft.drivers.restart import continued_plan, plan_record, saved_settings
 from dcdft.drivers.restart_rules import Change, Effect, changes
-from dcdft.errors import InputError, warn
+from dcdft.errors import ConvergenceError, InputError, warn
 from dcdft.io.checkpoint import (
     is_checkpoint,
     open_checkpoint,
@@ -35,7 +35,7 @@ from dcdft.plan.library_advice import gth_note
 from dcdft.plan.memory import estimate_memory, peak_memory
 from dcdft.plan.memory_check import require_memory
 from dcdft_cli.options import Options
-from dcdft_cli.output.failures import reporting_failures, together
+from dcdft_cli.output.failures import Shared, reporting_failures, together
 from dcdft_cli.output.progress import Progress
 from dcdft_cli.output.regions import describe_regions
 from dcdft_cli.output.report import describe_plan, format_plan, format_timings
@@ -43,6 +43,7 @@ from dcdft_cli.runs.allocator import keep_freed_memory
 from dcdft_cli.runs.collector import resume_collector
 from dcdft_cli.runs.folder import OutputFolder
 from dcdft_cli.runs.interrupts import Interrupts, describe_signal
+from dcdft_cli.runs.status import StatusFile
 
 _STEERED = "md", "relax"  # the commands in which the lists of tables act
 
@@ -54,7 +55,8 @@ class Job:
         name = "dcdft" if options.input == STANDARD_INPUT else options.input.stem
         self.output = OutputFolder(options.output or Path(f"{name}.out"))
         self.resume_from: Path | None = None
-        self.progress = Progress(comm.rank == 0)
+        self.status = StatusFile()
+        self.progress = Progress(comm.rank == 0, lambda line: self.status.update("line", lambda: {"progress": line}))
         self.plan: Plan
         self._settings: Settings | None = None
         self.summary: Tree = {}
@@ -205,6 +207,7 @@ class Job:
             output.remove(output.states() + ([] if resumes_here else output.results()), self._inputs())
         if self.resume_from == previous_path(self.checkpoint):
             output.remove([self.checkpoint], [])  # a damaged file must not become the fallback
+        self.status.begin(self.folder, self.command, output.is_still_held)
 
     def close(self) -> None:
         self.progress.close()
@@ -232,6 +235,7 @@ class Job:
     def stop(self, number: int, advice: str = "") -> None:
         advice = advice or f"Continue from {self.checkpoint}"
         self.progress.say(f"Stopped by {describe_signal(number)}. {advice} with --restart.")
+        self.status.set_state("stopped", f"by {describe_signal(number)}")
         self.comm.gather_all(None)
         sys.exit(128 + number)
 
@@ -246,6 +250,8 @@ class Job:
         results = results | {"timings": timings, "plan": self.summary, "warnings": self._warnings}
         results["dcdft_version"] = __version__
         warned = [f"warning: {text}" for text in self._warnings]
+        if "stopped_by" in results:
+            paragraphs = [f"STOPPED by {results['stopped_by']}. Continue with --restart.", *paragraphs]
         report = "\n\n".join([format_plan(self.summary), *paragraphs, format_timings(timings), *warned])
         self.progress.close()
         try:
@@ -274,5 +280,11 @@ def running(command: str, options: Options) -> Iterator[Job]:
         job = Job(command, options, comm, warned)
         try:
             yield job
+        except Exception as error:
+            cause = error.__cause__ if isinstance(error, Shared) else error
+            job.status.set_state("not converged" if isinstance(cause, ConvergenceError) else "failed", str(cause))
+            raise
+        else:
+            job.status.set_state("finished")
         finally:
             job.close()

@@ -2,28 +2,33 @@
 
 import time
 from collections.abc import Mapping
+from contextlib import ExitStack, closing
 from functools import partial
 from itertools import chain
 from typing import Any
 
 import numpy as np
+from ase.stress import full_3x3_to_voigt_6_stress
 
 from dcdft.analysis.energy import drift
 from dcdft.base.arrays import Tree
 from dcdft.base.units import ATOMIC_TIME, BOHR, GIGAPASCAL, HARTREE
-from dcdft.drivers.dynamics.md import Exploded, MdState, MolecularDynamics
-from dcdft.drivers.dynamics.steering import Steering
+from dcdft.drivers.dynamics.md import Exploded, MdState, MolecularDynamics, check_dynamics
+from dcdft.drivers.dynamics.plumed import BiasFailed, Plumed, check_plumed
+from dcdft.drivers.dynamics.plumed_files import FOLDER
 from dcdft.errors import InputError, warn
 from dcdft.model.settings import MdSettings, Settings
 from dcdft.model.system import System
 from dcdft.plan.builder import planned_for_dynamics
 from dcdft.plan.choices import Plan
+from dcdft_cli.output.failures import Shared, together
+from dcdft_cli.output.motion import format_cell, format_constraints
+from dcdft_cli.output.progress import clock_time
 from dcdft_cli.output.report import format_atoms, table
 from dcdft_cli.runs.job import Job
-from dcdft_cli.runs.moving import SMALLEST_JUMP, Moving, require_movable
+from dcdft_cli.runs.moving import SMALLEST_JUMP, Moving, check_steering, require_movable
+from dcdft_cli.runs.series import Series
 
-_ENERGIES = "potential_energies", "total_energies", "conserved_energies"
-_SERIES = "times", *_ENERGIES, "temperatures", "scf_iterations", "step_seconds", "volumes"
 _CHANCE_DRIFT = 4  # times kT: random velocities seldom put more energy than this into the centre of mass
 # The conserved energy has strayed too far if it has by both: eV per atom, and a share of the largest kinetic energy.
 _STRAY_PER_ATOM, _STRAY_SHARE = 0.01, 0.25
@@ -33,20 +38,22 @@ def run_md(job: Job) -> None:
     def read_plan() -> Plan:
         plan = job.read_plan()
         md = plan.settings.md
-        require_movable(plan, 'md.ensemble = "npt"' if md.ensemble == "npt" else "")
+        frees_cell = 'md.ensemble = "npt"' if md.ensemble == "npt" else "md.strain_rate" * md.changes_cell
+        require_movable(plan, frees_cell)
         _check_thermostat(md)
-        if md.ensemble == "npt":
-            plan.check_stress('md.ensemble = "npt"')
+        if frees_cell:
+            plan.check_stress(frees_cell)
         velocities = plan.whole.velocities
         if velocities is not None and not velocities.any() and md.temperature:
             warn(
                 "The structure's velocities are all zero, so the atoms start at rest. "
                 'Set system.velocities = "none" to start at md.temperature.'
             )
-        steering = Steering(plan.whole, plan.settings)
+        check_dynamics(plan.whole, md, check_steering(job, plan).rigid)
+        if md.plumed and not job.resume_from:
+            check_plumed(plan.whole, md)
         if not job.resume_from:
-            steering.check_start()
-            _warn_of_drift(plan.whole, damped=md.ensemble != "nve" and md.thermostat == "langevin")
+            _warn_of_drift(plan.whole, damped=md.thermostat_takes_momentum)
         return plan.for_dynamics() if job.resume_from else planned_for_dynamics(plan)
 
     job.prepare(read_plan)
@@ -55,7 +62,7 @@ def run_md(job: Job) -> None:
 
 def _check_thermostat(md: MdSettings) -> None:
     if md.ensemble == "nve":
-        for key in "final_temperature", "schedule":
+        for key in "final_temperature", "schedule", "thermostat_atoms":
             if getattr(md, key) not in (None, []):
                 raise InputError(f'md.{key} needs a thermostat. Set md.ensemble = "nvt".')
         return
@@ -85,68 +92,107 @@ def _warn_of_drift(system: System, damped: bool) -> None:
         warn(f"The structure's velocities move its centre of mass at {speed:.2g} Å/fs. That motion {fate}.")
 
 
-def _clock_time(seconds: float) -> str:
-    days, rest = divmod(round(seconds), 86400)
-    return f"{days:.4g} d " * (days > 0) + f"{rest // 3600}:{rest // 60 % 60:02d}:{rest % 60:02d}"
-
-
 class _Run:
     def __init__(self, job: Job) -> None:
         self.job, self.settings = job, job.plan.settings.md
         self.state: MdState | None = None
-        self.series: dict[str, list[float]] = {name: [] for name in _SERIES}
+        self.series = Series()
         self.moving = Moving(job, self._to_tree)
+        self._plumed: Plumed | None = None
+        self._plumed_tree: Tree | None = None  # as of `state`; PLUMED itself may be a step ahead
+        self._constrained_since = 0  # the first step with the present [[constraints]]
 
     def _to_tree(self) -> Tree:
-        series = {name: np.array(values) for name, values in self.series.items()}
-        return {"state": self.state.to_tree(), "series": series} if self.state else {}
+        if self.state is None:
+            return {}
+        tree = {"state": self.state.to_tree(), "series": self.series.to_tree(), "plumed": self._plumed_tree}
+        return tree | {"constrained_since": self._constrained_since}
 
     def _load(self, saved: Mapping[str, Any]) -> None:
         if "state" in saved:
             self.state = MdState.from_tree(saved["state"])
-            self.series = {name: saved["series"][name].tolist() for name in _SERIES}
+            self.series.load(saved["series"])
+            self._plumed_tree = dict(saved["plumed"]) if "plumed" in saved else None
+            self._constrained_since = saved.get("constrained_since", 0)
 
     def run(self) -> None:
-        moving, total = self.moving, self.settings.steps
-        if self.settings.ensemble == "npt":
+        moving, md = self.moving, self.settings
+        if md.changes_cell:
             moving.surface.want_stress()
         moving.resume(self._load, self._frame)
-        dynamics = MolecularDynamics(self.job.plan.whole, self.settings, moving.steering.around(moving.surface))
         if self.state:
-            self._continue(dynamics, self.state)
-        with moving.saving_on_failure(partial(self._finish, False)):
-            clock = time.monotonic()
-            unrecorded = [] if self.state else [dynamics.first_state()]
-            try:
-                for state in chain(unrecorded, dynamics.run(self.state or unrecorded[0])):
-                    self._record(state, time.monotonic() - clock)
-                    has_frame = state.step % self.settings.frame_interval == 0
-                    moving.finished(state.step, state.step == total, self._frame, has_frame)
-                    clock = time.monotonic()
-            except Exploded:
-                moving.surface.keep_newest(0)  # a restart must not predict from that step
-                raise
+            self.job.status.update("saved", self._status)
+        with ExitStack() as stack:
+            if md.plumed and not (self.state and self.state.step >= md.steps):
+                self._start_plumed(stack)
+            dynamics = self._continue(self.state) if self.state else self._dynamics()
+            with moving.saving_on_failure(partial(self._finish, False)):
+                self._take_steps(dynamics)
         self._warn_if_not_conserved()
         self._finish(True)
 
-    def _continue(self, dynamics: MolecularDynamics, saved: MdState) -> None:
+    def _start_plumed(self, stack: ExitStack) -> None:
+        job = self.job
+        self._plumed = stack.enter_context(
+            closing(Plumed(job.plan.whole, self.settings, job.folder / FOLDER, job.comm))
+        )
+        with together(job.comm):
+            self._plumed.start(self.state.step if self.state else 0, self._plumed_tree)
+
+    def _dynamics(self) -> MolecularDynamics:
+        steering = self.moving.steering
+        steering.biases += [self._plumed] if self._plumed else []
+        return MolecularDynamics(
+            self.job.plan.whole, self.settings, steering.around(self.moving.surface), steering.rigid
+        )
+
+    def _take_steps(self, dynamics: MolecularDynamics) -> None:
+        moving, clock = self.moving, time.monotonic()
+        try:
+            unrecorded = [] if self.state else [dynamics.first_state()]
+            for state in chain(unrecorded, dynamics.run(self.state or unrecorded[0])):
+                self._record(state, time.monotonic() - clock)
+                is_last = state.step == self.settings.steps or self._ended_by_plumed
+                moving.finished(state.step, is_last, self._frame, state.step % self.settings.frame_interval == 0)
+                if is_last:
+                    break
+                clock = time.monotonic()
+        except (Exploded, BiasFailed):
+            moving.surface.keep_newest(0)  # a restart must not predict from that step
+            raise
+
+    @property
+    def _ended_by_plumed(self) -> bool:
+        return self._plumed is not None and self._plumed.asks_to_stop
+
+    def _continue(self, saved: MdState) -> MolecularDynamics:
         """Bring the checkpoint's state under this run's settings."""
-        moving, md, point = self.moving, self.settings, saved.point
-        goes_on = saved.step < md.steps
+        moving, md = self.moving, self.settings
         if saved.step > md.steps:
             warn(f"The run has done {saved.step} steps, which md.steps = {md.steps} includes. Raise it to go on.")
-        lacks_stress = md.ensemble == "npt" and point.stress is None
-        if moving.has_new_energy or (goes_on and (moving.other_build or lacks_stress)):
-            point = moving.solved_again(point, is_last=not goes_on)
+        if any(change.section == "constraints" for change in moving.changes):
+            self._constrained_since = saved.step + 1
+        if saved.step >= md.steps:
+            if moving.has_new_energy:
+                moving.solved_again(saved.point, is_last=True)
+            return self._dynamics()
+        lacks_stress = md.changes_cell and saved.point.stress is None
+        point = moving.continued(saved.point, moving.has_new_energy or moving.other_build or lacks_stress, False)
         if md.timestep != moving.before.md.timestep:
             moving.surface.keep_newest(1)
-        self.state = dynamics.continued(saved, moving.before.md, moving.steering.biased(point))
+        dynamics = self._dynamics()
+        try:
+            self.state = dynamics.continued(saved, moving.before.md, moving.steering.biased(point))
+        except BiasFailed as error:
+            raise Shared from error
+        self._plumed_tree = self._plumed.to_tree() if self._plumed else None
         jump = (self.state.piston_energy - saved.piston_energy) / len(point.positions)
-        if goes_on and abs(jump) > SMALLEST_JUMP:
+        if abs(jump) > SMALLEST_JUMP:
             warn(
                 f"With the new pressure or barostat, PV and the piston's energy jump by {1e3 * jump * HARTREE:+.3g} "
                 "meV/atom on this restart. The jump is kept out of the conserved energy."
             )
+        return dynamics
 
     def _warn_if_not_conserved(self) -> None:
         series = self.series
@@ -162,33 +208,74 @@ class _Run:
         state = self.state
         if state is None or state.step % settings.md.frame_interval:
             return ""
-        info = {"step": state.step, "time": round(state.time * ATOMIC_TIME, 9), "temperature": state.temperature}
+        info: Tree = {"step": state.step, "time": round(state.time * ATOMIC_TIME, 9), "temperature": state.temperature}
         info["conserved_energy"] = state.conserved_energy * HARTREE
         if state.point.stress is not None:
             info["pressure"] = state.pressure / GIGAPASCAL
         return self.moving.format_frame(settings, state.point, state.velocities, info)
 
     def _record(self, state: MdState, seconds: float) -> None:
-        self.state, iterations, total = state, self.moving.surface.last_result().iterations, self.settings.steps
-        energies = (HARTREE * e for e in (state.point.energy, state.total_energy, state.conserved_energy))
-        elapsed = round(state.time * ATOMIC_TIME, 9)
-        row = elapsed, *energies, state.temperature, iterations, seconds, state.volume * BOHR**3
-        for name, value in zip(_SERIES, row, strict=True):
-            self.series[name].append(value)
-        left = _clock_time(float(np.median(self.series["step_seconds"][-20:])) * (total - state.step))
-        change = 1e3 * (row[3] - self.series["conserved_energies"][0]) / len(state.point.positions)
+        self.state, self._plumed_tree = state, self._plumed.to_tree() if self._plumed else None
+        steering, point, total = self.moving.steering, state.point, self.settings.steps
+        row: Tree = {
+            "times": round(state.time * ATOMIC_TIME, 9),
+            "potential_energies": point.energy * HARTREE,
+            "total_energies": state.total_energy * HARTREE,
+            "conserved_energies": state.conserved_energy * HARTREE,
+            "temperatures": state.temperature,
+            "scf_iterations": self.moving.surface.last_result().iterations,
+            "step_seconds": seconds,
+            "volumes": state.volume * BOHR**3,
+            "bias_energies": point.bias_energy * HARTREE if steering.biases else None,
+            "constraint_log_metrics": state.log_metric,
+        }
+        if state.pressure_tensor is not None:
+            row["pressures"] = state.pressure / GIGAPASCAL
+            row["pressure_tensors"] = full_3x3_to_voigt_6_stress(state.pressure_tensor) / GIGAPASCAL
+        if len(steering.coordinates):
+            row["constraint_values"], row["constraint_forces"] = steering.readings(point, state.holding_forces)
+        self.series.add(row)
+        left = clock_time(self._seconds_left)
+        change = 1e3 * (row["conserved_energies"] - self.series["conserved_energies"][0]) / len(point.positions)
         line = (
-            f"md {state.step:6d}/{total}  {row[0]:9.1f} fs  energy {row[1]:15.5f} eV  {state.temperature:7.1f} K  "
-            f"conserved {change:+8.3f} meV/atom  {iterations:2d} scf  {seconds:6.2f} s  {left} left"
+            f"md {state.step:6d}/{total}  {row['times']:9.1f} fs  energy {row['potential_energies']:15.5f} eV  "
+            f"{state.temperature:7.1f} K  conserved {change:+8.3f} meV/atom  {row['scf_iterations']:2d} scf  "
+            f"{seconds:6.2f} s  {left} left"
         )
         self.job.progress.step(line, f"MD, {left} left", state.step / max(total, 1))
+        self.job.status.update("steps", self._status)
+
+    @property
+    def _seconds_left(self) -> float:
+        steps = 0 if self._ended_by_plumed else max(self.settings.steps + 1 - len(self.series), 0)
+        return float(np.median(self.series["step_seconds"][-20:])) * steps
+
+    def _drift(self) -> dict[str, float]:
+        times, energies = np.array(self.series["times"]), np.array(self.series["conserved_energies"])
+        return drift(times, energies, len(self.job.plan.whole))
+
+    def _status(self) -> Tree:
+        series = self.series
+        last = {"time": "times", "temperature": "temperatures", "energy": "potential_energies", "pressure": "pressures"}
+        last |= {"volume": "volumes"} if self.settings.changes_cell else {}
+        fields = {"step": len(series) - 1, "steps": self.settings.steps, "seconds_left": self._seconds_left}
+        return fields | {key: series[name][-1] for key, name in last.items()} | {"energy_drift": self._drift()["drift"]}
+
+    def _paragraphs(self, state: MdState) -> list[str]:
+        """On the cell and the constraints."""
+        series, first = self.series, self._constrained_since
+        parts = format_cell(state.point, series["volumes"][0]) if self.settings.changes_cell else []
+        if (entries := self.job.plan.settings.constraints) and first <= state.step:
+            values, forces = (np.mean(series[f"constraint_{name}"][first:], axis=0) for name in ("values", "forces"))
+            parts.append(format_constraints(entries, values, forces, f", as means over steps {first} to {state.step}"))
+        return parts
 
     def _finish(self, converged: bool) -> None:
         job, state, series = self.job, self.state, self.series
-        results = series | {"converged": converged, "resources": job.resources({})}
-        parts = ["MD finished" if converged else "MD STOPPED EARLY"]
+        results = series.to_results() | {"converged": converged, "resources": job.resources({})}
+        parts = ["MD finished" + ", at PLUMED's request" * self._ended_by_plumed if converged else "MD STOPPED EARLY"]
         if state:
-            found = drift(np.array(series["times"]), np.array(series["conserved_energies"]), len(state.point.positions))
+            found, pressures = self._drift(), [each for each in series["pressures"] if each is not None]
             results |= {"steps": state.step, "energy_drift": found["drift"], "energy_fluctuation": found["fluctuation"]}
             results["positions"] = (state.point.positions * BOHR).tolist()
             results["velocities"] = (state.velocities * BOHR / ATOMIC_TIME).tolist()
@@ -197,7 +284,9 @@ class _Run:
             rows = {
                 "steps": f"{state.step}, {series['times'][-1]:g} fs, {self.settings.ensemble}",
                 "mean temperature": f"{np.mean(series['temperatures']):.1f} K",
+                "mean pressure": f"{np.mean(pressures):.3f} GPa" if pressures else "",
                 "last free energy": f"{series['potential_energies'][-1]:.6f} eV",
+                "of which bias": "" if series["bias_energies"][-1] is None else f"{series['bias_energies'][-1]:.6f} eV",
                 "conserved energy drift": (
                     f"{found['drift']:.4f} meV/atom/ps, scatter {found['fluctuation']:.4f} meV/atom"
                 ),
@@ -207,5 +296,6 @@ class _Run:
                     f"{np.mean(series['step_seconds'][later]):.2f} s"
                 ),
             }
-            parts = [parts[0] + "\n" + table(rows), *format_atoms(job.plan.whole.symbols, self.moving.results)]
+            parts = [parts[0] + "\n" + table(rows), *self._paragraphs(state)]
+            parts += format_atoms(job.plan.whole.symbols, self.moving.results)
         self.moving.finish(results, parts)

@@ -5,8 +5,10 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
+
 from dcdft.base.arrays import Array, Tree
-from dcdft.base.units import HARTREE
+from dcdft.base.units import BOHR, HARTREE
 from dcdft.drivers.dynamics.steering import Steering
 from dcdft.drivers.restart import saved_settings, source_fingerprint
 from dcdft.drivers.restart_rules import Change, Effect
@@ -21,9 +23,11 @@ from dcdft.result import Result
 from dcdft.scf.loop import Iteration
 from dcdft_cli.output.failures import Shared, together
 from dcdft_cli.runs.ground_state import show_iteration
+from dcdft_cli.runs.interrupts import describe_signal
 from dcdft_cli.runs.job import Job
 
 SMALLEST_JUMP = 1e-4 / HARTREE  # per atom, that is worth a warning. Solving again to the same tolerance gives less.
+_UNMOVED = 1e-8  # bohr
 
 
 def require_movable(plan: Plan, frees_cell: str = "") -> None:
@@ -37,6 +41,22 @@ def require_movable(plan: Plan, frees_cell: str = "") -> None:
         raise InputError("Every atom is fixed, so nothing can move. Correct system.fixed, or the file's move_mask.")
 
 
+def check_steering(job: Job, plan: Plan) -> Steering:
+    """On rank 0, before any heavy work. A restart checks its own last geometry, in `Moving.continued`."""
+    steering = Steering(plan.whole, plan.settings)
+    if not job.resume_from:
+        steering.check_start()
+        _note_moves(job, plan.whole.positions, steering.starting_positions())
+    return steering
+
+
+def _note_moves(job: Job, old: Array, new: Array) -> bool:
+    moves = np.linalg.norm(new - old, axis=1)
+    if moves.max() > _UNMOVED:
+        job.progress.say(f"note: to meet the constraints, atoms are first moved by up to {moves.max() * BOHR:.3g} Å.")
+    return bool(moves.max() > _UNMOVED)
+
+
 class Moving:
     """A checkpoint holds the last finished step, and the trajectory's length before or after that step's frame."""
 
@@ -44,6 +64,9 @@ class Moving:
         self.job, self._progress = job, progress
         self.surface = make_surface(job.plan, job.comm, self._on_iteration)
         self.steering = Steering(job.plan.whole, job.plan.settings)
+        self._saved_steering: Tree = {}
+        self._report: Callable[[], None] = lambda: None
+        self._stopped: Tree = {}  # what the results say of a signal
         self._result: Result | None = None  # of the last finished step's SCF
         self._saved_results: Tree = {}  # which stand for it after a restart
         self.before = job.plan.settings  # those of the checkpoint, on a restart
@@ -60,6 +83,7 @@ class Moving:
                 self.before, written = saved_settings(saved["plan"]), dict(saved["trajectory"])
                 self._saved_results = json.loads(saved["step_results"])
                 self.other_build = job.comm.broadcast(saved.get("source_fingerprint") != source_fingerprint())
+                self._saved_steering = {name: dict(part) for name, part in saved.get("steering", {}).items()}
                 load(saved[job.command])
             self.changes = job.changes_since(self.before, job.plan)
             with together(job.comm):
@@ -86,13 +110,29 @@ class Moving:
         finally:
             self._is_aside = False
 
-    def solved_again(self, old: Point, is_last: bool) -> Point:
-        """The checkpoint's geometry, unbiased, as these settings and this dcdft see it. Warns if its energy differs."""
+    def continued(self, old: Point, solves_again: bool, is_last: bool) -> Point:
+        """The checkpoint's last point, unbiased, as this run has it. `steering` now starts from there."""
+        job = self.job
+        with together(job.comm):
+            self.steering = Steering(job.plan.whole, job.plan.settings, old, self._saved_steering)
+            positions = self.steering.starting_positions()
+        if _note_moves(job, old.positions, positions):
+            point = self._in_place_of_last(positions, old.cell, is_last)
+            self.surface.keep_newest(1)
+            return point
+        return self.solved_again(old, is_last) if solves_again else old.unbiased
+
+    def _in_place_of_last(self, positions: Array, cell: Array, is_last: bool) -> Point:
         try:
-            new = self.aside(old.positions, old.cell)
+            point = self.aside(positions, cell)
         except StepFailed as error:
             raise Shared from error
         self._result, self._mid_step = self.surface.last_result(complete=is_last), False
+        return point
+
+    def solved_again(self, old: Point, is_last: bool) -> Point:
+        """The checkpoint's geometry, unbiased, as these settings and this dcdft see it. Warns if its energy differs."""
+        new = self._in_place_of_last(old.positions, old.cell, is_last)
         if abs(jump := (new.energy - old.unbiased.energy) / len(old.positions)) > SMALLEST_JUMP:
             causes = [f"{c.section}.{c.key} has changed" for c in self.changes if c.effect is Effect.NEW_ENERGY]
             causes += ["another release of dcdft wrote the checkpoint"] * self.other_build
@@ -111,7 +151,12 @@ class Moving:
         if signal and not step.converged:
             if not self._is_aside:
                 self.save()
-            self.job.stop(signal)
+            self._stop(signal)
+
+    def _stop(self, signal: int) -> None:
+        self._stopped = {"stopped_by": describe_signal(signal)}
+        self._report()
+        self.job.stop(signal)
 
     def save(self) -> None:
         job, trajectory, results = self.job, self._trajectory, json.dumps(self.results)
@@ -127,6 +172,7 @@ class Moving:
                 "checksum": trajectory.checksum,
                 "frame_pending": int(self._frame_pending),
             },
+            "steering": self.steering.to_tree(),
             job.command: self._progress(),
         }
         with self.surface.timer("checkpoint"):
@@ -153,15 +199,16 @@ class Moving:
                 self._trajectory.append(frame(settings))
         self._frame_pending = False
         if signal and not last:
-            job.stop(signal)
+            self._stop(signal)
 
     def finish(self, results: Tree, paragraphs: list[str]) -> None:
         """Report the last finished step, with the command's own `results`."""
-        self.job.finish(self.results | results, paragraphs, self.surface.timer.seconds)
+        self.job.finish(self.results | results | self._stopped, paragraphs, self.surface.timer.seconds)
 
     @contextmanager
     def saving_on_failure(self, finish: Callable[[], None]) -> Iterator[None]:
-        """If a step fails, keep everything up to the step before."""
+        """If a step fails, keep everything up to the step before. From here on, a signal calls `finish` too."""
+        self._report = finish
         try:
             yield
         except StepFailed as error:

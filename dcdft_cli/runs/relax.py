@@ -9,18 +9,18 @@ from dcdft.base.arrays import Array, Tree
 from dcdft.base.units import BOHR, FORCE, HARTREE
 from dcdft.drivers.dynamics.relax import Relaxation
 from dcdft.drivers.dynamics.saddles import MOST_ATOMS, looks_symmetric, way_down
-from dcdft.drivers.dynamics.steering import Steering
 from dcdft.drivers.embedding.coupled import Coupled
-from dcdft.errors import ConvergenceError, StepFailed, warn
+from dcdft.errors import ConvergenceError, InputError, StepFailed, warn
 from dcdft.io.files import write_text
 from dcdft.io.trajectory import format_point
-from dcdft.model.settings import Settings
+from dcdft.model.settings import LISTS, Settings
 from dcdft.model.surface import Point
 from dcdft.plan.choices import Plan
 from dcdft_cli.output.failures import Shared, together
+from dcdft_cli.output.motion import format_cell, format_constraints
 from dcdft_cli.output.report import format_atoms, table
 from dcdft_cli.runs.job import Job
-from dcdft_cli.runs.moving import SMALLEST_JUMP, Moving, require_movable
+from dcdft_cli.runs.moving import SMALLEST_JUMP, Moving, check_steering, require_movable
 
 _MOVED = 1e-3 / BOHR
 
@@ -31,8 +31,9 @@ def run_relax(job: Job) -> None:
         require_movable(plan, "" if plan.settings.relax.cell == "fixed" else "relax.cell")
         if plan.settings.relax.cell != "fixed":
             plan.check_stress("relax.cell")
-        if not job.resume_from:
-            Steering(plan.whole, plan.settings).check_start()
+        elif plan.settings.relax.axes and not job.resume_from:
+            raise InputError('relax.axes needs a cell that may change. Set relax.cell, for example to "lengths".')
+        check_steering(job, plan)
         return plan
 
     job.prepare(read_plan)
@@ -46,13 +47,13 @@ def run_relax(job: Job) -> None:
             start = np.where(nested, relaxation.points[-1].positions, positions) if relaxation.points else positions
             positions = surface.relax_classical(start, nested, 0.05 * settings.max_force / FORCE)
         # Every rank runs the optimiser; rank 0's positions settle any difference in rounding.
-        return surface(*job.comm.broadcast((positions, cell)))
+        return moving.steering.biased(surface(*job.comm.broadcast((positions, cell))))
 
     def frame(under: Settings) -> str:
         points = relaxation.points
         return moving.format_frame(under, points[-1], None, {"step": len(points) - 1}) if points else ""
 
-    relaxation: Relaxation = Relaxation(job.plan.whole, settings, moving.steering.around(evaluate))
+    relaxation: Relaxation = Relaxation(job.plan.whole, settings, evaluate, moving.steering.rigid)
     if settings.cell != "fixed":
         surface.want_stress()
     moving.resume(relaxation.load, frame)
@@ -61,12 +62,14 @@ def run_relax(job: Job) -> None:
 
     if relaxation.points:
         _continue(moving, relaxation)
+        job.status.update("steps", partial(_status, relaxation))
     with moving.saving_on_failure(partial(_finish, job, moving, relaxation)):
         for point in relaxation.run():
             step, force = len(relaxation.points) - 1, relaxation.largest_force(point)
             line = f"relax {step:4d}  energy {point.energy * HARTREE:17.6f} eV  largest force {force:9.5f} eV/A"
             line += f"  stress {relaxation.largest_stress(point):8.3f} GPa" if settings.cell != "fixed" else ""
             job.progress.step(line, f"Relax to {settings.max_force:g} eV/A", settings.max_force / (force + 1e-12))
+            job.status.update("steps", partial(_status, relaxation))
             moving.finished(step, relaxation.converged or step >= settings.steps, frame)
     if relaxation.converged:
         _warn_of_saddle(moving, relaxation)
@@ -77,15 +80,25 @@ def run_relax(job: Job) -> None:
         )
 
 
+def _status(relaxation: Relaxation) -> Tree:
+    last = relaxation.points[-1]
+    fields: Tree = {"step": len(relaxation.points) - 1, "energy": last.energy * HARTREE}
+    fields["max_force"] = relaxation.largest_force(last)
+    if relaxation.settings.cell != "fixed":
+        fields |= {"volume": last.volume * BOHR**3, "max_stress": relaxation.largest_stress(last)}
+    return fields
+
+
 def _continue(moving: Moving, relaxation: Relaxation) -> None:
     """Bring the checkpoint's last point under this run's settings."""
     saved = relaxation.points[-1]
     lacks_stress = relaxation.settings.cell != "fixed" and saved.stress is None
     solves_again = moving.has_new_energy or moving.other_build or lacks_stress
-    relaxation.points[-1] = moving.steering.biased(moving.solved_again(saved, is_last=True) if solves_again else saved)
+    point = moving.continued(saved, solves_again, is_last=True)
+    relaxation.points[-1], relaxation.rigid = moving.steering.biased(point), moving.steering.rigid
     if moving.changes or abs(relaxation.points[-1].energy - saved.energy) > SMALLEST_JUMP * len(saved.positions):
         relaxation.start_anew()
-    if solves_again:
+    if point is not saved.unbiased or any(change.section in LISTS for change in moving.changes):
         moving.save()  # there may be no further step to do so
 
 
@@ -135,7 +148,22 @@ def _finish(job: Job, moving: Moving, relaxation: Relaxation) -> None:
             "free energy": f"{energies[-1]:.6f} eV, {energies[-1] - energies[0]:+.6f} from the start",
             "largest force": f"{force:.5f} eV/A",
         }
-        parts = [parts[0] + "\n" + table(rows), *format_atoms(system.symbols, moving.results)]
+        steering, more = moving.steering, []
+        if steering.biases:
+            results["bias_energies"] = [point.bias_energy * HARTREE for point in points]
+            rows["bias, in that energy"] = f"{results['bias_energies'][-1]:.6f} eV"
+        if relaxation.settings.cell != "fixed":
+            volumes, stress = [point.volume * BOHR**3 for point in points], relaxation.largest_stress(points[-1])
+            results |= {"volumes": volumes, "volume": volumes[-1], "max_stress": stress}
+            rows["largest stress"] = f"{stress:.4f} GPa, against {relaxation.settings.pressure:g} GPa outside"
+            more += format_cell(points[-1], volumes[0])
+        if entries := job.plan.settings.constraints:
+            values, forces = steering.readings(
+                points[-1], steering.rigid.balanced(points[-1])[1] if steering.rigid else None
+            )
+            results |= {"constraint_values": values.tolist(), "constraint_forces": forces.tolist()}
+            more.append(format_constraints(entries, values, forces))
+        parts = [parts[0] + "\n" + table(rows), *more, *format_atoms(system.symbols, moving.results)]
         with together(job.comm):
             job.output.require_held()
             if job.comm.rank == 0:

@@ -26,6 +26,8 @@ _UNITS: dict[str, dict[str, float]] = {
         "k": BOLTZMANN * HARTREE,
     },
     "time": {"fs": 1, "ps": 1e3, "ns": 1e6, "au": ATOMIC_TIME},
+    "angle": {"degrees": 1, "degree": 1, "deg": 1, "°": 1, "rad": 180 / math.pi},
+    "rate": {"/fs": 1, "/ps": 1e-3, "/ns": 1e-6, "/s": 1e-15},
     "temperature": {"k": 1, "kelvin": 1},
     "force": {"ev/å": 1, "ev/a": 1, "ev/angstrom": 1, "mev/å": 1e-3, "mev/a": 1e-3, "hartree/bohr": FORCE},
     "pressure": {"gpa": 1, "mpa": 1e-3, "kbar": 0.1, "bar": 1e-4, "atm": 1.01325e-4},

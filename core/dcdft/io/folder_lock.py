@@ -4,6 +4,7 @@ import errno
 import fcntl
 import os
 import socket
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
@@ -12,6 +13,7 @@ from pathlib import Path
 from dcdft.errors import InputError, warn
 
 LOCK_NAME = ".dcdft.lock"
+_ATTEMPTS, _PAUSE = 5, 0.02  # s
 
 
 @contextmanager
@@ -26,7 +28,7 @@ def locked(folder: Path) -> Iterator[Callable[[], bool]]:
     while True:
         with path.open("a+", encoding="utf-8", errors="replace") as file:
             try:
-                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                _take(file.fileno())
             except BlockingIOError:
                 file.seek(0)
                 raise InputError(
@@ -50,6 +52,29 @@ def locked(folder: Path) -> Iterator[Callable[[], bool]]:
                     if _is_still_at(path, file.fileno()):
                         path.unlink()
             return
+
+
+def _take(descriptor: int) -> None:
+    """`is_locked` holds the lock for an instant, and must not turn a run away."""
+    for _ in range(_ATTEMPTS - 1):
+        with suppress(BlockingIOError):
+            return fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        time.sleep(_PAUSE)
+    fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+
+
+def is_locked(folder: Path) -> bool | None:
+    """Whether a run holds the folder; None if the file system cannot tell. Nothing is written."""
+    try:
+        with (folder / LOCK_NAME).open("rb") as file:
+            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return True
+    except FileNotFoundError:
+        return False
+    except OSError:
+        return None
+    return False
 
 
 def _is_still_at(path: Path, descriptor: int) -> bool:

@@ -53,7 +53,8 @@ def input_keys(elements: Sequence[str]) -> dict[str, list[Key]]:
             found[section] = (_hubbard_keys if section == "hubbard" else _pseudopotential_keys)(elements)
             continue
         found[section] = []
-        for name, field in LISTS.get(section, type(table)).model_fields.items():
+        fields: dict[str, Any] = LISTS.get(section, type(table)).model_fields
+        for name, field in fields.items():
             literal = re.search(r"Literal\[(.*?)\]", str(field.annotation)) if name != "kpoints" else None
             meaning = field.description + _choices(re.findall("'(.*?)'", literal[1]) if literal else [])
             found[section].append(Key(name, field.default, field.json_schema_extra["unit"], meaning))

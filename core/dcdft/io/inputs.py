@@ -26,7 +26,7 @@ _PATH_TABLES = ("pseudopotentials",)
 _ELEMENT_TABLES = ("pseudopotentials", "hubbard")
 _HUBBARD_EXAMPLE = '{ shell = "3d", u = 5.0 }'
 _INNER_TABLES: dict[str, type[BaseModel]] = {"md.schedule": Stage, "sphere": Sphere, "plane": Plane}
-_PATH_KEYS = (("system", "structure"), ("embed", "potential"))
+_PATH_KEYS = (("system", "structure"), ("embed", "potential"), ("md", "plumed"))
 
 
 def read_settings(path: Path, overrides: Iterable[str] = (), saved: Tree | None = None) -> Settings:
@@ -169,7 +169,8 @@ def _resolve_paths(tables: Tree, folder: Path) -> None:
 
 def _line_numbers(text: str, path: Path) -> dict[tuple[str, str], str]:
     """By table and key. In a list of tables, an entry's index stands for the key."""
-    places, section, entries = {}, "", Counter[str]()
+    places: dict[tuple[str, str], str] = {}
+    section, entries = "", Counter[str]()
     for number, line in enumerate(text.splitlines(), 1):
         if header := re.match(r"\s*\[\[\s*(\w+)(?:\.(\w+))?\s*\]\]", line):
             name, section = header[1].lower(), ""

@@ -1,21 +1,34 @@
 """The options of dynamics and relaxation."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import Field, NonNegativeInt
+from pydantic import BeforeValidator, Field, NonNegativeInt
 
 from dcdft.model.options import (
     MOST,
     AnyCase,
+    AtomNumbers,
     Count,
     PositiveLength,
     Pressure,
     Section,
     Temperature,
     Time,
+    as_matrix,
+    fold_case,
     option,
     quantity,
 )
+
+
+def _axis_names(value: Any) -> Any:
+    """A word such as "xy" stands for ["x", "y"]."""
+    return [fold_case(name) for name in value] if isinstance(value, str | list | tuple) else value
+
+
+Axes = Annotated[list[Literal["x", "y", "z"]], Field(min_length=1), BeforeValidator(_axis_names)]
+_Rate = Annotated[float, Field(ge=-0.1, le=0.1), quantity("rate")]
+_Rates = tuple[_Rate, _Rate, _Rate]
 
 
 class Stage(Section):
@@ -50,9 +63,10 @@ class MdSettings(Section):
     )
     schedule: list[Stage] = option(
         [],
-        'The stages of the thermostat\'s temperature, such as `[{ time = "2 ps" }, { time = "5 ps", temperature = 300 '
-        "}]`. They start from `md.temperature` at step 0. Each goes linearly to its `temperature` in its `time`, or "
-        "holds if it names none. The last temperature then stays.",
+        "The stages of the thermostat's temperature, from `md.temperature` at step 0. Each is a table with a `time`, "
+        "in which the temperature goes linearly to the stage's `temperature`, or holds if it names none. The last "
+        "temperature then stays.",
+        "fs and K",
     )
     thermostat: Annotated[Literal["nose-hoover", "stochastic", "langevin", "rescale"], AnyCase] = option(
         "nose-hoover",
@@ -62,11 +76,31 @@ class MdSettings(Section):
     coupling_time: Time = option(
         50.0, "The time constant of the thermostat. For `rescale`, it is the time between two rescalings.", "fs"
     )
-    pressure: Pressure = option(
-        0.0, "The external pressure in the `npt` ensemble. The cell changes its size, but keeps its shape.", "GPa"
+    thermostat_atoms: AtomNumbers = option(
+        [],
+        "The atoms on which the thermostat acts, counted from 1; an entry [first, last] is a range. By default it "
+        "acts on all.",
     )
-    barostat_time: Time = option(
-        500.0, "The time constant with which the cell's volume responds in the `npt` ensemble.", "fs"
+    pressure: Pressure = option(0.0, "The external pressure in the `npt` ensemble.", "GPa")
+    cell: Annotated[Literal["volume", "lengths", "full"], AnyCase] = option(
+        "volume",
+        "What the barostat may change in the cell: its volume alone, its extent along x, y and z, or its whole size "
+        "and shape.",
+    )
+    axes: Axes | None = option(
+        None,
+        "The list of axes along which `md.cell` lets the cell change. By default it has all that `md.strain_rate` "
+        "does not stretch.",
+    )
+    barostat_time: Time = option(500.0, "The time constant with which the cell responds in the `npt` ensemble.", "fs")
+    strain_rate: Annotated[tuple[_Rates, _Rates, _Rates], BeforeValidator(as_matrix)] | None = option(
+        None,
+        "The rates at which the cell is stretched along x, y and z, so that a length grows as exp(rate × time). For "
+        "shear, give a 3 × 3 matrix, in which row i and column j hold the gradient along j of the velocity along i.",
+        "1/fs",
+    )
+    plumed: str | None = option(
+        None, "An input file for PLUMED, in its own units and syntax. It needs the 'plumed' extra, and PLUMED's kernel."
     )
     seed: NonNegativeInt = option(
         1, "The seed of the random numbers for the starting velocities, the stochastic thermostats and the barostat."
@@ -79,6 +113,14 @@ class MdSettings(Section):
         le=8,
     )
     frame_interval: Count = option(1, "The number of time steps between two frames of the trajectory file.")
+
+    @property
+    def thermostat_takes_momentum(self) -> bool:
+        return self.ensemble != "nve" and (self.thermostat == "langevin" or bool(self.thermostat_atoms))
+
+    @property
+    def changes_cell(self) -> bool:
+        return self.ensemble == "npt" or any(map(any, self.strain_rate or ()))
 
 
 class RelaxSettings(Section):
@@ -95,6 +137,9 @@ class RelaxSettings(Section):
         "fixed",
         "What may change in the cell: nothing, its volume alone, its extent along x, y and z, or its whole size and "
         "shape.",
+    )
+    axes: Axes | None = option(
+        None, "The list of axes along which `relax.cell` lets the cell change. By default it has all three."
     )
     pressure: Pressure = option(0.0, "The external pressure on a cell that relaxes.", "GPa")
     max_stress: Annotated[float, Field(gt=0), quantity("pressure")] = option(

@@ -8,13 +8,21 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 from dcdft.base.units import parse_quantity
 
 
-def quantity(dimension: str) -> BeforeValidator:
-    def parse(value: Any) -> float:
-        if isinstance(value, int) and abs(value) > sys.float_info.max:
-            raise ValueError("the number is too large. Correct it.")
-        return parse_quantity(value, dimension)
+def parse_number(value: Any, dimension: str) -> float:
+    if isinstance(value, int) and abs(value) > sys.float_info.max:
+        raise ValueError("the number is too large. Correct it.")
+    return parse_quantity(value, dimension)
 
-    return BeforeValidator(parse)
+
+def quantity(dimension: str) -> BeforeValidator:
+    return BeforeValidator(lambda value: parse_number(value, dimension))
+
+
+def as_matrix(value: Any) -> Any:
+    """Three numbers stand for a diagonal matrix."""
+    if isinstance(value, list | tuple) and len(value) == 3 and not isinstance(value[0], list | tuple):
+        return [[number if i == j else 0 for j in range(3)] for i, number in enumerate(value)]
+    return value
 
 
 def fold_case(value: Any) -> Any:

@@ -21,20 +21,14 @@ from dcdft.model.options import (
     Size,
     Vector,
     Width,
+    as_matrix,
     option,
     quantity,
     three_times,
 )
-from dcdft.model.steering_settings import WallSettings
+from dcdft.model.steering_settings import ConstraintSettings, WallSettings
 
 LIBRARIES = ("gth", "troullier-martins", "spms")  # of pseudopotentials; the first is the default
-
-
-def _as_matrix(value: Any) -> Any:
-    """Three lengths stand for an orthorhombic cell."""
-    if isinstance(value, list | tuple) and len(value) == 3 and not isinstance(value[0], list | tuple):
-        return [[length if i == j else 0 for j in range(3)] for i, length in enumerate(value)]
-    return value
 
 
 def _state_name(value: Any) -> str:
@@ -77,7 +71,7 @@ class SystemSettings(Section):
         "The unit of the velocities in an XYZ or LAMMPS file; `none` discards the velocities of any file. By default "
         "they are taken as Å/fs, after a check of the temperature that this implies.",
     )
-    cell: Annotated[tuple[Vector, Vector, Vector], BeforeValidator(_as_matrix)] | None = option(
+    cell: Annotated[tuple[Vector, Vector, Vector], BeforeValidator(as_matrix)] | None = option(
         None, "The cell, as three edge lengths or three vectors. By default it comes from the structure file.", "Å"
     )
     periodic: Annotated[tuple[bool, bool, bool], BeforeValidator(three_times)] | None = option(
@@ -378,10 +372,12 @@ class Settings(Section):
     scf: ScfSettings = ScfSettings()
     md: MdSettings = MdSettings()
     relax: RelaxSettings = RelaxSettings()
+    constraints: list[ConstraintSettings] = []
     walls: list[WallSettings] = []
     lcfo: LcfoSettings = LcfoSettings()
     embed: EmbedSettings = EmbedSettings()
     run: RunSettings = RunSettings()
 
 
-LISTS: dict[str, type[Section]] = {"walls": WallSettings}  # the tables that may repeat, as [[name]]
+# The tables that may repeat, as [[name]].
+LISTS: dict[str, type[Section]] = {"constraints": ConstraintSettings, "walls": WallSettings}

@@ -19,6 +19,7 @@ class Point:
     forces: Array  # (atoms, 3)
     stress: Array | None = None  # (3, 3), ∂E/∂ε per volume
     before_bias: "Point | None" = None  # what the theory alone gave, if a bias has been added to the above
+    work: float = 0.0  # by how much the surface itself has risen since the last call, if it changes in time
 
     @property
     def unbiased(self) -> "Point":

@@ -1,18 +1,22 @@
 """Geometry optimisation with ASE's optimisers, on any surface."""
 
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 from ase import Atoms
 from ase.calculators.calculator import Calculator
+from ase.constraints import FixConstraint
 from ase.filters import FrechetCellFilter
 from ase.optimize import FIRE, LBFGS
 from ase.stress import full_3x3_to_voigt_6_stress
 
 from dcdft.base.arrays import Array, Tree
 from dcdft.base.units import BOHR, FORCE, GIGAPASCAL, HARTREE, STRESS
+from dcdft.drivers.dynamics.rigid import Rigid
+from dcdft.drivers.dynamics.strains import part_along, strain_modes
 from dcdft.model.settings import RelaxSettings
 from dcdft.model.surface import Point, Surface
 from dcdft.model.system import System
@@ -26,29 +30,46 @@ class _Diverged(Exception):
 
 
 class _Callback(Calculator):
-    """Shows a surface to ASE, in its units. `driving` gives the forces that the optimiser is to follow."""
+    """Shows a surface to ASE, in its units. `driving` gives the forces and stress that are to be followed."""
 
     implemented_properties = ["energy", "free_energy", "forces", "stress"]
 
-    def __init__(self, evaluate: Callable[[Array, Array], Point], driving: Callable[[Point], Array]) -> None:
+    def __init__(self, evaluate: Callable[[Array, Array], Point], driving: Callable[[Point], Point]) -> None:
         super().__init__()
         self._evaluate, self._driving = evaluate, driving
 
     def calculate(self, atoms: Any, properties: Any, system_changes: Any) -> None:
         super().calculate(atoms, properties, system_changes)
-        point = self._evaluate(atoms.positions / BOHR, np.array(atoms.cell) / BOHR)
+        point = self._driving(self._evaluate(atoms.positions / BOHR, np.array(atoms.cell) / BOHR))
         self.results: Tree = dict.fromkeys(["energy", "free_energy"], point.energy * HARTREE)
-        self.results["forces"] = self._driving(point) * FORCE
+        self.results["forces"] = point.forces * FORCE
         if point.stress is not None:
             self.results["stress"] = full_3x3_to_voigt_6_stress(point.stress * STRESS)
+
+
+class _OnConstraints(FixConstraint):
+    """Brings each of the optimiser's moves back onto the constraints. The forces that it is given lie along them."""
+
+    def __init__(self, rigid: Rigid) -> None:
+        self._rigid = rigid
+
+    def __deepcopy__(self, _memo: Any) -> "_OnConstraints":
+        return self
+
+    def adjust_positions(self, atoms: Any, new: Array) -> None:
+        new[:] = self._rigid.placed(new / BOHR, np.array(atoms.cell) / BOHR) * BOHR
+
+    def adjust_forces(self, atoms: Any, forces: Array) -> None:
+        pass
 
 
 class Relaxation:
     """A restart feeds the saved points to a new optimiser, which rebuilds its state whatever ASE keeps inside."""
 
-    def __init__(self, system: System, settings: RelaxSettings, surface: Surface) -> None:
+    def __init__(self, system: System, settings: RelaxSettings, surface: Surface, rigid: Rigid | None = None) -> None:
         self.nested = np.zeros_like(system.movable)  # the coordinates that the surface relaxes by itself
-        self.system, self.settings, self.surface = system, settings, surface
+        self.system, self.settings, self.surface, self.rigid = system, settings, surface, rigid
+        self._modes = strain_modes(settings.cell, settings.axes)
         self.points: list[Point] = []
         self._first = 0  # the point at which the present optimiser started
         self._next = 0  # the point that it will ask for next
@@ -57,6 +78,18 @@ class Relaxation:
     def _driven(self) -> Array:
         """Marks the coordinates (atoms, 3) that the optimiser moves."""
         return self.system.movable & ~self.nested
+
+    def _balanced(self, point: Point) -> Point:
+        """With the forces of the constraints, and only as much of the stress as the cell can relieve."""
+        point = self.rigid.balanced(point)[0] if self.rigid else point
+        if point.stress is None:
+            return point
+        outer = self.settings.pressure * GIGAPASCAL * np.eye(3)
+        return replace(point, stress=part_along(self._modes, point.stress + outer) - outer)
+
+    def _driving(self, first_cell: Array, point: Point) -> Point:
+        point = self._balanced(point)
+        return replace(point, forces=self._driving_forces(first_cell, point))
 
     def _driving_forces(self, first_cell: Array, point: Point) -> Array:
         """Those that the optimiser follows. It moves the atoms in its first cell, and then strains that."""
@@ -68,15 +101,13 @@ class Relaxation:
 
     def largest_force(self, point: Point) -> float:
         """On any atom, along the directions that are free; eV/Å."""
-        return float(np.linalg.norm(self.system.free_part(point.forces, point.cell), axis=1).max()) * FORCE
+        forces = self.system.free_part(self._balanced(point).forces, point.cell)
+        return float(np.linalg.norm(forces, axis=1).max()) * FORCE
 
     def largest_stress(self, point: Point) -> float:
         """Of the components that the cell can relieve, against the outer pressure; GPa."""
-        if self.settings.cell == "fixed" or point.stress is None:
-            return 0.0
-        excess = point.stress / GIGAPASCAL + self.settings.pressure * np.eye(3)
-        free = {"volume": np.trace(excess) / 3, "lengths": np.diag(excess), "full": excess}[self.settings.cell]
-        return float(np.abs(free).max())
+        stress = self._balanced(point).stress
+        return 0.0 if stress is None else float(abs(stress / GIGAPASCAL + self.settings.pressure * np.eye(3)).max())
 
     @property
     def converged(self) -> bool:
@@ -104,14 +135,17 @@ class Relaxation:
     def _optimiser(self) -> Any:
         settings = self.settings
         start = self.points[self._first] if self.points else self.system
-        calculator = _Callback(self._evaluate, partial(self._driving_forces, start.cell))
-        atoms = Atoms(self.system.symbols, start.positions * BOHR, cell=start.cell * BOHR, calculator=calculator)
+        calculator = _Callback(self._evaluate, partial(self._driving, start.cell))
+        positions = (
+            self.rigid.placed(start.positions, start.cell, self.system.masses) if self.rigid else start.positions
+        )
+        atoms = Atoms(self.system.symbols, positions * BOHR, cell=start.cell * BOHR, calculator=calculator)
+        atoms.constraints = [_OnConstraints(self.rigid)] if self.rigid else []
         if settings.cell != "fixed":
-            may_shear = settings.cell == "full"
             atoms = FrechetCellFilter(
                 atoms,
-                mask=[True] * 3 + [may_shear] * 3,
-                hydrostatic_strain=settings.cell == "volume",
+                mask=self._modes.any(axis=0),
+                hydrostatic_strain=settings.cell == "volume" and self._modes[0].diagonal().all(),
                 scalar_pressure=settings.pressure * GIGAPASCAL * STRESS,
             )
         optimiser = LBFGS if settings.optimizer == "lbfgs" else FIRE

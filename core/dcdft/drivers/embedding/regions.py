@@ -115,7 +115,7 @@ def _check_coupling(settings: Settings, host: str, classical_elements: int) -> N
             'embed.coupling = "quantum" needs one element in the classical region, '
             'an LDA or GGA, and no charge. Use "classical".'
         )
-    if dft.stress or settings.relax.cell != "fixed" or settings.md.ensemble == "npt":
+    if dft.stress or settings.relax.cell != "fixed" or settings.md.changes_cell:
         raise InputError("An embedded system has no stress. Keep the cell fixed.")
     if embed.coupling == "periodic" and not embed.box:
         raise InputError('embed.coupling = "periodic" needs embed.box, with edges that are periods of the crystal.')
