@@ -10,6 +10,7 @@ import click
 from dcdft import __version__
 from dcdft.drivers.restart_rules import RULES
 from dcdft.io.input_keys import input_keys
+from dcdft.model.settings import LISTS
 from dcdft_cli.main import main
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -30,11 +31,17 @@ SECTIONS = {
     "scf": "These keys control the self-consistent field (SCF) loop, which finds the ground-state density.",
     "md": "These keys control molecular dynamics (MD), which `dcdft md` runs.",
     "relax": "These keys control geometry optimisation, which `dcdft relax` runs.",
+    "constraints": "Each of these tables holds or restrains one distance or angle, in dynamics and relaxation.",
+    "walls": "Each of these tables is one wall, in dynamics and relaxation.",
     "lcfo": "These keys control `dcdft lcfo`, which finds the states of the whole system as linear combinations of "
     "fragment orbitals (LCFO).",
     "embed": "These keys place a quantum region in a classical metal. Select the region in exactly one way.",
     "run": "These keys control checkpoints, and the limits on time and memory.",
 }
+
+
+def header(section):
+    return f"[[{section}]]" if section in LISTS else f"[{section}]"
 
 
 def default_of(key):
@@ -54,7 +61,7 @@ def markdown_reference():
         "[Usage](usage.md#terms) and [domains](domains.md) explain the terms.\n",
     ]
     for section, keys in input_keys(["ELEMENT"]).items():
-        lines += [f"## [{section}]", ""]
+        lines += [f"## {header(section)}", ""]
         if section in SECTIONS:
             lines += [SECTIONS[section], ""]
         lines += [table_row("key", "default", "unit", "meaning"), "|---|---|---|---|"]
@@ -66,7 +73,7 @@ def markdown_reference():
 def restarts_page():
     """The page as it is, with a new table after its last comment."""
     prose = (ROOT / "docs/restarts.md").read_text(encoding="utf-8").rpartition("-->")[0]
-    rows = [table_row(f"`[{r.section}]`", ", ".join(f"`{key}`" for key in r.keys.split()), r.text) for r in RULES]
+    rows = [table_row(f"`{header(r.section)}`", ", ".join(f"`{key}`" for key in r.keys.split()), r.text) for r in RULES]
     return "\n".join([f"{prose}-->\n", table_row("table", "keys", "what a restart does"), "|---|---|---|", *rows, ""])
 
 
@@ -114,7 +121,7 @@ def input_page():
             for k in keys
         )
         opening = roff(SECTIONS[section]) + "\n" if section in SECTIONS else ""
-        parts[f"[{section}]"] = opening + items(zip(terms, (key.meaning for key in keys), strict=True))
+        parts[header(section)] = opening + items(zip(terms, (key.meaning for key in keys), strict=True))
     return page("dcdft-input", 5, "the input file of dcdft", parts, ["`dcdft`(1)", "`dcdft-init`(1)"])
 
 

@@ -13,6 +13,7 @@ from dcdft.drivers.engine import Engine, solve
 from dcdft.drivers.planning import plan_from_input
 from dcdft.errors import InputError
 from dcdft.io.inputs import read_settings, settings_from_tables
+from dcdft.model.settings import LISTS
 from dcdft.plan.builder import make_plan
 from dcdft.plan.choices import Plan
 from dcdft.plan.library_advice import gth_note, log_once
@@ -23,8 +24,8 @@ from dcdft.result import Result
 def plan_for(source: Any, tables: dict[str, Any]) -> Plan:
     if isinstance(source, str | os.PathLike):
         given = read_settings(Path(source)).model_dump(exclude_unset=True)
-        settings = settings_from_tables({name: given.get(name, {}) | tables.get(name, {}) for name in given | tables})
-        return plan_from_input(settings)
+        both = {name: given[name] | tables[name] for name in given.keys() & tables.keys() - LISTS.keys()}
+        return plan_from_input(settings_from_tables(given | tables | both))
     return plan_from_input(settings_from_tables(tables), source)
 
 

@@ -23,7 +23,7 @@ from dcdft.base.arrays import Array, Shape, Tree
 from dcdft.errors import DcdftError, InputError
 from dcdft.io.inputs import format_tables, read_settings
 from dcdft.io.structures import atoms_from_system, read_system
-from dcdft.model.settings import EmbedSettings, Settings
+from dcdft.model.settings import LISTS, EmbedSettings, Settings
 from dcdft.plan.builder import settle_electrons
 from dcdft.plan.choices import Plan
 from dcdft.plan.memory_check import require_memory
@@ -105,7 +105,7 @@ class Case:
     def from_settings(cls, settings: Settings) -> "Case":
         if settings.embed != EmbedSettings():
             raise InputError("dcdft bench does not take an input with [embed]. Take that table out.")
-        tables = settings.model_dump(exclude_unset=True, exclude_none=True, exclude={"relax", "lcfo"})
+        tables = settings.model_dump(exclude_unset=True, exclude_none=True, exclude={"relax", "lcfo", *LISTS})
         system = {key: value for key, value in tables["system"].items() if key == "vacuum"}
         read = settle_electrons(settings, read_system(settings.system))[1]
         system |= {"charge": read.charge} if read.charge else {}

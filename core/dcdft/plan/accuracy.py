@@ -109,7 +109,7 @@ class Accuracy:
 
 
 def wants_stress(settings: Settings) -> bool:
-    return settings.dft.stress or settings.relax.cell != "fixed" or settings.md.ensemble == "npt"
+    return settings.dft.stress or settings.relax.cell != "fixed" or settings.md.changes_cell
 
 
 def accuracy_for(settings: Settings, system: System) -> Accuracy:
