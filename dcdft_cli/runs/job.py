@@ -18,7 +18,7 @@ from dcdft.base.text import STANDARD_INPUT
 from dcdft.drivers.planning import plan_from_input
 from dcdft.drivers.restart import continued_plan, plan_record, saved_settings
 from dcdft.drivers.restart_rules import Change, Effect, changes
-from dcdft.errors import InputError, warn
+from dcdft.errors import ConvergenceError, InputError, warn
 from dcdft.io.checkpoint import (
     is_checkpoint,
     open_checkpoint,
@@ -29,13 +29,13 @@ from dcdft.io.checkpoint import (
 )
 from dcdft.io.files import write_text
 from dcdft.io.inputs import is_path, read_settings
-from dcdft.model.settings import Settings
+from dcdft.model.settings import LISTS, Settings
 from dcdft.plan.choices import Plan
 from dcdft.plan.library_advice import gth_note
 from dcdft.plan.memory import estimate_memory, peak_memory
 from dcdft.plan.memory_check import require_memory
 from dcdft_cli.options import Options
-from dcdft_cli.output.failures import reporting_failures, together
+from dcdft_cli.output.failures import Shared, reporting_failures, together
 from dcdft_cli.output.progress import Progress
 from dcdft_cli.output.regions import describe_regions
 from dcdft_cli.output.report import describe_plan, format_plan, format_timings
@@ -43,6 +43,9 @@ from dcdft_cli.runs.allocator import keep_freed_memory
 from dcdft_cli.runs.collector import resume_collector
 from dcdft_cli.runs.folder import OutputFolder
 from dcdft_cli.runs.interrupts import Interrupts, describe_signal
+from dcdft_cli.runs.status import StatusFile
+
+_STEERED = "md", "relax"  # the commands in which the lists of tables act
 
 
 class Job:
@@ -52,7 +55,8 @@ class Job:
         name = "dcdft" if options.input == STANDARD_INPUT else options.input.stem
         self.output = OutputFolder(options.output or Path(f"{name}.out"))
         self.resume_from: Path | None = None
-        self.progress = Progress(comm.rank == 0)
+        self.status = StatusFile()
+        self.progress = Progress(comm.rank == 0, lambda line: self.status.update("line", lambda: {"progress": line}))
         self.plan: Plan
         self._settings: Settings | None = None
         self.summary: Tree = {}
@@ -136,6 +140,9 @@ class Job:
         plan = plan_from_input(self.settings())
         if plan.embedding and self.command == "scf":
             raise InputError(f"{self.options.input} has an [embed] table. Run it with 'dcdft embed'.")
+        for name in LISTS:
+            if getattr(plan.settings, name) and self.command not in (*_STEERED, "scf"):
+                warn(f"[[{name}]] act only in dynamics and relaxation, so this run goes on without them.")
         return plan
 
     def resumed(self, plan: Plan) -> Plan:
@@ -159,10 +166,11 @@ class Job:
 
     def changes_since(self, before: Settings, plan: Plan) -> list[Change]:
         """Those that alter the energy, or the path of this command's atoms."""
+        sections = {self.command, *(LISTS if self.command in _STEERED else ())}
         return [
             change
             for change in changes(before, plan.settings)
-            if change.effect is Effect.NEW_ENERGY or (change.effect, change.section) == (Effect.NEW_PATH, self.command)
+            if change.effect is Effect.NEW_ENERGY or (change.effect is Effect.NEW_PATH and change.section in sections)
         ]
 
     def read_plan(self) -> Plan:
@@ -183,7 +191,7 @@ class Job:
 
     def _inputs(self) -> list[Path]:
         """The files that the input names, which a restart will read again."""
-        tables = self.plan.settings.model_dump().items()
+        tables = self.plan.settings.model_dump(exclude=set(LISTS)).items()
         return [
             Path(name) for section, table in tables for key, name in table.items() if name and is_path(section, key)
         ]
@@ -199,6 +207,7 @@ class Job:
             output.remove(output.states() + ([] if resumes_here else output.results()), self._inputs())
         if self.resume_from == previous_path(self.checkpoint):
             output.remove([self.checkpoint], [])  # a damaged file must not become the fallback
+        self.status.begin(self.folder, self.command, output.is_still_held)
 
     def close(self) -> None:
         self.progress.close()
@@ -226,6 +235,7 @@ class Job:
     def stop(self, number: int, advice: str = "") -> None:
         advice = advice or f"Continue from {self.checkpoint}"
         self.progress.say(f"Stopped by {describe_signal(number)}. {advice} with --restart.")
+        self.status.set_state("stopped", f"by {describe_signal(number)}")
         self.comm.gather_all(None)
         sys.exit(128 + number)
 
@@ -240,6 +250,8 @@ class Job:
         results = results | {"timings": timings, "plan": self.summary, "warnings": self._warnings}
         results["dcdft_version"] = __version__
         warned = [f"warning: {text}" for text in self._warnings]
+        if "stopped_by" in results:
+            paragraphs = [f"STOPPED by {results['stopped_by']}. Continue with --restart.", *paragraphs]
         report = "\n\n".join([format_plan(self.summary), *paragraphs, format_timings(timings), *warned])
         self.progress.close()
         try:
@@ -268,5 +280,11 @@ def running(command: str, options: Options) -> Iterator[Job]:
         job = Job(command, options, comm, warned)
         try:
             yield job
+        except Exception as error:
+            cause = error.__cause__ if isinstance(error, Shared) else error
+            job.status.set_state("not converged" if isinstance(cause, ConvergenceError) else "failed", str(cause))
+            raise
+        else:
+            job.status.set_state("finished")
         finally:
             job.close()

@@ -10,6 +10,7 @@ from dcdft.model.motion_settings import MdSettings, RelaxSettings
 from dcdft.model.options import (
     MOST,
     AnyCase,
+    AtomNumbers,
     Count,
     Counts,
     Duration,
@@ -20,19 +21,14 @@ from dcdft.model.options import (
     Size,
     Vector,
     Width,
+    as_matrix,
     option,
     quantity,
     three_times,
 )
+from dcdft.model.steering_settings import ConstraintSettings, WallSettings
 
 LIBRARIES = ("gth", "troullier-martins", "spms")  # of pseudopotentials; the first is the default
-
-
-def _as_matrix(value: Any) -> Any:
-    """Three lengths stand for an orthorhombic cell."""
-    if isinstance(value, list | tuple) and len(value) == 3 and not isinstance(value[0], list | tuple):
-        return [[length if i == j else 0 for j in range(3)] for i, length in enumerate(value)]
-    return value
 
 
 def _state_name(value: Any) -> str:
@@ -75,7 +71,7 @@ class SystemSettings(Section):
         "The unit of the velocities in an XYZ or LAMMPS file; `none` discards the velocities of any file. By default "
         "they are taken as Å/fs, after a check of the temperature that this implies.",
     )
-    cell: Annotated[tuple[Vector, Vector, Vector], BeforeValidator(_as_matrix)] | None = option(
+    cell: Annotated[tuple[Vector, Vector, Vector], BeforeValidator(as_matrix)] | None = option(
         None, "The cell, as three edge lengths or three vectors. By default it comes from the structure file.", "Å"
     )
     periodic: Annotated[tuple[bool, bool, bool], BeforeValidator(three_times)] | None = option(
@@ -89,7 +85,7 @@ class SystemSettings(Section):
         "length there; where there is no cell, `dft.accuracy` sets the space.",
         "Å",
     )
-    fixed: list[Count | tuple[Count, Count]] = option(
+    fixed: AtomNumbers = option(
         [],
         "Atoms that never move, counted from 1; an entry [first, last] is a range. They are held in addition to any "
         "that the structure file fixes. In a cell that changes, they keep their fractional coordinates.",
@@ -304,7 +300,7 @@ class EmbedSettings(Section):
     radius: PositiveLength | None = option(
         None, "The radius of a sphere that selects the quantum atoms. It needs `embed.centre`.", "Å"
     )
-    atoms: list[Count | tuple[Count, Count]] = option(
+    atoms: AtomNumbers = option(
         [], "Selects the quantum atoms by number, counted from 1; an entry [first, last] is a range."
     )
     column: str | None = option(
@@ -376,6 +372,12 @@ class Settings(Section):
     scf: ScfSettings = ScfSettings()
     md: MdSettings = MdSettings()
     relax: RelaxSettings = RelaxSettings()
+    constraints: list[ConstraintSettings] = []
+    walls: list[WallSettings] = []
     lcfo: LcfoSettings = LcfoSettings()
     embed: EmbedSettings = EmbedSettings()
     run: RunSettings = RunSettings()
+
+
+# The tables that may repeat, as [[name]].
+LISTS: dict[str, type[Section]] = {"constraints": ConstraintSettings, "walls": WallSettings}
