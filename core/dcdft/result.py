@@ -9,6 +9,7 @@ from dcdft.base.arrays import Array, Tree
 
 _LEFT_OVER = 0.05  # electrons that may lie outside whole bands, in a system with a gap
 _PARTLY_FILLED = 0.25, 0.75  # of what a level can hold
+_UNLISTED = "from_terms", "smearing_error"  # fields of a Result that JSON has in another form
 ByChannel = Array | Sequence[Sequence[Array]]  # (spins, k-points, bands); channels may differ in their bands
 
 
@@ -67,6 +68,13 @@ class Result:
     vacuum_levels: Array | None = None  # (2,), eV; below and above a neutral slab
     work_functions: Array | None = None  # (2,), eV; those levels less the Fermi level
     fermi_levels: Array | None = None  # (2,), eV; of each spin, if the moment is fixed; -∞ for one with no electrons
+    cell_dipole: Array | None = None  # (3,), e·Å; of a periodic cell with a gap, at Γ, up to whole cell vectors
+    smearing_error: float = 0.0  # estimate of what the smearing adds to the free energy, eV
+
+    @property
+    def zero_width_energy(self) -> float:
+        """The estimate of the energy without smearing, eV. The forces are not its derivative."""
+        return self.free_energy - self.smearing_error
 
     @property
     def gap(self) -> float | None:
@@ -77,8 +85,8 @@ class Result:
 
     def to_dict(self) -> Tree:
         """Plain Python values, for JSON. What does not apply is left out."""
-        values = {each.name: getattr(self, each.name) for each in fields(self) if each.name != "from_terms"}
-        values |= self.from_terms | {"gap": self.gap}
+        values = {each.name: getattr(self, each.name) for each in fields(self) if each.name not in _UNLISTED}
+        values |= self.from_terms | {"gap": self.gap, "zero_width_energy": self.zero_width_energy}
         if self.fermi_levels is not None:
             values["fermi_levels"] = listed_fermi_levels(self.fermi_levels)
         return {

@@ -130,6 +130,9 @@ def format_atoms(symbols: tuple[str, ...], results: Tree) -> list[str]:
         components = "".join(f"{x:13.6f}" for x in results["dipole"])
         size = np.linalg.norm(results["dipole"]) / _DEBYE
         parts.append(f"Dipole (e A), {size:.4f} debye in size\n{'':11}{components}")
+    if "cell_dipole" in results:
+        components = "".join(f"{x:13.6f}" for x in results["cell_dipole"])
+        parts.append(f"Dipole of the cell (e A), up to whole cell vectors\n{'':11}{components}")
     if columns := [results[key] for key in ("charges", "magnetic_moments") if key in results]:
         title = "Hirshfeld charges (e)" + " and moments (Bohr magnetons)" * (len(columns) - 1)
         parts.append(title + "\n" + _by_atom(symbols, np.transpose(columns), 4))
@@ -146,7 +149,8 @@ def format_timings(timings: dict[str, float]) -> str:
 
 def format_result(result: Result, symbols: tuple[str, ...]) -> str:
     outcome = "converged" if result.converged else "NOT CONVERGED"
-    energies = result.energy_terms | {"free energy": result.free_energy, "Fermi level": result.fermi_level}
+    energies = result.energy_terms | {"free energy": result.free_energy}
+    energies |= {"zero-width energy": result.zero_width_energy, "Fermi level": result.fermi_level}
     if result.fermi_levels is not None:
         spins = zip(("up", "down"), result.fermi_levels, strict=True)
         energies |= {f"Fermi level, spin {spin}": level for spin, level in spins if np.isfinite(level)}

@@ -20,6 +20,7 @@ from dcdft.grids.poisson import PoissonSolver, coulomb_solver
 from dcdft.grids.refinement import Refinement
 from dcdft.io.checkpoint import Saved
 from dcdft.io.fields import field_pieces
+from dcdft.methods.cell_dipole import periodic_dipole
 from dcdft.methods.conventional.solver import ConventionalSolver
 from dcdft.methods.error_estimate import DivisionError, estimate_error
 from dcdft.methods.fragments.solver import FragmentSolver
@@ -32,7 +33,7 @@ from dcdft.result import Result
 from dcdft.scf.convergence import Start
 from dcdft.scf.loop import DensitySolver, Electrons, Iteration
 from dcdft.scf.mixing import PulayMixer
-from dcdft.scf.observables import with_observables
+from dcdft.scf.observables import smearing_error, with_observables
 from dcdft.terms.ions import Ions
 from dcdft.terms.registry import State, Terms
 from dcdft.terms.term import Density, GridTools
@@ -186,6 +187,7 @@ class Engine:
             fermi_level=last.solution.fermi_level * HARTREE,
             fermi_levels=np.array(last.solution.fermi_levels) * HARTREE if len(plan.occupier.electrons) > 1 else None,
             magnetization=moment,
+            smearing_error=smearing_error(plan.occupier.smearing, energies.get("entropy", 0.0)) * HARTREE,
             from_terms=self.terms.results(state.density) | self.solver.results(),
         )
         return self.completed(result) if thorough else self.with_levels(result, thorough=False)
@@ -206,11 +208,16 @@ class Engine:
         return replace(result, dc_error=error.energy, dc_force_error=error.force) if error else result
 
     def with_observables(self, result: Result) -> Result:
-        """With charges, moments, dipole and work function, unless it has them."""
+        """With charges, moments, dipoles and work function, unless it has them."""
         if result.charges is not None or self.last is None:
             return result
         with self.timer("charges"):
-            return with_observables(result, self.plan, self.terms.ions, self.last)
+            result = with_observables(result, self.plan, self.terms.ions, self.last)
+        with self.timer("cell dipole"), blas_threads(1):
+            periodic = periodic_dipole(self.plan, self.solver)
+        if periodic is None:
+            return result
+        return replace(result, cell_dipole=periodic * BOHR + (0 if result.dipole is None else result.dipole))
 
     def with_levels(self, result: Result, thorough: bool = True) -> Result:
         spins = self.plan.spins

@@ -1,4 +1,4 @@
-"""The results that follow from the density alone: charges, moments, dipole and work function."""
+"""The results that need no orbitals: charges, moments, dipole, work function and the smearing's error."""
 
 from dataclasses import replace
 
@@ -13,6 +13,15 @@ from dcdft.scf.loop import Iteration
 from dcdft.scf.populations import hirshfeld_populations
 from dcdft.terms.electrostatics import Electrostatics
 from dcdft.terms.ions import Ions
+
+
+def smearing_error(smearing: str, entropy_term: float) -> float:
+    """F(σ) - F(0), from -TS = σ dF/dσ.
+
+    The free energy departs from its limit as σ² (Gillan, J. Phys.: Condens. Matter 1, 689 (1989)), but as σ³ with
+    cold smearing, whose second moment vanishes.
+    """
+    return entropy_term / (3 if smearing == "marzari-vanderbilt" else 2)
 
 
 def with_observables(result: Result, plan: Plan, ions: Ions, last: Iteration) -> Result:

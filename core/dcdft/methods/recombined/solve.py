@@ -67,6 +67,10 @@ class Solve(ABC, Generic[Part]):
         """As `Electrons.states`."""
         return None
 
+    def electron_phases(self, axes: list[int]) -> Array | None:
+        """Σ b·r over the electrons in full states at Γ, for each axis; if those states belong to the whole system."""
+        return None
+
     def results(self) -> Tree:
         """As for `Electrons`."""
         return {}

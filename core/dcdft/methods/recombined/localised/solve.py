@@ -4,12 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from dcdft.base.arrays import Tree
+from dcdft.base.arrays import Array, Tree
 from dcdft.base.units import BOHR, HARTREE
 from dcdft.methods.recombined.basis.functions import Basis
 from dcdft.methods.recombined.basis.schedule import Pace, Phase, Schedule
 from dcdft.methods.recombined.localised.channel import LocalisedChannel
 from dcdft.methods.recombined.localised.gauge import NotLocalised
+from dcdft.methods.recombined.localised.phases import berry_phase
 from dcdft.methods.recombined.solve import ForcesOf, Outcome, Solve, SolveError
 from dcdft.plan.choices import Plan
 from dcdft.plan.memory_check import fits_in_memory
@@ -96,6 +97,9 @@ class LocalisedSolve(Solve[LocalisedChannel]):
         for part in self.parts:
             part.set_radius(radius)
         return True
+
+    def electron_phases(self, axes: list[int]) -> Array:
+        return np.array([sum(part.channel.weight * berry_phase(part, axis) for part in self.parts) for axis in axes])
 
     def results(self) -> Tree:
         return {"state_radius": self.parts[0].space.radius * BOHR}

@@ -9,6 +9,7 @@ from dcdft.methods.recombined.basis.enrichment import Resize
 from dcdft.methods.recombined.basis.schedule import Pace
 from dcdft.methods.recombined.levels import MOST_ENRICHMENTS, Eigenstates, LevelSolve
 from dcdft.methods.recombined.whole.channel import WholeChannel
+from dcdft.methods.recombined.whole.phases import berry_phase
 from dcdft.terms.ions import Ions
 
 # Enriching the basis for the empty states.
@@ -22,6 +23,9 @@ class WholeSolve(LevelSolve[WholeChannel]):
 
     def levels(self, thorough: bool) -> tuple[list[Array], list[Array]]:
         return [part.states.levels for part in self.parts], [part.states.occupations for part in self.parts]
+
+    def electron_phases(self, axes: list[int]) -> Array:
+        return np.array([sum(part.channel.weight * berry_phase(part, axis) for part in self.parts) for axis in axes])
 
     def eigenstates(self, part: WholeChannel, ions: Ions, allowance: float, fermi_level: float) -> Eigenstates:
         states, high = part.states, LevelRange(self.plan, fermi_level).high
