@@ -84,11 +84,11 @@ def test_every_solver_gives_the_same_dipole(count, radical, monkeypatch):
     atoms = polar_bar(count, radical)
     exact = solve(atoms, True, **bar_tables(None, count, radical)).cell_dipole
     assert np.linalg.norm(exact) > 0.02
-    for solver in "whole", "localised":
+    for solver, tolerance in ("whole", 5e-4), ("localised", 2e-3):  # whose tails are cut off at 8 Å
         engine = engine_for(atoms, **bar_tables(solver, count, radical))
         result = engine.with_observables(converge(engine))
         assert result.from_terms["solver"] == solver
-        assert result.cell_dipole == pytest.approx(exact, abs=1e-3)
+        assert result.cell_dipole == pytest.approx(exact, abs=tolerance)
     with monkeypatch.context() as patched:
         patched.delattr(phases, "dense_phase")
         by_series = periodic_dipole(engine.plan, engine.solver)
