@@ -2,8 +2,10 @@
 
 from pathlib import Path
 
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from dcdft.analysis.table import SplitDos, Table
 from dcdft.base.arrays import Array
@@ -13,6 +15,8 @@ from dcdft.io.files import write_error
 _DEEPEST_SHOWN = -25.0  # eV; semicore levels lie far below, and would squeeze the rest
 _LAST_PEAK = 0.3  # eV; room to show the highest level whole
 _LONGEST_LEGEND = 20
+_MOST_CURVES = 10  # of the commonest molecules
+_COUNTED = "neighbours", "size", "n"  # abscissas that are whole numbers
 
 
 def check_figure_path(path: Path) -> None:
@@ -43,7 +47,13 @@ def plot_table(table: Table, path: Path, logarithmic: str = "") -> None:
     figure = Figure((3.2 + 3.2 * across, 1.4 + 2.6 * down), layout="constrained")
     for number, (unit, group) in enumerate(panels.items(), 1):
         axes = figure.add_subplot(down, across, number)
-        for name in group:
+        if unit == "molecules":  # a reacting cluster goes through hundreds of formulas
+            group = group[:_MOST_CURVES]
+        elif len(group) > _MOST_CURVES and x not in ("k", "energy"):
+            axes.set_prop_cycle(color=colormaps["tab20"](range(20)).tolist())
+        if x in _COUNTED:
+            _draw_bars(axes, table.columns[x], {name: table.columns[name] for name in group})
+        for name in () if x in _COUNTED else group:
             values = abs(table.columns[name]) if "y" in logarithmic else table.columns[name]
             axes.plot(table.columns[x], values, "o" if named else "o-" if logarithmic else "-", label=name)
         axes.set(**{f"{axis}scale": "log" for axis in logarithmic})
@@ -55,7 +65,17 @@ def plot_table(table: Table, path: Path, logarithmic: str = "") -> None:
             _mark_spin_fermi_levels(axes, table, upright=x == "energy")
         if 1 < len(group) < 8:
             axes.legend(frameon=False)
+        elif 1 < len(group) <= _LONGEST_LEGEND and x not in ("k", "energy"):
+            axes.legend(frameon=False, fontsize="x-small", loc="upper left", bbox_to_anchor=(1, 1))
     _save(figure, path)
+
+
+def _draw_bars(axes: Axes, counts: Array, columns: dict[str, Array]) -> None:
+    """Side by side at each count."""
+    width = 0.8 / len(columns)
+    for number, (name, values) in enumerate(columns.items()):
+        axes.bar(counts - 0.4 + (number + 0.5) * width, values, width, label=name)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
 
 
 def _mark_spin_fermi_levels(axes: Axes, table: Table, upright: bool) -> None:

@@ -14,7 +14,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.distance import pdist
 
-from dcdft.analysis import structure
+from dcdft.analysis import scattering
 from dcdft.io.structure_files.ase_atoms import frame_from_atoms
 from dcdft.io.trajectory_files.reading import Additions, read_trajectory
 from helpers import call, call_json
@@ -83,7 +83,8 @@ WRITERS = {
 
 def analyze(*arguments, warning=None):
     done = call("analyze", *arguments)
-    assert warning in done.stderr if warning else not done.stderr
+    warnings = "".join(line for line in done.stderr.splitlines() if "not diffusive" not in line)  # none of these is
+    assert warning in warnings if warning else not warnings
     return call_json("analyze", *arguments)
 
 
@@ -231,9 +232,9 @@ def test_fixed_atoms_stay_while_the_others_flow(name):
 def test_the_structure_factor_does_not_depend_on_its_blocks(periodic, monkeypatch):
     atoms = shaken(1, 0.3)[0]
     atoms.pbc = periodic
-    whole = structure.structure_factor([frame_from_atoms(atoms)], 6, 0.2).columns
-    monkeypatch.setattr(structure, "_VALUES_AT_ONCE", 200)
-    assert structure.structure_factor([frame_from_atoms(atoms)], 6, 0.2).columns["S"] == pytest.approx(whole["S"])
+    whole = scattering.structure_factor([frame_from_atoms(atoms)], 6, 0.2).columns
+    monkeypatch.setattr(scattering, "_VALUES_AT_ONCE", 200)
+    assert scattering.structure_factor([frame_from_atoms(atoms)], 6, 0.2).columns["S"] == pytest.approx(whole["S"])
     if not periodic:
         debye = 1 + np.sinc(np.outer(whole["q"], pdist(atoms.positions)) / np.pi).sum(axis=1) / 16
         assert whole["S"] == pytest.approx(debye, abs=1e-5)
@@ -243,7 +244,7 @@ def test_the_structure_factor_of_a_slab_never_holds_all_pairs():
     slab = bulk("Al", cubic=True) * 11
     slab.pbc = True, True, False
     tracemalloc.start()
-    structure.structure_factor([frame_from_atoms(slab)], 1, 0.5)
+    scattering.structure_factor([frame_from_atoms(slab)], 1, 0.5)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 0.4 * 8 * len(slab) ** 2 / 2

@@ -15,12 +15,13 @@ from dcdft.analysis.table import Table
 from dcdft.base.arrays import Array, Tree
 from dcdft.base.parallel.communicator import SERIAL
 from dcdft.base.parallel.threads import blas_threads
-from dcdft.base.units import BOHR, HARTREE
+from dcdft.base.units import AMU, BOHR, HARTREE
 from dcdft.drivers.engine import Engine, make_terms, saved_density, solve
 from dcdft.drivers.extended_states import check_lcfo_settings, irreducible_states
 from dcdft.drivers.restart import saved_plan
 from dcdft.errors import InputError, warn
 from dcdft.io.checkpoint import open_checkpoint, usable_checkpoint
+from dcdft.io.structure_files.frame import Frame
 from dcdft.model.system import numbered_atoms
 from dcdft.plan.choices import Plan
 from dcdft.plan.memory_check import require_memory
@@ -43,11 +44,24 @@ class SavedRun:
         path = usable_checkpoint(path / "checkpoint.h5" if path.is_dir() else path)
         with open_checkpoint(path, verify=False) as saved:
             results, electrons = json.loads(saved.get("results", "{}")), saved["electrons"]
+            if not results and (results := json.loads(saved.get("step_results", "{}"))):
+                warn(
+                    f"{path}: the run stopped within a step. Levels are those of the last finished step, but fields "
+                    f"and bands are those of the unfinished one, whose residual is {electrons['residual']:.1e}."
+                )
             if not results.get("converged"):
                 raise InputError(f"{path}: its SCF has not converged. Finish the run with --restart first.")
             plan = saved_plan(saved["plan"])
             plan = plan if np.array_equal(electrons["cell"], plan.system.cell) else plan.in_cell(electrons["cell"])
             return cls(path, plan, electrons["positions"], saved_density(electrons, plan.grid), results)
+
+    def frame(self) -> Frame:
+        """The atoms and their charges, for the analyses of a run that has no trajectory."""
+        system = self.plan.whole
+        positions = system.positions if self.plan.embedding else self.positions
+        columns = {"charges": np.array(self.results["charges"])} if "charges" in self.results else {}
+        masses, cell = system.masses / AMU, system.cell * BOHR
+        return Frame(list(system.symbols), positions * BOHR, masses, cell, tuple(system.periodic), columns)
 
     def fermi_levels(self) -> dict[str, float]:
         """`fermi_level`, which is the zero of all tables, and with a fixed magnetization that of each spin. In eV."""

@@ -4,8 +4,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from dcdft.analysis.motion import comment_number
 from dcdft.analysis.table import Table
+from dcdft.analysis.timing import comment_number
 from dcdft.base.arrays import Array
 from dcdft.base.units import AMU, ATOMIC_TIME, BOHR, HARTREE
 from dcdft.errors import warn

@@ -8,7 +8,15 @@ from dcdft.errors import InputError, warn
 from dcdft.io.structure_files.columns import check_velocities, frame_velocities
 from dcdft.io.structure_files.frame import Frame
 
-_OF_POSITIONS, _OF_VELOCITIES = ("rdf", "sq", "msd"), ("vacf", "vdos")
+_UNTIMED = "rdf", "sq", "angles", "coordination", "rings", "qn", "profile"
+_OF_POSITIONS, _OF_VELOCITIES = (*_UNTIMED, "species", "msd"), ("vacf", "vdos")
+
+
+def peek(frames: Iterable[Frame], count: int = 1) -> tuple[list[Frame], Iterator[Frame]]:
+    """The first few frames, and all of them."""
+    rest = iter(frames)
+    opening = list(islice(rest, count))
+    return opening, chain(opening, rest)
 
 
 def chosen_frames(
@@ -20,7 +28,7 @@ def chosen_frames(
         raise InputError(f"has no frame from {chosen.start} on. Lower --start.")
     first = start[1]
     uses_positions = analysis in _OF_POSITIONS or (analysis in _OF_VELOCITIES and frame_velocities(first) is None)
-    _warn_of(first, source, uses_positions and not unwrapped, is_timed=analysis not in ("rdf", "sq"))
+    _warn_of(first, source, uses_positions and not unwrapped, is_timed=analysis not in _UNTIMED)
 
     def alike() -> Iterator[Frame]:
         for number, frame in chain([start], numbered):

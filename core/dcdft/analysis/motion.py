@@ -3,66 +3,33 @@
 The frames' positions must be continuous, as `paths.continuous` makes them.
 """
 
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from itertools import accumulate
 
 import numpy as np
 from scipy.fft import dct
 
+from dcdft.analysis.bonds import BondRule, molecules, pair_numbers
+from dcdft.analysis.diffusion import Diffusion, fit_diffusion
+from dcdft.analysis.frames import peek
 from dcdft.analysis.paths import Drift
 from dcdft.analysis.table import Table
+from dcdft.analysis.timing import Clock
 from dcdft.base.arrays import Array
-from dcdft.base.text import parse_number
 from dcdft.errors import InputError, warn
 from dcdft.io.structure_files.columns import frame_velocities
 from dcdft.io.structure_files.frame import Frame
 
 _BUFFER_VALUES = 30_000_000
-_TIME_ROUNDING = 2.1e-3  # fs, in the difference of two intervals; CP2K writes three decimals
+_DIFFUSION = 0.1  # cm²/s in 1 Å²/fs
+_LARGEST_MOLECULE = 30  # atoms, that diffuse as one
 _SLOWEST = 1e-9  # Å/fs
 _PLANCK = 4135.667696  # meV fs
 
 
-class Clock:
-    """The time between frames: as given, or from their `time` keys, which must then be evenly spaced."""
-
-    def __init__(self, timestep: float | None) -> None:
-        self._given, self.step = timestep, timestep or 0.0
-
-    def read(self, frames: Iterable[Frame]) -> Iterator[Frame]:
-        if self._given:
-            yield from _checking_steps(frames)
-            return
-        for number, frame in enumerate(frames):
-            time = comment_number(frame, "time", number, "Give --timestep.")
-            if number == 0:
-                first = last = time
-            elif time <= last or (number > 1 and not np.isclose(time - last, self.step, 1e-3, _TIME_ROUNDING)):
-                raise InputError(f"frame {number}: the times are not evenly spaced. Use --start, or give --timestep.")
-            else:
-                self.step, last = (time - first) / number, time
-            yield frame
-
-
-def _checking_steps(frames: Iterable[Frame]) -> Iterator[Frame]:
-    """Warns if the frames number their steps, and some are missing or doubled, as where runs were joined."""
-    steps: list[int] = []
-    for frame in frames:
-        if (step := frame.info.get("step", "")).isdecimal():
-            steps = [*steps[-2:], int(step)]
-        if len(steps) == 3 and steps[2] - steps[1] != steps[1] - steps[0]:
-            warn("The frames' step numbers are not evenly spaced, but --timestep is used for all. See --start.")
-        yield frame
-
-
-def comment_number(frame: Frame, key: str, number: int, remedy: str) -> float:
-    try:
-        return parse_number(frame.info[key].rstrip(",;"))
-    except (KeyError, ValueError):
-        raise InputError(f"frame {number}: there is no number for '{key}'. {remedy}") from None
-
-
-def _correlate(
+def correlate(
     series: Iterable[tuple[Frame, Array]], lags: int, pair: Callable[[Array, Array], Array]
 ) -> tuple[Frame, Array]:
     """The mean over time origins of pair(earlier (lags, atoms, 3), later (atoms, 3)), as (lags, atoms)."""
@@ -80,31 +47,64 @@ def _correlate(
     return frame, totals[:used] / (count - np.arange(used))[:, None]
 
 
-def _by_element(name: str, frame: Frame, drift: Drift, values: Array, reduce: Callable[..., Array]) -> dict[str, Array]:
-    """Over all atoms, over each element, and over the atoms that move if some never do."""
+def windowed_spectrum(correlations: Array, step: float) -> tuple[Array, Array]:
+    """Frequencies in 1/fs, and the cosine transform under a Hann window, which integrates to the first value."""
+    window, points = np.cos(np.pi / 2 * np.linspace(0, 1, len(correlations))) ** 2, 4 * len(correlations)
+    return np.linspace(0, 0.5 / step, points), 2 * step * dct(correlations * window, 1, points)
+
+
+def _groups(frame: Frame, drift: Drift) -> dict[str, Array]:
+    """By the ending of their names: all atoms, each element, and the atoms that move if some never do."""
     symbols, moving = np.array(frame.symbols), ~drift.held.all(axis=1)
-    groups = {element: symbols == element for element in sorted(set(frame.symbols))} | {"moving": moving}
-    parts = {f"{name}_{key}": reduce(values[:, at], axis=1) for key, at in groups.items() if 0 < at.mean() < 1}
-    return {name: reduce(values, axis=1)} | parts
+    groups: dict[str, Array] = {element: symbols == element for element in sorted(set(frame.symbols))}
+    groups["moving"] = np.asarray(moving)
+    return {"": np.ones(len(symbols), bool)} | {f"_{key}": at for key, at in groups.items() if 0 < at.mean() < 1}
+
+
+def _by_element(name: str, frame: Frame, drift: Drift, values: Array, reduce: Callable[..., Array]) -> dict[str, Array]:
+    return {name + ending: reduce(values[:, at], axis=1) for ending, at in _groups(frame, drift).items()}
+
+
+def _walkers(first: Frame, last: Frame) -> Array:
+    """A label for each atom, which is shared within a molecule that is the same at both ends, but not in a network."""
+    rule, atoms = BondRule(first.symbols, {}), len(first.symbols)
+    before, after = (pair_numbers(rule.bonds(frame), atoms) for frame in (first, last))
+    labels = molecules(np.intersect1d(before, after), atoms)
+    return np.where(np.bincount(labels)[labels] > _LARGEST_MOLECULE, atoms + np.arange(atoms), labels)
 
 
 def mean_square_displacement(frames: Iterable[Frame], timestep: float | None, lags: int) -> Table:
-    """Without any drift of the whole. D is a sixth of the slope over the later three quarters of the lags."""
-    clock, drift = Clock(timestep), Drift()
+    """Without any drift of the whole. Warns of elements whose motion is not diffusive."""
+    clock, drift, latest = Clock(timestep), Drift(), deque[tuple[int, Frame]](maxlen=1)
+    (first,), frames = peek(frames)
 
     def steps() -> Iterator[tuple[Frame, Array]]:
-        last = None
-        for frame in clock.read(frames):
-            yield frame, frame.positions - (last or frame).positions
-            last = frame
+        for count, frame in enumerate(clock.read(frames), 1):
+            yield frame, frame.positions - (latest[0][1] if latest else frame).positions
+            latest.append((count, frame))
 
     series = accumulate(drift.removed(steps()), lambda total, step: (step[0], total[1] + step[1]))
-    frame, squares = _correlate(series, lags, lambda earlier, later: ((earlier - later) ** 2).sum(axis=2))
-    times, columns = clock.step * np.arange(len(squares)), _by_element("msd", frame, drift, squares, np.mean)
-    late = slice(len(times) // 4, None)
-    summary = {"diffusion" + name[3:]: 0.1 * np.polyfit(times[late], y[late], 1)[0] / 6 for name, y in columns.items()}
-    units = {"time": "fs"} | dict.fromkeys(columns, "Å²") | dict.fromkeys(summary, "cm²/s")
-    return Table({"time": times} | columns, summary, units)
+    last, squares = correlate(series, lags, lambda earlier, later: ((earlier - later) ** 2).sum(axis=2))
+    times, walkers, groups = clock.step * np.arange(len(squares)), _walkers(first, last), _groups(last, drift)
+    fits = {ending: fit_diffusion(squares[:, at], latest[0][0], walkers[at]) for ending, at in groups.items()}
+    _warn_unless_diffusive({e: fits.get(f"_{e}", fits[""]) for e in sorted(set(last.symbols))}, times[-1])
+    summary = {}
+    for ending, fit in fits.items():
+        summary[f"diffusion{ending}"] = _DIFFUSION * fit.constant / clock.step, "cm²/s"
+        summary[f"diffusion_error{ending}"] = _DIFFUSION * fit.error / clock.step, "cm²/s"
+        summary[f"exponent{ending}"] = fit.exponent, ""
+    curves = {name: (values, "Å²") for name, values in _by_element("msd", last, drift, squares, np.mean).items()}
+    table = Table.with_units({"time": (times, "fs")} | curves, **summary)
+    return replace(table, errors={f"diffusion{ending}": f"diffusion_error{ending}" for ending in fits})
+
+
+def _warn_unless_diffusive(by_element: dict[str, Diffusion], longest: float) -> None:
+    if odd := [f"{fit.exponent:.2f} for {element}" for element, fit in by_element.items() if not fit.is_diffusive]:
+        warn(
+            f"The motion is not diffusive within {longest:.4g} fs: the mean-square displacement grows with a power of "
+            f"the time that is not 1, but {', '.join(odd)}. D and its error then mean little. Unless these atoms are "
+            "those of a solid, run for longer, and reach longer times with --lags or --every."
+        )
 
 
 def _velocity_products(frames: Iterable[Frame], clock: Clock, lags: int) -> tuple[Frame, Drift, Array]:
@@ -120,7 +120,7 @@ def _velocity_products(frames: Iterable[Frame], clock: Clock, lags: int) -> tupl
                 yield frame, (frame.positions - last) / clock.step
             last = frame.positions
 
-    frame, products = _correlate(
+    frame, products = correlate(
         drift.removed(series()), lags, lambda earlier, later: np.einsum("tia,ia->ti", earlier, later)
     )
     if products[0].max() < _SLOWEST**2:
@@ -133,7 +133,7 @@ def velocity_autocorrelation(frames: Iterable[Frame], timestep: float | None, la
     clock = Clock(timestep)
     frame, drift, products = _velocity_products(frames, clock, lags)
     columns = _by_element("vacf", frame, drift, products, np.mean)
-    diffusion = 0.1 * float(np.trapezoid(columns["vacf"], dx=clock.step)) / 3
+    diffusion = _DIFFUSION * float(np.trapezoid(columns["vacf"], dx=clock.step)) / 3
     columns = {name: values / (values[0] or 1) for name, values in columns.items()}
     times = clock.step * np.arange(len(products))
     return Table({"time": times} | columns, {"diffusion": diffusion}, {"time": "fs", "diffusion": "cm²/s"})
@@ -144,9 +144,8 @@ def vibrational_dos(frames: Iterable[Frame], timestep: float | None, lags: int) 
     clock = Clock(timestep)
     frame, drift, products = _velocity_products(frames, clock, lags)
     products = products * frame.masses / (products[0] @ frame.masses)
-    window, points = np.cos(np.pi / 2 * np.linspace(0, 1, len(products))) ** 2, 4 * len(products)
-    columns = _by_element("vdos", frame, drift, products * window[:, None], np.sum)
-    columns = {name: 2 * clock.step / _PLANCK * dct(values, 1, points) for name, values in columns.items()}
-    energies = np.linspace(0, _PLANCK / (2 * clock.step), points)
-    with_units = {"energy": (energies, "meV")} | {name: (values, "1/meV") for name, values in columns.items()}
+    with_units: dict[str, tuple[Array, str]] = {}
+    for name, values in _by_element("vdos", frame, drift, products, np.sum).items():
+        frequencies, spectrum = windowed_spectrum(values, clock.step)
+        with_units |= {"energy": (_PLANCK * frequencies, "meV"), name: (spectrum / _PLANCK, "1/meV")}
     return Table.with_units(with_units, resolution=(_PLANCK / (clock.step * len(products)), "meV"))

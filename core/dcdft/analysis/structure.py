@@ -1,22 +1,16 @@
-"""Pair distribution functions and the static structure factor. Lengths are in Å."""
+"""Pair distribution functions. Lengths are in Å."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from itertools import combinations_with_replacement
 
 import numpy as np
 from scipy.spatial import ConvexHull, QhullError
-from scipy.spatial.distance import cdist, pdist
 
 from dcdft.analysis.table import Table
 from dcdft.base.arrays import Array
 from dcdft.errors import InputError, warn
 from dcdft.io.structure_files.frame import Frame
-from dcdft.linalg.blocks import column_blocks
-from dcdft.model.neighbours import neighbour_pairs, periodic_images
-
-_VALUES_AT_ONCE = 1_000_000
-_PHASE_STEP = 0.01  # q Δr across a bin of distances; the error in S(q) is of its second order
-_MOST_BINS = 4_000_000
+from dcdft.model.neighbours import neighbour_pairs
 
 
 def cell_of(frame: Frame) -> tuple[Array, tuple[bool, ...]]:
@@ -77,60 +71,3 @@ def pair_distribution(frames: Iterable[Frame], largest: float | None, width: flo
     lengths = dict.fromkeys(["r", "first_peak", "first_minimum"], "Å")
     units = {name: "atoms" for name in columns if name[0] == "n"} | lengths
     return Table(columns, summary, units)
-
-
-def _lattice_sums(frame: Frame, cell: Array, largest: float) -> Iterator[tuple[Array, Array]]:
-    """|q| and |Σ exp(iq·r)|²/N for the reciprocal lattice vectors of one half space, some planes at a time."""
-    reach = (largest * np.linalg.norm(cell, axis=1) / (2 * np.pi)).astype(int)
-    planes, *across = np.arange(-reach[0], reach[0] + 1), np.arange(-reach[1], reach[1] + 1), np.arange(reach[2] + 1)
-    fractions, per_plane = frame.positions @ np.linalg.inv(cell), len(across[0]) * max(len(across[1]), 256)
-    for some in column_blocks(len(planes), max(1, 2 * _VALUES_AT_ONCE // per_plane)):
-        indices = [planes[some], *across]
-        sums = np.zeros(list(map(len, indices)), complex)
-        for atoms in column_blocks(len(fractions), 256):
-            x, y, z = (np.exp(2j * np.pi * np.outer(indices[a], fractions[atoms, a])) for a in range(3))
-            sums += (x[:, None] * y) @ z.T
-        h, k, m = np.meshgrid(*indices, indexing="ij")
-        half = (m > 0) | (k > 0) | ((k == 0) & (h > 0))
-        vectors = np.stack([h[half], k[half], m[half]], axis=1) @ (2 * np.pi * np.linalg.inv(cell).T)
-        yield np.linalg.norm(vectors, axis=1), abs(sums[half]) ** 2 / len(fractions)
-
-
-def _distances(positions: Array) -> Iterator[Array]:
-    """Of every pair once, some at a time."""
-    for some in column_blocks(len(positions), max(1, _VALUES_AT_ONCE // len(positions))):
-        yield np.concatenate([pdist(positions[some]), cdist(positions[some], positions[some.stop :]).ravel()])
-
-
-def _debye_sums(positions: Array, q: Array) -> Array:
-    """1 + (2/N) Σ sin(qr)/(qr) over pairs. The pairs in a narrow bin of distances count at their mean distance."""
-    extent = float(np.linalg.norm(np.ptp(positions, axis=0)))
-    width = max(_PHASE_STEP / q.max(), extent / _MOST_BINS)
-    pairs, lengths = np.zeros((2, int(extent / width) + 2))
-    for distances in _distances(positions):
-        shells = (distances / width).astype(int)
-        pairs += np.bincount(shells, minlength=len(pairs))
-        lengths += np.bincount(shells, distances, len(pairs))
-    means, pairs = lengths[pairs > 0] / pairs[pairs > 0], pairs[pairs > 0]
-    return 1 + 2 * np.array([pairs @ np.sinc(x * means / np.pi) for x in q]) / len(positions)
-
-
-def structure_factor(frames: Iterable[Frame], largest: float, width: float) -> Table:
-    """S(q) = ⟨|Σ exp(iq·r)|²⟩/N, averaged over shells of q, with every atom scattering alike.
-
-    A periodic cell is summed on its reciprocal lattice; anything else by Debye's formula, without images.
-    """
-    bins = int(largest / width)
-    totals, moments, counts = np.zeros((3, bins))
-    for frame in frames:
-        cell, periodic = cell_of(frame)
-        if all(periodic):
-            parts: Iterable[tuple[Array, Array]] = _lattice_sums(frame, cell, largest)
-        else:
-            q, wrapped = (np.arange(bins) + 0.5) * width, periodic_images(frame.positions, cell, periodic, 0.0)[0]
-            parts = [(q, _debye_sums(wrapped, q))]
-        for q, values in parts:
-            for total, weights in (totals, values), (moments, q), (counts, None):
-                total += np.bincount((q / width).astype(int), weights, bins)[:bins]
-    used = counts > 0
-    return Table({"q": moments[used] / counts[used], "S": totals[used] / counts[used]}, units={"q": "1/Å"})

@@ -14,6 +14,7 @@ class Table:
     columns: dict[str, Array]
     summary: dict[str, float] = field(default_factory=dict)
     units: dict[str, str] = field(default_factory=dict)  # by column or summary name
+    errors: dict[str, str] = field(default_factory=dict, kw_only=True)  # by summary name, that of its error
 
     @classmethod
     def with_units(cls, columns: dict[str, tuple[Array, str]], **summary: tuple[float, str]) -> "Table":
@@ -24,9 +25,16 @@ class Table:
     def label(self, name: str) -> str:
         return f"{name}[{self.units[name]}]" if name in self.units else name
 
+    def _digits(self, name: str) -> int:
+        """An error has two, and its number ends in the same place."""
+        if name in self.errors.values():
+            return 2
+        value, error = abs(self.summary[name]), self.summary[self.errors[name]] if name in self.errors else 0
+        return int(np.clip(np.floor(np.log10(value)) - np.floor(np.log10(error)) + 2, 1, 8)) if value and error else 8
+
     def to_text(self) -> str:
         """Plain columns, with everything else behind #, as gnuplot and numpy.loadtxt expect."""
-        lines = [f"# {self.label(name)} = {value:.8g}" for name, value in self.summary.items()]
+        lines = [f"# {self.label(name)} = {value:.{self._digits(name)}g}" for name, value in self.summary.items()]
         if self.columns:
             lines.append("# " + " ".join(f"{self.label(name):>16}" for name in self.columns))
             for row in zip(*self.columns.values(), strict=True):
