@@ -1,6 +1,9 @@
 """Each analysis against an analytic case or an independent tool."""
 
 import json
+import os
+import signal
+from itertools import count
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +18,7 @@ from click.testing import CliRunner
 
 from dcdft.base.units import BOHR, HARTREE
 from dcdft_cli.main import main
+from dcdft_cli.runs.interrupts import Interrupts
 from helpers import call, call_json, chain, run, solve, write_input
 
 RANDOM = np.random.default_rng(0)
@@ -138,3 +142,21 @@ def test_charged_runs_give_the_gap_and_a_coulomb_tail():
     assert table["ionisation_potential"] > table["electron_affinity"] > 0
     analyze("potential", "q1.out", "--electrostatic", "--cube", "v.cube")
     assert read_cube_data("v.cube")[0][0, 0, 0] * HARTREE == pytest.approx(-14.3996 / (6 * np.sqrt(3)), 1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The cell is too small")
+def test_the_folder_of_a_run_that_stopped_within_a_step(monkeypatch):
+    path, looks, poll = write_input(chain(1), md={"steps": 50}), count(), Interrupts.poll
+    first_scf = call_json("scf", path, "-o", "scf.out")
+
+    def poll_after_signal(interrupts, settings):
+        if next(looks) == first_scf["iterations"] + 1:  # after the first iteration of step 1
+            os.kill(os.getpid(), signal.SIGTERM)
+        return poll(interrupts, settings)
+
+    monkeypatch.setattr(Interrupts, "poll", poll_after_signal)
+    call("md", path, status=143)
+    assert "stopped within a step" in call("analyze", "density", "run.out").stderr
+    assert analyze("dos", "run.out")["fermi_level"] == pytest.approx(first_scf["fermi_level"], abs=0.01)
+    assert analyze("coordination", "run.out")["mean_Si-H"] > 0

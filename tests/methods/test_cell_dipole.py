@@ -6,11 +6,23 @@ import numpy as np
 import pytest
 from ase import Atoms
 from ase.build import bulk
+from ase.io import read
 
 from dcdft.base.units import BOHR
 from dcdft.methods.cell_dipole import periodic_dipole
 from dcdft.methods.recombined.localised import phases
-from helpers import assert_ranks_agree, converge, engine_for, merged, molecule, needs_spms, rattled, solve
+from helpers import (
+    assert_ranks_agree,
+    call,
+    converge,
+    engine_for,
+    merged,
+    molecule,
+    needs_spms,
+    rattled,
+    solve,
+    write_input,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore:The cell is too small", "ignore:The density reaches")
 TIGHT = {"dft": {"smearing_width": 0.02, "spacing": 0.4}, "scf": {"tolerance": 1e-5}}
@@ -94,6 +106,17 @@ def test_every_solver_gives_the_same_dipole(count, radical, monkeypatch):
         by_series = periodic_dipole(engine.plan, engine.solver)
     monkeypatch.setattr(phases, "_MOST_POWERS", 0)
     assert periodic_dipole(engine.plan, engine.solver) == pytest.approx(by_series, abs=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", [None, "whole", "localised"])
+def test_frames_of_dynamics_have_the_dipole_of_their_geometry(solver):
+    tables = merged(bar_tables(solver, 3), {"md": {"steps": 7, "temperature": 1000}, "run": {"frame_charges": True}})
+    call("md", write_input(polar_bar(3), **tables))
+    first, *_, last = read("run.out/trajectory.xyz", ":")
+    exact = solve(last, True, **bar_tables(None, 3)).cell_dipole
+    assert np.linalg.norm(exact - first.info["cell_dipole"]) > 0.005
+    assert last.info["cell_dipole"] == pytest.approx(exact, abs=1e-3)
 
 
 @pytest.mark.parametrize(

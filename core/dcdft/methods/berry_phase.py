@@ -15,6 +15,9 @@ from typing import Any
 import numpy as np
 
 from dcdft.base.arrays import Array
+from dcdft.base.parallel.threads import blas_threads, free_threads
+
+_ONE_THREAD_UP_TO = 400  # states
 
 
 def plane_waves(planes: int) -> Array:
@@ -32,5 +35,9 @@ def skew_correction(first: Any, second: Any) -> float:
 
 def dense_phase(parts: Array) -> float:
     """Σ b·r_n up to 2π, from the matrices (4, states, states) of the `plane_waves`."""
-    first, second = parts[0] + 1j * parts[1], parts[2] + 1j * parts[3]
-    return float(np.angle(np.linalg.slogdet(first).sign)) + skew_correction(first, second)
+    first = parts[0] + 1j * parts[1]
+    with blas_threads(free_threads() if len(first) > _ONE_THREAD_UP_TO else 1):
+        phase = float(np.angle(np.linalg.slogdet(first).sign))
+        # The correction is small, and takes most of the time.
+        first, second = first.astype(np.complex64), (parts[2] + 1j * parts[3]).astype(np.complex64)
+        return phase + skew_correction(first, second)
