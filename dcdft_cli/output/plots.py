@@ -41,7 +41,7 @@ def plot_table(table: Table, path: Path, logarithmic: str = "") -> None:
     x, *names = table.columns
     panels: dict[str, list[str]] = {}
     for name in names:
-        panels.setdefault(table.units.get(name, ""), []).append(name)
+        panels.setdefault(_panel_of(table, name), []).append(name)
     across = 1 + (len(panels) > 3)
     down, named = -(-len(panels) // across), table.columns[x].dtype.kind == "U"
     figure = Figure((3.2 + 3.2 * across, 1.4 + 2.6 * down), layout="constrained")
@@ -68,6 +68,13 @@ def plot_table(table: Table, path: Path, logarithmic: str = "") -> None:
         elif 1 < len(group) <= _LONGEST_LEGEND and x not in ("k", "energy"):
             axes.legend(frameon=False, fontsize="x-small", loc="upper left", bbox_to_anchor=(1, 1))
     _save(figure, path)
+
+
+def _panel_of(table: Table, name: str) -> str:
+    """Its unit, as a rule. Structure factors have none, but differ widely in size."""
+    if next(iter(table.columns)) == "q":
+        return name if name == "S_neutron" else "partial S" if "-" in name else "S"
+    return table.units.get(name, "")
 
 
 def _draw_bars(axes: Axes, counts: Array, columns: dict[str, Array]) -> None:

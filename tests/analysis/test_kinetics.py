@@ -62,6 +62,11 @@ def test_the_error_of_d_is_its_scatter_among_random_walks(walkers, size, lags):
     assert np.mean([fit.is_diffusive for fit in fits]) > 0.98
 
 
+def test_the_free_flight_of_one_atom_is_not_taken_for_a_chance_of_diffusion():
+    fit = fit_diffusion(np.arange(51.0)[:, None] ** 2, 100, np.zeros(1))
+    assert fit.exponent == pytest.approx(2) and not fit.is_diffusive
+
+
 def test_the_atoms_of_a_molecule_are_one_walker():
     paths = np.random.default_rng(1).normal(0, 0.3, (100, 40, 3)).cumsum(axis=0) + 20 * np.arange(40)[:, None]
 

@@ -8,14 +8,14 @@ from dcdft.base.arrays import Array
 
 _FEWEST_WALKERS = 10  # whose scatter gives a useful error
 _MOST_LAGS = 500  # in a covariance matrix
-_EXPONENT_SLACK, _EXPONENT_NOISE = 0.15, 1.5  # the latter in relative errors of D; it is about three of the exponent's
+_EXPONENT_SLACK, _EXPONENT_NOISE = 0.15, 2.5  # the latter in its standard deviations among ideal random walks
 
 
 @dataclass(frozen=True)
 class Diffusion:
     constant: float  # Å² per frame
     error: float  # one standard deviation
-    exponent: float  # of the time, in the mean-square displacement
+    exponent: float  # of the time, in the mean-square displacement, where the fit begins
     is_diffusive: bool
 
 
@@ -27,17 +27,18 @@ def fit_diffusion(squares: Array, frames: int, walkers: Array) -> Diffusion:
     """
     lags = np.arange(max(len(squares) // 4, 1), len(squares))
     constants = _slope_weights(lags) @ squares[lags] / 6
-    constant, curve = float(constants.mean()), squares[lags].mean(axis=1)
+    constant, early = float(constants.mean()), lags[: max(len(lags) // 3, 2)]
     _, walkers, sizes = np.unique(walkers, return_inverse=True, return_counts=True)
-    ideal = _error_of_one_walk(lags, frames - 1) * float(np.linalg.norm(sizes) / sizes.sum())
-    error = ideal * abs(constant)
+    averaging, curve = float(np.linalg.norm(sizes) / sizes.sum()), squares[early].mean(axis=1)
+    error = averaging * abs(constant) * _noise_of_one_walk(lags, frames - 1, logarithmic=False)
     if len(sizes) >= _FEWEST_WALKERS:
         deviations = np.bincount(walkers, constants - constant) / len(constants)
         error = float(np.sqrt(deviations @ deviations * len(sizes) / (len(sizes) - 1)))
     if not curve.all():  # nothing moves, so D = 0 is right
         return Diffusion(constant, error, 0.0, not curve.any())
-    exponent = float(np.polyfit(np.log(lags), np.log(curve), 1)[0])
-    return Diffusion(constant, error, exponent, abs(exponent - 1) < min(_EXPONENT_SLACK + _EXPONENT_NOISE * ideal, 0.9))
+    exponent = float(np.polyfit(np.log(early), np.log(curve), 1)[0])
+    noise = averaging * _noise_of_one_walk(early, frames - 1, logarithmic=True)
+    return Diffusion(constant, error, exponent, abs(exponent - 1) < _EXPONENT_SLACK + _EXPONENT_NOISE * noise)
 
 
 def _slope_weights(lags: Array) -> Array:
@@ -45,13 +46,15 @@ def _slope_weights(lags: Array) -> Array:
     return centred / (centred @ centred)
 
 
-def _error_of_one_walk(lags: Array, steps: int) -> float:
-    """Relative to D, in three dimensions, for lags up to half the steps.
+def _noise_of_one_walk(lags: Array, steps: int, logarithmic: bool) -> float:
+    """The relative error of its curve's slope, or of that on logarithmic axes; in three dimensions.
 
-    The covariance of the curve's points is that of Bullerjahn, von Bülow and Hummer, J. Chem. Phys. 153, 024116 (2020).
+    The covariance of its points, for lags up to half the steps, is that of Bullerjahn, von Bülow and Hummer,
+    J. Chem. Phys. 153, 024116 (2020).
     """
     lags = lags[:: -(-len(lags) // _MOST_LAGS)].astype(float)
-    shorter, origins, weights = np.minimum.outer(lags, lags), steps + 1 - lags, _slope_weights(lags)
+    shorter, origins = np.minimum.outer(lags, lags), steps + 1 - lags
+    weights = _slope_weights(np.log(lags)) / lags if logarithmic else _slope_weights(lags)
     covariance = 2 * shorter * (1 + 3 * np.outer(lags, lags) - shorter**2) / (steps + 1 - shorter)
     covariance += (shorter**2 - shorter**4) / np.outer(origins, origins)
     return float(np.sqrt(weights @ covariance @ weights / 9))
