@@ -11,7 +11,7 @@ from tempfile import TemporaryDirectory
 import ase.io
 import numpy as np
 from ase import Atoms
-from ase.build import bulk, graphene, make_supercell
+from ase.build import bulk, graphene, make_supercell, molecule
 from ase.optimize import BFGS
 from ase.spacegroup import crystal
 from ase.units import Bohr
@@ -20,6 +20,7 @@ from dcdft import Calculator
 
 HERE = Path(__file__).parent
 RECTANGLE = [[1, 0, 0], [1, 2, 0], [0, 0, 1]]  # of a hexagonal cell
+CONTACT_RADII = {"H": 0.8, "O": 1.2, "Li": 1.0, "Al": 1.2}  # Å, for packing
 
 
 def save(name, atoms):
@@ -130,6 +131,40 @@ def nitride_superlattice():
         save(f"nitride-superlattice/layers{len(atoms)}.xyz", atoms)
 
 
+def silica():
+    """Liquids at 2.2 g/cm³, melted from ideal cristobalite."""
+    unit = crystal("SiO", [(0, 0, 0), (0.125, 0.125, 0.125)], spacegroup=227, cellpar=[7.13] * 3 + [90] * 3)
+    for cells in 1, 2:
+        # Vashishta, Kalia, Rino and Ebbsjö, Phys. Rev. B 41, 12197 (1990)
+        interaction = ["pair_style vashishta", "pair_coeff * * SiO.1990.vashishta O Si"]
+        liquid = classical(unit * cells, interaction, [(9000, 9000, 2000), (5000, 3000, 5000)])
+        save(f"silica-glass/liquid{len(liquid)}.xyz", liquid)
+
+
+def lithium_aluminium():
+    """The sites of the LiAl crystal that are nearest to a point, amid water molecules that are placed at random."""
+    block = crystal("LiAl", [(0.5, 0.5, 0.5), (0, 0, 0)], spacegroup=227, cellpar=[6.37] * 3 + [90] * 3) * 4
+    block.translate(-block.cell.sum(axis=0) / 2 - 6.37 * np.array([1, 2, 0]) / 8)  # a tetrahedral hole
+    nearest, random = (
+        np.argsort(np.linalg.norm(block.positions, axis=1).round(6), kind="stable"),
+        np.random.default_rng(1),
+    )
+    for pairs, molecules, side in (2, 8, 7.2), (30, 182, 20.0):
+        atoms = block[[i for element in ("Li", "Al") for i in nearest[block.symbols[nearest] == element][:pairs]]]
+        atoms.cell = [side] * 3
+        atoms.translate(side / 2)
+        while len(atoms) < 2 * pairs + 3 * molecules:
+            water = molecule("H2O")
+            water.euler_rotate(*random.uniform(0, 360, 3))
+            water.translate(random.uniform(0, side, 3))
+            vectors = water.positions[:, None] - atoms.positions
+            distances = np.linalg.norm(vectors - side * np.round(vectors / side), axis=2)
+            closest = np.add.outer(*([CONTACT_RADII[each] for each in part.symbols] for part in (water, atoms)))
+            if (distances > closest).all():
+                atoms += water
+        save(f"lithium-aluminium/wet{len(atoms)}.xyz", atoms)
+
+
 if __name__ == "__main__":
     for build in (
         rubidium,
@@ -139,5 +174,7 @@ if __name__ == "__main__":
         silicon_carbide,
         phosphorus_donor,
         nitride_superlattice,
+        silica,
+        lithium_aluminium,
     ):
         build()

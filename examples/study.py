@@ -56,9 +56,9 @@ class Study:
         grid = self.dcdft(f"{name}-plan", "scf", source, "--dry-run")["grid"]
         return self.calculate("lcfo", name, source, CONVENTIONAL, f"dft.grid={grid}", "lcfo.energy_cut=1")
 
-    def panels(self, count):
-        self._figure = Figure((4.2 * count, 3.3), layout="compressed")
-        return self._figure.subplots(1, count)
+    def panels(self, count, rows=1):
+        self._figure = Figure((4.2 * count, 3.3 * rows), layout="compressed")
+        return np.ravel(self._figure.subplots(rows, count)) if rows > 1 else self._figure.subplots(1, count)
 
     def finish(self, **numbers):
         for axes in self._figure.axes:

@@ -43,8 +43,10 @@ def test_another_functional_than_the_files_is_pointed_out():
 THIN_CELLS = {
     "alumina/small.toml",
     "liquid-water/bar.toml",
+    "lithium-aluminium/small.toml",
     "nitride-superlattice/full.toml",
     "nitride-superlattice/small.toml",
+    "silica-glass/small.toml",
     "silicon-carbide/crystal-small.toml",
     "silicon-carbide/glass-small.toml",
     "silicon-chain/pbe0.toml",
