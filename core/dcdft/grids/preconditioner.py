@@ -18,7 +18,7 @@ from dcdft.linalg.lanes import load, store, zeros
 from dcdft.linalg.products import stacked
 
 _LONG_WAVES = 0.35  # share of an axis's waves; beyond them, the local filter gives 0.6 to 1.15 of what it should
-# With a weight of 2 in the middle, the average would vanish on all faces of the zone, and not tell them from its corners.
+# With 2 in the middle, the average would vanish on all faces of the zone, and not tell them from its corners.
 _MIDDLE = 2.75
 _NEIGHBOURS = np.array([1.0, _MIDDLE, 1.0])
 
