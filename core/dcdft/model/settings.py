@@ -24,6 +24,7 @@ from dcdft.model.options import (
     quantity,
     three_times,
 )
+from dcdft.model.study_settings import NebSettings, VibrationSettings
 
 LIBRARIES = ("gth", "troullier-martins", "spms")  # of pseudopotentials; the first is the default
 
@@ -376,6 +377,8 @@ class Settings(Section):
     scf: ScfSettings = ScfSettings()
     md: MdSettings = MdSettings()
     relax: RelaxSettings = RelaxSettings()
+    neb: NebSettings = NebSettings()
+    vibrations: VibrationSettings = VibrationSettings()
     lcfo: LcfoSettings = LcfoSettings()
     embed: EmbedSettings = EmbedSettings()
     run: RunSettings = RunSettings()
