@@ -13,8 +13,11 @@ from dcdft.model.options import (
     Size,
     fold_case,
     option,
+    quantity,
     three_times,
 )
+
+_FieldStrength = Annotated[float, quantity("field")]
 
 
 def _mesh_or_auto(value: Any) -> Any:
@@ -65,6 +68,11 @@ class DftSettings(Section):
         le=48,
         multiple_of=2,
     )
+    match: str | None = option(
+        None,
+        "The output folder of another run, or a file with the JSON of its dry run. This run takes its spacing, order, "
+        "filters and grid for exchange and correlation, so that the two energies can be subtracted.",
+    )
     smearing: Annotated[Literal["fermi-dirac", "gaussian", "marzari-vanderbilt", "none"], AnyCase] = option(
         "fermi-dirac",
         "The function that sets the occupations of levels near the Fermi level. A run in tiles replaces `none` by a "
@@ -103,6 +111,12 @@ class DftSettings(Section):
     dispersion: Annotated[Literal["none", "d3-bj", "d3-zero"], AnyCase] = option(
         "none",
         "Grimme's D3 correction for van der Waals forces, with Becke-Johnson or zero damping. It needs the 'd3' extra.",
+    )
+    electric_field: tuple[_FieldStrength, _FieldStrength, _FieldStrength] = option(
+        (0.0, 0.0, 0.0),
+        "A uniform electric field, as its components along x, y and z. It pushes a positive charge the way that it "
+        "points, and may have no part along a periodic axis.",
+        "V/Å",
     )
     bands: Size | None = option(
         None,

@@ -16,6 +16,7 @@ from dcdft.pseudo.resolution import SPACINGS, Resolution, XcGrid, resolution_of,
 # Remedies that cost no grid points, cheapest first.
 _ORDERS = (12, 16, 20, 24)
 _ORDERS_FOR_STRESS = (*_ORDERS, 28, 32)
+SKEWED_ORDER = 48  # cross terms converge slowly, and skewed grids use dense matrices, so order is free
 _XC_GRIDS = (XcGrid(1), XcGrid(2), XcGrid(2, 40), XcGrid(2, 60))  # a longer interpolation would pass on aliased waves
 
 # Cells come in two classes, so that the choices hardly ever change within an equation of state.
@@ -76,7 +77,7 @@ class Accuracy:
     def order(self, pseudos: Iterable[Pseudopotential], grid: Grid, spacing: float) -> int:
         """The lowest order of finite differences that serves, up to this spacing."""
         if not grid.orthogonal:
-            return 48  # cross terms converge slowly, and skewed grids use dense matrices, so order is free
+            return SKEWED_ORDER
         needs = list(map(resolution_of, pseudos))
         good = (order for order in self._orders if all(self._stencil_serves(each, spacing, order) for each in needs))
         return next(good, self._orders[-1])

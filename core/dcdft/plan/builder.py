@@ -16,9 +16,11 @@ from dcdft.model.system import System
 from dcdft.plan.accuracy import ACCURACIES, accuracy_for, filter_spacing
 from dcdft.plan.choices import Plan
 from dcdft.plan.crystal_grid import check_repeats, lattice_repeats, point_count
+from dcdft.plan.discretisation import Discretisation, read_discretisation
 from dcdft.plan.division import automatic_counts, buffers_for, cost_model, solver_and_tiles
 from dcdft.plan.kpoints import channels_for
 from dcdft.plan.localised import state_radius
+from dcdft.plan.matching import check_match, matched_order, warn_of_mismatch
 from dcdft.plan.memory import estimate_memory
 from dcdft.plan.open_shells import check_unpaired_electron
 from dcdft.plan.partition import Partition
@@ -64,7 +66,12 @@ def make_plan(
     pseudopotentials: dict[str, Pseudopotential] | None = None,
     resolved: Resolved | None = None,
     dynamics: bool = False,
+    like: Discretisation | None = None,
+    visited: Array | None = None,
 ) -> Plan:
+    """It is discretised `like` another plan if that is given, or else as dft.match says. For `visited`, see Plan."""
+    if settings.dft.match and not (like or resolved):
+        like = read_discretisation(settings.dft.match)
     settings, system = settle_electrons(settings, system)
     pseudos = pseudopotentials or pseudopotentials_for(system.elements, settings)
     functional, spins = functional_for(resolved.xc if resolved else settings.dft.xc, pseudos), _spins(settings, system)
@@ -76,7 +83,7 @@ def make_plan(
         _check_orbital_free(settings, functional, spins)
     if dft.poisson == "multigrid" and not all(system.periodic):
         raise InputError('dft.poisson: multigrid needs a fully periodic cell. Use "fft", which is exact for open axes.')
-    chosen = resolved or _resolve(settings, system, pseudos, functional, occupier, dynamics)
+    chosen = resolved or _resolve(settings, system, pseudos, functional, occupier, dynamics, like, visited)
     walls = settings.domains.boundary == "wall"
     plan = Plan(
         settings=settings,
@@ -96,6 +103,8 @@ def make_plan(
         tiles=chosen.tiles,
         tile_buffer=chosen.tile_buffer,
         dynamics=dynamics,
+        like=like,
+        visited=visited,
     )
     if dft.stress:
         plan.check_stress("dft.stress")
@@ -105,7 +114,8 @@ def make_plan(
         check_unpaired_electron(settings, system, plan.electrons)
         if any(dft.sampled_axes):
             check_mesh_symmetry(plan.structure(plan.grid, system.positions - plan.origin), plan.channels)
-        plan = plan.on_symmetric_origin()
+        if not (like and like.fits_periods(system.cell, system.periodic)):  # or it has the other run's origin
+            plan = plan.on_symmetric_origin()
     return plan if resolved else _no_larger_for_a_limit(plan)
 
 
@@ -115,8 +125,7 @@ def _no_larger_for_a_limit(plan: Plan) -> Plan:
     if limit is None or 1e9 * limit >= USUAL_MEMORY or plan.method == "orbital-free":
         return plan
     without_limit = settings.model_copy(update={"run": settings.run.model_copy(update={"memory": None})})
-    with warnings.catch_warnings(action="ignore"):  # they were given for the first plan
-        free = make_plan(without_limit, plan.system, plan.pseudopotentials, dynamics=plan.dynamics)
+    free = planned_again(plan, without_limit, plan.dynamics)
     return min(plan, replace(free, settings=settings), key=estimate_memory)
 
 
@@ -124,8 +133,15 @@ def planned_for_dynamics(plan: Plan) -> Plan:
     """A new plan, divided anew for the cost of a time step. A plan from a checkpoint takes Plan.for_dynamics."""
     if plan.embedding:
         return plan.for_dynamics()
-    with warnings.catch_warnings(action="ignore"):  # they were given for the first plan
-        return make_plan(plan.settings, plan.system, plan.pseudopotentials, dynamics=True)
+    return planned_again(plan, plan.settings, dynamics=True)
+
+
+def planned_again(plan: Plan, settings: Settings, dynamics: bool) -> Plan:
+    """For the same atoms, without the warnings that were given for the first plan."""
+    with warnings.catch_warnings(action="ignore"):
+        return make_plan(
+            settings, plan.system, plan.pseudopotentials, dynamics=dynamics, like=plan.like, visited=plan.visited
+        )
 
 
 def settle_electrons(settings: Settings, system: System) -> tuple[Settings, System]:
@@ -146,12 +162,15 @@ def with_electrons(settings: Settings, charge: float, magnetization: float | Non
 
 def _resolve(
     settings: Settings, system: System, pseudos: dict[str, Pseudopotential], functional: Functional,
-    occupier: Occupier, dynamics: bool,
+    occupier: Occupier, dynamics: bool, like: Discretisation | None, visited: Array | None,
 ) -> Resolved:  # fmt: skip
     dft, accuracy = settings.dft, accuracy_for(settings, system)
-    spacing = dft.spacing / BOHR if dft.spacing else accuracy.spacing(pseudos.values())
+    spacing = like.filter_spacing if like else dft.spacing / BOHR if dft.spacing else accuracy.spacing(pseudos.values())
     vacuum = settings.system.vacuum / BOHR if settings.system.vacuum else None
-    cell, origin = enclose(system, vacuum, accuracy.vacuum, ION_CLEARANCE * spacing)
+    enclosed = system if visited is None else replace(system, positions=np.vstack([system.positions, *visited]))
+    cell, origin = enclose(enclosed, vacuum, accuracy.vacuum, ION_CLEARANCE * spacing)
+    if like:
+        cell, origin = like.placed(cell, origin, system.periodic)
     method: str = settings.domains.method or ("lean" if functional.is_hybrid else "recombined")
     tile_buffer = settings.domains.tile_buffer / BOHR if settings.domains.tile_buffer else accuracy.tile_buffer
     radius = state_radius(settings, system, occupier)
@@ -172,14 +191,22 @@ def _resolve(
     # Multiples of the domain counts make all cores alike. Even counts suit operations with half a translation.
     seeks_symmetry = method == "conventional" and any(dft.sampled_axes)
     multiples = [1 + periodic for periodic in system.periodic] if seeks_symmetry else counts
-    shape = dft.grid or map(point_count, np.linalg.norm(cell, axis=1) / finest, multiples, repeats)
+    own_shape = map(point_count, np.linalg.norm(cell, axis=1) / finest, multiples, repeats)
+    shape = dft.grid or (like.point_counts(cell, multiples, repeats) if like else own_shape)
     grid = _grid(cell, system, np.array(list(shape), float), counts, buffers_for(settings, method, spacing)[0])
     check_repeats(grid.shape, repeats)
-    if dft.spacing or dft.grid:
-        _check_spacing(float(grid.spacings.max()), pseudos)
-    spacing = filter_spacing(settings, grid, spacing)
-    grid = replace(grid, order=dft.order or accuracy.order(pseudos.values(), grid, spacing))
-    xc = accuracy.xc_grid(pseudos.values(), spacing, functional.uses_gradient)
+    if like:
+        check_match(like, settings, grid)
+        _check_spacing(float(grid.spacings.max()), pseudos, "Match a run that has this element too.")
+        warn_of_mismatch(like, accuracy, pseudos, functional.name, float(grid.spacings.max()))
+        order, xc = matched_order(like, settings, grid), like.xc_grid
+    else:
+        if dft.spacing or dft.grid:
+            _check_spacing(float(grid.spacings.max()), pseudos, "Lower dft.spacing, or leave it out.")
+        spacing = filter_spacing(settings, grid, spacing)
+        order = dft.order or accuracy.order(pseudos.values(), grid, spacing)
+        xc = accuracy.xc_grid(pseudos.values(), spacing, functional.uses_gradient)
+    grid = replace(grid, order=order)
     xc_shape = tuple(xc.factor * n for n in grid.shape)
     buffer, primary_buffer = buffers_for(settings, method, spacing)
     return Resolved(
@@ -232,13 +259,13 @@ def _grid(cell: Array, system: System, points: Array, counts: Shape, buffer: flo
     return Grid(cell / points[:, None], tuple(points.astype(int).tolist()), system.periodic)
 
 
-def _check_spacing(spacing: float, pseudos: dict[str, Pseudopotential]) -> None:
+def _check_spacing(spacing: float, pseudos: dict[str, Pseudopotential], remedy: str) -> None:
     for pseudo in pseudos.values():
         coarsest = ACCURACIES["low"].spacing([pseudo])
         message = (
             f"A grid spacing of {spacing * BOHR:.3f} Å is too coarse for "
             f"{pseudo.element} ({pseudo.origin}), which needs "
-            f"{coarsest * BOHR:.3f} Å even at low accuracy. Lower dft.spacing, or leave it out."
+            f"{coarsest * BOHR:.3f} Å even at low accuracy. {remedy}"
         )
         if spacing > _REFUSED_SPACING * coarsest:
             raise InputError(message)

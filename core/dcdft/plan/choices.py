@@ -17,10 +17,12 @@ from dcdft.model.settings import Settings
 from dcdft.model.system import System
 from dcdft.plan.accuracy import ACCURACIES, Accuracy, wants_stress
 from dcdft.plan.band_counts import band_count
+from dcdft.plan.discretisation import Discretisation, fingerprint
 from dcdft.plan.eigensolver_choice import STEP_WITH_WIDE_GAP, WHOLE_SCF, Effort, faster_eigensolver
 from dcdft.plan.partition import Partition
 from dcdft.plan.tiles import Tiling, cuts_domains
 from dcdft.pseudo.model import Pseudopotential
+from dcdft.pseudo.resolution import XcGrid
 from dcdft.pseudo.species import ION_CLEARANCE, Species, prepare_species
 from dcdft.symmetry.operations import Structure
 from dcdft.symmetry.reduction import Reduction, best_origin
@@ -30,6 +32,7 @@ from dcdft.terms.sites import Sites
 from dcdft.terms.term import Problem, Term
 from dcdft.xc.functionals import Functional
 
+_CURVATURE_TOLERANCE = 1e-5
 _TIGHTER_IN_DYNAMICS = 100
 _TIGHTER_IF_LOCALISED = 4  # such a basis has no functions for empty states, which help the full ones too
 _TILE_SMEARING = 0.2 / HARTREE
@@ -72,6 +75,11 @@ class Plan:
     for_levels: bool = False  # whether the SCF must settle the potential too, and not only the energy
     embedding: Embedding | None = None
     may_use_symmetry: bool = True  # not in a run that began before dcdft could
+    like: Discretisation | None = None  # the one that it was told to follow
+    visited: Array | None = None  # (geometries, atoms, 3): others around which open axes must leave room too
+    for_curvature: bool = False  # whether small differences between forces are wanted
+    teams: int = 1  # of ranks, each of which solves other geometries
+    orbital_sets: int = 1  # that each team keeps
 
     @property
     def whole(self) -> System:
@@ -85,6 +93,21 @@ class Plan:
     @property
     def xc_grid(self) -> Grid:
         return self.grid.with_shape(self.xc_shape)
+
+    @property
+    def discretisation(self) -> Discretisation:
+        """For `make_plan`, to discretise another system alike."""
+        dft = self.settings.dft
+        return Discretisation(
+            steps=self.grid.steps,
+            origin=self.origin,
+            order=self.grid.order,
+            filter_spacing=self.filter_spacing,
+            xc_grid=XcGrid(self.xc_shape[0] // self.grid.shape[0], self.xc_points),
+            xc=self.functional.name,
+            potentials={element: fingerprint(pseudo) for element, pseudo in self.pseudopotentials.items()},
+            has_given_spacing=self.like.has_given_spacing if self.like else bool(dft.spacing or dft.grid),
+        )
 
     @property
     def tiling(self) -> Tiling:
@@ -110,7 +133,7 @@ class Plan:
     def tolerance(self) -> float:
         for_stress = wants_stress(self.settings) and not self.dynamics
         default = self.accuracy.stress_tolerance if for_stress else self.accuracy.scf_tolerance
-        return self.settings.scf.tolerance or default
+        return self.settings.scf.tolerance or (_CURVATURE_TOLERANCE if self.for_curvature else default)
 
     def eigensolver_for(self, effort: Effort, bands: int = 0) -> str:
         """For the orbitals on the grid: of the whole system, or of each domain. By default, for the starting bands."""
@@ -138,7 +161,8 @@ class Plan:
         requested = self.settings.domains.basis_error
         if requested:
             return requested / HARTREE
-        if self.dynamics:  # a basis that lags behind the atoms acts as friction, in proportion to what it misses
+        # A basis that lags behind the atoms acts as friction or as a spring, in proportion to what it misses.
+        if self.dynamics or self.for_curvature:
             return self.accuracy.basis_error / _TIGHTER_IN_DYNAMICS
         return self.accuracy.basis_error / (_TIGHTER_IF_LOCALISED if self.solver == "localised" else 1)
 
@@ -196,7 +220,7 @@ class Plan:
 
     @property
     def problem(self) -> Problem:
-        return Problem(self.settings, self.system, self.pseudopotentials, self.functional)
+        return Problem(self.settings, self.system, self.pseudopotentials, self.functional, self.origin)
 
     @cached_property
     def term_kinds(self) -> list[type[Term]]:

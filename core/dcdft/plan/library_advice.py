@@ -38,7 +38,7 @@ def gth_over_spms(plan: Plan) -> float:
     table = settings.pseudopotentials
     left = [element for element in pseudos if element not in table]
     uses_gth = settings.dft.method == "kohn-sham" and table.get("library", "gth") == "gth" and "directory" not in table
-    grid_is_given = settings.dft.spacing or settings.dft.grid
+    grid_is_given = settings.dft.spacing or settings.dft.grid or plan.like
     spms_serves = plan.functional.potentials_for != "lda" and spms.needs().keys() >= set(left)
     if grid_is_given or not (uses_gth and left and spms_serves):
         return 1.0

@@ -9,18 +9,12 @@ from dcdft.base.arrays import Array
 from dcdft.base.units import BOHR, HARTREE
 from dcdft.errors import warn
 from dcdft.grids.grid import Grid
+from dcdft.grids.profiles import planar_average
 from dcdft.terms.ions import Ions
 
 _NARROWEST_VACUUM = 8 / BOHR  # between the atoms of a periodic slab and those of its image
 _SLOPE_RANGE = 0.5 / BOHR  # to each side of the vacuum's middle, over which its field is measured
 _LARGEST_TILT = 0.1 / HARTREE  # across that vacuum, up to which it counts as having one level
-
-
-def planar_average(grid: Grid, field: Array, axis: int) -> Array:
-    """The mean over each plane of the whole grid, (planes along the axis,)."""
-    sums = np.zeros(grid.shape[axis])
-    sums[grid.block[axis]] = field.sum(axis=tuple(other for other in range(3) if other != axis))
-    return grid.mesh.comm.sum(sums) * grid.shape[axis] / grid.size
 
 
 def first_moment(grid: Grid, field: Array, origin: Array) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 
 from dcdft.model.forces import Forces
 from dcdft.pseudo.species import Species
-from dcdft.terms import dispersion, electrostatics, exchange_correlation, hubbard, nonlocal_potential
+from dcdft.terms import dispersion, electric_field, electrostatics, exchange_correlation, hubbard, nonlocal_potential
 from dcdft.terms.ions import Ions
 from dcdft.terms.sites import Sites
 from dcdft.terms.term import Contribution, Density, GridTools, Potential, Problem, Surroundings, Term
@@ -18,6 +18,7 @@ TERMS: tuple[type[Term], ...] = (
     exchange_correlation.ExchangeCorrelation,
     dispersion.Dispersion,
     hubbard.Hubbard,
+    electric_field.ElectricField,
 )
 
 

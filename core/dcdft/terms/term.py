@@ -25,6 +25,7 @@ class Problem:
     system: System
     pseudopotentials: dict[str, Pseudopotential]
     functional: Functional
+    origin: Array  # of the grid, in the input's frame
 
 
 @dataclass(frozen=True, eq=False)
