@@ -1,4 +1,4 @@
-"""dcdft scf, md, relax, lcfo and embed, which all take the same options."""
+"""dcdft scf, md, relax, neb, vibrations, lcfo and embed, which all take the same options."""
 
 from typing import Any
 
@@ -44,6 +44,34 @@ def relax(**options: Any) -> None:
 
 
 @calculation
+def neb(**options: Any) -> None:
+    """The lowest path and its barrier, from system.structure to neb.final.
+
+    It is found by a nudged elastic band with a climbing image, as [neb] in INPUT describes. Relax both ends first.
+    The path goes to trajectory.xyz, its highest image to saddle.xyz, and a plot of its energy to path.png.
+    """
+    from dcdft_cli.runs.job import running
+    from dcdft_cli.runs.neb import run_neb
+
+    with running("neb", Options(**options)) as job:
+        run_neb(job)
+
+
+@calculation
+def vibrations(**options: Any) -> None:
+    """Harmonic frequencies, modes, zero-point energy and infrared intensities.
+
+    The free atoms vibrate, or those that vibrations.atoms names. Relax the structure first. The modes go to
+    modes.xyz and animation.xyz, and a plot to spectrum.png.
+    """
+    from dcdft_cli.runs.job import running
+    from dcdft_cli.runs.vibrations import run_vibrations
+
+    with running("vibrations", Options(**options)) as job:
+        run_vibrations(job)
+
+
+@calculation
 def lcfo(**options: Any) -> None:
     """Eigenstates of the whole system, from a divide-and-conquer run.
 
@@ -74,4 +102,4 @@ def embed(**options: Any) -> None:
         run_embed(job)
 
 
-CALCULATIONS = scf, md, relax, lcfo, embed
+CALCULATIONS = scf, md, relax, neb, vibrations, lcfo, embed
