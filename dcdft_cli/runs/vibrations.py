@@ -18,7 +18,9 @@ _AT_REST_BELOW = 0.1  # eV/Å
 
 
 def _vibrations_of(plan: Plan) -> Vibrations:
-    return Vibrations(plan.system, plan.settings.vibrations, plan.grid.steps, any(plan.settings.dft.electric_field))
+    valences = np.array([plan.pseudopotentials[symbol].valence for symbol in plan.system.symbols])
+    settings = plan.settings
+    return Vibrations(plan.system, settings.vibrations, valences, plan.grid.steps, any(settings.dft.electric_field))
 
 
 def run_vibrations(job: Job) -> None:

@@ -34,8 +34,11 @@ class Modes:
 class Vibrations:
     """`grid_steps` (3, 3) are those of the surface's grid. With `feels_turns`, a field acts on a whole molecule."""
 
-    def __init__(self, system: System, settings: VibrationSettings, grid_steps: Array, feels_turns: bool = False):
-        self._system, self._feels_turns, self._length = system, feels_turns, settings.displacement / BOHR
+    def __init__(
+        self, system: System, settings: VibrationSettings, valences: Array, grid_steps: Array, feels_turns: bool = False
+    ) -> None:
+        self._system, self._valences, self._feels_turns = system, valences, feels_turns
+        self._length = settings.displacement / BOHR
         self._shifts = [np.zeros(3), grid_steps.sum(axis=0) / 2][: settings.grids]
         self.coordinates = _coordinates(system, settings)
 
@@ -67,13 +70,8 @@ class Vibrations:
     def modes(self, forces: Mapping[int, Array], dipoles: Mapping[int, Array] | None = None) -> Modes:
         """From the forces (atoms, 3) and the dipole (3,) of each of the `geometries`."""
         owners = np.array([atom for atom, _ in self.coordinates])
-        directions, responses = np.array(list(self.coordinates.values())), -self._slopes(forces)
-        # The grid pushes back on a displaced atom as if from outside. The forces on all other atoms give the true
-        # reaction, by the acoustic sum rule: Frederiksen et al., Phys. Rev. B 75, 205413 (2007).
-        responses[range(len(owners)), owners] -= responses.sum(axis=1)
-        constants = np.einsum("ijx,jx->ij", responses[:, owners], directions)
-        roots = np.sqrt(self._system.masses[owners])
-        dynamical = (constants + constants.T) / 2 / np.outer(roots, roots)
+        directions, roots = np.array(list(self.coordinates.values())), np.sqrt(self._system.masses[owners])
+        dynamical = self._force_constants(-self._slopes(forces), owners, directions) / np.outer(roots, roots)
         rigid = np.einsum("mjx,jx,j->jm", self._rigid_motions()[:, owners], directions, roots)
         rigid, internal = (orth(rigid), null_space(rigid.T)) if rigid.size else (rigid, np.eye(len(roots)))
         squares, mixtures = np.linalg.eigh(internal.T @ dynamical @ internal)
@@ -89,6 +87,18 @@ class Vibrations:
             intensities = ((amplitudes @ self._slopes(dipoles, is_dipole=True)) ** 2).sum(axis=1)
             intensities[frequencies[order] == 0] = 0  # a rigid motion is no vibration
         return Modes(atoms, frequencies[order], displacements, intensities)
+
+    def _force_constants(self, responses: Array, owners: Array, directions: Array) -> Array:
+        """(coordinates, coordinates), from -∂F/∂x (coordinates, atoms, 3) and each coordinate's atom and direction."""
+        constants = np.einsum("ijx,jx->ij", responses[:, owners], directions)
+        # Each pair is measured twice. What an SCF leaves in an atom's force grows with its valence.
+        weights = self._valences[owners] ** -2.0
+        agreed = (constants * weights + (constants * weights).T) / np.add.outer(weights, weights)
+        # The grid pushes back on a displaced atom as if from outside. The forces on all other atoms give the true
+        # reaction, by the acoustic sum rule: Frederiksen et al., Phys. Rev. B 75, 205413 (2007).
+        net = responses.sum(axis=1) + (agreed - constants) @ directions
+        from_grid = net @ directions.T * np.equal.outer(owners, owners)
+        return agreed - (from_grid + from_grid.T) / 2
 
     def _rigid_motions(self) -> Array:
         """The shifts and turns (motions, atoms, 3) that cost no energy. There are none unless every atom is free."""
