@@ -51,7 +51,9 @@ def format_modes(results: Tree, symbols: tuple[str, ...]) -> list[str]:
         "free energy": f"{results['free_energy']:.6f} eV",
         "zero-point energy": f"{results['zero_point_energy']:.6f} eV",
         "imaginary modes": f"{imaginary}, shown as negative, with no zero-point energy" if imaginary else "none",
-        "infrared intensities": "" if intensities else "none: they need an open axis, or a gap and Gamma alone",
+        "infrared intensities": f"from the dipole along axes {results['infrared_axes']}"
+        if intensities
+        else "none: they need an open axis, or a gap and Gamma alone",
     }
     return ["Vibrations\n" + table(rows), "\n".join(lines)]
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from dcdft.base.arrays import Array, Tree
-from dcdft.base.units import BOHR, FORCE, HARTREE
+from dcdft.base.units import BOHR, FORCE
 from dcdft.drivers.batch import Answer, Task
 from dcdft.drivers.vibrations import UNDISPLACED, Vibrations
 from dcdft.errors import warn
@@ -36,30 +36,35 @@ def run_vibrations(job: Job) -> None:
     geometries = enumerate((displaced | {UNDISPLACED: plan.system.positions}).items())
     tasks = [Task(number, f"Geometry {n + 1}", positions, n % plan.teams) for n, (number, positions) in geometries]
 
+    def warn_of_forces() -> None:
+        """The mean over the first two geometries stands for the undisplaced forces, so the warning comes early."""
+        if not batch.lacking(tasks[:2]):
+            _check_at_rest(vibrations, np.mean([batch.answers[task.number].point.forces for task in tasks[:2]], axis=0))
+
     def show_progress() -> None:
         done = len(tasks) - len(batch.lacking(tasks))
         job.progress.step(f"geometry {done:4d} of {len(tasks)}  {job.elapsed:7.1f} s", "Vibrations", done / len(tasks))
-        if not batch.lacking(tasks[:2]):
-            _warn_of_forces(vibrations, sum(batch.answers[task.number].point.forces for task in tasks[:2]) / 2)
+        warn_of_forces()
         if (every := plan.settings.run.checkpoint_steps) and done % every < plan.teams:
             run.save()
 
     failed = {"converged": False}, ["Vibrations NOT CONVERGED"]
     with run.saving_on_failure(lambda: job.finish(*failed, batch.seconds)):
         run.solve(tasks, show_progress)
-    show_progress()
     run.save()
+    warn_of_forces()
     answers = {number: batch.answers[number] for number in displaced}
-    modes = vibrations.modes({number: each.point.forces for number, each in answers.items()}, _dipoles(plan, answers))
+    dipoles, axes = _dipoles(plan, answers)
+    modes = vibrations.modes({number: each.point.forces for number, each in answers.items()}, dipoles)
     results: Tree = batch.answers[UNDISPLACED].results | describe_modes(modes)
-    results["energy_with_zero_point"] = results["free_energy"] + modes.zero_point_energy * HARTREE
+    if axes:
+        results["infrared_axes"] = axes
     run.write(lambda: write_modes(plan.system, modes, job.folder))
     run.write(lambda: plot_spectrum(results, job.folder / "spectrum.png"))
     job.finish(results, format_modes(results, plan.system.symbols), batch.seconds)
 
 
-def _warn_of_forces(vibrations: Vibrations, forces: Array) -> None:
-    """The mean over the first two geometries stands for the undisplaced forces, so the warning comes early."""
+def _check_at_rest(vibrations: Vibrations, forces: Array) -> None:
     squares = np.zeros(len(forces))
     for (atom, _), direction in vibrations.coordinates.items():
         squares[atom] += (forces[atom] @ direction * FORCE) ** 2
@@ -70,9 +75,10 @@ def _warn_of_forces(vibrations: Vibrations, forces: Array) -> None:
         )
 
 
-def _dipoles(plan: Plan, answers: dict[int, Answer]) -> dict[int, Array] | None:
-    """That of the periodic cell if every geometry has one, and else the part along the open axes."""
-    for key in "cell_dipole", "dipole":
+def _dipoles(plan: Plan, answers: dict[int, Answer]) -> tuple[dict[int, Array] | None, list[int]]:
+    """That of the whole cell if every geometry has one, and else its open part; and the axes that it covers."""
+    open_axes = [axis for axis, periodic in enumerate(plan.system.periodic, 1) if not periodic]
+    for key, axes in ("cell_dipole", [1, 2, 3]), ("dipole", open_axes):
         if all(key in each.results for each in answers.values()):
-            return {number: np.array(each.results[key]) / BOHR for number, each in answers.items()}
-    return None
+            return {number: np.array(each.results[key]) / BOHR for number, each in answers.items()}, axes
+    return None, []

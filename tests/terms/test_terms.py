@@ -10,6 +10,7 @@ from dcdft.drivers.engine import make_terms
 from dcdft.methods.conventional.solver import ConventionalSolver
 from dcdft.scf.bands import atomic_orbitals
 from dcdft.terms import registry
+from dcdft.terms.electric_field import ElectricField
 from dcdft.terms.exchange_correlation import ExchangeCorrelation
 from dcdft.terms.hubbard import Hubbard
 from dcdft.terms.sites import ProjectorSet
@@ -48,6 +49,9 @@ class FixedOrbitals:
         atoms.symbols[1] = "Al"  # which has a core density
         atoms.set_cell([[3.4, 0.3, 0.1], [0.9, 3.3, 0.2], [0.4, -0.6, 3.2]])
         atoms.pbc = True
+        if "electric_field" in dft:  # which needs an open axis
+            atoms.set_cell([[3.4, 0.3, 0], [0.9, 3.3, 0], [0, 0, 8]])
+            atoms.pbc[2] = False
         self.plan = plan_for(atoms, soft(**merged(EVERYTHING, {"dft": dft})))
         self.positions, self.cell = self.plan.system.positions, self.plan.system.cell
         ions, box = self.plan.ions_at(self.positions), self.plan.partition.domains[0].box
@@ -88,6 +92,7 @@ class FixedOrbitals:
 
 # Each term, and some again under other keys of [dft].
 CASES = {kind.name: (kind, {}) for kind in (*registry.TERMS, SitePenalty)} | {
+    "electric_field": (ElectricField, {"electric_field": [0, 0, 0.7]}),
     "hubbard without spin": (Hubbard, {"spin": False}),
     "blyp": (ExchangeCorrelation, {"xc": "blyp"}),
     "pbesol without spin": (ExchangeCorrelation, {"xc": "pbesol", "spin": False}),
@@ -127,6 +132,8 @@ def test_its_forces_are_the_derivative_by_the_positions(fixed):
 
 
 def test_its_stress_is_the_derivative_by_strain(fixed):
+    if not all(fixed.plan.system.periodic):
+        pytest.skip("a cell with an open axis has no stress")
     strain = np.array([[1, 0.4, -0.7], [0.4, -0.3, 0.5], [-0.7, 0.5, 0.6]])
 
     def strained(x):

@@ -120,7 +120,8 @@ class Batch:
         yield "electrons", {}  # a reader may look there before any exist
         yield "batch", {"front": front, "holds": json.dumps(self._holds), "slots": {}, "answers": {}}
         for number, each in self.answers.items():
-            yield f"batch/answers/{number}", vars(each.point) | {"results": json.dumps(each.results), "slot": each.slot}
+            tree = {"point": each.point.to_tree(), "results": json.dumps(each.results), "slot": each.slot}
+            yield f"batch/answers/{number}", tree
 
     def load(self, saved: Mapping[str, Any], slots: int) -> None:
         """From a whole checkpoint, which any number of teams may have written. Only the first `slots` are needed."""
@@ -133,5 +134,5 @@ class Batch:
                 self._surface(slot, parts["electrons"]["positions"]).load(parts | {"plan": saved["plan"]})
         self._holds = {int(slot): task for slot, task in json.loads(batch["holds"]).items() if int(slot) in groups}
         for number, group in batch["answers"].items():
-            point = Point(**{name: group[name] for name in group if name not in ("results", "slot")})
+            point = Point.from_tree(group["point"])
             self.answers[int(number)] = Answer(point, json.loads(group["results"]), group["slot"])

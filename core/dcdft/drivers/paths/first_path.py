@@ -4,6 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from ase import Atoms
 from ase.build import minimize_rotation_and_translation
 from ase.geometry import find_mic
 from ase.mep import NEB
@@ -11,15 +12,19 @@ from ase.mep.neb import idpp_interpolate
 
 from dcdft.base.arrays import Array
 from dcdft.base.units import BOHR
-from dcdft.errors import InputError
+from dcdft.errors import InputError, warn
 from dcdft.io.structure_files.formats import frames_of
 from dcdft.io.structures import atoms_from_system, system_from_file
+from dcdft.model.neighbours import nearest_neighbours, shortest_images
 from dcdft.model.settings import Settings
 from dcdft.model.system import System, check_distances
 
 _SAME_PLACE = 1e-3 / BOHR
 _SHORTEST_PATH = 0.01 / BOHR
 _CLEARLY_NEARER = 0.1 / BOHR  # a hop of half a cell keeps the direction that the files give it
+_MOST_INTERPOLATED = 100  # atoms
+_LONGEST_BOND = 5 / BOHR
+_FAR = 0.25  # of the longest move
 
 
 def first_path(settings: Settings, system: System) -> Array:
@@ -76,6 +81,12 @@ def _read(name: str, key: str, settings: Settings, system: System) -> list[tuple
                 f"{source}: its charge or magnetization is not that of system.structure. Set system.charge and "
                 "system.magnetization, which hold for the whole path."
             )
+        unused = {
+            "starting moments": other.moments.any() and not np.allclose(other.moments, system.moments),
+            "fixed atoms": (system.movable & ~other.movable).any(),
+        }
+        if names := " and ".join(what for what, differs in unused.items() if differs):
+            warn(f"{key}: {name} has other {names} than system.structure, whose own hold for the whole path.")
         found.append((other.positions, source))
     if not found:
         raise InputError(f"{key}: {name} holds no structure. Check the file.")
@@ -121,8 +132,24 @@ def _evenly_spaced(corners: Array, count: int) -> Array:
 
 def _with_even_distances(path: Array, system: System) -> Array:
     """The image-dependent pair potential of Smidstrup et al., J. Chem. Phys. 140, 214106 (2014)."""
-    images = [atoms_from_system(replace(system, positions=positions)) for positions in path]
+    atoms = _around_the_motion(path, system)
+    # ASE's step and tolerance suit bonds of 1 Å. With longer ones, it would stop before it had begun.
+    bonds = nearest_neighbours(path[0], system.cell, system.periodic, _LONGEST_BOND)[0][atoms]
+    unit = min(bonds.min(), _LONGEST_BOND)
+    images = [Atoms(positions=each[atoms] / unit, cell=system.cell / unit, pbc=system.periodic) for each in path]
     with np.errstate(all="ignore"):  # atoms that meet on the straight path have no way out
         idpp_interpolate(NEB(images, method="improvedtangent"), traj=None, log=None, mic=any(system.periodic))
-    moves = np.array([image.positions for image in images]) / BOHR - path
+    moves = np.zeros_like(path)
+    moves[:, atoms] = np.array([image.positions for image in images]) * unit - path[:, atoms]
     return path + [system.free_part(each) for each in moves] if np.isfinite(moves).all() else path
+
+
+def _around_the_motion(path: Array, system: System) -> Array:
+    """The atoms nearest to those that move far. Only so many, since the pair potential's cost is their square."""
+    lengths, middle = np.linalg.norm(path[-1] - path[0], axis=1), (path[0] + path[-1]) / 2
+    farthest = np.argsort(-lengths)[:_MOST_INTERPOLATED]
+    distances = [
+        np.linalg.norm(shortest_images(middle - middle[atom], system.cell, system.periodic), axis=1)
+        for atom in farthest[lengths[farthest] >= _FAR * lengths.max()]
+    ]
+    return np.sort(np.argsort(np.min(distances, axis=0))[:_MOST_INTERPOLATED])
