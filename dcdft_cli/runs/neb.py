@@ -96,7 +96,7 @@ def _warn_of_ends(plan: Plan, points: list[Point]) -> None:
 
 
 def _write_images(job: Job, band: Band) -> None:
-    frames = [format_point(job.plan.system, point, None, {"image": n}) for n, point in enumerate(band.points)]
+    frames = [format_point(job.plan.system, point, None, {}) for point in band.points]
     write_text(job.folder / "trajectory.xyz", "".join(frames))
     write_text(job.folder / "saddle.xyz", frames[band.highest])
 

@@ -62,7 +62,8 @@ class Batch:
             started = list(filter(None, turn))
             for task in started:
                 self._holds.pop(task.slot, None)
-            found = turn[self._team] and self._attempt(turn[self._team])
+            mine = turn[self._team]
+            found = self._attempt(mine) if mine else None
             reports = filter(None, self._comm.gather_all(found if self._team_comm.rank == 0 else None))
             failures = []
             for task, (outcome, warned) in zip(started, reports, strict=True):

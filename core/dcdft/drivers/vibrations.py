@@ -81,7 +81,8 @@ class Vibrations:
         amplitudes *= np.sign(np.take_along_axis(amplitudes, abs(amplitudes).argmax(axis=1)[:, None], 1))
         atoms, places = np.unique(owners, return_inverse=True)
         displacements = np.zeros((len(order), len(atoms), 3))
-        np.add.at(displacements, (slice(None), places), amplitudes[:, :, None] * directions)
+        for place, direction, amplitude in zip(places, directions, amplitudes.T, strict=True):
+            displacements[:, place] += np.outer(amplitude, direction)
         intensities = None
         if dipoles is not None:
             intensities = ((amplitudes @ self._slopes(dipoles, is_dipole=True)) ** 2).sum(axis=1)
@@ -119,7 +120,7 @@ def _coordinates(system: System, settings: VibrationSettings) -> dict[tuple[int,
     count = len(system)
     chosen = numbered_atoms(settings.atoms or [(1, count)], count, "vibrations.atoms")
     freedoms = np.stack([system.free_part(np.tile(axis, (count, 1))) for axis in np.eye(3)], axis=1)
-    found = {}
+    found: dict[tuple[int, int], Array] = {}
     for atom in np.flatnonzero(chosen).tolist():
         weights, vectors = np.diag(freedoms[atom]), np.eye(3)
         if not np.allclose(freedoms[atom], np.diag(weights)):
