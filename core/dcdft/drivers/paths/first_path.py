@@ -4,27 +4,24 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from ase import Atoms
 from ase.build import minimize_rotation_and_translation
 from ase.geometry import find_mic
-from ase.mep import NEB
-from ase.mep.neb import idpp_interpolate
+from scipy.optimize import minimize
 
 from dcdft.base.arrays import Array
 from dcdft.base.units import BOHR
 from dcdft.errors import InputError, warn
 from dcdft.io.structure_files.formats import frames_of
 from dcdft.io.structures import atoms_from_system, system_from_file
-from dcdft.model.neighbours import nearest_neighbours, shortest_images
+from dcdft.model.neighbours import nearest_neighbours, neighbour_pairs
 from dcdft.model.settings import Settings
 from dcdft.model.system import System, check_distances
 
 _SAME_PLACE = 1e-3 / BOHR
 _SHORTEST_PATH = 0.01 / BOHR
 _CLEARLY_NEARER = 0.1 / BOHR  # a hop of half a cell keeps the direction that the files give it
-_MOST_INTERPOLATED = 100  # atoms
 _LONGEST_BOND = 5 / BOHR
-_FAR = 0.25  # of the longest move
+_TETHER = 0.02  # of each atom to the straight path, so that soft motions do not wander
 
 
 def first_path(settings: Settings, system: System) -> Array:
@@ -131,25 +128,37 @@ def _evenly_spaced(corners: Array, count: int) -> Array:
 
 
 def _with_even_distances(path: Array, system: System) -> Array:
-    """The image-dependent pair potential of Smidstrup et al., J. Chem. Phys. 140, 214106 (2014)."""
-    atoms = _around_the_motion(path, system)
-    # ASE's step and tolerance suit bonds of 1 Å. With longer ones, it would stop before it had begun.
-    bonds = nearest_neighbours(path[0], system.cell, system.periodic, _LONGEST_BOND)[0][atoms]
-    unit = min(bonds.min(), _LONGEST_BOND)
-    images = [Atoms(positions=each[atoms] / unit, cell=system.cell / unit, pbc=system.periodic) for each in path]
-    with np.errstate(all="ignore"):  # atoms that meet on the straight path have no way out
-        idpp_interpolate(NEB(images, method="improvedtangent"), traj=None, log=None, mic=any(system.periodic))
-    moves = np.zeros_like(path)
-    moves[:, atoms] = np.array([image.positions for image in images]) * unit - path[:, atoms]
-    return path + [system.free_part(each) for each in moves] if np.isfinite(moves).all() else path
+    """Bends a straight path by the image-dependent pair potential: Smidstrup et al., J. Chem. Phys. 140, 214106 (2014).
+
+    ASE's form sees only the nearest copy of each atom, which breaks the symmetry of a small cell, and costs the
+    square of the atoms. This one sums over neighbours.
+    """
+    bonds = nearest_neighbours(path[0], system.cell, system.periodic, _LONGEST_BOND)[0]
+    bond, shares = min(bonds.min(), _LONGEST_BOND), np.linspace(0, 1, len(path))[1:-1]
+    return np.array([path[0], *(_bent_image(path[0], path[-1], share, bond, system) for share in shares), path[-1]])
 
 
-def _around_the_motion(path: Array, system: System) -> Array:
-    """The atoms nearest to those that move far. Only so many, since the pair potential's cost is their square."""
-    lengths, middle = np.linalg.norm(path[-1] - path[0], axis=1), (path[0] + path[-1]) / 2
-    farthest = np.argsort(-lengths)[:_MOST_INTERPOLATED]
-    distances = [
-        np.linalg.norm(shortest_images(middle - middle[atom], system.cell, system.periodic), axis=1)
-        for atom in farthest[lengths[farthest] >= _FAR * lengths.max()]
-    ]
-    return np.sort(np.argsort(np.min(distances, axis=0))[:_MOST_INTERPOLATED])
+def _bent_image(start: Array, end: Array, share: float, bond: float, system: System) -> Array:
+    """Minimises Σ (d - goal)² / d⁴ across the straight path, with lengths in units of the shortest `bond`."""
+    straight, hop = start + share * (end - start), (end - start) / bond
+    first, second, vectors = neighbour_pairs(straight, system.cell, system.periodic, _LONGEST_BOND)
+    vectors, change, along = vectors / bond, hop[second] - hop[first], hop / np.linalg.norm(hop)
+    if np.linalg.norm(vectors, axis=1).min(initial=np.inf) < _SAME_PLACE:  # atoms that meet have no way out
+        return straight
+    at_start, at_end = (np.linalg.norm(vectors + x * change, axis=1) for x in (-share, 1 - share))
+    goals = (1 - share) * at_start + share * at_end
+
+    def across(values: Array) -> Array:
+        free = system.free_part(values.reshape(-1, 3))
+        return free - along * np.vdot(along, free)
+
+    def potential(values: Array) -> tuple[float, Array]:
+        moves = across(values)
+        pairs = vectors + moves[second] - moves[first]
+        lengths = np.linalg.norm(pairs, axis=1)
+        excess, slope = lengths - goals, 2 * _TETHER * moves
+        pulls = (2 * excess * (1 - 2 * excess / lengths) / lengths**5)[:, None] * pairs
+        np.add.at(slope, second, 2 * pulls)  # every pair is listed in both orders
+        return (excess**2 / lengths**4).sum() + _TETHER * (moves**2).sum(), across(slope).ravel()
+
+    return straight + bond * across(minimize(potential, np.zeros(straight.size), jac=True, method="L-BFGS-B").x)
