@@ -2,8 +2,6 @@
 
 import json
 import signal
-import subprocess
-import sys
 from dataclasses import replace
 from pathlib import Path
 
@@ -22,7 +20,8 @@ from dcdft.model.study_settings import NebSettings
 from dcdft.model.surface import Point
 from dcdft.plan.memory import estimate_memory
 from dcdft.plan.teams import in_teams
-from helpers import call, call_json, in_box, molecule, overrides, run_json, soft, write_input
+from dcdft_cli.runs.interrupts import Interrupts
+from helpers import call, call_json, in_box, molecule, overrides, run, soft, write_input
 
 pytestmark = pytest.mark.filterwarnings("ignore:The cell is too small", "ignore:The number of electrons")
 
@@ -193,13 +192,13 @@ def test_an_image_that_fails_is_named_and_the_run_can_go_on():
 
 
 @pytest.mark.slow
-def test_a_signal_and_other_ranks_change_nothing():
+def test_a_signal_and_other_ranks_change_nothing(monkeypatch):
     whole = call_json("neb", hop(2), "-o", "whole", "--set=neb.steps=4", status=3)
-    script = Path(__file__).with_name("signalled.py")
-    words = [sys.executable, script, str(signal.SIGTERM.value), "30", "neb", "run.toml"]
-    assert subprocess.run(words, capture_output=True).returncode == 128 + signal.SIGTERM
-    run_json("neb", "run.toml", "--restart", "--set=neb.steps=3", ranks=2, status=3)
-    assert "2 x" in Path("run.out/report.txt").read_text()
+    with monkeypatch.context() as patch:
+        signals = iter([0] * 29 + [signal.SIGTERM.value])  # within the first path
+        patch.setattr(Interrupts, "poll", lambda *_: (next(signals), False))
+        call("neb", "run.toml", status=128 + signal.SIGTERM)
+    assert "2 teams" in run("neb", "run.toml", "--restart", "--set=neb.steps=3", ranks=2, status=3).stderr
     call("neb", "run.toml", "--restart", "--set=neb.steps=4", status=3)
     continued = json.loads(Path("run.out/results.json").read_text())
     assert continued["steps"] == 4 and np.allclose(continued["energies"], whole["energies"], atol=1e-3)

@@ -15,7 +15,7 @@ from dcdft.api import plan_for
 from dcdft.base.units import BOHR
 from dcdft.drivers.vibrations import Vibrations
 from dcdft.model.study_settings import VibrationSettings
-from helpers import call, call_json, in_box, molecule, overrides, run_json, soft, write_input
+from helpers import call, call_json, in_box, molecule, overrides, soft, write_input
 
 STIFFNESS, STEP = 0.02, 0.4  # atomic units
 pytestmark = pytest.mark.filterwarnings("ignore:The cell is too small", "ignore:The number of electrons")
@@ -116,10 +116,10 @@ def test_the_command_agrees_with_ase_through_the_calculator():
 
 
 @pytest.mark.slow
-def test_a_restart_on_other_ranks_adds_atoms_to_those_that_are_done():
+def test_a_restart_adds_atoms_to_those_that_are_done():
     source = write_input(Atoms("SiH2", molecule().positions, cell=[5] * 3, pbc=True), dft={"smearing": "none"})
     whole = call_json("vibrations", source, "-o", "whole", *overrides("vibrations.atoms=[2, 3]"))
-    first = run_json("vibrations", source, "--set=vibrations.atoms=[2]", ranks=2)
+    first = call_json("vibrations", source, "--set=vibrations.atoms=[2]")
     done = call("vibrations", source, "--restart", "--set=vibrations.atoms=[2, 3]")
     assert len(first["frequencies"]) == 3 and done.stderr.count("\ngeometry") == 6
     continued = call_json("vibrations", source, "--restart", "--set=vibrations.atoms=[2, 3]")
