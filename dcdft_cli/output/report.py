@@ -44,6 +44,9 @@ def describe_plan(plan: Plan, ranks: int, threads: int, memory: float) -> Tree:
         "spacing": (grid.spacings * BOHR).tolist(),
         "order": grid.order,
         "xc_grid": list(plan.xc_shape),
+        "discretisation": plan.discretisation.to_dict(),
+        "match": dft.match,
+        "electric_field": list(dft.electric_field),
         "method": plan.method,
         "counts": list(partition.counts),
         "chosen_automatically": plan.settings.domains.counts is None,
@@ -89,6 +92,8 @@ def format_plan(plan: Tree) -> str:
         **{f"pseudopotential {element}": origin for element, origin in plan["pseudopotentials"].items()},
         "grid": f"{_by(plan['grid'])}, spacing {max(plan['spacing']):.3f} A, order {plan['order']}"
         + (", doubled for xc" if plan["xc_grid"] != plan["grid"] else ""),
+        "matched to": plan["match"] or "",
+        "electric field": f"{plan['electric_field']} V/A" if any(plan["electric_field"]) else "",
         "k-points": f"{len(plan['kpoints'])}, from a {_by(plan['kpoint_mesh'])} mesh"
         if len(plan["kpoints"]) > 1
         else "",

@@ -28,6 +28,7 @@ _UNITS: dict[str, dict[str, float]] = {
     "time": {"fs": 1, "ps": 1e3, "ns": 1e6, "au": ATOMIC_TIME},
     "temperature": {"k": 1, "kelvin": 1},
     "force": {"ev/å": 1, "ev/a": 1, "ev/angstrom": 1, "mev/å": 1e-3, "mev/a": 1e-3, "hartree/bohr": FORCE},
+    "field": {"v/å": 1, "v/a": 1, "v/angstrom": 1, "v/nm": 0.1, "v/m": 1e-10, "au": FORCE},
     "pressure": {"gpa": 1, "mpa": 1e-3, "kbar": 0.1, "bar": 1e-4, "atm": 1.01325e-4},
     "duration": {"s": 1, "min": 60, "h": 3600, "d": 86400},
 }

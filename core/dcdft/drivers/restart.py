@@ -146,6 +146,8 @@ def continued_plan(record: Mapping[str, Any], new: Plan, source: str, dynamics: 
     for element, pseudo in old.pseudopotentials.items():
         if not difference and not pseudo.resembles(new.pseudopotentials.get(element, pseudo)):
             difference = f"the pseudopotential for {element} was {pseudo.origin}, and is now a different one"
+    if (old.settings.dft.match or new.like) and not old.discretisation.treats_atoms_like(new.discretisation):
+        refused.append("dft.match now gives another discretisation")
     difference = difference or "; ".join(refused) or _embedding_difference(old.embedding, new.embedding)
     if difference:
         raise InputError(
@@ -157,7 +159,7 @@ def continued_plan(record: Mapping[str, Any], new: Plan, source: str, dynamics: 
             f"{source}: the run keeps its grid spacing of {old.filter_spacing * BOHR:.3f} Å, but the stress needs "
             f"{new.filter_spacing * BOHR:.3f} Å to meet dft.accuracy. For that, start a new run from the last geometry."
         )
-    return replace(old, settings=new.settings)
+    return replace(old, settings=new.settings, like=new.like)
 
 
 def _as_read_earlier(old: Plan, new: Plan, source: str, dynamics: bool) -> Plan:

@@ -26,7 +26,7 @@ _PATH_TABLES = ("pseudopotentials",)
 _ELEMENT_TABLES = ("pseudopotentials", "hubbard")
 _HUBBARD_EXAMPLE = '{ shell = "3d", u = 5.0 }'
 _INNER_TABLES: dict[str, type[BaseModel]] = {"md.schedule": Stage, "sphere": Sphere, "plane": Plane}
-_PATH_KEYS = (("system", "structure"), ("embed", "potential"))
+_PATH_KEYS = (("system", "structure"), ("dft", "match"), ("neb", "final"), ("neb", "via"), ("embed", "potential"))
 
 
 def read_settings(path: Path, overrides: Iterable[str] = (), saved: Tree | None = None) -> Settings:

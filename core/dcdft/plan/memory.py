@@ -39,13 +39,14 @@ _BAND_COPIES = {"cg": 1, "chebyshev": 0}  # that an eigensolver needs beside the
 
 def estimate_memory(plan: Plan, ranks: int = 1) -> float:
     """Peak bytes on one rank."""
+    mpi, ranks = _MPI_BYTES * (ranks > 1), max(ranks // plan.teams, 1)
     kept, passing = (size / (ranks if plan.spreads_fields else 1) for size in _field_bytes(plan))
     if plan.settings.dft.dispersion != "none":  # which every rank works out whole
         passing = max(passing, _DISPERSION_BYTES * len(plan.system) ** 2)
     if plan.method == "orbital-free":
-        return PROGRAM_BYTES + kept + passing
+        return PROGRAM_BYTES + plan.orbital_sets * kept + passing
     orbitals, solving = (_recombined_bytes if plan.method == "recombined" else _fragment_bytes)(plan, ranks)
-    return PROGRAM_BYTES + _MPI_BYTES * (ranks > 1) + kept + orbitals + max(passing, solving)
+    return PROGRAM_BYTES + mpi + plan.orbital_sets * (kept + orbitals) + max(passing, solving)
 
 
 def _field_bytes(plan: Plan) -> tuple[float, float]:
@@ -161,6 +162,10 @@ def _recombined_bytes(plan: Plan, ranks: int) -> tuple[float, float]:
 
 def checkpoint_bytes(plan: Plan) -> float:
     """The densities, and the orbitals or the basis with its states; in dynamics, those of the past steps too."""
+    return plan.teams * plan.orbital_sets * _saved_bytes(plan)
+
+
+def _saved_bytes(plan: Plan) -> float:
     steps, counts = plan.extrapolation if plan.dynamics else 1, plan.partition.counts
     fields = 8 * plan.spins * plan.grid.size * (1 + plan.dynamics * steps)
     if plan.method == "orbital-free":

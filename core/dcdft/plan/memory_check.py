@@ -1,6 +1,5 @@
 """Refuses a run that would not fit in memory, and works out which changes to the input would make it fit."""
 
-import warnings
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -9,7 +8,7 @@ from dcdft.base.arrays import Tree
 from dcdft.base.parallel.limits import machine_memory
 from dcdft.errors import InputError
 from dcdft.linalg.alignment import REVERSIBLE_FROM
-from dcdft.plan.builder import make_plan
+from dcdft.plan.builder import planned_again
 from dcdft.plan.choices import Plan
 from dcdft.plan.library_advice import gth_over_spms
 from dcdft.plan.memory import PROGRAM_BYTES, estimate_memory
@@ -64,8 +63,8 @@ def _remedies(plan: Plan, ranks: int, ranks_here: int, available: float) -> Iter
             break
     for words, section, values in _changes(plan):
         settings = plan.settings.model_copy(update={section: getattr(plan.settings, section).model_copy(update=values)})
-        with suppress(InputError), warnings.catch_warnings(action="ignore"):
-            changed = make_plan(settings, plan.system, plan.pseudopotentials, dynamics=plan.dynamics)
+        with suppress(InputError):
+            changed = replace(planned_again(plan, settings, plan.dynamics), orbital_sets=plan.orbital_sets)
             yield words, ranks_here * estimate_memory(replace(changed, embedding=plan.embedding), ranks)
 
 

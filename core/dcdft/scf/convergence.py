@@ -55,8 +55,9 @@ class Convergence:
         if not (density_is_steady and orbitals_were_exact and solver_settled):
             return False
         complaint = self._unsettled(difference.sum(axis=0))
-        if complaint and self._tolerance > _TIGHTEST and not self._plan.settings.scf.tolerance:
-            self._tolerance = max(min(self._tolerance, residual) / _TIGHTENING, _TIGHTEST)
+        tightest = _TIGHTEST / 10 if self._plan.for_curvature else _TIGHTEST  # which starts at _TIGHTEST
+        if complaint and self._tolerance > tightest and not self._plan.settings.scf.tolerance:
+            self._tolerance = max(min(self._tolerance, residual) / _TIGHTENING, tightest)
             return False
         if complaint:  # the tolerance is the user's, or at its limit
             warn(f"{complaint} Lower scf.tolerance.")

@@ -35,7 +35,7 @@ def with_observables(result: Result, plan: Plan, ions: Ions, last: Iteration) ->
         return result
     if (moment := dipole(ions, density.sum(axis=0), plan.origin)) is not None:
         result = replace(result, dipole=moment * BOHR)
-    if plan.settings.system.charge:  # the potential of a charged slab never levels off
+    if plan.settings.system.charge or any(plan.settings.dft.electric_field):  # the potential never levels off
         return result
     # The Fermi level was found in the potential of the input density.
     electrostatic = np.asarray(last.state.contributions[Electrostatics.name].on_grid)
