@@ -64,13 +64,14 @@ class Replicas:
         return follower, replace(self.turned_back(point), positions=request.positions, cell=cell @ turn.T)
 
     def turned_back(self, found: _Found) -> _Found:
-        """With the forces, stress and dipole of the last request in the driver's axes."""
+        """With the forces, stress and dipoles of the last request in the driver's axes."""
         back = self._turn.T
         turned: dict[str, Any] = {"forces": found.forces @ back}
         if found.stress is not None:
             turned["stress"] = back.T @ found.stress @ back
-        if (dipole := getattr(found, "dipole", None)) is not None:
-            turned["dipole"] = dipole @ back
+        for name in "dipole", "cell_dipole":
+            if (dipole := getattr(found, name, None)) is not None:
+                turned[name] = dipole @ back
         return replace(found, **turned)
 
     def _next_follower(self) -> Follower:

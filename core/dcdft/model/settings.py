@@ -27,6 +27,7 @@ from dcdft.model.options import (
     three_times,
 )
 from dcdft.model.steering_settings import ConstraintSettings, WallSettings
+from dcdft.model.study_settings import NebSettings, VibrationSettings
 
 LIBRARIES = ("gth", "troullier-martins", "spms")  # of pseudopotentials; the first is the default
 
@@ -348,7 +349,9 @@ class RunSettings(Section):
         "If this is set, dynamics and relaxation also write a checkpoint each time that they have done so many steps.",
     )
     frame_charges: bool = option(
-        False, "Whether every frame of the trajectory gets the atoms' Hirshfeld charges and moments, and any dipole."
+        False,
+        "Whether every frame of the trajectory gets the atoms' Hirshfeld charges and moments, and any dipole, that of "
+        "a periodic cell included. The infrared spectrum and the profile of the charge need it.",
     )
     wall_time: Duration | None = option(
         None, "If this is set, the run writes a checkpoint and stops before this much time has elapsed.", "s"
@@ -372,6 +375,8 @@ class Settings(Section):
     scf: ScfSettings = ScfSettings()
     md: MdSettings = MdSettings()
     relax: RelaxSettings = RelaxSettings()
+    neb: NebSettings = NebSettings()
+    vibrations: VibrationSettings = VibrationSettings()
     constraints: list[ConstraintSettings] = []
     walls: list[WallSettings] = []
     lcfo: LcfoSettings = LcfoSettings()
