@@ -13,7 +13,7 @@ from dcdft.base.parallel.communicator import SERIAL
 from dcdft.base.units import BOHR, FORCE, HARTREE
 from dcdft.drivers.born_oppenheimer import BornOppenheimer, predictor_weights
 from dcdft.drivers.engine import Engine
-from dcdft.plan.eigensolver_choice import STEP_WITH_GAP, STEP_WITHOUT_GAP
+from dcdft.plan.eigensolver_choice import STEP_WITH_WIDE_GAP, STEP_WITHOUT_GAP
 from dcdft.scf.history import OrbitalHistory
 from helpers import EXAMPLES, call_json, merged, rattled, rms, run, run_json, silicon, soft, solve, write_input
 
@@ -51,7 +51,7 @@ def test_it_finds_the_states_that_the_filter_finds(atoms, tables):
 def test_water_gets_it_and_silicon_keeps_the_filter():
     water = plan_for(read(EXAMPLES / "liquid-water/water8.xyz"), {"dft": {"spacing": 0.14}})
     crystal = plan_for(silicon((2, 2, 2)), {"pseudopotentials": {"library": "troullier-martins"}})
-    assert water.eigensolver == water.eigensolver_for(STEP_WITH_GAP) == "cg"
+    assert water.eigensolver == water.eigensolver_for(STEP_WITH_WIDE_GAP) == "cg"
     assert crystal.eigensolver == crystal.eigensolver_for(STEP_WITHOUT_GAP) == "chebyshev"
 
 

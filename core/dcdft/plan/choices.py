@@ -18,7 +18,7 @@ from dcdft.model.system import System
 from dcdft.plan.accuracy import ACCURACIES, Accuracy, wants_stress
 from dcdft.plan.band_counts import band_count
 from dcdft.plan.discretisation import Discretisation, fingerprint
-from dcdft.plan.eigensolver_choice import STEP_WITH_GAP, WHOLE_SCF, Effort, faster_eigensolver
+from dcdft.plan.eigensolver_choice import STEP_WITH_WIDE_GAP, WHOLE_SCF, Effort, faster_eigensolver
 from dcdft.plan.partition import Partition
 from dcdft.plan.tiles import Tiling, cuts_domains
 from dcdft.pseudo.model import Pseudopotential
@@ -153,7 +153,7 @@ class Plan:
     @property
     def extrapolation(self) -> int:
         """Past steps of the orbitals. A fixed number of solver steps leaves more of the prediction's error."""
-        fixed_steps = self.method == "conventional" and self.eigensolver_for(STEP_WITH_GAP) == "cg"
+        fixed_steps = self.method == "conventional" and self.eigensolver_for(STEP_WITH_WIDE_GAP) == "cg"
         return self.settings.md.extrapolation or (5 if fixed_steps else 4)
 
     @property

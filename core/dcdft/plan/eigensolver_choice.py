@@ -25,8 +25,9 @@ class Effort:
 
 
 WHOLE_SCF = Effort(filter_degree=80, filter_flops=56, descent_steps=32, descent_flops=150)
-STEP_WITH_GAP = Effort(filter_degree=23, filter_flops=20, descent_steps=9, descent_flops=21)
-# Without such a gap the descent needs many steps, and more still to keep a trajectory as reversible as the filter does.
+STEP_WITH_WIDE_GAP = Effort(filter_degree=23, filter_flops=20, descent_steps=9, descent_flops=21)
+STEP_WITH_NARROW_GAP = Effort(filter_degree=40, filter_flops=24, descent_steps=11, descent_flops=45)
+# Without a gap the descent needs many steps, and more still to keep a trajectory as reversible as the filter does.
 STEP_WITHOUT_GAP = Effort(filter_degree=23, filter_flops=20, descent_steps=28, descent_flops=90)
 
 

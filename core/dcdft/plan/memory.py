@@ -20,7 +20,7 @@ from dcdft.linalg.subspace import PRODUCT_PANEL
 from dcdft.plan.band_counts import PROBES
 from dcdft.plan.choices import Plan
 from dcdft.plan.division import model_of
-from dcdft.plan.eigensolver_choice import STEP_WITH_GAP
+from dcdft.plan.eigensolver_choice import STEP_WITH_WIDE_GAP
 from dcdft.plan.run_time import KEPT_OF_TILE
 
 PROGRAM_BYTES = 0.27e9  # Python, its libraries and compiled code
@@ -78,7 +78,7 @@ def _solving_bytes(plan: Plan, points: int, bands: float, jobs: int, team: int) 
     at_once = min(threads, jobs) if 2 * jobs > threads else 1
     width = block_width(plan.dtype_at(plan.channels[-1].kpoint))
     blocks = width * min(threads / at_once, -(-bands // width))
-    solver = plan.eigensolver_for(STEP_WITH_GAP) if plan.dynamics else plan.eigensolver
+    solver = plan.eigensolver_for(STEP_WITH_WIDE_GAP) if plan.dynamics else plan.eigensolver
     copies = max(_BAND_COPIES[solver] * bands, min(bands, STRIP_COLUMNS)) / team
     if team > 1:
         copies += _TRADED_BLOCKS * blocks

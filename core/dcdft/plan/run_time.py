@@ -12,7 +12,7 @@ import numpy as np
 from dcdft.base.arrays import Array, Shape
 from dcdft.grids.grid import Grid
 from dcdft.plan.band_counts import PROBES
-from dcdft.plan.eigensolver_choice import FLOP, STEP_WITH_GAP, STEP_WITHOUT_GAP, WHOLE_SCF, solver_times
+from dcdft.plan.eigensolver_choice import FLOP, STEP_WITH_WIDE_GAP, STEP_WITHOUT_GAP, WHOLE_SCF, solver_times
 from dcdft.plan.partition import Partition
 from dcdft.plan.tiles import buffer_layers, cuts_domains, within_layers
 
@@ -142,7 +142,7 @@ class CostModel:
         points, bands = share * self._points, share * band_factor * self.bands + _FEWEST_BANDS
         effort = WHOLE_SCF
         if self.dynamics:
-            effort = STEP_WITH_GAP if self.spacing < _FINE_SPACING else STEP_WITHOUT_GAP
+            effort = STEP_WITH_WIDE_GAP if self.spacing < _FINE_SPACING else STEP_WITHOUT_GAP
         each = self.slowness * min(solver_times(effort, bands, self.spacing, orthogonal=True).values())
         copies = _BAND_COPIES_IN_DYNAMICS if self.dynamics else _BAND_COPIES
         return Demand(points * bands * each, _VALUE * copies * points * bands)

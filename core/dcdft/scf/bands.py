@@ -1,6 +1,7 @@
 """The orbitals of one box, spin and k-point: how they start, improve and grow."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from dcdft.scf.bloch_solver import corrected_at_kpoint, suits
 from dcdft.scf.correction import Goal, corrected
 from dcdft.scf.hamiltonian import Hamiltonian
 from dcdft.scf.history import OrbitalHistory
+from dcdft.scf.shell_preconditioner import ShellPreconditioner
 from dcdft.terms.ions import Ions
 
 _EMPTY_WEIGHT = 1e-3  # how much an empty band's error counts
@@ -90,6 +92,7 @@ class Bands:
         self._last_step: Tree = {}  # levels and occupations, so that a step that was cut short starts again as it did
         self._on_trajectory = False  # whether the tolerances are the loose ones that go with a reversible prediction
         self._mixed = False  # whether the vectors span the right space without being its eigenvectors
+        self._shells: tuple[Ions, ShellPreconditioner] | None = None  # for the newest geometry
         self.occupations = np.clip(occupied - np.arange(min(count, self._most)), 0, 1)
 
     def start(self, guess: Array) -> None:
@@ -119,11 +122,18 @@ class Bands:
             if suits(self.hamiltonian, count) and not fixed_steps:
                 solution = corrected_at_kpoint(self.hamiltonian, self.vectors, goal, mixed)
             else:
+                goal = replace(goal, shells=self._shell_preconditioner(ions))
                 solution = corrected(self.hamiltonian, self.levels, self.vectors, goal, mixed)
             self.levels, self.vectors, reached = solution
         else:
             self.levels, self.vectors, reached = chebyshev(self.hamiltonian, self.vectors, targets)
         return reached
+
+    def _shell_preconditioner(self, ions: Ions) -> ShellPreconditioner:
+        if self._shells is None or self._shells[0] is not ions:
+            hamiltonian = self.hamiltonian
+            self._shells = ions, ShellPreconditioner(hamiltonian.box, ions, hamiltonian.kpoint, hamiltonian.dtype)
+        return self._shells[1]
 
     def sort_out(self) -> None:
         """Turn predicted vectors into orbitals, for whatever needs those before the next solve."""

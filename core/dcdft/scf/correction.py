@@ -16,17 +16,17 @@ from dcdft.linalg.dense import add_product, for_each_chunk, gram, hermitian_gram
 from dcdft.linalg.eigensolvers import rayleigh_ritz, ritz_with_residuals
 from dcdft.scf.descent import Descent
 from dcdft.scf.hamiltonian import Hamiltonian
+from dcdft.scf.shell_preconditioner import ShellPreconditioner
 
 _MOST_PASSES = 6
 # A band is exposed, and needs orthogonal steps, if its gap to the empty bands is under this share of its height
 # above the lowest.
 _SAFE_GAP = 0.125
 NARROWEST_GAP = 0.02  # hartree, for a fixed number of steps
-_FREE_FROM_DEPTH = 0.11  # hartree below the empty bands; for a band above that, the free steps are too few
-_DEEP = 0.6  # hartree; such bands, as oxygen's 2s and semicore shells, gain as much from one step as the rest from two
-# An exposed band's steps, times the root of its depth. Two solves then leave under 0.4 of its slowest error, which is a
-# part of the lowest empty bands. The prediction of the orbitals is unstable if they leave half.
-_STEPS_AT_UNIT_DEPTH = 1.4
+WIDE_GAP = 0.11  # hartree; for a band that is closer to the empty ones, the free steps are too few
+# An exposed band's steps, times the root of its depth. Its slowest error is a part of the lowest empty bands, and the
+# prediction of the orbitals is unstable if a time step leaves half of that.
+_STEPS_AT_UNIT_DEPTH, _STEPS_WITH_SHELLS = 1.0, 0.65
 _EMPTY = 1e-4  # a band's weight
 
 
@@ -40,6 +40,7 @@ class Goal:
     # suits their depth. The result is then a smooth function of the start, as a trajectory needs. The `gap` must be at
     # least the NARROWEST_GAP.
     fixed_steps: int = 0
+    shells: ShellPreconditioner | None = None
 
 
 def _depths(levels: Array, weights: Array) -> Array:
@@ -48,7 +49,7 @@ def _depths(levels: Array, weights: Array) -> Array:
 
 
 def _exposed(levels: Array, goal: Goal) -> Array:
-    limits = np.maximum(_SAFE_GAP * (levels - levels[0]), _FREE_FROM_DEPTH if goal.fixed_steps else 0)
+    limits = np.maximum(_SAFE_GAP * (levels - levels[0]), WIDE_GAP if goal.fixed_steps else 0)
     return _depths(levels, goal.weights) <= limits
 
 
@@ -60,9 +61,9 @@ def gap(levels: Array, weights: Array) -> float:
 def _fixed_steps(levels: Array, goal: Goal) -> Array:
     """For each band. Empty ones take one."""
     depths = np.maximum(_depths(levels, goal.weights), max(gap(levels, goal.weights), NARROWEST_GAP))
-    free = np.where(depths > _DEEP, 1, goal.fixed_steps)
-    steps = np.where(_exposed(levels, goal), np.rint(_STEPS_AT_UNIT_DEPTH / np.sqrt(depths)), free)
-    return np.where(goal.weights > _EMPTY, np.maximum(steps, 1), 1).astype(int)
+    at_unit_depth = _STEPS_WITH_SHELLS if goal.shells else _STEPS_AT_UNIT_DEPTH
+    steps = np.maximum(_exposed(levels, goal) * np.rint(at_unit_depth / np.sqrt(depths)), goal.fixed_steps)
+    return np.where(goal.weights > _EMPTY, steps, 1).astype(int)
 
 
 def corrected(
@@ -121,7 +122,9 @@ def _into_corrections(
         chosen = slice(bands.start + columns.start, bands.start + columns.stop)
         padding = 0, hamiltonian.width - len(levels[chosen])
         padded = np.pad(levels[chosen], padding), np.pad(goal.targets[chosen], padding, constant_values=np.inf)
-        descent = Descent(hamiltonian, vectors, residual, *padded, bool(exposed[chosen].any()), depths[chosen].mean())
+        descent = Descent(
+            hamiltonian, vectors, residual, *padded, bool(exposed[chosen].any()), depths[chosen], goal.shells
+        )
         outcomes.append(descent.run_fixed(steps[chosen].max()) if goal.fixed_steps else descent.run())
         return descent.correction
 

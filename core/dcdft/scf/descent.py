@@ -12,6 +12,7 @@ from dcdft.base.compiling import kernel
 from dcdft.linalg.blocks import add_scaled, as_real, column_dots, empty_like, per_lane, three_dots
 from dcdft.linalg.lanes import load, store
 from dcdft.scf.hamiltonian import Hamiltonian
+from dcdft.scf.shell_preconditioner import ShellPreconditioner
 
 _MOST_STEPS = 6  # after so many, the bands gain more from being sorted out again
 _MOST_GAIN = 100  # by which they are trusted to lower an error, as the other bands move too
@@ -45,15 +46,16 @@ class Descent:
     """Fletcher-Reeves conjugate gradients on the energy of ψ + δ. `levels` and `targets` have one entry per column.
 
     `residual` is (1 - ΨΨ†) Hψ, and is overwritten. `projects` keeps the steps orthogonal to Ψ = `vectors` throughout.
-    `depth` is how far the block lies below the lowest empty band.
+    `depths` say how far each band lies below the lowest empty one. `shells` serve only while the steps are orthogonal.
     The block is whole, but `vectors` are this rank's rows: see Spread.transform_beside.
     """
 
     def __init__(
         self, hamiltonian: Hamiltonian, vectors: Array, residual: Array, levels: Array, targets: Array, projects: bool,
-        depth: float,
+        depths: Array, shells: ShellPreconditioner | None,
     ) -> None:  # fmt: skip
-        self._preconditioner = hamiltonian.kinetic.preconditioner_for(_shift(depth))
+        self._preconditioner = hamiltonian.kinetic.preconditioner_for(_shift(depths.mean()))
+        self._shells, self._depths = shells, np.pad(depths, (0, len(levels) - len(depths)))
         self._hamiltonian, self._vectors, self._projects = hamiltonian, vectors, projects
         self._residual, self._levels, self._targets = residual, levels, targets  # of ψ + δ, as it changes
         self.correction, self._direction, self._scratch = (empty_like(residual) for _ in range(3))
@@ -90,6 +92,8 @@ class Descent:
     def _precondition(self, out: Array) -> Array:
         self._preconditioner(self._residual, out)
         if self._projects:
+            if self._shells:
+                self._shells.add(self._residual, out, self._depths)
             self._hamiltonian.spread.project_out(self._vectors, out)
         return abs(column_dots(self._residual, out))
 

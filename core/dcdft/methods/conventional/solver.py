@@ -15,8 +15,8 @@ from dcdft.methods.fragments.orbital_solver import OrbitalSolver, unaveraged
 from dcdft.methods.ownership import ChannelOwnership
 from dcdft.model.forces import Forces
 from dcdft.plan.choices import Plan
-from dcdft.plan.eigensolver_choice import STEP_WITH_GAP, STEP_WITHOUT_GAP
-from dcdft.scf.correction import NARROWEST_GAP, gap
+from dcdft.plan.eigensolver_choice import STEP_WITH_NARROW_GAP, STEP_WITH_WIDE_GAP, STEP_WITHOUT_GAP
+from dcdft.scf.correction import NARROWEST_GAP, WIDE_GAP, gap
 from dcdft.scf.populations import hirshfeld_shares
 from dcdft.symmetry.fields import FieldAverage, SiteAverage
 from dcdft.symmetry.reduction import Reduction
@@ -117,7 +117,8 @@ class ConventionalSolver(OrbitalSolver):
     def _choose_eigensolver(self, narrowest: float) -> bool:
         """For the next time step, by the last one's gap. Returns whether a fixed number of its steps will do."""
         bands = int(self.comm.largest(max(len(fragment.bands.levels) for fragment in self.fragments)))
-        name = self.plan.eigensolver_for(STEP_WITH_GAP if narrowest > NARROWEST_GAP else STEP_WITHOUT_GAP, bands)
+        with_gap = STEP_WITH_WIDE_GAP if narrowest > WIDE_GAP else STEP_WITH_NARROW_GAP
+        name = self.plan.eigensolver_for(with_gap if narrowest > NARROWEST_GAP else STEP_WITHOUT_GAP, bands)
         for fragment in self.fragments:
             fragment.bands.eigensolver = name
         # Exact exchange is built from finished orbitals.
