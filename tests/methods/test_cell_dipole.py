@@ -11,6 +11,7 @@ from ase.io import read
 from dcdft.base.units import BOHR
 from dcdft.methods.cell_dipole import periodic_dipole
 from dcdft.methods.recombined.localised import phases
+from dcdft.plan import dense_phase
 from helpers import (
     assert_ranks_agree,
     call,
@@ -56,6 +57,14 @@ def test_it_is_the_first_moment_of_a_density_that_keeps_off_the_faces(cell, peri
     electrons = engine.last.solution.density.on_grid.sum(axis=0).ravel() * grid.dv
     moment = ions.valences @ ions.positions - np.indices(grid.shape).reshape(3, -1) @ electrons @ grid.steps
     assert found == pytest.approx(moment * BOHR, abs=0.003)
+
+
+def test_many_states_get_it_only_if_it_is_asked_for(monkeypatch):
+    monkeypatch.setattr(dense_phase, "_MOST_STATES_UNASKED", 1)
+    atoms = Atoms("H2", [[0, 0, 0], [0.8, 0, 0]], cell=[3.5] * 3, pbc=True)
+    assert solve(atoms, True, **TIGHT).cell_dipole is not None
+    assert solve(atoms * (1, 2, 1), True, **TIGHT).cell_dipole is None
+    assert solve(atoms * (1, 2, 1), True, **TIGHT, run={"frame_charges": True}).cell_dipole is not None
 
 
 def test_a_charged_cell_carries_its_charge_along():

@@ -8,6 +8,7 @@ from dcdft.methods.conventional.phases import electron_phases
 from dcdft.methods.conventional.solver import ConventionalSolver
 from dcdft.methods.recombined.solver import RecombinedSolver
 from dcdft.plan.choices import Plan
+from dcdft.plan.dense_phase import allows_dense_phase
 from dcdft.result import band_gap
 from dcdft.scf.loop import Electrons
 
@@ -17,12 +18,16 @@ _NARROWEST_GAP = 0.05 / HARTREE  # below which it is a matter of chance which st
 def periodic_dipole(plan: Plan, solver: Electrons) -> Array | None:
     """Σ Z R - ∫ n r along the periodic axes, (3,), in atomic units. None without states or a gap. Collective.
 
-    It is defined only up to whole cell vectors, and is given within half of each from zero.
+    It is defined only up to whole cell vectors, and is given within half of each from zero. A large system gets it
+    only where it is cheap, or is asked for.
     """
     axes = np.flatnonzero(plan.grid.periodic).tolist()
     if not axes or plan.embedding or any(channel.kpoint.any() for channel in plan.channels):
         return None
     if not isinstance(solver, ConventionalSolver | RecombinedSolver) or _lacks_gap(plan, solver):
+        return None
+    is_sparse = isinstance(solver, RecombinedSolver) and solver.basis_solve.plan.solver == "localised"
+    if not (is_sparse or allows_dense_phase(plan)):
         return None
     if isinstance(solver, ConventionalSolver):
         phases: Array | None = electron_phases(solver, axes)

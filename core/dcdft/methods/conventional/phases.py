@@ -19,6 +19,7 @@ def electron_phases(solver: ConventionalSolver, axes: list[int]) -> Array:
             parts = spread.comm.sum(_wave_matrices(bands.vectors[:, :full], points, shape, axis))
             if spread.comm.rank == 0:
                 phases[number] += fragment.channel.weight * dense_phase(parts)
+            del parts  # before those of the next axis are built
     return solver.comm.sum(phases)
 
 
@@ -30,5 +31,7 @@ def _wave_matrices(vectors: Array, points: Array, shape: Shape, axis: int) -> Ar
     for rows, factors in zip(by_plane, waves.T, strict=False):
         if len(rows):
             values = vectors[rows]
-            parts += factors[:, None, None] * hermitian_gram(values, values)
+            overlaps = hermitian_gram(values, values)
+            for part, factor in zip(parts, factors, strict=True):
+                part += factor * overlaps
     return parts
