@@ -70,6 +70,7 @@ class Result:
     fermi_levels: Array | None = None  # (2,), eV; of each spin, if the moment is fixed; -∞ for one with no electrons
     cell_dipole: Array | None = None  # (3,), e·Å; of a periodic cell with a gap, at Γ, up to whole cell vectors
     smearing_error: float = 0.0  # estimate of what the smearing adds to the free energy, eV
+    needs_charge_correction: bool | None = None  # true if the energy includes that of a net charge with its images
 
     @property
     def zero_width_energy(self) -> float:

@@ -24,10 +24,12 @@ _LONGEST_BOND = 10  # Å
 
 class _Analysis(click.Command):
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        """Join the numbers after --cell into one value, since click has no options of varying length."""
+        """Join the numbers after --cell or --dielectric into one value: click has no options of varying length."""
         joined: list[str] = []
         for word in args:
-            if joined[-2:-1] == ["--cell"] and re.fullmatch(r"[-+]?[\d.]+(e[-+]?\d+)?,?", word, re.I):
+            if joined[-2:-1] in (["--cell"], ["--dielectric"]) and re.fullmatch(
+                r"[-+]?[\d.]+(e[-+]?\d+)?,?", word, re.I
+            ):
                 joined[-1] += f" {word}"
             else:
                 joined.append(word)
@@ -58,8 +60,13 @@ def _cell(_context: click.Context, _option: click.Parameter, text: str | None) -
         return None
     from dcdft.io.trajectory_files.reading import cell_from_numbers
 
+    return read_numbers(text, cell_from_numbers)
+
+
+def read_numbers(text: str, make: Callable[[list[float]], Any]) -> Any:
+    """What `make` gives for an option's numbers. It raises ValueError if they do not suit."""
     try:
-        return cell_from_numbers([float(word) for word in re.split(r",?\s+|,", text.strip())])
+        return make([float(word) for word in re.split(r",?\s+|,", text.strip())])
     except ValueError as error:
         raise click.BadParameter(f"{error}.") from None
 

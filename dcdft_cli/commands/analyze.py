@@ -8,6 +8,7 @@ from typing import Any
 import click
 
 from dcdft_cli.commands.analysis_options import AXIS, PATH, analysis_command
+from dcdft_cli.commands.analyze_defect import defect
 from dcdft_cli.commands.analyze_motion import OF_MOTION
 from dcdft_cli.commands.analyze_structure import OF_STRUCTURE
 from dcdft_cli.options import option
@@ -18,7 +19,7 @@ _broadening = option(
 _cube = option("--cube", PATH, "Also write the whole field to this cube file, in atomic units.")
 
 
-@click.group(commands=[*OF_STRUCTURE, *OF_MOTION])
+@click.group(commands=[*OF_STRUCTURE, *OF_MOTION, defect])
 def analyze() -> None:
     """Tables and plots from trajectories and checkpoints.
 

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from dcdft.analysis.table import SplitDos, Table
+from dcdft.analysis.table import SitePotentials, SplitDos, Table
 from dcdft.base.arrays import Array
 from dcdft.errors import InputError
 from dcdft.io.files import write_error
@@ -38,6 +38,8 @@ def plot_table(table: Table, path: Path, logarithmic: str = "") -> None:
         raise InputError("--plot: this analysis gives single numbers, and no curve. Leave out --plot.")
     if isinstance(table, SplitDos):
         return _plot_split_dos(table, path)
+    if isinstance(table, SitePotentials):
+        return _plot_site_potentials(table, path)
     x, *names = table.columns
     panels: dict[str, list[str]] = {}
     for name in names:
@@ -113,6 +115,25 @@ def _plot_split_dos(table: SplitDos, path: Path) -> None:
     axes.set(xlabel="energy - Fermi level [eV]", ylabel="states/eV" + " (spin down below zero)" * (len(signs) - 1))
     if len(table.shells) <= _LONGEST_LEGEND:
         figure.legend(loc="outside right upper", frameon=False, fontsize="small")
+    _save(figure, path)
+
+
+def _plot_site_potentials(table: SitePotentials, path: Path) -> None:
+    """Far from the defect, the difference from the model should level off at the alignment."""
+    columns, summary = table.columns, table.summary
+    distances, figure = columns["distance"], Figure((7.2, 4.4), layout="constrained")
+    axes = figure.subplots()
+    for element in sorted(set(columns["element"])):
+        own = columns["element"] == element
+        axes.plot(distances[own], columns["potential"][own], "o", fillstyle="none", label=f"DFT, at {element}")
+    axes.plot(distances, columns["model"], "x", color="0.4", label="point charge")
+    axes.plot(distances, columns["difference"], "+", color="k", label="difference")
+    sampled = summary["radius"], 1.03 * distances.max()
+    axes.axvspan(*sampled, color="0.93", zorder=0, label="sampled")
+    axes.hlines(summary["alignment"], *sampled, color="k", linewidth=0.8, label="alignment")
+    axes.set(xlabel="distance from the defect [Å]", ylabel="defective - perfect potential [V]", xlim=(0, sampled[1]))
+    axes.set_title(f"charge {summary['charge']:+g}, correction {summary['correction']:.3f} eV")
+    figure.legend(loc="outside right upper", frameon=False, fontsize="small")
     _save(figure, path)
 
 

@@ -23,6 +23,7 @@ def describe_plan(plan: Plan, ranks: int, threads: int, memory: float) -> Tree:
         "formula": plan.system.formula,
         "atoms": len(plan.system),
         "electrons": plan.electrons,
+        "charge": plan.settings.system.charge,
         "periodic": list(grid.periodic),
         "cell": (grid.cell * BOHR).tolist(),
         "xc": plan.functional.name,
@@ -76,6 +77,13 @@ def table(rows: dict[str, str]) -> str:
     return "\n".join(f"  {name:<26}{value}" for name, value in rows.items() if value)
 
 
+def _charge_remark(charge: float, periodic: list[bool]) -> str:
+    if not charge or not any(periodic):
+        return ""
+    remedy = "see 'dcdft analyze defect'" if all(periodic) else "dcdft has none for a slab or a wire"
+    return f"{charge:+g}, so the energy needs a finite-size correction; {remedy}"
+
+
 def format_plan(plan: Tree) -> str:
     smearing = "no smearing" if plan["smearing"] == "none" else f"{plan['smearing']} {plan['smearing_width']:.3g} eV"
     method, domains = plan["method"], int(np.prod(plan["counts"]))
@@ -86,6 +94,7 @@ def format_plan(plan: Tree) -> str:
     (fewest, most), operations = plan["bands"], plan["symmetry_operations"]
     rows = {
         "system": f"{plan['formula']}, {_SHAPES[sum(plan['periodic'])]}, {plan['electrons']:g} electrons",
+        "net charge": _charge_remark(plan["charge"], plan["periodic"]),
         "embedded in": f"{plan['classical_atoms']} atoms, {plan['coupling']} coupling" if plan["coupling"] else "",
         "theory": f"{plan['xc'].upper()}, {smearing}{', spin' * (plan['spins'] - 1)}, {plan['accuracy']} accuracy",
         "Hubbard U": ", ".join(f"{name} {each['shell']} {each['u']:g} eV" for name, each in plan["hubbard"].items()),

@@ -26,6 +26,7 @@ from dcdft.model.system import numbered_atoms
 from dcdft.plan.choices import Plan
 from dcdft.plan.memory_check import require_memory
 from dcdft.result import partly_filled
+from dcdft.terms.electric_field import ElectricField
 from dcdft.terms.electrostatics import Electrostatics
 from dcdft.terms.term import Density
 
@@ -124,7 +125,8 @@ class SavedRun:
         terms = make_terms(self.plan, self.positions)
         state = terms(self.density)
         if kind == "electrostatic":
-            return np.asarray(state.contributions[Electrostatics.name].on_grid)
+            names = [name for name in (Electrostatics.name, ElectricField.name) if name in state.contributions]
+            return np.sum([np.asarray(state.contributions[name].on_grid) for name in names], axis=0)
         return state.potential.on_grid.mean(axis=0)
 
     def bands(self, path: str | None, points: int, count: int | None) -> Table:

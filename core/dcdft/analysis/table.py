@@ -1,6 +1,7 @@
 """The form that every analysis takes."""
 
 from dataclasses import dataclass, field
+from typing import Self
 
 import numpy as np
 
@@ -17,7 +18,7 @@ class Table:
     errors: dict[str, str] = field(default_factory=dict, kw_only=True)  # by summary name, that of its error
 
     @classmethod
-    def with_units(cls, columns: dict[str, tuple[Array, str]], **summary: tuple[float, str]) -> "Table":
+    def with_units(cls, columns: dict[str, tuple[Array, str]], **summary: tuple[float, str]) -> Self:
         """From the values and the unit, which may be empty, of each column and each single number."""
         units = {name: unit for name, (_, unit) in [*columns.items(), *summary.items()] if unit}
         return cls({name: columns[name][0] for name in columns}, {name: summary[name][0] for name in summary}, units)
@@ -55,3 +56,7 @@ class SplitDos(Table):
     """The density of states `dos` against `energy`, and parts of it. With spin, names end in _up and _down."""
 
     shells: list[str] = field(default_factory=list)  # the parts that do not overlap, without those endings
+
+
+class SitePotentials(Table):
+    """How a defect changes the `potential` at each atom, against the `distance` between them."""

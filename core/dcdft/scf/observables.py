@@ -33,6 +33,8 @@ def with_observables(result: Result, plan: Plan, ions: Ions, last: Iteration) ->
         result = replace(result, magnetic_moments=_for_all_atoms(plan, populations[0] - populations[1]))
     if plan.embedding:  # the quantum region's box is no vacuum
         return result
+    if plan.settings.system.charge and any(plan.grid.periodic):
+        result = replace(result, needs_charge_correction=True)
     if (moment := dipole(ions, density.sum(axis=0), plan.origin)) is not None:
         result = replace(result, dipole=moment * BOHR)
     if plan.settings.system.charge or any(plan.settings.dft.electric_field):  # the potential never levels off
