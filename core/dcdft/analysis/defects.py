@@ -161,4 +161,10 @@ def _band_edges(perfect: SavedRun, charge: float) -> dict[str, float]:
                 "means nothing, and there is no formation energy. For an insulator, narrow the smearing."
             )
         return {}
+    if charge and any(perfect.plan.settings.dft.kpoint_shift):
+        warn(
+            f"{perfect.path}: shifted k-points often miss the top of the valence band, and the formation energy is "
+            "then off by as much. Take that level from a run with a mesh on Γ, and add q times it to "
+            "corrected_difference."
+        )
     return {"valence_band_maximum": float(levels[held > 1 / len(held)].max())} | ({"gap": gap} if gap else {})
