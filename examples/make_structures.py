@@ -165,6 +165,14 @@ def lithium_aluminium():
         save(f"lithium-aluminium/wet{len(atoms)}.xyz", atoms)
 
 
+def lithium_hydride():
+    unit = bulk("LiH", "rocksalt", a=4.02, cubic=True)
+    save("vacancy/crystal8.xyz", unit)
+    save("vacancy/lithium2.xyz", bulk("Li", a=3.44, cubic=True))
+    for cells in 2, 3:
+        save(f"vacancy/vacancy{8 * cells**3 - 1}.xyz", (unit * cells)[1:])
+
+
 if __name__ == "__main__":
     for build in (
         rubidium,
@@ -176,5 +184,6 @@ if __name__ == "__main__":
         nitride_superlattice,
         silica,
         lithium_aluminium,
+        lithium_hydride,
     ):
         build()
