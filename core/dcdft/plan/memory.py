@@ -19,6 +19,7 @@ from dcdft.linalg.eigensolvers import STRIP_COLUMNS
 from dcdft.linalg.subspace import PRODUCT_PANEL
 from dcdft.plan.band_counts import PROBES
 from dcdft.plan.choices import Plan
+from dcdft.plan.dense_phase import allows_dense_phase
 from dcdft.plan.division import model_of
 from dcdft.plan.eigensolver_choice import STEP_WITH_WIDE_GAP
 from dcdft.plan.run_time import KEPT_OF_TILE
@@ -26,6 +27,7 @@ from dcdft.plan.run_time import KEPT_OF_TILE
 PROGRAM_BYTES = 0.27e9  # Python, its libraries and compiled code
 _MPI_BYTES = 0.03e9  # the library and its buffers
 _DISPERSION_BYTES = 16  # for each pair of atoms
+_PHASE_BYTES = 96  # for each pair of full states, in the dipole of a periodic cell
 _PROJECTOR_TABLES = 20  # numbers per grid point
 _PLANES_IN_FLIGHT = 4  # of domains, whose old functions are still in use when enrichment has made their new ones
 _ENRICHMENT_COPIES = 8  # of a domain's functions and probes
@@ -46,7 +48,14 @@ def estimate_memory(plan: Plan, ranks: int = 1) -> float:
     if plan.method == "orbital-free":
         return PROGRAM_BYTES + plan.orbital_sets * kept + passing
     orbitals, solving = (_recombined_bytes if plan.method == "recombined" else _fragment_bytes)(plan, ranks)
-    return PROGRAM_BYTES + mpi + plan.orbital_sets * (kept + orbitals) + max(passing, solving)
+    return PROGRAM_BYTES + mpi + plan.orbital_sets * (kept + orbitals) + max(passing, solving, _phase_bytes(plan))
+
+
+def _phase_bytes(plan: Plan) -> float:
+    """Of the dense matrices for the cell's dipole, which ranks do not share."""
+    has_states = plan.method == "conventional" or (plan.method == "recombined" and plan.solver == "whole")
+    has_phase = has_states and any(plan.grid.periodic) and not any(plan.settings.dft.sampled_axes)
+    return _PHASE_BYTES * max(plan.full_bands) ** 2 if has_phase and allows_dense_phase(plan) else 0
 
 
 def _field_bytes(plan: Plan) -> tuple[float, float]:

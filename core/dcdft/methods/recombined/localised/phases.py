@@ -56,13 +56,13 @@ class _Complex:
         return complex(real, self.real.dot(other.imag) + self.imag.dot(other.real))
 
 
-def berry_phase(part: LocalisedChannel, axis: int) -> float:
-    """Σ b·r over the states, up to 2π. Collective."""
+def berry_phase(part: LocalisedChannel, axis: int, may_be_dense: bool = True) -> float:
+    """Σ b·r over the states, up to 2π; NaN if that needs dense matrices, and may not have them. Collective."""
     parts = _wave_matrices(part, axis)
     first, second = _Complex(*parts[:2]), _Complex(*parts[2:])
     if (phase := _phase_by_series(part, first)) is not None:
         return phase + skew_correction(first, second)
-    return dense_phase(np.array([_dense(matrix) for matrix in parts]))
+    return dense_phase(np.array([_dense(matrix) for matrix in parts])) if may_be_dense else np.nan
 
 
 def _wave_matrices(part: LocalisedChannel, axis: int) -> list[Sparse]:

@@ -13,6 +13,7 @@ from dcdft.methods.recombined.localised.gauge import NotLocalised
 from dcdft.methods.recombined.localised.phases import berry_phase
 from dcdft.methods.recombined.solve import ForcesOf, Outcome, Solve, SolveError
 from dcdft.plan.choices import Plan
+from dcdft.plan.dense_phase import allows_dense_phase
 from dcdft.plan.memory_check import fits_in_memory
 from dcdft.terms.ions import Ions
 
@@ -98,8 +99,10 @@ class LocalisedSolve(Solve[LocalisedChannel]):
             part.set_radius(radius)
         return True
 
-    def electron_phases(self, axes: list[int]) -> Array:
-        return np.array([sum(part.channel.weight * berry_phase(part, axis) for part in self.parts) for axis in axes])
+    def electron_phases(self, axes: list[int]) -> Array | None:
+        dense = allows_dense_phase(self.plan)
+        phases = [sum(part.channel.weight * berry_phase(part, axis, dense) for part in self.parts) for axis in axes]
+        return None if np.isnan(phases).any() else np.array(phases)
 
     def results(self) -> Tree:
         return {"state_radius": self.parts[0].space.radius * BOHR}
