@@ -33,6 +33,10 @@ RULES = (
          "The files may move. If an element gets a different potential, the restart is refused."),
     Rule("dft", "method kinetic reference_density xc accuracy spacing grid order smearing smearing_width spin kpoints "
          "kpoint_shift dispersion exchange_cutoff", Effect.REFUSED, _REFUSED),
+    Rule("dft", "electric_field", Effect.REFUSED, _REFUSED),
+    Rule("dft", "match", Effect.BY_CONTENT,
+         "The folder may move. If it asks for another filter, order or grid for exchange and correlation, the restart "
+         "is refused."),
     Rule("dft", "bands", Effect.NEW_ENERGY,
          "The last geometry is solved again from its density, with new orbitals."),
     Rule("dft", "precision poisson symmetry", Effect.NEW_ENERGY,
@@ -70,6 +74,13 @@ RULES = (
          "The optimiser starts anew from the last positions and cell."),
     Rule("relax", "max_force max_stress steps", Effect.STEERS,
          "The optimiser goes on along its path, until the new limit is met."),
+    Rule("neb", "final", Effect.BY_CONTENT, "The file may move. If its atoms lie elsewhere, the restart is refused."),
+    Rule("neb", "images interpolation", Effect.REFUSED, _REFUSED),
+    Rule("neb", "via", Effect.BY_CONTENT, "The file may move. If it gives another first path, the restart is refused."),
+    Rule("neb", "climb spring optimizer max_step", Effect.NEW_PATH, "The optimiser starts anew from the last path."),
+    Rule("neb", "max_force steps", Effect.STEERS, "The optimiser goes on until the new limit is met."),
+    Rule("vibrations", "atoms displacement grids", Effect.NEW_PATH,
+         "The displaced geometries that are still needed are kept, and the others are solved."),
     Rule("constraints", "distance angle value stiffness", Effect.NEW_PATH,
          "The atoms of the last geometry are moved to meet the new constraints. An entry with no `value` keeps the "
          "one that it had, or if it is new, takes the present one. An optimiser starts anew."),

@@ -27,6 +27,7 @@ from dcdft.model.options import (
     three_times,
 )
 from dcdft.model.steering_settings import ConstraintSettings, WallSettings
+from dcdft.model.study_settings import NebSettings, VibrationSettings
 
 LIBRARIES = ("gth", "troullier-martins", "spms")  # of pseudopotentials; the first is the default
 
@@ -372,6 +373,8 @@ class Settings(Section):
     scf: ScfSettings = ScfSettings()
     md: MdSettings = MdSettings()
     relax: RelaxSettings = RelaxSettings()
+    neb: NebSettings = NebSettings()
+    vibrations: VibrationSettings = VibrationSettings()
     constraints: list[ConstraintSettings] = []
     walls: list[WallSettings] = []
     lcfo: LcfoSettings = LcfoSettings()
