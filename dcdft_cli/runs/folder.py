@@ -10,7 +10,7 @@ from dcdft.errors import DcdftError, InputError, warn
 from dcdft.io.folder_lock import locked
 
 _RESULTS = ("results.json", "report.txt", "checkpoint.h5", "checkpoint.previous.h5", "trajectory.xyz", "relaxed.xyz")
-_BESIDE_RESULTS = ("trajectory.cut.xyz", "regions.png")
+_BESIDE_RESULTS = ("trajectory.cut.xyz", "regions.png", "training.xyz", "training.cut.xyz")
 _STATES = ("levels.txt", "dos.txt", "dos.png", "ldos.txt", "ldos.png", "pdos.txt", "pdos_atoms.txt", "pdos.png")
 
 

@@ -16,7 +16,10 @@ from dcdft.base.units import ATOMIC_TIME, BOHR, GIGAPASCAL, HARTREE
 from dcdft.drivers.dynamics.md import Exploded, MdState, MolecularDynamics, check_dynamics
 from dcdft.drivers.dynamics.plumed import BiasFailed, Plumed, check_plumed
 from dcdft.drivers.dynamics.plumed_files import FOLDER
+from dcdft.drivers.learning.force_field import ForceField
+from dcdft.drivers.learning.starting import check_learning, model_path, starting_model
 from dcdft.errors import InputError, warn
+from dcdft.io.checkpoint import open_checkpoint
 from dcdft.model.settings import MdSettings, Settings
 from dcdft.model.system import System
 from dcdft.plan.builder import planned_for_dynamics
@@ -26,17 +29,24 @@ from dcdft_cli.output.motion import format_cell, format_constraints
 from dcdft_cli.output.progress import clock_time
 from dcdft_cli.output.report import format_atoms, table
 from dcdft_cli.runs.job import Job
+from dcdft_cli.runs.learning import Learning
 from dcdft_cli.runs.moving import SMALLEST_JUMP, Moving, check_steering, require_movable
 from dcdft_cli.runs.series import Series
 
 _CHANCE_DRIFT = 4  # times kT: random velocities seldom put more energy than this into the centre of mass
 # The conserved energy has strayed too far if it has by both: eV per atom, and a share of the largest kinetic energy.
 _STRAY_PER_ATOM, _STRAY_SHARE = 0.01, 0.25
+_SECONDS_BETWEEN_LINES = 1.0  # of progress, for a force field's steps
 
 
 def run_md(job: Job) -> None:
+    model = None
+
     def read_plan() -> Plan:
+        nonlocal model
         plan = job.read_plan()
+        check_learning(plan)
+        model = _first_model(job, plan) if plan.settings.md.learn else None
         md = plan.settings.md
         frees_cell = 'md.ensemble = "npt"' if md.ensemble == "npt" else "md.strain_rate" * md.changes_cell
         require_movable(plan, frees_cell)
@@ -57,7 +67,17 @@ def run_md(job: Job) -> None:
         return plan.for_dynamics() if job.resume_from else planned_for_dynamics(plan)
 
     job.prepare(read_plan)
-    _Run(job).run()
+    _Run(job, job.comm.broadcast(model)).run()
+
+
+def _first_model(job: Job, plan: Plan) -> ForceField:
+    if job.resume_from:
+        with open_checkpoint(job.resume_from, verify=False) as saved:
+            return ForceField.from_tree(saved["learning"]["model"])
+    source = plan.settings.md.learn_from
+    if source and model_path(source).resolve().parent == job.folder.resolve():
+        raise InputError(f"md.learn_from: this run would replace the model in {job.folder}. Choose another with -o.")
+    return starting_model(plan)
 
 
 def _check_thermostat(md: MdSettings) -> None:
@@ -93,11 +113,15 @@ def _warn_of_drift(system: System, damped: bool) -> None:
 
 
 class _Run:
-    def __init__(self, job: Job) -> None:
+    def __init__(self, job: Job, model: ForceField | None) -> None:
         self.job, self.settings = job, job.plan.settings.md
         self.state: MdState | None = None
         self.series = Series()
         self.moving = Moving(job, self._to_tree)
+        if self.settings.changes_cell:
+            self.moving.dft.want_stress()
+        self.learning = self.moving.learning = Learning(job, self.moving.dft, model) if model else None
+        self._last_line = 0.0  # when it was shown
         self._plumed: Plumed | None = None
         self._plumed_tree: Tree | None = None  # as of `state`; PLUMED itself may be a step ahead
         self._constrained_since = 0  # the first step with the present [[constraints]]
@@ -117,8 +141,6 @@ class _Run:
 
     def run(self) -> None:
         moving, md = self.moving, self.settings
-        if md.changes_cell:
-            moving.surface.want_stress()
         moving.resume(self._load, self._frame)
         if self.state:
             self.job.status.update("saved", self._status)
@@ -129,6 +151,8 @@ class _Run:
             with moving.saving_on_failure(partial(self._finish, False)):
                 self._take_steps(dynamics)
         self._warn_if_not_conserved()
+        if self.learning:
+            self.learning.warn_if_inaccurate(self.series, is_final=True)
         self._finish(True)
 
     def _start_plumed(self, stack: ExitStack) -> None:
@@ -142,9 +166,8 @@ class _Run:
     def _dynamics(self) -> MolecularDynamics:
         steering = self.moving.steering
         steering.biases += [self._plumed] if self._plumed else []
-        return MolecularDynamics(
-            self.job.plan.whole, self.settings, steering.around(self.moving.surface), steering.rigid
-        )
+        surface = steering.around(self.learning.learner if self.learning else self.moving.surface)
+        return MolecularDynamics(self.job.plan.whole, self.settings, surface, steering.rigid)
 
     def _take_steps(self, dynamics: MolecularDynamics) -> None:
         moving, clock = self.moving, time.monotonic()
@@ -178,6 +201,8 @@ class _Run:
             return self._dynamics()
         lacks_stress = md.changes_cell and saved.point.stress is None
         point = moving.continued(saved.point, moving.has_new_energy or moving.other_build or lacks_stress, False)
+        if self.learning:
+            self.learning.learner.start_from(point)
         if md.timestep != moving.before.md.timestep:
             moving.surface.keep_newest(1)
         dynamics = self._dynamics()
@@ -199,9 +224,10 @@ class _Run:
         stray = np.ptp(series["conserved_energies"])
         kinetic = np.subtract(series["total_energies"], series["potential_energies"]).max()
         if stray > max(_STRAY_PER_ATOM * len(self.job.plan.whole), _STRAY_SHARE * kinetic):
+            limit = "md.learn_error" if self.learning else "scf.tolerance"
             warn(
                 f"The conserved energy has varied by {stray:.3g} eV, beside at most {kinetic:.3g} eV of kinetic "
-                "energy, so the dynamics is not accurate. Shorten md.timestep, or lower scf.tolerance."
+                f"energy, so the dynamics is not accurate. Shorten md.timestep, or lower {limit}."
             )
 
     def _frame(self, settings: Settings) -> str:
@@ -212,18 +238,23 @@ class _Run:
         info["conserved_energy"] = state.conserved_energy * HARTREE
         if state.point.stress is not None:
             info["pressure"] = state.pressure / GIGAPASCAL
+        if self.learning:
+            info["source"] = "model" if self.series["rms_forces"][state.step] is None else "dft"
         return self.moving.format_frame(settings, state.point, state.velocities, info)
 
     def _record(self, state: MdState, seconds: float) -> None:
         self.state, self._plumed_tree = state, self._plumed.to_tree() if self._plumed else None
         steering, point, total = self.moving.steering, state.point, self.settings.steps
+        result = None if self.moving.is_by_model else self.moving.surface.last_result()
+        if result is None:
+            self.moving.take_from_model(point.unbiased)
         row: Tree = {
             "times": round(state.time * ATOMIC_TIME, 9),
             "potential_energies": point.energy * HARTREE,
             "total_energies": state.total_energy * HARTREE,
             "conserved_energies": state.conserved_energy * HARTREE,
             "temperatures": state.temperature,
-            "scf_iterations": self.moving.surface.last_result().iterations,
+            "scf_iterations": result.iterations if result else 0,
             "step_seconds": seconds,
             "volumes": state.volume * BOHR**3,
             "bias_energies": point.bias_energy * HARTREE if steering.biases else None,
@@ -234,13 +265,23 @@ class _Run:
             row["pressure_tensors"] = full_3x3_to_voigt_6_stress(state.pressure_tensor) / GIGAPASCAL
         if len(steering.coordinates):
             row["constraint_values"], row["constraint_forces"] = steering.readings(point, state.holding_forces)
+        if self.learning:
+            row |= self.learning.record(state.step, point, result.residual if result else None)
         self.series.add(row)
+        if self.learning and result:
+            self.learning.warn_if_inaccurate(self.series, is_final=False)
+        if result or state.step == total or time.monotonic() - self._last_line > _SECONDS_BETWEEN_LINES:
+            self._show(state, row)
+
+    def _show(self, state: MdState, row: Tree) -> None:
+        point, total, self._last_line = state.point, self.settings.steps, time.monotonic()
+        effort = f"{row['scf_iterations']:2d} scf" if row["scf_iterations"] else " model"
         left = clock_time(self._seconds_left)
         change = 1e3 * (row["conserved_energies"] - self.series["conserved_energies"][0]) / len(point.positions)
         line = (
             f"md {state.step:6d}/{total}  {row['times']:9.1f} fs  energy {row['potential_energies']:15.5f} eV  "
-            f"{state.temperature:7.1f} K  conserved {change:+8.3f} meV/atom  {row['scf_iterations']:2d} scf  "
-            f"{seconds:6.2f} s  {left} left"
+            f"{state.temperature:7.1f} K  conserved {change:+8.3f} meV/atom  {effort}  "
+            f"{row['step_seconds']:6.2f} s  {left} left"
         )
         self.job.progress.step(line, f"MD, {left} left", state.step / max(total, 1))
         self.job.status.update("steps", self._status)
@@ -248,6 +289,8 @@ class _Run:
     @property
     def _seconds_left(self) -> float:
         steps = 0 if self._ended_by_plumed else max(self.settings.steps + 1 - len(self.series), 0)
+        if self.learning:  # the few steps of DFT take much of the time
+            return float(np.mean(self.series["step_seconds"][-5 * self.settings.learn_interval :])) * steps
         return float(np.median(self.series["step_seconds"][-20:])) * steps
 
     def _drift(self) -> dict[str, float]:
@@ -258,17 +301,21 @@ class _Run:
         series = self.series
         last = {"time": "times", "temperature": "temperatures", "energy": "potential_energies", "pressure": "pressures"}
         last |= {"volume": "volumes"} if self.settings.changes_cell else {}
-        fields = {"step": len(series) - 1, "steps": self.settings.steps, "seconds_left": self._seconds_left}
+        fields: Tree = {"step": len(series) - 1, "steps": self.settings.steps, "seconds_left": self._seconds_left}
+        if self.learning:
+            found = self.learning.results(series)
+            fields["quantum_step_count"] = len(found["quantum_steps"])
+            fields["relative_force_error"] = found.get("relative_force_error")
         return fields | {key: series[name][-1] for key, name in last.items()} | {"energy_drift": self._drift()["drift"]}
 
     def _paragraphs(self, state: MdState) -> list[str]:
-        """On the cell and the constraints."""
+        """On the cell, the constraints and the force field."""
         series, first = self.series, self._constrained_since
         parts = format_cell(state.point, series["volumes"][0]) if self.settings.changes_cell else []
         if (entries := self.job.plan.settings.constraints) and first <= state.step:
             values, forces = (np.mean(series[f"constraint_{name}"][first:], axis=0) for name in ("values", "forces"))
             parts.append(format_constraints(entries, values, forces, f", as means over steps {first} to {state.step}"))
-        return parts
+        return parts + ([self.learning.paragraph(series)] if self.learning else [])
 
     def _finish(self, converged: bool) -> None:
         job, state, series = self.job, self.state, self.series
@@ -280,6 +327,7 @@ class _Run:
             results["positions"] = (state.point.positions * BOHR).tolist()
             results["velocities"] = (state.velocities * BOHR / ATOMIC_TIME).tolist()
             results["cell"] = (state.point.cell * BOHR).tolist()
+            results |= self.learning.results(series) if self.learning else {}
             later = slice(min(1, state.step), None)
             rows = {
                 "steps": f"{state.step}, {series['times'][-1]:g} fs, {self.settings.ensemble}",

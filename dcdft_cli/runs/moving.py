@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from dcdft.base.arrays import Array, Tree
-from dcdft.base.units import BOHR, HARTREE
+from dcdft.base.units import BOHR, FORCE, HARTREE, STRESS
+from dcdft.drivers.born_oppenheimer import BornOppenheimer
 from dcdft.drivers.dynamics.steering import Steering
 from dcdft.drivers.restart import saved_settings, source_fingerprint
 from dcdft.drivers.restart_rules import Change, Effect
-from dcdft.drivers.surfaces import make_surface
+from dcdft.drivers.scattered import Scattered
 from dcdft.errors import InputError, StepFailed, warn
 from dcdft.io.checkpoint import open_checkpoint
 from dcdft.io.trajectory import Trajectory, format_point
@@ -25,6 +26,7 @@ from dcdft_cli.output.failures import Shared, together
 from dcdft_cli.runs.ground_state import show_iteration
 from dcdft_cli.runs.interrupts import describe_signal
 from dcdft_cli.runs.job import Job
+from dcdft_cli.runs.learning import Learning
 
 SMALLEST_JUMP = 1e-4 / HARTREE  # per atom, that is worth a warning. Solving again to the same tolerance gives less.
 _UNMOVED = 1e-8  # bohr
@@ -62,17 +64,27 @@ class Moving:
 
     def __init__(self, job: Job, progress: Callable[[], Tree]) -> None:
         self.job, self._progress = job, progress
-        self.surface = make_surface(job.plan, job.comm, self._on_iteration)
+        self.dft = Scattered(job.plan, job.comm, self._on_iteration)
+        self.learning: Learning | None = None  # md sets it, before `resume`
         self.steering = Steering(job.plan.whole, job.plan.settings)
         self._saved_steering: Tree = {}
         self._report: Callable[[], None] = lambda: None
         self._stopped: Tree = {}  # what the results say of a signal
         self._result: Result | None = None  # of the last finished step's SCF
-        self._saved_results: Tree = {}  # which stand for it after a restart
+        self._saved_results: Tree = {}  # which stand for it after a restart, or after a force field's step
         self.before = job.plan.settings  # those of the checkpoint, on a restart
         self.changes: list[Change] = []  # since then
         self._trajectory = Trajectory(job.folder / "trajectory.xyz")  # rank 0 writes it
         self._frame_pending = self._mid_step = self._is_aside = self.other_build = False
+
+    @property
+    def surface(self) -> BornOppenheimer:
+        return self.dft.surface
+
+    @property
+    def is_by_model(self) -> bool:
+        """Whether a force field made the last step, so that the electrons are those of an earlier one."""
+        return self.learning is not None and self.learning.learner.made_last_step
 
     def resume(self, load: Callable[[Mapping[str, Any]], None], frame: Callable[[Settings], str]) -> None:
         """Load the checkpoint, if there is one. `load` gets the command's own part, and `frame` is as in `finished`."""
@@ -85,6 +97,8 @@ class Moving:
                 self.other_build = job.comm.broadcast(saved.get("source_fingerprint") != source_fingerprint())
                 self._saved_steering = {name: dict(part) for name, part in saved.get("steering", {}).items()}
                 load(saved[job.command])
+                if self.learning:
+                    self.learning.load(saved["learning"])
             self.changes = job.changes_since(self.before, job.plan)
             with together(job.comm):
                 if job.comm.rank == 0:
@@ -123,12 +137,22 @@ class Moving:
         return self.solved_again(old, is_last) if solves_again else old.unbiased
 
     def _in_place_of_last(self, positions: Array, cell: Array, is_last: bool) -> Point:
+        if self.learning and self.is_by_model:
+            point = self.learning.learner.aside(positions, cell)
+            self.take_from_model(point)
+            return point
         try:
             point = self.aside(positions, cell)
         except StepFailed as error:
             raise Shared from error
         self._result, self._mid_step = self.surface.last_result(complete=is_last), False
         return point
+
+    def take_from_model(self, point: Point) -> None:
+        """Make a force field's point, without any bias, the one that the results describe."""
+        results = {"free_energy": point.energy * HARTREE, "forces": (point.forces * FORCE).tolist()}
+        stress = {} if point.stress is None else {"stress": (point.stress * STRESS).tolist()}
+        self._result, self._saved_results = None, results | stress
 
     def solved_again(self, old: Point, is_last: bool) -> Point:
         """The checkpoint's geometry, unbiased, as these settings and this dcdft see it. Warns if its energy differs."""
@@ -163,9 +187,11 @@ class Moving:
         with together(job.comm):
             job.output.require_held()
             trajectory.sync()
+            if self.learning:
+                self.learning.training.sync()
         root: Tree = {
             "step_results": results,
-            "results": None if self._mid_step else results,
+            "results": None if self._mid_step or self.is_by_model else results,
             "source_fingerprint": source_fingerprint(),
             "trajectory": {
                 "length": trajectory.length,
@@ -173,6 +199,7 @@ class Moving:
                 "frame_pending": int(self._frame_pending),
             },
             "steering": self.steering.to_tree(),
+            "learning": self.learning and self.learning.to_tree(),
             job.command: self._progress(),
         }
         with self.surface.timer("checkpoint"):
@@ -188,7 +215,8 @@ class Moving:
         The checkpoint comes first, so a trajectory never exists without one.
         """
         job, settings = self.job, self.job.plan.settings
-        self._result = self.surface.last_result(has_frame and settings.run.frame_charges, complete=last and step > 0)
+        if not self.is_by_model:
+            self._result = self.surface.last_result(has_frame and settings.run.frame_charges, last and step > 0)
         self._mid_step, self._frame_pending = False, has_frame
         (signal, due), every = job.poll(), settings.run.checkpoint_steps
         if signal or due or last or step == 0 or (every and step % every == 0):
@@ -203,7 +231,8 @@ class Moving:
 
     def finish(self, results: Tree, paragraphs: list[str]) -> None:
         """Report the last finished step, with the command's own `results`."""
-        self.job.finish(self.results | results | self._stopped, paragraphs, self.surface.timer.seconds)
+        seconds = self.surface.timer.seconds | (self.learning.learner.timer.seconds if self.learning else {})
+        self.job.finish(self.results | results | self._stopped, paragraphs, seconds)
 
     @contextmanager
     def saving_on_failure(self, finish: Callable[[], None]) -> Iterator[None]:

@@ -107,6 +107,8 @@ def format_status(status: Fields) -> str:
         state += f": {status['reason']}"
     forms = {
         "step": ("step", "{}" + (f" of {status['steps']}" if "steps" in status else "")),
+        "quantum_step_count": ("steps by DFT", "{}"),
+        "relative_force_error": ("force field's error", "{:.1%} of the rms force"),
         "time": ("time", "{:g} fs"),
         "temperature": ("temperature", "{:.1f} K"),
         "energy": ("energy", "{:.6f} eV"),

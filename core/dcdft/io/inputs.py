@@ -26,7 +26,7 @@ _PATH_TABLES = ("pseudopotentials",)
 _ELEMENT_TABLES = ("pseudopotentials", "hubbard")
 _HUBBARD_EXAMPLE = '{ shell = "3d", u = 5.0 }'
 _INNER_TABLES: dict[str, type[BaseModel]] = {"md.schedule": Stage, "sphere": Sphere, "plane": Plane}
-_PATH_KEYS = (("system", "structure"), ("embed", "potential"), ("md", "plumed"))
+_PATH_KEYS = (("system", "structure"), ("embed", "potential"), ("md", "plumed"), ("md", "learn_from"))
 
 
 def read_settings(path: Path, overrides: Iterable[str] = (), saved: Tree | None = None) -> Settings:

@@ -61,6 +61,20 @@ def format_point(
     return format_frame(system.symbols, point.cell * BOHR, system.periodic, columns, info)
 
 
+def format_labelled(system: System, point: Point, info: Tree) -> str:
+    """A frame of training data. ASE and dpdata read the usual names, and MACE by default those that begin with REF_."""
+    labels: Tree = {"energy": point.energy * HARTREE}
+    if point.stress is not None:
+        labels["stress"] = point.stress * STRESS
+    labels |= {f"REF_{name}": value for name, value in labels.items()} | {"free_energy": labels["energy"]}
+    labels |= {"charge": system.charge} if system.charge else {}
+    labels |= {} if system.magnetization is None else {"magnetization": system.magnetization}
+    columns = {"pos": point.positions * BOHR, "forces": point.forces * FORCE, "REF_forces": point.forces * FORCE}
+    if system.moments.any():
+        columns["initial_magmoms"] = system.moments[:, None]
+    return format_frame(system.symbols, point.cell * BOHR, system.periodic, columns, labels | info)
+
+
 class Trajectory:
     """Only ever grows by whole frames. A checkpoint records its length and its CRC-32."""
 

@@ -102,6 +102,27 @@ class MdSettings(Section):
     plumed: str | None = option(
         None, "An input file for PLUMED, in its own units and syntax. It needs the 'plumed' extra, and PLUMED's kernel."
     )
+    learn: bool = option(
+        False,
+        "Whether to fit a force field during the run, and call DFT only where that is unsure. It needs the 'learn' "
+        "extra.",
+    )
+    learn_from: str | None = option(
+        None, "The output folder or checkpoint of another run, whose force field this one starts with."
+    )
+    learn_error: float | None = option(
+        None,
+        "The force error that the force field aims for, as a share of the root mean square force. The default is "
+        "0.15, 0.1 or 0.05, by `dft.accuracy`.",
+        gt=0,
+        lt=1,
+    )
+    learn_interval: Count = option(
+        100, "The most time steps from one DFT calculation to the next, however sure the force field is."
+    )
+    learn_cutoff: Annotated[float, Field(ge=2, le=10), quantity("length")] | None = option(
+        None, "How far an atom of the force field sees. The default is 5 Å, or that of `md.learn_from`.", "Å"
+    )
     seed: NonNegativeInt = option(
         1, "The seed of the random numbers for the starting velocities, the stochastic thermostats and the barostat."
     )

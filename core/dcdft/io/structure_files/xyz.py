@@ -207,6 +207,10 @@ def _parse_columns(rows: list[list[str]], layout: _Layout) -> dict[str, Array]:
     return columns
 
 
+def _as_words(value: str | float | Array) -> str:
+    return value if isinstance(value, str) else " ".join(f"{x:.15g}" for x in np.ravel(value))
+
+
 def format_frame(
     symbols: Iterable[str], cell: Array, periodic: Iterable[bool], columns: dict[str, Array], info: Tree
 ) -> str:
@@ -214,7 +218,7 @@ def format_frame(
     kinds = {name: "L" if values.dtype == bool else "R" for name, values in columns.items()}
     layout = "".join(f":{name}:{kinds[name]}:{values.shape[1]}" for name, values in columns.items())
     lattice = 'Lattice="' + " ".join(f"{value:.10g}" for value in cell.ravel()) + '" ' if cell.any() else ""
-    words = {key: " ".join(f"{x:.15g}" for x in np.ravel(value)) for key, value in info.items()}
+    words = {key: _as_words(value) for key, value in info.items()}
     pairs = "".join(f' {key}="{text}"' if " " in text else f" {key}={text}" for key, text in words.items())
     flags = " ".join("T" if flag else "F" for flag in periodic)
     printed = (np.where(values, "T", "F") if values.dtype == bool else values for values in columns.values())

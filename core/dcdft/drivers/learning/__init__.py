@@ -1,0 +1,1 @@
+"""A force field that is learned from DFT during dynamics."""
