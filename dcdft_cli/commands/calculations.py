@@ -1,4 +1,4 @@
-"""dcdft scf, md, relax, neb, vibrations, lcfo and embed, which all take the same options."""
+"""dcdft scf, md, relax, neb, vibrations, label, lcfo and embed, which all take the same options."""
 
 from typing import Any
 
@@ -72,6 +72,20 @@ def vibrations(**options: Any) -> None:
 
 
 @calculation
+def label(**options: Any) -> None:
+    """Energy, forces and stress of every frame of a file.
+
+    The frames may have any sizes and compositions, and are all discretised alike. They go to labelled.xyz, which
+    MACE, dpdata and ASE read as it is. A frame that fails is listed and left out, and the exit status is then 3.
+    """
+    from dcdft_cli.runs.job import running
+    from dcdft_cli.runs.label import run_label
+
+    with running("label", Options(**options)) as job:
+        run_label(job)
+
+
+@calculation
 def lcfo(**options: Any) -> None:
     """Eigenstates of the whole system, from a divide-and-conquer run.
 
@@ -102,4 +116,4 @@ def embed(**options: Any) -> None:
         run_embed(job)
 
 
-CALCULATIONS = scf, md, relax, neb, vibrations, lcfo, embed
+CALCULATIONS = scf, md, relax, neb, vibrations, label, lcfo, embed

@@ -173,11 +173,11 @@ class Job:
             if change.effect is Effect.NEW_ENERGY or (change.effect is Effect.NEW_PATH and change.section in sections)
         ]
 
-    def read_plan(self) -> Plan:
+    def read_plan(self, fresh_plan: Callable[[], Plan] | None = None) -> Plan:
         options = self.options
         if options.restart and options.overwrite:
             raise InputError("--restart continues a run and --overwrite replaces it. Give one of them.")
-        plan = self.fresh_plan()
+        plan = (fresh_plan or self.fresh_plan)()
         if not options.restart:
             if not (options.overwrite or options.dry_run):
                 self.output.refuse_to_overwrite()

@@ -131,9 +131,9 @@ class Descriptors:
         if number not in expansion.keys.column("center_type") or not len(used):
             return
         rows, columns = np.triu_indices(channels)
-        matrices = np.zeros((_DEGREES, channels, channels, len(used)))
-        matrices[:, rows, columns] = weights[:, :, used]
-        matrices = (matrices + matrices.swapaxes(1, 2)).reshape(_DEGREES, channels, -1)
+        upper = np.zeros((_DEGREES, channels, channels, len(used)))
+        upper[:, rows, columns] = weights[:, :, used]
+        matrices = (upper + upper.swapaxes(1, 2)).reshape(_DEGREES, channels, -1)
         centres, values, pairs, by_position, by_strain = self._gathered(expansion, number, len(total.forces))
         ends = np.searchsorted(pairs[0], np.arange(len(centres) + 1))
         forces, degrees = np.zeros((len(total.forces), 3, len(used))), [_orders(each) for each in range(_DEGREES)]

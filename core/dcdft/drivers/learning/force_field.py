@@ -82,7 +82,10 @@ class ForceField:
         atoms, size = len(geometry.symbols), len(self.descriptors)
         found = self.descriptors.evaluate(geometry, np.eye(size), comm)
         baseline = self.baseline if self.frames else energy / atoms
-        parts = [(found.forces, forces, 1.0), (found.energies, energy - baseline * atoms, _ENERGY_LENGTH * atoms**0.5)]
+        parts: list[tuple[Array, Array | float, float]] = [
+            (found.forces, forces, 1.0),
+            (found.energies, energy - baseline * atoms, _ENERGY_LENGTH * atoms**0.5),
+        ]
         if virial is not None:
             parts.append((found.virials[_UPPER], virial[_UPPER], _VIRIAL_LENGTH * atoms**0.5))
         rows = np.vstack([own.reshape(-1, size) / scale for own, _, scale in parts])
@@ -98,7 +101,7 @@ class ForceField:
             baseline=baseline,
         )
         # Processors may round differently, and the ranks must agree on when to call DFT.
-        weights, priors, noise = comm.broadcast(model._fit() if comm.rank == 0 else None) or ()
+        weights, priors, noise = comm.broadcast(model._fit() if comm.rank == 0 else (self.weights, self.priors, 0.0))
         return replace(model, weights=weights, priors=priors, noise=noise)
 
     def _fit(self) -> tuple[Array, Array, float]:
