@@ -157,3 +157,12 @@ def test_a_check_that_surprises_brings_on_more_and_its_jump_is_work():
     assert points[-1].energy - points[0].energy == pytest.approx(sum(each.work for each in points[1:]))
     learner(point.positions, point.cell)
     assert learner.lesson is not None
+
+
+def test_atoms_that_are_closer_than_any_seen_go_to_the_teacher():
+    learner, _, states = learning(temperature=600, steps=10)
+    point = list(states)[-1].point
+    positions = point.positions.copy()
+    positions[1] += 0.4 * (positions[0] - positions[1])
+    learner(positions, point.cell)
+    assert learner.lesson.reason == "close"

@@ -12,7 +12,7 @@ from dcdft.model.surface import Point
 from dcdft.plan.choices import Plan
 from dcdft.scf.loop import OnIteration
 
-# The farthest that an atom may have moved for the old orbitals to be a better start than the free atoms'.
+# Once an atom has moved farther, the old orbitals and bonds are in the wrong places, so the free atoms' are taken.
 REUSE_WITHIN = 0.3 / BOHR
 
 
