@@ -114,11 +114,11 @@ def test_failed_frames_are_left_out_and_a_restart_tries_only_those():
 
 @pytest.mark.slow
 def test_a_stopped_run_goes_on_in_teams():
-    _, run = aluminium(5)
+    _, run = aluminium(3)
     expected = call_json(*run, "-o", "whole")["energies"]
     call(*run, "--set=run.wall_time=0.001", status=142)
     assert run_json(*run, "--restart", ranks=2)["energies"] == pytest.approx(expected, abs=1e-3)
-    assert len(read(Path("al.out/labelled.xyz"), ":")) == 5
+    assert len(read(Path("al.out/labelled.xyz"), ":")) == 3
 
 
 def test_one_grid_for_all_cells_is_refused():

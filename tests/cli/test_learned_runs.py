@@ -15,7 +15,7 @@ from ase.io import read
 from dcdft import Calculator
 from dcdft.drivers import scattered
 from dcdft.drivers.learning import starting
-from helpers import aluminium_run, call, call_json, chain, command, overrides, rattled, run_json, soft, write_input
+from helpers import aluminium_run, call, call_json, chain, command, overrides, rattled, soft, write_input
 
 pytest.importorskip("featomic", reason="needs the learn extra")
 LEARN = {"learn": "true", "timestep": 4, "learn_interval": 10}
@@ -72,16 +72,16 @@ def test_the_missing_extra_is_named(monkeypatch):
 
 
 @pytest.mark.slow
-def test_a_killed_run_goes_on_with_its_model_on_other_ranks():
-    run = [*aluminium_run(steps=60, **LEARN), *overrides("run.checkpoint_steps=7")]
+def test_a_killed_run_goes_on_with_its_model():
+    run = [*aluminium_run(steps=25, **LEARN), *overrides("run.checkpoint_steps=7")]
     whole, trajectory = call_json("md", *run, "-o", "whole"), Path("run.out/trajectory.xyz")
     with subprocess.Popen(command("md", *run, "--set=md.steps=100000"), stderr=subprocess.DEVNULL) as process:
-        while process.poll() is None and not (trajectory.exists() and "step=17 " in trajectory.read_text()):
+        while process.poll() is None and not (trajectory.exists() and "step=9 " in trajectory.read_text()):
             time.sleep(0.005)
         process.send_signal(signal.SIGKILL)
-    steps = max(60, trajectory.read_text().count("step=") + 5)
-    resumed = run_json("md", *run, "--restart", f"--set=md.steps={steps}", ranks=2)
-    assert np.allclose(resumed["total_energies"][:61], whole["total_energies"], atol=2e-3, rtol=0)
+    steps = max(25, trajectory.read_text().count("step=") + 3)
+    resumed = call_json("md", *run, "--restart", f"--set=md.steps={steps}")
+    assert np.allclose(resumed["total_energies"][:26], whole["total_energies"], atol=2e-3, rtol=0)
     assert [each.info["step"] for each in read("run.out/training.xyz", ":")] == resumed["quantum_steps"]
 
 

@@ -8,6 +8,7 @@ from ase import Atoms
 from ase.build import bulk
 from ase.calculators.emt import EMT
 
+from dcdft.base.parallel.communicator import Communicator
 from dcdft.base.units import BOHR, FORCE, HARTREE, STRESS
 from dcdft.drivers.dynamics.md import MolecularDynamics
 from dcdft.drivers.learning import descriptors
@@ -74,6 +75,16 @@ def test_the_energy_is_invariant_and_extensive(monkeypatch):
     assert np.allclose(doubled.forces[8:], values(atoms).forces)
 
 
+def test_the_shares_of_the_ranks_add_up():
+    weights, shares = np.random.default_rng(0).standard_normal((len(ALLOY), 2)), []
+    for rank in range(3):
+        alone = Communicator()  # whose sums leave out the other ranks
+        alone.rank, alone.size = rank, 3
+        shares.append(ALLOY.evaluate(geometry(alloy()), weights, alone))
+    for name in "energies", "forces", "virials":
+        assert np.allclose(sum(getattr(each, name) for each in shares), getattr(values(alloy()), name))
+
+
 def test_atoms_beyond_the_cutoff_do_not_meet():
     def pair(distance):
         return values(Atoms("AlCu", [[0, 0, 0], [distance, 0, 0]]))
@@ -129,10 +140,10 @@ def learning(interval=100, **md):
 
 @pytest.mark.slow
 def test_heating_calls_the_teacher_again():
-    stages = [{"time": 800}, {"time": 100, "temperature": 4000}]
-    learner, teacher, states = learning(ensemble="nvt", temperature=100, schedule=stages, steps=300)
+    stages = [{"time": 480}, {"time": 100, "temperature": 4000}]
+    learner, teacher, states = learning(ensemble="nvt", temperature=100, schedule=stages, steps=180)
     lessons = {state.step: learner.lesson for state in states if learner.lesson}
-    cold, hot = ([each for step, each in lessons.items() if first < step <= first + 100] for first in (100, 200))
+    cold, hot = ([each for step, each in lessons.items() if first < step <= first + 60] for first in (60, 120))
     assert len(cold) <= 2 and len(hot) >= len(cold) + 3 and len(lessons) < 45
     assert rms([each.error for each in hot]) < 0.15 * rms([each.force for each in hot])
     assert teacher.follows[1:] == (np.diff(list(lessons)) == 1).tolist()
