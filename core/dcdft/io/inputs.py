@@ -33,6 +33,7 @@ _PATH_KEYS = (
     ("neb", "via"),
     ("embed", "potential"),
     ("md", "plumed"),
+    ("md", "learn_from"),
 )
 
 
