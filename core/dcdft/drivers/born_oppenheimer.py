@@ -147,6 +147,9 @@ class BornOppenheimer:
         shape = len(densities), *self.engine.density.on_grid.shape
         on_grid = np.reshape([each.on_grid for each in densities], shape)
         yield from field_pieces("extrapolation", f"{name}_densities", on_grid, self.engine.grid)
+        if self.engine.density.has_kinetic:
+            kinetic = np.reshape([each.kinetic for each in densities], shape)
+            yield from field_pieces("extrapolation", f"{name}_kinetic_densities", kinetic, self.engine.grid)
         if self.engine.density.on_sites.size and densities:
             yield "extrapolation", {f"{name}_on_sites": np.array([each.on_sites for each in densities])}
 
@@ -157,7 +160,12 @@ class BornOppenheimer:
 
         def densities(name: str) -> list[Density]:
             on_grid = group.block(f"{name}_densities", self.engine.grid.block)
-            return list(map(Density, on_grid, group.get(f"{name}_on_sites", np.zeros((*on_grid.shape[:2], 0)))))
+            on_sites = group.get(f"{name}_on_sites", np.zeros((*on_grid.shape[:2], 0)))
+            if not self.engine.density.has_kinetic:
+                return list(map(Density, on_grid, on_sites))
+            return list(
+                map(Density, on_grid, on_sites, group.block(f"{name}_kinetic_densities", self.engine.grid.block))
+            )
 
         self._bonding.extend(densities("bonding")[: self._bonding.maxlen])
         self._responses = densities("response") if self._keeps_responses and "response_densities" in group else []

@@ -1,6 +1,6 @@
 """A DFT calculation: positions in, energy and forces out."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from dataclasses import replace
 from itertools import islice
@@ -65,7 +65,8 @@ def make_terms(plan: Plan, positions: Array, mesh: Mesh = ALONE, tools: GridTool
 def saved_density(saved: Saved, grid: Grid) -> Density:
     """From a checkpoint's `electrons` group. Only runs whose terms have matrices on sites store any."""
     on_grid = saved.block("density", grid.block)
-    return Density(on_grid, saved.get("site_density", np.zeros((len(on_grid), 0))))
+    kinetic = saved.block("kinetic_density", grid.block) if "kinetic_density" in saved else np.zeros(0)
+    return Density(on_grid, saved.get("site_density", np.zeros((len(on_grid), 0))), kinetic)
 
 
 def make_solver(plan: Plan, ions: Ions, comm: Communicator) -> DensitySolver:
@@ -104,12 +105,19 @@ class Engine:
     def atomic_density(self) -> Density:
         """The sum of free atoms, with the system's charge and starting moments."""
         ions, plan = self.terms.ions, self.plan
-        on_sites, total = ions.sites.atomic_density(plan.starting_moments, plan.spins), ions.atomic_density()
-        total *= plan.electrons / self.grid.integrate(total)
-        if plan.spins == 1:
-            return Density(total[None], on_sites)
-        moment = ions.atomic_density(plan.starting_moments / ions.valences)
-        return Density(np.stack([total + moment, total - moment]) / 2, on_sites)
+        on_sites, neutral = ions.sites.atomic_density(plan.starting_moments, plan.spins), ions.atomic_density()
+        scale = plan.electrons / self.grid.integrate(neutral)
+
+        def by_spin(total: Array, superposed: Callable[[Array], Array]) -> Array:
+            if plan.spins == 1:
+                return total[None]
+            moment = superposed(plan.starting_moments / ions.valences)
+            return np.stack([total + moment, total - moment]) / 2
+
+        density = Density(by_spin(scale * neutral, ions.atomic_density), on_sites)
+        if not plan.functional.uses_tau:
+            return density
+        return replace(density, kinetic=by_spin(scale * ions.atomic_kinetic_density(), ions.atomic_kinetic_density))
 
     def iterations(self) -> Iterator[Iteration]:
         """Run the SCF from the present density, up to scf.max_iterations."""
@@ -127,6 +135,8 @@ class Engine:
         """The electronic state, as pieces of a checkpoint."""
         yield "electrons", {"positions": self.positions, "cell": self.plan.system.cell, "residual": self.start.residual}
         yield from field_pieces("electrons", "density", self.density.on_grid, self.grid)
+        if self.density.has_kinetic:
+            yield from field_pieces("electrons", "kinetic_density", self.density.kinetic, self.grid)
         if self.density.on_sites.size:
             yield "electrons", {"site_density": self.density.on_sites}
         for name, tree in self.solver.save():
@@ -197,7 +207,11 @@ class Engine:
         # Each spin counts by its share of the density, as the potential of a spin with none is all but arbitrary.
         shares = np.maximum(after.density.on_grid, 0) + np.finfo(float).tiny
         change = np.average(after.potential.on_grid - before.potential.on_grid, axis=0, weights=shares)
-        return self.terms.ions.forces_from(lambda species: species.density, change).summed(self._mesh.comm)
+        forces = self.terms.ions.forces_from(lambda species: species.density, change)
+        if after.density.has_kinetic:
+            change = np.average(after.potential.kinetic - before.potential.kinetic, axis=0, weights=shares)
+            forces += self.terms.ions.forces_from(lambda species: species.kinetic_density, change)
+        return forces.summed(self._mesh.comm)
 
     def completed(self, result: Result) -> Result:
         """With the parts that are too dear for every step of a trajectory."""

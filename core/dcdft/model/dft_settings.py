@@ -45,8 +45,8 @@ class DftSettings(Section):
     xc: Annotated[str | None, AnyCase] = option(
         None,
         "The exchange-correlation functional: `lda` (Perdew-Zunger), `pbe` or `pbe0`. The 'libxc' extra adds `pbesol`, "
-        "`revpbe`, `rpbe`, `blyp`, `hse06`, and any LDA or GGA by Libxc's names, as in `gga_x_b88+gga_c_pbe`. By "
-        "default it is the one that the pseudopotentials were made for, or else PBE.",
+        "`revpbe`, `rpbe`, `blyp`, `r2scan`, `hse06`, and any LDA, GGA or meta-GGA of τ by Libxc's names, as in "
+        "`gga_x_b88+gga_c_pbe`. By default it is the one that the pseudopotentials were made for, or else PBE.",
     )
     accuracy: Annotated[Literal["low", "normal", "high"], AnyCase] = option(
         "normal",

@@ -81,6 +81,8 @@ def make_plan(
     occupier = _occupier(settings, sum(pseudos[symbol].valence for symbol in system.symbols), spins)
     if dft.method == "orbital-free":
         _check_orbital_free(settings, functional, spins)
+    if functional.uses_tau:
+        _check_meta_gga(settings, functional)
     if dft.poisson == "multigrid" and not all(system.periodic):
         raise InputError('dft.poisson: multigrid needs a fully periodic cell. Use "fft", which is exact for open axes.')
     chosen = resolved or _resolve(settings, system, pseudos, functional, occupier, dynamics, like, visited)
@@ -229,7 +231,7 @@ def _resolve(
 
 def _check_orbital_free(settings: Settings, functional: Functional, spins: int) -> None:
     unusable = {
-        functional.name.upper(): functional.is_hybrid,
+        functional.name.upper(): functional.is_hybrid or functional.uses_tau,
         "spin": spins == 2,
         "k-points": any(settings.dft.sampled_axes),
         "domains": settings.domains.counts not in (None, (1, 1, 1)) or settings.domains.asks_to_divide,
@@ -237,6 +239,19 @@ def _check_orbital_free(settings: Settings, functional: Functional, spins: int) 
     for name, used in unusable.items():
         if used:
             raise InputError(f'dft.method = "orbital-free" does not work with {name}. Take that out of the input.')
+
+
+def _check_meta_gga(settings: Settings, functional: Functional) -> None:
+    if settings.domains.method in ("plain", "lean") and settings.domains.counts != (1, 1, 1):
+        raise InputError(
+            f"dft.xc: '{functional.name}' is a meta-GGA, which does not work with domains.method = "
+            f'"{settings.domains.method}". Use "recombined", or one domain.'
+        )
+    if settings.embed != EmbedSettings() and settings.embed.coupling == "quantum":
+        raise InputError(
+            f"dft.xc: '{functional.name}' is a meta-GGA, which does not work with embed.coupling = "
+            '"quantum", since the surroundings have no orbitals. Use "classical", or an LDA or GGA.'
+        )
 
 
 def _grid(cell: Array, system: System, points: Array, counts: Shape, buffer: float) -> Grid:

@@ -41,6 +41,18 @@ class FreeAtom:
     def density(self) -> Array:
         return self.electrons @ self.orbitals**2 / (4 * np.pi)
 
+    @property
+    def kinetic_density(self) -> Array:
+        """Σ f ψ* Tψ."""
+        total = np.zeros(len(RADII))
+        for ell, electrons, orbital, (q, _) in zip(
+            self.momenta, self.electrons, self.orbitals, self.spectra, strict=True
+        ):
+            waves = bessel(ell, q) * (RADII < _RADIUS)
+            coefficients = waves @ (orbital * MEASURE) / (waves**2 @ MEASURE)
+            total += electrons * orbital * ((q**2 / 2 * coefficients) @ waves)
+        return total / (4 * np.pi)
+
     def kinetic_energy_beyond(self, wave_number: float) -> float:
         """Kinetic energy in the orbitals' Fourier components above a wave number, in hartree."""
         total = 0.0

@@ -98,11 +98,11 @@ def lda_or_pbe(pseudos: Iterable[Pseudopotential]) -> str:
 def default_functional(pseudos: Collection[Pseudopotential]) -> str:
     """The one that all potentials were made for, if it can be run; otherwise LDA or PBE.
 
-    Every form of LDA gives Perdew-Zunger's, and a hybrid gives PBE, since released inputs rely on both.
+    Every form of LDA gives Perdew-Zunger's, and a hybrid or meta-GGA gives PBE, since released inputs rely on both.
     """
     named = {family(pseudo.functional) for pseudo in pseudos} - {""}
     own = _if_it_runs(named.pop()) if len(named) == 1 else None
-    serves = own and not own.is_hybrid and not missing_term(own, has_dispersion=True)
+    serves = own and not own.borrows_potentials and not missing_term(own, has_dispersion=True)
     return own.name if own and serves else lda_or_pbe(pseudos)
 
 
@@ -111,7 +111,7 @@ def functional_for(requested: str | None, pseudos: dict[str, Pseudopotential]) -
     functional = functional_named(requested or default_functional(pseudos.values()))
     if half := missing_half(functional):
         warn(f"The functional '{functional.name}' has no {half}. If that is not meant, add one to dft.xc after a +.")
-    serving = {"", functional.name, functional.potentials_for if functional.is_hybrid else ""}
+    serving = {"", functional.name, functional.potentials_for if functional.borrows_potentials else ""}
     for pseudo in pseudos.values():
         if pseudo.functional not in serving:
             warn(_mismatch(pseudo, functional))

@@ -21,6 +21,7 @@ _PROJECTOR_MARGIN = 4.0  # what filtering adds to a projector's range
 
 _SCREENED_RANGE = 6.0  # bohr
 _BACKGROUND = 0.015  # electrons per bohr³ from the other atoms
+_THOMAS_FERMI = 0.3 * (3 * np.pi**2) ** (2 / 3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +30,7 @@ class Species:
 
     pseudo: Pseudopotential
     spacing: float
+    xc_spacing: float  # of the grid for exchange and correlation
     width: float
     ion_charge: RadialSet  # integrates to +valence
     short_range: RadialSet
@@ -45,6 +47,24 @@ class Species:
         potential = pseudo.local + screening_of(solve_atom(pseudo).density, pseudo.core_density + _BACKGROUND)
         potential = np.where(RADII < _SCREENED_RANGE, potential - np.interp(_SCREENED_RANGE, RADII, potential), 0)
         return _filtered(potential, self.spacing, max(self.short_range.cutoff, _SCREENED_RANGE))
+
+    @cached_property
+    def core_tau(self) -> RadialSet | None:
+        """A model of the core's τ: von Weizsäcker's plus Thomas and Fermi's, both of the core density.
+
+        With the first, the sum with the valence τ is never below von Weizsäcker's of the whole density, as it must not
+        be. With the second, a meta-GGA takes the core for a slowly varying density, which the smooth one is.
+        """
+        if self.core_density is None:
+            return None
+        density = np.maximum(self.pseudo.core_density, 0)
+        tau = np.gradient(np.sqrt(density), RADII) ** 2 / 2 + _THOMAS_FERMI * density ** (5 / 3)
+        return _filtered(tau, self.xc_spacing, self.core_density.cutoff)
+
+    @cached_property
+    def kinetic_density(self) -> RadialSet:
+        """The free atom's Σ f ψ* Tψ, to go with its `density`."""
+        return _filtered(solve_atom(self.pseudo).kinetic_density, self.spacing, self.density.cutoff)
 
 
 @lru_cache(maxsize=32)
@@ -65,6 +85,7 @@ def prepare_species(pseudo: Pseudopotential, spacing: float, xc_spacing: float) 
     return Species(
         pseudo=pseudo,
         spacing=spacing,
+        xc_spacing=xc_spacing,
         width=width,
         ion_charge=RadialSet.spherical(ion_radii, gaussian),
         short_range=_filtered(short_range, spacing, local_range),

@@ -31,10 +31,10 @@ _RESIDUAL, _SEARCH, _DIRECTION, _KINETIC, _IMAGE, _CORRECTION, _APPLIED = range(
 
 
 def suits(hamiltonian: Hamiltonian, bands: int) -> bool:
-    """Its steps apply T, v and the projectors themselves, so it declines a Hamiltonian with any other part."""
+    """Its steps apply T, v and the projectors themselves, so it declines a Hamiltonian with anything else."""
     alone, known = hamiltonian.ranks.size == 1, hamiltonian.parts.keys() == {Nonlocal}
     at_kpoint = hamiltonian.dtype.kind == "c" and hamiltonian.kinetic.is_inverted_exactly
-    return alone and known and at_kpoint and bands <= MOST_CRYSTAL_BANDS
+    return alone and known and not hamiltonian.weighted_kinetic and at_kpoint and bands <= MOST_CRYSTAL_BANDS
 
 
 def corrected_at_kpoint(hamiltonian: Hamiltonian, vectors: Array, goal: Goal, mixed: bool) -> tuple[Array, Array, bool]:

@@ -10,6 +10,7 @@ from dcdft.base.arrays import Array
 from dcdft.base.parallel.communicator import SERIAL, Communicator
 from dcdft.grids.grid import Box
 from dcdft.grids.kinetic import Kinetic
+from dcdft.grids.weighted_kinetic import WeightedKinetic
 from dcdft.linalg.blocks import block_width, empty_block, empty_like
 from dcdft.linalg.operator import Operator, lanczos_bounds
 from dcdft.linalg.spread import Spread
@@ -18,7 +19,10 @@ from dcdft.terms.ions import Ions
 
 
 class Hamiltonian(Operator):
-    """H = -½∇² + v(r) + Σ parts. The first two act together, in one pass over memory."""
+    """H = -½∇² + v(r) + Σ parts. The first two act together, in one pass over memory.
+
+    For a meta-GGA, `weighted_kinetic` takes the place of those two.
+    """
 
     def __init__(
         self, box: Box, ions: Ions, kpoint: Array, dtype: DTypeLike, team: Communicator, by_rows: bool = False
@@ -30,6 +34,7 @@ class Hamiltonian(Operator):
         self.kinetic = Kinetic(box.grid, kpoint, dtype)
         self.parts: dict[object, Part] = {}  # by kind
         self.local_potential = self._diagonal = np.zeros(0)  # v (points,), and v as the kinetic operator takes it
+        self.weighted_kinetic: WeightedKinetic | None = None
         self.move(ions)
 
     def move(self, ions: Ions) -> None:
@@ -39,8 +44,10 @@ class Hamiltonian(Operator):
         self.projectors = cast(Nonlocal, self.parts[Nonlocal])
         self._bound: tuple[float, Array] | None = None
 
-    def set_potential(self, in_box: Array, on_sites: Array) -> None:
-        """One spin's part of a Potential: (nx, ny, nz) and (entries,)."""
+    def set_potential(self, in_box: Array, on_sites: Array, mu: Array | None = None) -> None:
+        """One spin's part of a Potential: (nx, ny, nz), (entries,), and for a meta-GGA (nx, ny, nz) again."""
+        if mu is not None:
+            self.weighted_kinetic, self._bound = WeightedKinetic(self.kinetic, mu, in_box), None
         self._diagonal = self.kinetic.diagonal(in_box)
         if self.kinetic.is_inverted_exactly:  # no other eigensolver needs it
             self.local_potential = in_box.astype(self._diagonal.dtype).ravel()
@@ -51,7 +58,10 @@ class Hamiltonian(Operator):
         self, block: Array, out: Array, scale: float = 1.0, shift: Array | float = 0.0, keep: float = 0.0
     ) -> Array:
         """out ← scale (H - shift) block + keep · out, for one block. Each column may have its own shift."""
-        self.kinetic.apply(block, out, self._diagonal, scale, shift, keep)
+        if self.weighted_kinetic:
+            self.weighted_kinetic.apply(block, out, scale, shift, keep)
+        else:
+            self.kinetic.apply(block, out, self._diagonal, scale, shift, keep)
         for part in self.parts.values():
             part.apply(block, out, scale)
         return out

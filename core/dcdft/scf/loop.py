@@ -128,7 +128,7 @@ class DensitySolver(Electrons):
 
     @abstractmethod
     def kinetic_virial(self) -> Array:
-        """This rank's part of -∂T/∂ε, (3, 3)."""
+        """This rank's part of -∂T/∂ε, (3, 3). For a meta-GGA, each point's T counts 1 + μ times."""
 
     def forces(self, virial: bool) -> Forces:
         total = Forces.zeros(len(self.ions.positions))
@@ -175,8 +175,11 @@ class DensitySolver(Electrons):
 
 
 def potential_energy(grid: Grid, density: Density, potential: Potential) -> float:
-    """∫ n v + Σ Tr(n D), over the grid and the sites."""
-    return grid.dot(density.on_grid, potential.on_grid) + float(np.vdot(density.on_sites, potential.on_sites))
+    """∫ n v + ∫ t μ + Σ Tr(n D), over the grid and the sites."""
+    on_grid = grid.dot(density.on_grid, potential.on_grid)
+    if density.has_kinetic:
+        on_grid += grid.dot(density.kinetic, potential.kinetic)
+    return on_grid + float(np.vdot(density.on_sites, potential.on_sites))
 
 
 def mix(mixer: PulayMixer, solver: Electrons, step: Iteration) -> Density:

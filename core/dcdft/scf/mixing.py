@@ -1,6 +1,7 @@
 """Pulay mixing, preconditioned by a model of how the system screens."""
 
 from collections import deque
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,6 +17,7 @@ _SCREENING_SHARE = 0.6  # of the Thomas-Fermi value; exchange and correlation un
 _TAIL_DENSITY = 1e-3  # electrons per bohr³, below which screening fades
 _MOST_SCREENING_STEPS = 60
 _ORBITAL_VOLUME = 10.0  # bohr³: 1/∫φ⁴ of a d orbital, which puts a site's matrix in units of density
+_KINETIC_SCALE = 0.2  # per hartree; it puts the kinetic energy density in units of density
 # Steps that lead uphill are refused while the residual is over this share of the density, or the SCF has stalled. A
 # smaller residual is partly the orbitals' own error, so its direction says little.
 _UPHILL_RESIDUAL, _STALLED_AFTER = 3e-3, 25
@@ -113,7 +115,8 @@ class PulayMixer:
         integrate = self._screening.grid.integrate
         is_far = integrate(abs(residual.on_grid)) > _UPHILL_RESIDUAL * integrate(density.on_grid)
         descends = is_far or self._iterations > _STALLED_AFTER
-        point, error = self._extrapolated(point, error, share, density.on_grid.size if self._copy else 0, descends)
+        first = density.on_grid.size + density.kinetic.size if self._copy else 0
+        point, error = self._extrapolated(point, error, share, first, descends)
         best, best_private = self._parted(point, density)
         step, private_step = self._parted(error, density)
         # Only the total charge is screened, and not the magnetisation.
@@ -121,16 +124,19 @@ class PulayMixer:
         screened = self._screening(total, density.on_grid.sum(axis=0), density_of_states, self._conducts)
         # Each spin answers in proportion to its electrons, so one that has none stays empty.
         electrons = np.array([self._screening.grid.integrate(abs(of_spin)) for of_spin in density.on_grid])
-        step = Density(step.on_grid + np.multiply.outer(electrons / electrons.sum(), screened - total), step.on_sites)
+        step = replace(step, on_grid=step.on_grid + np.multiply.outer(electrons / electrons.sum(), screened - total))
         return best + share * step, best_private + share * private_step
 
     def _joined(self, density: Density, private: Array) -> Array:
-        return np.concatenate([density.on_grid.ravel(), self._site_scale * density.on_sites.ravel(), private])
+        fields = density.on_grid.ravel(), _KINETIC_SCALE * density.kinetic.ravel()
+        return np.concatenate([*fields, self._site_scale * density.on_sites.ravel(), private])
 
     def _parted(self, vector: Array, like: Density) -> tuple[Density, Array]:
-        on_grid, on_sites, private = np.split(vector, np.cumsum([like.on_grid.size, like.on_sites.size]))
+        ends = np.cumsum([like.on_grid.size, like.kinetic.size, like.on_sites.size])
+        on_grid, kinetic, on_sites, private = np.split(vector, ends)
+        kinetic = kinetic.reshape(like.kinetic.shape) / _KINETIC_SCALE
         on_sites = on_sites.reshape(like.on_sites.shape) / self._site_scale
-        return Density(on_grid.reshape(like.on_grid.shape), on_sites), private
+        return Density(on_grid.reshape(like.on_grid.shape), on_sites, kinetic), private
 
     def _extrapolated(
         self, point: Array, error: Array, share: float, first: int, descends: bool

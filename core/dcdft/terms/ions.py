@@ -105,9 +105,16 @@ class Ions:
     def core_density(self, grid: Grid) -> Array:
         return self._superposed(lambda species: species.core_density, grid)
 
+    def core_tau(self, grid: Grid) -> Array:
+        return self._superposed(lambda species: species.core_tau, grid)
+
     def atomic_density(self, scales: Array | None = None) -> Array:
         """The free atoms' valence densities, each times its scale."""
         return self._superposed(lambda species: species.density, self.grid, scales)
+
+    def atomic_kinetic_density(self, scales: Array | None = None) -> Array:
+        """The same for their `Density.kinetic`."""
+        return self._superposed(lambda species: species.kinetic_density, self.grid, scales)
 
     def forces_from(self, choose: Choice, field: Array, grid: Grid | None = None) -> Forces:
         """-∂/∂R ∫ field × (the superposition of the chosen function of each atom)."""

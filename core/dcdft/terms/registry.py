@@ -66,13 +66,15 @@ class Terms:
 
     def __call__(self, density: Density) -> State:
         contributions = {term.name: found for term in self.members if (found := term.evaluate(density))}
-        on_grid, on_sites = np.zeros(density.on_grid.shape), np.zeros(density.on_sites.shape)
+        on_grid, on_sites, kinetic = (np.zeros(x.shape) for x in (density.on_grid, density.on_sites, density.kinetic))
         for contribution in contributions.values():
             if contribution.on_grid is not None:
                 on_grid += contribution.on_grid
             if contribution.on_sites is not None:
                 on_sites += contribution.on_sites
-        return State(density, Potential(on_grid, on_sites), contributions)
+            if contribution.kinetic is not None:
+                kinetic += contribution.kinetic
+        return State(density, Potential(on_grid, on_sites, kinetic), contributions)
 
     def forces(self, state: State, virial: bool) -> Forces:
         """At a fixed density."""

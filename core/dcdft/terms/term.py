@@ -1,8 +1,10 @@
 """The interface of an energy term: its energy, its part of the Hamiltonian, its forces and its stress."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
+
+import numpy as np
 
 from dcdft.base.arrays import Array
 from dcdft.grids.poisson import PoissonSolver
@@ -42,19 +44,26 @@ class Density:
 
     on_grid: Array  # (spins, nx, ny, nz), this rank's block; electrons per bohr³
     on_sites: Array  # (spins, entries), whole on every rank; see `sites`
+    # t = Σ f Re ψ* Tψ, in the shape of `on_grid`, if the functional uses τ = t + ¼∇²n; and else empty.
+    kinetic: Array = field(default_factory=lambda: np.zeros(0))
+
+    @property
+    def has_kinetic(self) -> bool:
+        """The same on all ranks, even on one whose block has no points."""
+        return len(self.kinetic) > 0
 
     def __add__(self, other: "Density") -> "Density":
-        return Density(self.on_grid + other.on_grid, self.on_sites + other.on_sites)
+        return Density(self.on_grid + other.on_grid, self.on_sites + other.on_sites, self.kinetic + other.kinetic)
 
     def __sub__(self, other: "Density") -> "Density":
-        return Density(self.on_grid - other.on_grid, self.on_sites - other.on_sites)
+        return Density(self.on_grid - other.on_grid, self.on_sites - other.on_sites, self.kinetic - other.kinetic)
 
     def __rmul__(self, factor: float) -> "Density":
-        return Density(factor * self.on_grid, factor * self.on_sites)
+        return Density(factor * self.on_grid, factor * self.on_sites, factor * self.kinetic)
 
     def compressed(self, factor: float) -> "Density":
         """The same electrons, in a cell whose volume is smaller by a factor."""
-        return Density(factor * self.on_grid, self.on_sites)
+        return Density(factor * self.on_grid, self.on_sites, factor * self.kinetic)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +72,11 @@ class Potential:
 
     on_grid: Array
     on_sites: Array
+    kinetic: Array = field(default_factory=lambda: np.zeros(0))  # μ, which has no unit, and adds ½{μ, T} to H
+
+    def of_spin(self, spin: int) -> "Potential":
+        """As for a system with only that one."""
+        return Potential(*(each[spin : spin + 1] for each in (self.on_grid, self.on_sites, self.kinetic)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +87,7 @@ class Contribution:
     on_grid: Array | None = None  # may lack the axis of spin
     on_sites: Array | None = None
     details: Any = None  # whatever its own `forces` would else work out again
+    kinetic: Array | None = None
 
 
 class Term(ABC):

@@ -11,6 +11,7 @@ from dcdft.errors import InputError, suggestion, warn
 from dcdft.xc import lda_and_pbe, libxc
 from dcdft.xc.libxc import Part
 from dcdft.xc.libxc_formula import LibxcFormula
+from dcdft.xc.meta_formula import MetaFormula
 
 
 class Formula(Protocol):
@@ -21,7 +22,8 @@ class Formula(Protocol):
 
         density and potential are (spins, all points), and may be one array. Without spin, the one channel holds all
         electrons. slopes is (spins, 3, all points), with |∇n|² = slopes · metric · slopes; it is not used unless
-        the functional `uses_gradient`. All are contiguous, in double precision.
+        the functional `uses_gradient`. All are contiguous, in double precision. If it `uses_tau`, density
+        has a further row for each spin's τ, and potential one for each ∂e/∂τ.
         """
 
 
@@ -35,10 +37,16 @@ class Functional:
     d3_name: str | None = None  # of its parameters for Grimme's D3, if there are any
     exact_exchange: float = 0.0  # the share of exchange that comes from the orbitals
     screening: float = 0.0  # ω in 1/bohr: the exact exchange acts through erfc(ωr)/r
+    uses_tau: bool = False  # the kinetic energy density, as a meta-GGA does
 
     @property
     def is_hybrid(self) -> bool:
         return self.exact_exchange > 0
+
+    @property
+    def borrows_potentials(self) -> bool:
+        """Whether it is usual to run it with those of `potentials_for`, since hardly any are made for it."""
+        return self.is_hybrid or self.uses_tau
 
 
 def _compiled(name: str, espresso_name: str, exact_exchange: float = 0.0) -> Functional:
@@ -68,9 +76,10 @@ HSE06 = Functional(
 
 def _from_libxc(name: str, parts: str, espresso_name: str | None = None, d3_name: str | None = None) -> Functional:
     """`parts` are Libxc's names, joined by +."""
-    formula = LibxcFormula(tuple(map(Part, parts.split("+"))))
-    uses_gradient = "gga_" in parts
-    return Functional(name, formula, uses_gradient, "pbe" if uses_gradient else "lda", espresso_name, d3_name)
+    uses_gradient, uses_tau = "gga_" in parts, "mgga_" in parts
+    formula = (MetaFormula if uses_tau else LibxcFormula)(tuple(map(Part, parts.split("+"))))
+    potentials_for = "pbe" if uses_gradient else "lda"
+    return Functional(name, formula, uses_gradient, potentials_for, espresso_name, d3_name, uses_tau=uses_tau)
 
 
 # A short name, Libxc's names, and those that pw.x and D3 have for it. Libxc holds the references.
@@ -87,6 +96,12 @@ _LIBXC_SUMS = (
     ("b97-d", "gga_xc_b97_d", None, "b97d"),
     ("hcth120", "gga_xc_hcth_120", None, "hcth120"),
     ("hcth407", "gga_xc_hcth_407", None, "hcth407"),
+    ("r2scan", "mgga_x_r2scan+mgga_c_r2scan", None, "r2scan"),
+    ("rscan", "mgga_x_rscan+mgga_c_rscan", None, "rscan"),
+    ("scan", "mgga_x_scan+mgga_c_scan", None, "scan"),
+    ("tpss", "mgga_x_tpss+mgga_c_tpss", None, "tpss"),
+    ("revtpss", "mgga_x_revtpss+mgga_c_revtpss", None, "revtpss"),
+    ("m06-l", "mgga_x_m06_l+mgga_c_m06_l", None, "m06l"),
     ("lda-pw92", "lda_x+lda_c_pw", "sla+pw", None),
     ("lda-vwn", "lda_x+lda_c_vwn", "sla+vwn", None),
     ("lda-teter", "lda_xc_teter93", None, None),
@@ -104,15 +119,21 @@ _SHORT_NAMES = {parts: name for name, parts, *_ in _LIBXC_SUMS} | {
 }
 # Kinds that dcdft cannot run, with patterns for Libxc's names and the common short ones.
 _OTHER_KINDS = {
-    "a meta-GGA": r"(hyb_)?mgga_.*|(r2?)?scan(_?l)?|(rev)?tpss|(rev)?m06_?l|m11_?l|mn15_?l|tb09|mbj|task|b97m.*",
-    "a hybrid other than PBE0 and HSE06": r"hyb_.*|(cam_)?[bxo]3lyp|b3pw91|hse(03|sol)|revpbe0|pbesol0|wb97.*|hf",
-    "a nonlocal van der Waals functional": r"vdw_df.*|(rev_|c09_)vdw.*|r?vv10|(opt(b88|b86b|pbe)|beef)(_?vdw)?",
+    "a meta-GGA that needs the Laplacian of the density": r"(r2)?scan_?l|tb09|mbj",
+    "a hybrid other than PBE0 and HSE06": r"hyb_.*|(cam_)?[bxo]3lyp|b3pw91|hse(03|sol)|revpbe0|pbesol0|wb97.*|hf"
+    r"|(r2)?scan(0|h|50)|tpss[0h]|m06(_?2x)?",
+    "a nonlocal van der Waals functional": r"vdw_df.*|(rev_|c09_)vdw.*|r?vv10|(opt(b88|b86b|pbe)|beef)(_?vdw)?"
+    r"|b97m_?r?v|(r2)?scan_r?vv10",
 }
 # Libxc holds only the semilocal part of these, and flags none but those of VV10. So they are told by patterns for
 # "name: description", each with what is lacking and the remedy.
 _USE_D3 = 'For van der Waals forces, set dft.xc to "pbe", "revpbe" or "b97-d", with dft.dispersion.'
 _FRAGMENTS = (
-    (r"vdw|^gga_x_(b86_r|lv_rpw86):", "the nonlocal van der Waals correlation that it was made for", _USE_D3),
+    (
+        r"vdw|^gga_x_(b86_r|lv_rpw86):|^mgga_x_vcml:",
+        "the nonlocal van der Waals correlation that it was made for",
+        _USE_D3,
+    ),
     (r"dispersion|_d:|^gga_(xc_b97_3c|x_s12g):", "the dispersion term that it was fitted with", _USE_D3),
     (
         r"^(?!gga_x_wpbeh:).*((short|long).range|screened)",  # unless its ω is set, wPBEh has the whole range
@@ -120,13 +141,14 @@ _FRAGMENTS = (
         'For screened exact exchange, set dft.xc = "hse06".',
     ),
     (
-        r"^gga_c_(bmk|(hyb_)?tau_hcth|n12_sx|sogga11_x|scan_e0):",
+        r"^gga_c_(bmk|(hyb_)?tau_hcth|n12_sx|sogga11_x|scan_e0):"
+        r"|^mgga_c_(dldf|cf22d|mn12_sx|mn15|(rev)?m11|m08_.*|m05(_2x)?|(rev|pi_)?m06(_hf|_sx|_2x.*)?):",
         "the rest of the hybrid or meta-GGA that it is part of",
         'Choose another correlation, such as "gga_c_pbe".',
     ),
     (r"electron-proton", "the correlation among electrons", 'Choose another correlation, such as "lda_c_pw".'),
 )
-_WHAT_RUNS = 'dcdft runs any LDA or GGA, such as "pbe" or "pbesol", and the hybrids "pbe0" and "hse06".'
+_WHAT_RUNS = 'dcdft runs any LDA or GGA, meta-GGAs of τ alone, such as "r2scan", and the hybrids "pbe0" and "hse06".'
 
 
 def functional_named(name: str) -> Functional:
@@ -194,7 +216,7 @@ def _check_part(word: str, name: str) -> None:
             raise InputError(f"dft.xc: '{word}' is {kind}. {_WHAT_RUNS}")
     if re.match(r"d3(\W|_|bj|$)", word) or "_d3" in word:
         raise InputError(f"dft.xc: '{name}' is not a choice. Name the functional alone, and set dft.dispersion.")
-    if not word.startswith(("lda_", "gga_")):
+    if not word.startswith(("lda_", "gga_", "mgga_")):
         raise InputError(
             f"dft.xc: '{name}' is not a choice. {suggestion(name, BY_SHORT_NAME)} "
             'Libxc\'s names serve too, as in "gga_x_b88+gga_c_pbe".'

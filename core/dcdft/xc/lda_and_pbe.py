@@ -15,11 +15,11 @@ from dcdft.linalg.lanes import LANES, load_part, store_part, zeros
 
 _NEGLIGIBLE = 1e-10  # electrons per bohr³
 _MOST_POLARISED = 1 - 1e-6  # PBE's potential for the empty spin diverges at 1
-_SLATER = -0.75 * (3 / np.pi) ** (1 / 3)
-_FERMI = (3 * np.pi**2) ** (1 / 3)
-_RADIUS = (3 / (4 * np.pi)) ** (1 / 3)
-_KAPPA, _BETA = 0.804, 0.06672455060314922
-_MU, _GAMMA = _BETA * np.pi**2 / 3, (1 - np.log(2)) / np.pi**2
+SLATER = -0.75 * (3 / np.pi) ** (1 / 3)
+FERMI = (3 * np.pi**2) ** (1 / 3)
+RADIUS = (3 / (4 * np.pi)) ** (1 / 3)
+_KAPPA, BETA = 0.804, 0.06672455060314922
+_MU, GAMMA = BETA * np.pi**2 / 3, (1 - np.log(2)) / np.pi**2
 _SPIN_NORM = 2 ** (4 / 3) - 2
 _SPIN_CURVATURE = 8 / (9 * _SPIN_NORM)
 
@@ -27,7 +27,7 @@ _SPIN_CURVATURE = 8 / (9 * _SPIN_NORM)
 _ZUNGER_UNPOLARISED = -0.1423, 1.0529, 0.3334, 0.0311, -0.048, 0.0020, -0.0116
 _ZUNGER_POLARISED = -0.0843, 1.3981, 0.2611, 0.01555, -0.0269, 0.0007, -0.0048
 # A, α₁, β₁ to β₄.
-_WANG_UNPOLARISED = 0.0310907, 0.21370, 7.5957, 3.5876, 1.6382, 0.49294
+WANG_UNPOLARISED = 0.0310907, 0.21370, 7.5957, 3.5876, 1.6382, 0.49294
 _WANG_POLARISED = 0.01554535, 0.20548, 14.1189, 6.1977, 3.3662, 0.62517
 _WANG_STIFFNESS = 0.0168869, 0.11125, 10.357, 3.6231, 0.88026, 0.49671
 
@@ -38,8 +38,8 @@ Vector = tuple[Lanes, Lanes, Lanes]
 def _exchange(n: Lanes, inverse_root: Lanes, sigma: Lanes) -> Vector:
     """e, ∂e/∂n and ∂e/∂σ of an unpolarised density, with inverse_root = n^(-1/3) and σ = |∇n|²."""
     square = inverse_root * inverse_root
-    per_electron = _SLATER * n * square
-    to_s2 = (square * square) * (square * square) * (0.25 / _FERMI**2)
+    per_electron = SLATER * n * square
+    to_s2 = (square * square) * (square * square) * (0.25 / FERMI**2)
     damping = 1.0 / (1.0 + _MU / _KAPPA * sigma * to_s2)
     factor, slope = 1.0 + _KAPPA * (1.0 - damping), _MU * damping * damping * to_s2
     uniform = n * per_electron
@@ -75,7 +75,7 @@ def _polarised_gas(root: Lanes, zeta: Lanes, up: Lanes, down: Lanes, pbe: bool) 
     if not pbe:
         (e0, d0), (e1, d1) = _zunger(root, _ZUNGER_UNPOLARISED), _zunger(root, _ZUNGER_POLARISED)
         return e0 + f * (e1 - e0), d0 + f * (d1 - d0), df * (e1 - e0)
-    (e0, d0), (e1, d1) = _wang(root, _WANG_UNPOLARISED), _wang(root, _WANG_POLARISED)
+    (e0, d0), (e1, d1) = _wang(root, WANG_UNPOLARISED), _wang(root, _WANG_POLARISED)
     a, da = _wang(root, _WANG_STIFFNESS)
     a, da, z3 = a * (-1 / _SPIN_CURVATURE), da * (-1 / _SPIN_CURVATURE), zeta * zeta * zeta
     z4 = z3 * zeta
@@ -86,10 +86,10 @@ def _polarised_gas(root: Lanes, zeta: Lanes, up: Lanes, down: Lanes, pbe: bool) 
 @njit(error_model="numpy")
 def _gradient_correction(gas: Lanes, inverse_root: Lanes, phi: Lanes, sigma: Lanes) -> tuple[Lanes, ...]:
     """PBE's H(ε, t², φ), then ∂H/∂ε, t² ∂H/∂t² and ∂H/∂σ. Without spin, φ is the number 1."""
-    inverse_phi, ratio = 1.0 / phi, _BETA / _GAMMA
-    scale, inverse_scale = _GAMMA * phi * phi * phi, inverse_phi * inverse_phi * inverse_phi * (1 / _GAMMA)
+    inverse_phi, ratio = 1.0 / phi, BETA / GAMMA
+    scale, inverse_scale = GAMMA * phi * phi * phi, inverse_phi * inverse_phi * inverse_phi * (1 / GAMMA)
     inverse_n = inverse_root * inverse_root * inverse_root
-    to_t2 = np.pi / (16 * _FERMI) * inverse_phi * inverse_phi * inverse_root * inverse_n * inverse_n
+    to_t2 = np.pi / (16 * FERMI) * inverse_phi * inverse_phi * inverse_root * inverse_n * inverse_n
     t2, growth = sigma * to_t2, exponential(-1.0 * inverse_scale * gas)
     a = ratio / (growth - 1.0)
     y = a * t2
@@ -135,10 +135,10 @@ def _unpolarised(
         counts, n = if_greater(n, _NEGLIGIBLE, 1.0, 0.0), at_least(n, _NEGLIGIBLE)
         lowered, raised = _load_slopes(slopes, 0, point, count, metric, pbe)
         sigma, sixth_root = _dot(lowered, raised), power(n, -1 / 6)
-        inverse_root, root_rs = sixth_root * sixth_root, np.sqrt(_RADIUS) * sixth_root
+        inverse_root, root_rs = sixth_root * sixth_root, np.sqrt(RADIUS) * sixth_root
         x, x_by_n, x_by_sigma = _exchange(n, inverse_root, sigma)
         if pbe:
-            gas, gas_slope = _wang(root_rs, _WANG_UNPOLARISED)
+            gas, gas_slope = _wang(root_rs, WANG_UNPOLARISED)
             h, h_by_gas, h_by_log_t2, h_by_sigma = _gradient_correction(gas, inverse_root, 1.0, sigma)
             c, c_by_log_n = gas + h, -1 / 3 * gas_slope * (1.0 + h_by_gas) - 7 / 3 * h_by_log_t2
             by_sigma = counts * (exchange_share * x_by_sigma + n * h_by_sigma)
@@ -158,7 +158,7 @@ def _polarised_correlation(up: Lanes, down: Lanes, sigma: Lanes, pbe: bool) -> t
     zeta, sixth_root = at_least((up - down) / n, -_MOST_POLARISED), power(n, -1 / 6)
     zeta = if_greater(zeta, _MOST_POLARISED, _MOST_POLARISED, zeta)
     more, less = power(1.0 + zeta, 1 / 3), power(1.0 - zeta, 1 / 3)
-    c, gas_slope, by_zeta = _polarised_gas(np.sqrt(_RADIUS) * sixth_root, zeta, more, less, pbe)
+    c, gas_slope, by_zeta = _polarised_gas(np.sqrt(RADIUS) * sixth_root, zeta, more, less, pbe)
     by_log_n, by_sigma = -1 / 3 * gas_slope, 0.0 * n
     if pbe:
         phi, phi_slope = 0.5 * (more * more + less * less), (less - more) / (3.0 * more * less)

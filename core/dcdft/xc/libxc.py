@@ -18,9 +18,10 @@ HOW_TO_INSTALL = "Install dcdft with its 'libxc' extra, or your system's Libxc (
 _OLDEST_VERSION = 5
 
 # The constants of xc.h.
-_LDA, _GGA = 1, 2
+_LDA, _GGA, _META_GGA = 1, 2, 4
 _EXCHANGE, _CORRELATION, _KINETIC = 0, 1, 3
 _HAS_ENERGY, _HAS_POTENTIAL, _THREE_DIMENSIONAL, _NEEDS_VV10 = 1 << 0, 1 << 1, 1 << 7, 1 << 10
+_NEEDS_LAPLACIAN = 1 << 15
 
 _DOUBLES = np.ctypeslib.ndpointer(np.float64, flags="C_CONTIGUOUS")
 # What each function returns, and then its arguments.
@@ -38,6 +39,7 @@ _SIGNATURES: dict[str, tuple] = {
     "xc_func_info_get_flags": (c_int, c_void_p),
     "xc_lda_exc_vxc": (None, c_void_p, c_size_t, *[_DOUBLES] * 3),
     "xc_gga_exc_vxc": (None, c_void_p, c_size_t, *[_DOUBLES] * 5),
+    "xc_mgga_exc_vxc": (None, c_void_p, c_size_t, *[_DOUBLES] * 9),
 }
 
 
@@ -112,7 +114,11 @@ class Part:
 
     @cached_property
     def uses_gradient(self) -> bool:
-        return self._fact("family") == _GGA
+        return self._fact("family") in (_GGA, _META_GGA)
+
+    @cached_property
+    def uses_tau(self) -> bool:
+        return self._fact("family") == _META_GGA
 
     @property
     def description(self) -> str:
@@ -131,23 +137,30 @@ class Part:
         """What it is, if that rules it out as a semilocal energy; otherwise nothing."""
         flags = self._fact("flags")
         obstacles = {
-            "neither an LDA nor a GGA": self._fact("family") not in (_LDA, _GGA),
+            "not an LDA, a GGA or a meta-GGA": self._fact("family") not in (_LDA, _GGA, _META_GGA),
             "a kinetic energy functional": self._fact("kind") == _KINETIC,
             "made for one or two dimensions": not flags & _THREE_DIMENSIONAL,
             "a model potential with no energy": not flags & _HAS_ENERGY,
             "without a potential in this build of Libxc": not flags & _HAS_POTENTIAL,
             "incomplete without the nonlocal correlation VV10": flags & _NEEDS_VV10,
+            "a meta-GGA that needs the Laplacian of the density": flags & _NEEDS_LAPLACIAN,
         }
         return next((words for words, holds in obstacles.items() if holds), "")
 
-    def __call__(self, density: Array, sigma: Array) -> tuple[Array, Array, Array]:
-        """The energy per electron (points,), ∂e/∂density and ∂e/∂sigma, without the weight.
+    def __call__(self, density: Array, sigma: Array, *tau: Array) -> tuple[Array, ...]:
+        """The energy per electron (points,), ∂e/∂density and ∂e/∂sigma, without the weight; and ∂e/∂tau if it uses τ.
 
-        density is (points, spins). sigma holds the products of the gradients, (points, 1) or (points, 3): ↑↑, ↑↓, ↓↓.
+        density and tau are (points, spins). sigma holds the products of the gradients, (points, 1) or (points, 3):
+        ↑↑, ↑↓, ↓↓.
         """
         points, spins = density.shape
         library, handle = _loaded(), _handle(self.name, self.screening, spins)
         per_electron, by_density, by_sigma = np.zeros(points), np.zeros_like(density), np.zeros_like(sigma)
+        if self.uses_tau:
+            laplacian, by_laplacian, by_tau = np.zeros((3, *density.shape))
+            outputs = per_electron, by_density, by_sigma, by_laplacian, by_tau
+            library.xc_mgga_exc_vxc(handle, points, density, sigma, laplacian, *tau, *outputs)
+            return per_electron, by_density, by_sigma, by_tau
         if self.uses_gradient:
             library.xc_gga_exc_vxc(handle, points, density, sigma, per_electron, by_density, by_sigma)
         else:

@@ -13,7 +13,7 @@ from dcdft.base.arrays import Array
 from dcdft.xc.libxc import Part
 
 # In electrons per bohr³.
-_NEGLIGIBLE = 1e-10
+NEGLIGIBLE = 1e-10
 _GRADIENT_FADES_AT = 1e-6  # n₀; pw.x drops its gradient corrections at the same density
 _LEAST_SPIN_SHARE = 5e-7  # of the density; the correlation potential of an empty spin diverges
 
@@ -29,34 +29,45 @@ class LibxcFormula:
         return any(part.uses_gradient for part in self.parts)
 
     def __call__(self, density: Array, slopes: Array, metric: Array, potential: Array, points: slice) -> Array:
-        positive = np.maximum(density[:, points], 0)
+        spins, fields = len(slopes), density[:, points].copy()
+        positive = np.maximum(fields[:spins], 0, out=fields[:spins])
         if not self.uses_gradient:
             energy, potential[:, points], _ = self._sum(positive, np.zeros((0, positive.shape[1])))
             return energy
-        lowered, pairs = slopes[:, :, points], _SPIN_PAIRS[len(density)]
+        lowered, pairs = slopes[:, :, points], _SPIN_PAIRS[spins]
         damping, damping_slope = _damping(positive)
-        damped = damping[:, None] * lowered
-        raised = metric @ damped
-        sigma = np.array([np.einsum("ap,ap->p", damped[first], raised[second]) for first, second in pairs])
-        energy, by_density, by_sigma = self._sum(positive, sigma)
-        by_damped = np.zeros_like(damped)
-        for (first, second), factor in zip(pairs, by_sigma, strict=True):
-            by_damped[first] += factor * raised[second]
-            by_damped[second] += factor * raised[first]
-        potential[:, points] = by_density + damping_slope * np.einsum("sap,sap->sp", lowered, by_damped)
-        slopes[:, :, points] = damping[:, None] * by_damped
+        raised = metric @ lowered
+        products = np.array([np.einsum("ap,ap->p", lowered[first], raised[second]) for first, second in pairs])
+        dampings = np.array([damping[first] * damping[second] for first, second in pairs])
+        energy, by_fields, by_sigma = self._sum(fields, dampings * products)
+        lowered[:] = 0
+        for (first, second), by_dampings, factor in zip(pairs, by_sigma * products, by_sigma * dampings, strict=True):
+            for one, other in {(first, second), (second, first)}:
+                times = 2 if one == other else 1
+                by_fields[one] += times * by_dampings * damping_slope[one] * damping[other]
+                lowered[one] += (times * factor) * raised[other]
+        potential[:, points] = by_fields
         return energy
 
     def _sum(self, density: Array, sigma: Array) -> tuple[Array, Array, Array]:
         """e, ∂e/∂density and ∂e/∂sigma, for (spins, points) and (pairs of spins, points)."""
+        energy, by_density, by_sigma = self._from_libxc(self._floored(density), sigma)
+        return energy, by_density, by_sigma
+
+    @staticmethod
+    def _floored(density: Array) -> Array:
         total = density.sum(axis=0)
-        density = np.maximum(density, _LEAST_SPIN_SHARE * total) * (total > _NEGLIGIBLE)
-        arguments = np.ascontiguousarray(density.T), np.ascontiguousarray(sigma.T)
-        per_electron, by_density, by_sigma = np.zeros_like(total), np.zeros_like(density), np.zeros_like(sigma)
+        return np.maximum(density, _LEAST_SPIN_SHARE * total) * (total > NEGLIGIBLE)
+
+    def _from_libxc(self, density: Array, *others: Array) -> list[Array]:
+        """e, and its derivatives by the density, by σ, and by τ if that is given."""
+        arguments = [np.ascontiguousarray(each.T) for each in (density, *others)]
+        sums = [np.zeros(density.shape[1]), *map(np.zeros_like, (density, *others))]
         for part in self.parts:
-            for summed, values in zip((per_electron, by_density, by_sigma), part(*arguments), strict=True):
+            for summed, values in zip(sums, part(*arguments), strict=False):  # a GGA beside a meta-GGA gives fewer
                 summed += part.weight * values.T
-        return per_electron * density.sum(axis=0), by_density, by_sigma
+        sums[0] *= density.sum(axis=0)
+        return sums
 
 
 def _damping(density: Array) -> tuple[Array, Array]:

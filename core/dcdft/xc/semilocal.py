@@ -22,13 +22,14 @@ class Semilocal:
     def __call__(self, density: Array, overwrite: bool = False) -> tuple[float, Array]:
         """E = ∫ e(n, |∇n|²) and v = ∂e/∂n - ∇·(∂e/∂∇n), for (spins, nx, ny, nz) with the core density included.
 
+        For a meta-GGA, each spin's τ follows the densities, and each ∂e/∂τ the potentials.
         v is the exact derivative of the discrete energy. With `overwrite`, it takes the density's place.
         """
         density = np.ascontiguousarray(density, float)
         potential = density if overwrite else np.empty_like(density)
         energy, fluxes = self._evaluate(density, potential)
         if self.functional.uses_gradient:
-            for flux, of_spin in zip(fluxes, potential, strict=True):
+            for flux, of_spin in zip(fluxes, potential, strict=False):
                 subtract_divergence(self.grid, flux.reshape(3, *of_spin.shape), of_spin)
         return energy, potential
 
@@ -38,12 +39,14 @@ class Semilocal:
         if not self.functional.uses_gradient:
             return by_index
         _, fluxes = self._evaluate(density, np.empty_like(density))
-        for of_spin, flux in zip(density, fluxes, strict=True):
+        for of_spin, flux in zip(density, fluxes, strict=False):
             by_index += index_gradient(grid, of_spin).reshape(flux.shape) @ flux.T
         return -grid.dv * grid.to_index @ grid.mesh.comm.sum(by_index) @ grid.steps
 
     def _slopes(self, density: Array) -> Array:
         """The derivatives by grid index, (spins, 3, points); on no points, if the functional does not use them."""
+        if self.functional.uses_tau:
+            density = density[: len(density) // 2]
         if not self.functional.uses_gradient:
             return np.empty((len(density), 3, 0))
         slopes = np.empty((len(density), 3, *density.shape[1:]))
@@ -53,8 +56,8 @@ class Semilocal:
 
     def _evaluate(self, density: Array, potential: Array) -> tuple[float, Array]:
         """E, and ∂e/∂slopes in the shape of `_slopes`. Stores ∂e/∂n in `potential`."""
-        spins, size, slopes = len(density), density[0].size, self._slopes(density)
-        arrays = density.reshape(spins, size), slopes, self.grid.metric, potential.reshape(spins, size)
+        rows, size, slopes = len(density), density[0].size, self._slopes(density)
+        arrays = density.reshape(rows, size), slopes, self.grid.metric, potential.reshape(rows, size)
 
         def energy_of(points: slice) -> float:
             starts = range(points.start, points.stop, _CHUNK)

@@ -8,6 +8,7 @@ from dcdft.base.arrays import Array
 from dcdft.base.parallel.communicator import SERIAL, Communicator
 from dcdft.base.units import BOHR
 from dcdft.grids.kinetic import Separable, apply_term, dense_term, kinetic_virial
+from dcdft.grids.weighted_kinetic import kinetic_density
 from dcdft.linalg.blocks import column_blocks, column_dots, map_blocks, real_type, weighted_squares
 from dcdft.linalg.dense import gram
 from dcdft.model.occupations import Channel
@@ -68,6 +69,11 @@ class Fragment:
         team.join_rows(density)
         return hamiltonian.spread.whole(density).reshape(grid.shape)
 
+    def kinetic_density(self) -> Array:
+        """Of an undivided system: see Density.kinetic. Collective over its team, and whole on each rank."""
+        hamiltonian = self.bands.hamiltonian
+        return hamiltonian.spread.comm.sum(kinetic_density(hamiltonian.kinetic, *self._whole_orbitals()))
+
     def _whole_orbitals(self) -> tuple[Array, Array]:
         """Orbitals on all points, and the electrons in each: a share of the bands if they are spread, and else all."""
         bands, vectors = self.bands.hamiltonian.spread.by_bands(self.bands.vectors)
@@ -102,12 +108,14 @@ class Fragment:
         return hamiltonian.spread.comm.sum(mine)
 
     def kinetic_virial(self) -> Array:
-        """This rank's part of -∂/∂ε Σ f ⟨pψ|T|ψ⟩."""
+        """This rank's part of -∂/∂ε Σ f ⟨pψ|T|ψ⟩, or of the same with 1 + μ for p."""
         hamiltonian, (vectors, filled) = self.bands.hamiltonian, self._whole_orbitals()
         grid, team = hamiltonian.box.grid, hamiltonian.team
-        if self.is_whole and hamiltonian.ranks.size == 1 and self.channel.kpoint.any():  # the faster way for those
-            return hamiltonian.kinetic.virial(vectors, filled)
         weighted = vectors if self.is_whole else self.weighted(vectors)
+        if meta := hamiltonian.weighted_kinetic:
+            weighted = weighted * (1 + meta.mu).astype(real_type(vectors.dtype)).reshape(-1, 1)
+        elif self.is_whole and hamiltonian.ranks.size == 1 and self.channel.kpoint.any():  # the faster way for those
+            return hamiltonian.kinetic.virial(vectors, filled)
         my_blocks = column_blocks(vectors.shape[1], hamiltonian.width)[team.rank :: team.size]
 
         def expectation(term: Separable) -> float:

@@ -1,6 +1,7 @@
 """What conventional DFT shares with plain and lean DC: an SCF step on orbitals that lie on the grid."""
 
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from itertools import groupby
 from typing import Any
 
@@ -91,13 +92,19 @@ class OrbitalSolver(DensitySolver):
         return self._exchange_is_new
 
     def solve(self, potential: Potential, orbital_tolerance: float, residual: float) -> Solution:
-        potential = Potential(potential.on_grid, self._average_sites(potential.on_sites))
+        potential, uses_tau = (
+            replace(potential, on_sites=self._average_sites(potential.on_sites)),
+            self.plan.functional.uses_tau,
+        )
         # The density is averaged over the operations, so the energy's derivative by the orbitals is too.
         in_region = self._average_field(self._region.fetch(potential.on_grid))
+        mu = self._average_field(self._region.fetch(potential.kinetic)) if uses_tau else None
         for alike in _by_box_and_spin(self.fragments):
             in_box = self._team.broadcast(self._potential(in_region, alike[0]) if self._owned else np.zeros(0))
+            spin = alike[0].channel.spin
+            mu_in_box = None if mu is None else self._team.broadcast(mu[spin] if self._owned else np.zeros(0))
             for fragment in alike:
-                fragment.bands.hamiltonian.set_potential(in_box, potential.on_sites[fragment.channel.spin])
+                fragment.bands.hamiltonian.set_potential(in_box, potential.on_sites[spin], mu_in_box)
         hybrid = self.plan.functional.is_hybrid
         fresh_exchange = hybrid and self._refresh_exchange(residual)
         fixed_steps = self._fixed_steps.pop(0) if self._fixed_steps else 0
@@ -109,6 +116,9 @@ class OrbitalSolver(DensitySolver):
         exchange = self.comm.total(sum(fragment.exchange_energy for fragment in self._owned))
         # The levels hold the potential's energy, which the terms count, and exact exchange twice over.
         rest = self.comm.total(band_energy - local_energy) - float(np.vdot(density.on_sites, potential.on_sites))
+        if uses_tau:
+            density = replace(density, kinetic=self._kinetic_density())
+            rest -= self.ions.grid.dot(density.kinetic, potential.kinetic)
         energies = {"kinetic_and_nonlocal": rest - 2 * exchange, "entropy": filling.entropy_term}
         return Solution(
             density=density,
@@ -132,6 +142,13 @@ class OrbitalSolver(DensitySolver):
             density[spin][region.index(fragment.domain.box.planes)] += weighted
             energy += self.ions.grid.dv * np.vdot(weighted, self._potential(potential, fragment))
         return region.collect(self._average_field(density)), in_boxes, energy
+
+    def _kinetic_density(self) -> Array:
+        """Of an undivided system."""
+        total = self._region.zeros(self.plan.spins)
+        for fragment, part in zip(self._owned, self.each(Fragment.kinetic_density), strict=False):
+            total[fragment.channel.spin] += part
+        return self._region.collect(self._average_field(total))
 
     def _solve_and_fill(self, tolerance: float, fixed_steps: int) -> tuple[Filling, dict[Fragment, Array], bool]:
         """Solve every fragment, and again, with more bands, those whose top band turns out occupied."""

@@ -13,6 +13,7 @@ from dcdft.methods.recombined.basis.enrichment import Enrichment, Gains, Resize
 from dcdft.methods.recombined.basis.functions import Basis, Columns
 from dcdft.methods.recombined.basis.past import PastStep
 from dcdft.methods.recombined.basis.target import Target
+from dcdft.methods.recombined.basis.weighted_kinetic import planes_in_reach
 from dcdft.plan.choices import Plan
 from dcdft.scf.loop import Value
 from dcdft.terms.ions import Ions
@@ -61,6 +62,11 @@ class RecombinedChannel(ABC):
         for i, values in self.basis.densities(columns).items():
             density[region.index(self.basis.folding.patch(i).support)] += self.channel.weight / dv * values
 
+    def add_kinetic_density(self, region: Region, density: Array, dv: float) -> None:
+        assert self.basis.weighted_kinetic
+        for i, values in self.basis.weighted_kinetic.densities(self.density_matrix()).items():
+            density[region.index(planes_in_reach(self.basis.folding, i))] += self.channel.weight / dv * values
+
     def enrich(self, allowance: float, resize: Resize, target: Target | None = None) -> Gains:
         # New noise whenever the size has changed, so that new directions turn up.
         maps, gains = Enrichment(self.basis, target or self.target(), resize, seed=self.basis.size).step(allowance)
@@ -98,4 +104,6 @@ class RecombinedChannel(ABC):
         """This rank's part."""
         basis, columns = self.basis, self.density_matrix()
         virial = kinetic_virial(ions.grid, basis.kpoint, lambda term: basis.expectation(term, columns))
+        if meta := basis.weighted_kinetic:
+            virial += kinetic_virial(ions.grid, basis.kpoint, lambda term: meta.expectation(term, columns))
         return self.channel.weight * virial

@@ -20,6 +20,7 @@ from dcdft.methods.recombined.basis.enrichment import Resize, orthonormalise
 from dcdft.methods.recombined.basis.folding import Folding
 from dcdft.methods.recombined.basis.functions import Basis, Columns
 from dcdft.methods.recombined.basis.schedule import Phase, Schedule
+from dcdft.methods.recombined.basis.weighted_kinetic import planes_in_reach
 from dcdft.methods.recombined.channel import RecombinedChannel
 from dcdft.methods.recombined.localised.gauge import NotLocalised
 from dcdft.methods.recombined.localised.solve import LocalisedSolve
@@ -57,9 +58,12 @@ class RecombinedSolver(DensitySolver):
 
     def __init__(self, plan: Plan, ions: Ions, comm: Communicator) -> None:
         self.plan, self.ions, self.comm, self.ownership = plan, ions, comm, Ownership(plan, comm)
-        folding = Folding(plan.partition)
-        self._region = Region(ions.grid, [folding.patch(i).support for i in self.ownership.mine], comm)
-        bases = [Basis(folding, c.kpoint, plan.dtype_at(c.kpoint), self.ownership, ions) for c in plan.channels]
+        folding, uses_tau = Folding(plan.partition), plan.functional.uses_tau
+        boxes = [planes_in_reach(folding, i) if uses_tau else folding.patch(i).support for i in self.ownership.mine]
+        self._region = Region(ions.grid, boxes, comm)
+        bases = [
+            Basis(folding, c.kpoint, plan.dtype_at(c.kpoint), self.ownership, ions, uses_tau) for c in plan.channels
+        ]
         self.basis_solve = SOLVES[plan.solver](plan, bases)
         self.allowance = plan.basis_error * len(plan.system) / plan.electrons
         self._schedule, self._time_steps = Schedule(), 0
@@ -102,6 +106,11 @@ class RecombinedSolver(DensitySolver):
         for part in self.parts:
             spin = part.channel.spin
             part.basis.set_potential(self._region, in_region[spin], potential.on_sites[spin])
+        if self.plan.functional.uses_tau:
+            mu = self._region.fetch(potential.kinetic)
+            for part in self.parts:
+                assert part.basis.weighted_kinetic
+                part.basis.weighted_kinetic.set_mu(self._region, mu[part.channel.spin])
 
     def _starting_functions(self, part: RecombinedChannel, index: int) -> Array:
         count = starting_functions(self.plan.occupied_bands(index, part.channel.spin))
@@ -191,7 +200,13 @@ class RecombinedSolver(DensitySolver):
         density = self._region.zeros(self.plan.spins)
         for part in self.parts:
             part.add_density(self._region, density[part.channel.spin], self.ions.grid.dv, part.density_matrix())
-        return Density(self._region.collect(density), self.site_density())
+        present = Density(self._region.collect(density), self.site_density())
+        if not self.plan.functional.uses_tau:
+            return present
+        kinetic = self._region.zeros(self.plan.spins)
+        for part in self.parts:
+            part.add_kinetic_density(self._region, kinetic[part.channel.spin], self.ions.grid.dv)
+        return replace(present, kinetic=self._region.collect(kinetic))
 
     def _enrich(self, residual: float) -> None:
         plan, schedule, pace = self.plan, self._schedule, self.basis_solve.pace

@@ -12,12 +12,12 @@ import numpy as np
 from dcdft.base.arrays import Array
 from dcdft.base.parallel.threads import parallel_map, thread_count
 from dcdft.methods.ownership import Ownership, Value
-from dcdft.methods.recombined.basis.folding import Link, Zone
+from dcdft.methods.recombined.basis.folding import Link, Portion, Zone
 
 _MOST_ROUNDS = 8  # neighbouring ranks wait for each other in every round
 _FEWEST_AT_ONCE = 16  # domains for each thread of a lone rank, as threads wait for each other too
 
-Border = Zone | Link
+Border = Zone | Link | Portion
 Beyond = Callable[[Border], Array]  # gives border.seen(the functions of border.other)
 
 

@@ -43,6 +43,17 @@ class Zone:
         return functions[self.there]
 
 
+@dataclass(frozen=True, eq=False)
+class Portion:
+    """Some planes of another core, as they are."""
+
+    other: int
+    there: tuple[slice, ...]
+
+    def seen(self, functions: Array) -> Array:
+        return functions[self.there]
+
+
 class Window:
     """A separable map from a core to a few combinations of its planes. It reads only the planes that it needs."""
 

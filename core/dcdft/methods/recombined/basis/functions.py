@@ -1,7 +1,7 @@
 """An orthonormal basis of domain functions for one spin and k-point, and the Kohn-Sham operator in it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -18,6 +18,7 @@ from dcdft.methods.ownership import Halo, Ownership, Value
 from dcdft.methods.recombined.basis.borders import Beyond, Border, each_with_borders
 from dcdft.methods.recombined.basis.folding import FoldedKinetic, Folding, Zone
 from dcdft.methods.recombined.basis.pointwise import add_weighted, point_dots, weighted_column_squares
+from dcdft.methods.recombined.basis.weighted_kinetic import Meetings, planes_in_reach, unfold_products
 from dcdft.pseudo.atom import energy_scale
 from dcdft.scf.parts import PARTS, Nonlocal
 from dcdft.terms.ions import Ions
@@ -45,13 +46,24 @@ def _takes_pair(i: int, j: int) -> bool:
 class Basis:
     """A rank holds the functions (core points, count) of its own domains, folded."""
 
-    def __init__(self, folding: Folding, kpoint: Array, dtype: DTypeLike, ownership: Ownership, ions: Ions) -> None:
+    def __init__(
+        self,
+        folding: Folding,
+        kpoint: Array,
+        dtype: DTypeLike,
+        ownership: Ownership,
+        ions: Ions,
+        uses_tau: bool = False,
+    ) -> None:
         self.folding, self.kpoint, self.dtype, self.ownership = folding, kpoint, np.dtype(dtype), ownership
         self.functions: dict[int, Array] = {}
         self.size, self.energy_scale = 0, energy_scale(kind.pseudo for kind in ions.species)
         if unknown := [kind for kind in PARTS if kind not in FORMS]:
             raise NotImplementedError(f"A part of the Hamiltonian has no form in the recombined basis: {unknown[0]}.")
         self._parts = [_LocalForm(self), *(FORMS[kind](self) for kind in PARTS)]  # H is T plus these
+        self.weighted_kinetic = WeightedKineticForm(self) if uses_tau else None
+        if self.weighted_kinetic:
+            self._parts.append(self.weighted_kinetic)
         self._overlaps: dict[int, Array] | None = None
         self._steps = np.zeros(0)
         self._own_kinetic_matrices: dict[int, Array] = {}
@@ -67,7 +79,10 @@ class Basis:
         ownership, folding = self.ownership, self.folding
         if not np.array_equal(ions.grid.steps, self._steps):
             self._steps = ions.grid.steps
-            self.kinetic = FoldedKinetic(folding, kinetic_terms(ions.grid, self.kpoint), self.dtype, ownership.mine)
+            terms = kinetic_terms(ions.grid, self.kpoint)
+            self.kinetic = FoldedKinetic(folding, terms, self.dtype, ownership.mine)
+            if self.weighted_kinetic:
+                self.weighted_kinetic.set_terms(terms)
             reach = 2 * ions.sites.reach / ions.grid.plane_spacings
             self._in_reach = {i: folding.around(i, reach) for i in ownership.mine}
             self._sharers = Halo(ownership, (j for domains in self._in_reach.values() for j in domains))
@@ -121,6 +136,9 @@ class Basis:
     def _first_zones(self, domains: list[int]) -> dict[int, list[Zone]]:
         return {i: [zone for zone in self.folding.patch(i).zones if zone.is_first] for i in domains}
 
+    def _with_further_borders(self, borders: Mapping[int, Sequence[Border]]) -> dict[int, list[Border]]:
+        return {i: [*own, *(each for part in self._parts for each in part.borders(i))] for i, own in borders.items()}
+
     def fetch_overlaps(self) -> dict[int, Array]:
         """⟨β|φ⟩ between each domain's functions and the projectors that reach it.
 
@@ -171,7 +189,8 @@ class Basis:
                     halves[j] = halves.get(j, 0) + block
             return {j: block.astype(self.dtype) for j, block in halves.items()}
 
-        return each_with_borders(self.ownership, self.shaped, self._first_zones(self.ownership.mine), row)
+        borders = self._with_further_borders(self._first_zones(self.ownership.mine))
+        return each_with_borders(self.ownership, self.shaped, borders, row)
 
     def expectation(self, term: Separable, columns: Columns) -> float:
         """This rank's part of Tr(term · P), for a density matrix P. Collective."""
@@ -203,7 +222,7 @@ class Basis:
         self.fetch_overlaps()
         self.functions = dict(self.functions)  # others may want to keep them
         patch, links = self.folding.patch, self.kinetic.links
-        borders: dict[int, list[Border]] = {i: [*patch(i).zones, *links[i]] for i in self.ownership.mine}
+        borders = self._with_further_borders({i: [*patch(i).zones, *links[i]] for i in self.ownership.mine})
         return each_with_borders(self.ownership, self.shaped, borders, work, self.functions.pop if replaces else None)
 
     def apply(self, i: int, values: Array, coefficients: Coefficients, beyond: Beyond) -> Array:
@@ -238,6 +257,10 @@ class Form(ABC):
 
     def __init__(self, basis: Basis) -> None:
         self.basis = basis
+
+    def borders(self, i: int) -> Sequence[Border]:
+        """What else it asks of `beyond`."""
+        return []
 
     @abstractmethod
     def set_potential(self, region: Region, potential: Array, on_sites: Array) -> None:
@@ -318,6 +341,83 @@ class _NonlocalForm(Form):
     def energies(self, i: int, values: Array) -> Array:
         overlaps = self.basis.projectors[i].overlaps(values)
         return column_dots(overlaps, self.basis.projectors[i].coupled(overlaps))
+
+
+class WeightedKineticForm(Form):
+    """A meta-GGA's ½{μ, T}. Its fields lie on each domain's `planes_in_reach`."""
+
+    def set_terms(self, terms: list[Separable]) -> None:
+        """Those of T."""
+        self._meetings = Meetings(self.basis.folding, terms, self.basis.dtype, self.basis.ownership.mine)
+
+    def set_potential(self, region: Region, potential: Array, on_sites: Array) -> None:
+        """It has no share in these."""
+
+    def set_mu(self, region: Region, mu: Array) -> None:
+        basis, self._region, self._mu = self.basis, region, mu
+        self._halved = basis.ownership.each(
+            lambda i: self._meetings.fields(i, self._near(i) / 2, real_type(basis.dtype))
+        )
+
+    def _near(self, i: int) -> Array:
+        return self._mu[self._region.index(planes_in_reach(self.basis.folding, i))]
+
+    def borders(self, i: int) -> Sequence[Border]:
+        return list(self._meetings.of[i])
+
+    def joined(self, i: int) -> set[int]:
+        return {portion.other for portion in self._meetings.of[i]}
+
+    def halves(self, i: int, beyond: Beyond) -> Iterator[tuple[int, Array]]:
+        mine = self.basis.shaped(i)
+        for portion, meetings in self._meetings.of[i].items():
+            if portion.other != i and not _takes_pair(i, portion.other):
+                continue
+            theirs = beyond(portion)
+            for meeting in meetings:
+                if portion.other != i or not meeting.acts_here:
+                    weighted = meeting.right(theirs)
+                    weighted *= self._halved[i][meeting][..., None]
+                    yield portion.other, gram(_flat(meeting.left(mine)), _flat(weighted))
+
+    def add_applied(self, i: int, values: Array, coefficients: Coefficients, beyond: Beyond, out: Array) -> None:
+        for portion, meetings in self._meetings.of[i].items():
+            if portion.other in coefficients:
+                theirs = _combined(beyond(portion), coefficients[portion.other])
+                for meeting in meetings:
+                    weighted = meeting.right(theirs)
+                    weighted *= self._halved[i][meeting][..., None]
+                    meeting.add_adjoint(weighted, out)
+
+    def energies(self, i: int, values: Array) -> Array:
+        shaped, total = self.basis.shaped(i, values), np.zeros(values.shape[1])
+        own, meetings = next(item for item in self._meetings.of[i].items() if item[0].other == i)
+        for meeting in meetings:
+            if not meeting.acts_here:
+                weighted = self._halved[i][meeting][..., None] * meeting.right(own.seen(shaped))
+                total += 2 * column_dots(_flat(meeting.left(shaped)), _flat(weighted))
+        return total
+
+    def densities(self, columns: Columns, meetings: Meetings | None = None) -> dict[int, Array]:
+        """Each owned domain's part of Re ψ* Tψ, or of the same for other terms. Collective."""
+        basis, of = self.basis, (meetings or self._meetings).of
+
+        def part(i: int, beyond: Beyond) -> Array:
+            blocks, products = columns(i, {portion.other for portion in of[i]}), []
+            for portion in of[i]:
+                if portion.other in blocks:
+                    theirs = _combined(beyond(portion), blocks[portion.other])
+                    for meeting in (each for each in of[i][portion] if not each.acts_here):
+                        sides = meeting.left(basis.shaped(i)), meeting.right(theirs)
+                        products.append((meeting, point_dots(*map(as_real, sides))))
+            return unfold_products(products, tuple(map(len, planes_in_reach(basis.folding, i))))
+
+        return each_with_borders(basis.ownership, basis.shaped, {i: list(of[i]) for i in basis.ownership.owned}, part)
+
+    def expectation(self, term: Separable, columns: Columns) -> float:
+        """This rank's part of Re Tr(μ · term · P). Collective."""
+        meetings = Meetings(self.basis.folding, [term], self.basis.dtype, self.basis.ownership.owned)
+        return sum(float(np.vdot(self._near(i), part)) for i, part in self.densities(columns, meetings).items())
 
 
 FORMS: dict[object, type[Form]] = {Nonlocal: _NonlocalForm}  # for each of scf.parts.PARTS
