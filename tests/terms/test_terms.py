@@ -70,15 +70,19 @@ class FixedOrbitals:
         self.terms = make_terms(plan, positions)
         self.solver = ConventionalSolver(plan, self.terms.ions, SERIAL)
         on_grid, fixed = np.zeros((plan.spins, *plan.grid.shape)), 0.0
+        kinetic = np.zeros(on_grid.shape if plan.functional.uses_tau else 0)
         for fragment, vectors in zip(self.solver.fragments, orbitals, strict=True):
             fragment.bands.vectors, fragment.bands.occupations = vectors, np.array([1, 0.9, 0.5, 0.1])
             on_grid[fragment.channel.spin] += fragment.density()
+            if kinetic.size:
+                kinetic[fragment.channel.spin] += fragment.kinetic_density()
             fragment.bands.hamiltonian.set_potential(np.zeros(plan.grid.shape), np.zeros(plan.sites.entries))
             fixed += np.vdot(vectors * fragment.filled, fragment.bands.hamiltonian(vectors)).real
-        self.state = self.terms(Density(on_grid, self.solver.site_density()))
+        self.state = self.terms(Density(on_grid, self.solver.site_density(), kinetic))
         for fragment in self.solver.fragments:
             potential, spin = self.state.potential, fragment.channel.spin
-            fragment.bands.hamiltonian.set_potential(potential.on_grid[spin], potential.on_sites[spin])
+            mu = potential.kinetic[spin] if kinetic.size else None
+            fragment.bands.hamiltonian.set_potential(potential.on_grid[spin], potential.on_sites[spin], mu)
         return fixed + sum(self.state.energies.values())
 
     def slope(self, arguments, step):
@@ -96,6 +100,8 @@ CASES = {kind.name: (kind, {}) for kind in (*registry.TERMS, SitePenalty)} | {
     "hubbard without spin": (Hubbard, {"spin": False}),
     "blyp": (ExchangeCorrelation, {"xc": "blyp"}),
     "pbesol without spin": (ExchangeCorrelation, {"xc": "pbesol", "spin": False}),
+    "r2scan": (ExchangeCorrelation, {"xc": "r2scan"}),
+    "r2scan without spin": (ExchangeCorrelation, {"xc": "r2scan", "spin": False}),
 }
 
 

@@ -111,7 +111,8 @@ def test_spellings(written, name):
 @needs_libxc
 def test_every_short_name_is_in_libxc_with_exchange_and_correlation():
     for name, functional in BY_SHORT_NAME.items():
-        energy = Semilocal(GRID, functional)(np.full((1, *GRID.shape), 0.03))[0]
+        gas = [0.03, 0.3 * (3 * np.pi**2) ** (2 / 3) * 0.03 ** (5 / 3)][: 1 + functional.uses_tau]
+        energy = Semilocal(GRID, functional)(np.multiply.outer(gas, np.ones(GRID.shape)))[0]
         assert not missing_half(functional)
         assert -0.32 < energy / (0.03 * GRID.volume) < -0.2, name
 
@@ -119,8 +120,9 @@ def test_every_short_name_is_in_libxc_with_exchange_and_correlation():
 @pytest.mark.parametrize(
     ("name", "message"),
     [
-        ("r2SCAN", "'r2scan' is a meta-GGA"),
-        ("MGGA_X_TPSS+MGGA_C_TPSS", "'mgga_x_tpss' is a meta-GGA"),
+        ("r2SCAN-L", "'r2scan_l' is a meta-GGA that needs the Laplacian"),
+        pytest.param("MGGA_X_BR89+MGGA_C_TPSS", "'mgga_x_br89' is a meta-GGA that needs", marks=needs_libxc),
+        ("TPSSh", "a hybrid other than"),
         ("B3LYP", "a hybrid other than"),
         ("vdW-DF2", "van der Waals"),
         ("revPBE-D3", "set dft.dispersion"),
@@ -160,7 +162,8 @@ def test_files_name_their_functionals():
 @needs_libxc
 def test_a_psp8_file_may_name_any_pair():
     assert from_abinit_code(-106130) == "gga_x_b88+gga_c_pbe"
-    assert from_abinit_code(-263267) == "pspxc -263267"  # SCAN
+    assert from_abinit_code(-263267) == "scan"
+    assert from_abinit_code(-208012) == "pspxc -208012"  # Tran and Blaha's potential
 
 
 @needs_libxc

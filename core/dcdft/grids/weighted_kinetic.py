@@ -2,14 +2,23 @@
 
 A meta-GGA needs τ = ½ Σ f |∇ψ|², which is t + ¼∇²n. Taken in that way, it needs no operator on the orbitals but T. So
 it integrates to the kinetic energy exactly, and sees the shortest waves, whose central first differences vanish.
+The ∇² must be T's own. A ripple in ψ then cancels between the two, as it should. With any other, τ answers to ripples
+so strongly that the SCF stalls.
 """
+
+from functools import lru_cache
+from itertools import combinations_with_replacement
 
 import numpy as np
 
 from dcdft.base.arrays import Array
 from dcdft.base.compiling import kernel
+from dcdft.base.parallel.mesh import Mesh
 from dcdft.base.parallel.threads import even_slices, parallel_map
+from dcdft.grids.axis_operator import AxisOperator
+from dcdft.grids.grid import Grid
 from dcdft.grids.kinetic import Kinetic
+from dcdft.grids.stencils import axis_matrix, derivative_weights
 from dcdft.linalg.blocks import as_real, block_of, block_width, column_blocks, empty_block, empty_like, per_lane
 from dcdft.linalg.lanes import LANES, load, store
 
@@ -68,3 +77,34 @@ def kinetic_density(kinetic: Kinetic, vectors: Array, electrons: Array) -> Array
         return total
 
     return sum(parallel_map(of_blocks, even_slices(len(blocks))), np.zeros(grid.size)).reshape(grid.shape)
+
+
+@lru_cache(maxsize=16)
+def _derivative(mesh: Mesh, axis: int, length: int, periodic: bool, derivative: int, order: int) -> AxisOperator:
+    return AxisOperator(axis_matrix(derivative_weights(derivative, order // 2), length, periodic), mesh, axis)
+
+
+def _second_derivative(grid: Grid, field: Array, a: int, b: int) -> Array:
+    """By grid index, with the stencils of T."""
+    for axis, derivative in {a: 2}.items() if a == b else {a: 1, b: 1}.items():
+        field = _derivative(grid.mesh, axis, grid.shape[axis], grid.periodic[axis], derivative, grid.order)(field)
+    return field
+
+
+def quarter_laplacian(grid: Grid, fields: Array) -> Array:
+    """¼∇² of (count, nx, ny, nz), which makes τ - t from n. It is its own transpose."""
+    result = np.zeros(fields.shape)
+    for a, b in combinations_with_replacement(range(3), 2):
+        if a == b or not grid.orthogonal:
+            for field, out in zip(fields, result, strict=True):
+                out += grid.metric[a, b] / (4 if a == b else 2) * _second_derivative(grid, field, a, b)
+    return result
+
+
+def quarter_laplacian_virial(grid: Grid, mu: Array, density: Array) -> Array:
+    """-∂/∂ε (3, 3) of ∫ μ ¼∇²n, through the metric alone. Both fields are (spins, nx, ny, nz)."""
+    by_index = np.zeros((3, 3))
+    for a, b in combinations_with_replacement(range(3), 2):
+        second = np.array([_second_derivative(grid, field, a, b) for field in density])
+        by_index[a, b] = by_index[b, a] = grid.dot(mu, second)
+    return grid.to_index @ by_index @ grid.to_index.T / 2

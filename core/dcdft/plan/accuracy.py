@@ -12,6 +12,7 @@ from dcdft.model.settings import Settings
 from dcdft.model.system import System
 from dcdft.pseudo.model import Pseudopotential
 from dcdft.pseudo.resolution import SPACINGS, Resolution, XcGrid, resolution_of, virial_of
+from dcdft.xc.functionals import functional_named
 
 # Remedies that cost no grid points, cheapest first.
 _ORDERS = (12, 16, 20, 24)
@@ -25,6 +26,9 @@ _PROMOTED, _PROMOTED_IF_DENSE = 0.02, 0.5  # electrons; they scale the free atom
 _XC_SHARE = 0.7  # of the allowed bias
 _VIRIAL_SHARE = 0.2  # for the stencil, and for exchange and correlation: their errors have the same sign
 _STEADY_FILTER = 1.15  # the most by which the filter's spacing may exceed the grid's
+# τ has more short waves than the density. A meta-GGA gets this share of a GGA's spacing, and the stencil and the
+# interpolation that a GGA would need at the full one, but no less than these. Measured; see docs/functionals.md.
+_SPACING_WITH_TAU, _LEAST_ORDER_WITH_TAU, _LEAST_XC_GRID_WITH_TAU = 0.92, 16, XcGrid(2, 40)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,9 +53,10 @@ class Accuracy:
     molecular_width: float
     covalent_width: float
     metallic_width: float
-    # These two are set by `accuracy_for`.
+    # These three are set by `accuracy_for`.
     grid_virial: float = np.inf  # per atom: the allowed stress times the volume
     promoted: float = _PROMOTED  # what bonds put into an atom's first empty shell
+    uses_tau: bool = False  # whether the functional does
 
     def for_large_insulator(self) -> "Accuracy":
         """Localised states spoil the forces less than the coarsest grid does, and cost more than a finer one."""
@@ -59,7 +64,11 @@ class Accuracy:
 
     def spacing(self, pseudos: Iterable[Pseudopotential]) -> float:
         """The coarsest that serves every element."""
-        return min(self._spacing(pseudo) for pseudo in pseudos)
+        return self._finer * min(self._spacing(pseudo) for pseudo in pseudos)
+
+    @property
+    def _finer(self) -> float:
+        return _SPACING_WITH_TAU if self.uses_tau else 1.0
 
     def _spacing(self, pseudo: Pseudopotential) -> float:
         """The coarsest at which the best stencil and the best grid for exchange and correlation are enough."""
@@ -78,15 +87,16 @@ class Accuracy:
         """The lowest order of finite differences that serves, up to this spacing."""
         if not grid.orthogonal:
             return SKEWED_ORDER
-        needs = list(map(resolution_of, pseudos))
+        needs, spacing = list(map(resolution_of, pseudos)), spacing / self._finer
         good = (order for order in self._orders if all(self._stencil_serves(each, spacing, order) for each in needs))
-        return next(good, self._orders[-1])
+        return max(next(good, self._orders[-1]), _LEAST_ORDER_WITH_TAU * self.uses_tau)
 
     def xc_grid(self, pseudos: Iterable[Pseudopotential], spacing: float, gradients: bool) -> XcGrid:
         """The cheapest that serves."""
-        needs = list(map(resolution_of, pseudos))
+        needs, spacing = list(map(resolution_of, pseudos)), spacing / self._finer
         good = (grid for grid in _XC_GRIDS if all(self._xc_serves(each, spacing, grid, gradients) for each in needs))
-        return next(good, _XC_GRIDS[-1])
+        cheapest = next(good, _XC_GRIDS[-1])
+        return max(cheapest, _LEAST_XC_GRID_WITH_TAU) if self.uses_tau else cheapest
 
     @property
     def _orders(self) -> tuple[int, ...]:
@@ -114,8 +124,10 @@ def wants_stress(settings: Settings) -> bool:
 
 
 def accuracy_for(settings: Settings, system: System) -> Accuracy:
-    """With the limits that depend on how dense the system is, and on whether its stress is asked for."""
+    """With the limits that depend on the functional, on how dense the system is, and on whether its stress is wanted."""
     accuracy = ACCURACIES[settings.dft.accuracy]
+    if settings.dft.xc and functional_named(settings.dft.xc).uses_tau:
+        accuracy = replace(accuracy, uses_tau=True)
     if not all(system.periodic):
         return accuracy
     dense = abs(np.linalg.det(system.cell)) / len(system) < _DENSE_BELOW

@@ -54,10 +54,11 @@ def _field_bytes(plan: Plan) -> tuple[float, float]:
     grid, spins, fine = plan.grid, plan.spins, plan.xc_grid.size
     padded = grid.size * 2 ** grid.periodic.count(False)
     history = 2 * min(plan.settings.scf.history, _SCF_ITERATIONS) + plan.dynamics * (plan.extrapolation + 2)
-    kept = grid.size * (spins * (history + 8) + 4) + padded / 2 + fine * (1 + spins)
+    kinds = 1 + plan.functional.uses_tau  # of density
+    kept = grid.size * (kinds * spins * (history + 8) + 4) + padded / 2 + kinds * fine * (1 + spins)
     if plan.method == "orbital-free":
         kept += 4 * padded
-    exchange_correlation = fine * spins * (5 if plan.functional.uses_gradient else 2)
+    exchange_correlation = fine * spins * (4 + kinds if plan.functional.uses_gradient else 2)
     return 8 * kept, 8 * max(exchange_correlation, 3 * padded)
 
 
@@ -82,7 +83,7 @@ def _solving_bytes(plan: Plan, points: int, bands: float, jobs: int, team: int) 
     copies = max(_BAND_COPIES[solver] * bands, min(bands, STRIP_COLUMNS)) / team
     if team > 1:
         copies += _TRADED_BLOCKS * blocks
-    iterating = copies + _BLOCKS_PER_THREAD[solver] * blocks
+    iterating = copies + (_BLOCKS_PER_THREAD[solver] + plan.functional.uses_tau) * blocks
     # The start is from the atomic orbitals, which are up to twice as many as the bands.
     starting = 1.6 * bands / team + 2 * blocks
     dense = 15 * widest * bands * _held_of_band_matrix(bands, team)
@@ -167,7 +168,7 @@ def checkpoint_bytes(plan: Plan) -> float:
 
 def _saved_bytes(plan: Plan) -> float:
     steps, counts = plan.extrapolation if plan.dynamics else 1, plan.partition.counts
-    fields = 8 * plan.spins * plan.grid.size * (1 + plan.dynamics * steps)
+    fields = 8 * (1 + plan.functional.uses_tau) * plan.spins * plan.grid.size * (1 + plan.dynamics * steps)
     if plan.method == "orbital-free":
         return fields
     if plan.method != "recombined":

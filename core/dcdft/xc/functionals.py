@@ -12,6 +12,7 @@ from dcdft.xc import lda_and_pbe, libxc
 from dcdft.xc.libxc import Part
 from dcdft.xc.libxc_formula import LibxcFormula
 from dcdft.xc.meta_formula import MetaFormula
+from dcdft.xc.r2scan import R2scan
 
 
 class Formula(Protocol):
@@ -77,7 +78,8 @@ HSE06 = Functional(
 def _from_libxc(name: str, parts: str, espresso_name: str | None = None, d3_name: str | None = None) -> Functional:
     """`parts` are Libxc's names, joined by +."""
     uses_gradient, uses_tau = "gga_" in parts, "mgga_" in parts
-    formula = (MetaFormula if uses_tau else LibxcFormula)(tuple(map(Part, parts.split("+"))))
+    kind = R2scan if name == "r2scan" else MetaFormula if uses_tau else LibxcFormula
+    formula = kind(tuple(map(Part, parts.split("+"))))
     potentials_for = "pbe" if uses_gradient else "lda"
     return Functional(name, formula, uses_gradient, potentials_for, espresso_name, d3_name, uses_tau=uses_tau)
 

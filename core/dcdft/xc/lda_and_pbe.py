@@ -103,7 +103,7 @@ def _gradient_correction(gas: Lanes, inverse_root: Lanes, phi: Lanes, sigma: Lan
 
 
 @njit
-def _load_slopes(slopes: Array, spin: int, point: int, count: int, metric: Array, pbe: bool) -> tuple[Vector, Vector]:
+def load_slopes(slopes: Array, spin: int, point: int, count: int, metric: Array, pbe: bool) -> tuple[Vector, Vector]:
     """One spin's derivatives by grid index, and the metric times them. Both are zero for LDA."""
     points = slopes.shape[2]
     x = y = z = zeros(slopes)
@@ -119,7 +119,7 @@ def _load_slopes(slopes: Array, spin: int, point: int, count: int, metric: Array
 
 
 @njit
-def _dot(first: Vector, second: Vector) -> Lanes:
+def dot(first: Vector, second: Vector) -> Lanes:
     return first[0] * second[0] + first[1] * second[1] + first[2] * second[2]
 
 
@@ -133,8 +133,8 @@ def _unpolarised(
         point, count = first + done, len(energy) - done
         n = load_part(density, point, count)
         counts, n = if_greater(n, _NEGLIGIBLE, 1.0, 0.0), at_least(n, _NEGLIGIBLE)
-        lowered, raised = _load_slopes(slopes, 0, point, count, metric, pbe)
-        sigma, sixth_root = _dot(lowered, raised), power(n, -1 / 6)
+        lowered, raised = load_slopes(slopes, 0, point, count, metric, pbe)
+        sigma, sixth_root = dot(lowered, raised), power(n, -1 / 6)
         inverse_root, root_rs = sixth_root * sixth_root, np.sqrt(RADIUS) * sixth_root
         x, x_by_n, x_by_sigma = _exchange(n, inverse_root, sigma)
         if pbe:
@@ -179,10 +179,10 @@ def _polarised(
     for done in range(0, len(energy), LANES):
         point, count = first + done, len(energy) - done
         n = at_least(load_part(density, point, count), 0.0), at_least(load_part(density, points + point, count), 0.0)
-        lowered_up, raised_up = _load_slopes(slopes, 0, point, count, metric, pbe)
-        lowered_down, raised_down = _load_slopes(slopes, 1, point, count, metric, pbe)
-        sigma, raised = (_dot(lowered_up, raised_up), _dot(lowered_down, raised_down)), (raised_up, raised_down)
-        total_sigma = at_least(sigma[0] + sigma[1] + 2.0 * _dot(lowered_up, raised_down), 0.0)
+        lowered_up, raised_up = load_slopes(slopes, 0, point, count, metric, pbe)
+        lowered_down, raised_down = load_slopes(slopes, 1, point, count, metric, pbe)
+        sigma, raised = (dot(lowered_up, raised_up), dot(lowered_down, raised_down)), (raised_up, raised_down)
+        total_sigma = at_least(sigma[0] + sigma[1] + 2.0 * dot(lowered_up, raised_down), 0.0)
         e, c_by_up, c_by_down, c_by_sigma = _polarised_correlation(n[0], n[1], total_sigma, pbe)
         for spin, c_by_n in enumerate((c_by_up, c_by_down)):
             # Each spin has half the exchange of an unpolarised gas of twice its density.

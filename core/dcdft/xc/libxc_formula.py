@@ -14,7 +14,7 @@ from dcdft.xc.libxc import Part
 
 # In electrons per bohr³.
 NEGLIGIBLE = 1e-10
-_GRADIENT_FADES_AT = 1e-6  # n₀; pw.x drops its gradient corrections at the same density
+GRADIENT_FADES_AT = 1e-6  # n₀; pw.x drops its gradient corrections at the same density
 _LEAST_SPIN_SHARE = 5e-7  # of the density; the correlation potential of an empty spin diverges
 
 _SPIN_PAIRS = {1: [(0, 0)], 2: [(0, 0), (0, 1), (1, 1)]}  # of Libxc's σ, by the number of spins
@@ -72,7 +72,7 @@ class LibxcFormula:
 
 def _damping(density: Array) -> tuple[Array, Array]:
     """t and ∂t/∂n for (spins, points). The slope is zero where a negative density was raised to zero."""
-    squared_threshold = (_GRADIENT_FADES_AT / len(density)) ** 2
+    squared_threshold = (GRADIENT_FADES_AT / len(density)) ** 2
     inverse_square = 1 / (density**2 + squared_threshold)
     inverse = np.sqrt(inverse_square)
     return density * inverse, (density > 0) * squared_threshold * inverse_square * inverse

@@ -13,7 +13,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from dcdft.base.arrays import Array
-from dcdft.xc import r2scan
 from dcdft.xc.libxc_formula import NEGLIGIBLE, LibxcFormula
 
 EXCESS_FADES_AT = 1e-5  # electrons per bohr³
@@ -41,18 +40,12 @@ class MetaFormula(LibxcFormula):
 
     def _continued(self, density: Array, sigma: Array, least: Array, excess: Array) -> list[Array]:
         """e at τ = least + excess, and its derivatives by all four."""
-        found = self._with_tau(density, sigma, least + abs(excess))
+        found = self._from_libxc(density, sigma, least + abs(excess))
         found.append(found[-1].copy())
         if len(below := np.flatnonzero((excess < 0).any(axis=0))):
             density, sigma, least, excess = (each.take(below, axis=1) for each in (density, sigma, least, excess))
-            at_zero = self._with_tau(density, sigma, least + np.maximum(excess, 0))
+            at_zero = self._from_libxc(density, sigma, least + np.maximum(excess, 0))
             for whole, part in zip(found, at_zero, strict=False):
                 whole[..., below] = 2 * part - whole[..., below]
             found[-1][:, below] = np.where(excess < 0, found[-1][:, below], found[-2][:, below])
         return found
-
-    def _with_tau(self, density: Array, sigma: Array, tau: Array) -> list[Array]:
-        """e, ∂e/∂density, ∂e/∂sigma and ∂e/∂tau, as the functional is published."""
-        if len(density) == 1 and self.parts == r2scan.PARTS:
-            return r2scan.unpolarised(density, sigma, tau)
-        return self._from_libxc(density, sigma, tau)

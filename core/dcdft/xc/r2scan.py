@@ -1,6 +1,7 @@
 """r²SCAN without spin, for a SIMD value of grid points at a time. Libxc's would take most of a time step.
 
 Furness, Kaplan, Ning, Perdew and Sun, J. Phys. Chem. Lett. 11, 8208 (2020). Here p is the squared reduced gradient.
+The safeguards for a grid are those of `meta_formula`.
 """
 
 import numpy as np
@@ -10,11 +11,9 @@ from dcdft.base.arrays import Array
 from dcdft.base.compiling import kernel
 from dcdft.linalg.lane_functions import Lanes, at_least, exponential, if_greater, logarithm, power
 from dcdft.linalg.lanes import LANES, load_part, store_part
-from dcdft.xc.lda_and_pbe import BETA, FERMI, GAMMA, RADIUS, SLATER, WANG_UNPOLARISED, Vector
-from dcdft.xc.libxc import Part
-from dcdft.xc.libxc_formula import NEGLIGIBLE
-
-PARTS = Part("mgga_x_r2scan"), Part("mgga_c_r2scan")  # that it stands for
+from dcdft.xc.lda_and_pbe import BETA, FERMI, GAMMA, RADIUS, SLATER, WANG_UNPOLARISED, Vector, dot, load_slopes
+from dcdft.xc.libxc_formula import GRADIENT_FADES_AT, NEGLIGIBLE
+from dcdft.xc.meta_formula import EXCESS_FADES_AT, MetaFormula
 
 _ETA, _DAMPING = 1e-3, 0.361**-4
 # The switch between one orbital (α = 0) and the uniform gas (α = 1): a polynomial, and then -d exp(c / (1 - α)).
@@ -32,14 +31,16 @@ _LOWEST_EXPONENT, _LEAST_P = -100.0, 1e-20
 
 @njit
 def _switch(alpha: Lanes, coefficients: tuple[float, ...], tail: tuple[float, float]) -> tuple[Lanes, Lanes]:
-    """f(α) and its slope."""
+    """f(α) and its slope. The energy is linear in f, so continuing f to negative α continues the energy too."""
+    signed, alpha = alpha, if_greater(alpha, 0.0, alpha, -1.0 * alpha)
     value, slope = 0.0 * alpha + coefficients[7], 0.0 * alpha
     for i in range(6, -1, -1):
         value, slope = value * alpha + coefficients[i], slope * alpha + value
     inverse = 1.0 / (1.0 - at_least(alpha, _TAIL_FROM))
     far = -tail[0] * exponential(tail[1] * inverse)
     far_slope = far * tail[1] * inverse * inverse
-    return if_greater(alpha, _TAIL_FROM, far, value), if_greater(alpha, _TAIL_FROM, far_slope, slope)
+    value = if_greater(alpha, _TAIL_FROM, far, value)
+    return if_greater(signed, 0.0, value, 2.0 - value), if_greater(alpha, _TAIL_FROM, far_slope, slope)
 
 
 @njit
@@ -104,20 +105,22 @@ def _slowly_varying(root: Lanes, p: Lanes, damped: Lanes, damped_slope: Lanes, l
 
 
 @kernel()
-def _evaluate(density: Array, sigma: Array, tau: Array, out: Array) -> None:
-    points = len(density)
-    for point in range(0, points, LANES):
-        count = points - point
-        n = load_part(density, point, count)
+def _unpolarised(fields: Array, slopes: Array, metric: Array, potential: Array, first: int, energy: Array) -> None:
+    points = fields.shape[1]
+    for done in range(0, len(energy), LANES):
+        point, count = first + done, len(energy) - done
+        n = load_part(fields, point, count)
         counts, n = if_greater(n, NEGLIGIBLE, 1.0, 0.0), at_least(n, NEGLIGIBLE)
+        lowered, raised = load_slopes(slopes, 0, point, count, metric, True)
+        sigma_kept, excess_kept = n * n / (n * n + GRADIENT_FADES_AT**2), n * n / (n * n + EXCESS_FADES_AT**2)
         sixth_root = power(n, -1 / 6)
         root, inverse_root = np.sqrt(RADIUS) * sixth_root, sixth_root * sixth_root
         square = inverse_root * inverse_root
-        to_p = (square * square) * (square * square) * (0.25 / FERMI**2)
+        to_p = sigma_kept * (square * square) * (square * square) * (0.25 / FERMI**2)
         to_t = square * square * inverse_root * (1 / (0.3 * FERMI**2))  # t is τ over the uniform gas's
-        p, t = at_least(load_part(sigma, point, count) * to_p, _LEAST_P), load_part(tau, point, count) * to_t
-        alpha_by_t = 1.0 / (1.0 + 5 / 3 * _ETA * p)
-        alpha = (t - 5 / 3 * p) * alpha_by_t
+        p, t = at_least(dot(lowered, raised) * to_p, _LEAST_P), load_part(fields, points + point, count) * to_t
+        regulariser = 1.0 / (1.0 + 5 / 3 * _ETA * p)
+        alpha = excess_kept * (t - 5 / 3 * p) * regulariser
         damping = exponential(at_least(-_DAMPING * p * p, _LOWEST_EXPONENT))
         damped, damped_slope = p * damping, damping * (1.0 - 2 * _DAMPING * p * p)
         slater, (x, x_by_p, x_by_alpha) = SLATER * n * square, _enhancement(p, alpha, damped, damped_slope)
@@ -125,17 +128,26 @@ def _evaluate(density: Array, sigma: Array, tau: Array, out: Array) -> None:
         c0, c0_by_local, c0_by_y = _with_gradient(local[0], _B1, exponential((-1 / _B1) * local[0]) - 1.0, _CHI * p)
         c1, c1_slope, c1_by_p = _slowly_varying(root, p, damped, damped_slope, local)
         f, f_slope = _switch(alpha, _SWITCH_C, _TAIL_C)
-        per_electron = slater * x + c1 + f * (c0 - c1)
-        by_t = (slater * x_by_alpha + f_slope * (c0 - c1)) * alpha_by_t
-        by_p = slater * x_by_p + c1_by_p + f * (_CHI * c0_by_y - c1_by_p) - 5 / 3 * by_t * (1.0 + _ETA * alpha)
+        per_electron, by_alpha = slater * x + c1 + f * (c0 - c1), slater * x_by_alpha + f_slope * (c0 - c1)
+        by_t = by_alpha * regulariser * excess_kept
+        by_p = slater * x_by_p + c1_by_p + f * (_CHI * c0_by_y - c1_by_p)
+        by_p -= 5 / 3 * (by_t + _ETA * alpha * by_alpha * regulariser)
         by_log_rs = c1_slope + f * (c0_by_local * local[1] - c1_slope) - slater * x
         by_density = per_electron - (1 / 3) * (by_log_rs + 8.0 * p * by_p + 5.0 * t * by_t)
-        for row, value in enumerate((n * per_electron, by_density, n * by_p * to_p, n * by_t * to_t)):
-            store_part(out, row * points + point, count, counts * value)
+        by_density += 2.0 * ((1.0 - sigma_kept) * p * by_p + (1.0 - excess_kept) * alpha * by_alpha)
+        store_part(energy, done, count, counts * n * per_electron)
+        store_part(potential, point, count, counts * by_density)
+        store_part(potential, points + point, count, counts * n * by_t * to_t)
+        for axis in range(3):
+            store_part(slopes, axis * points + point, count, 2.0 * counts * n * by_p * to_p * raised[axis])
 
 
-def unpolarised(density: Array, sigma: Array, tau: Array) -> list[Array]:
-    """e (points,), and its derivatives by the three arguments, which are (1, points), with τ ≥ σ/8n."""
-    out = np.empty((4, density.shape[1]))
-    _evaluate(*(np.ascontiguousarray(each[0]) for each in (density, sigma, tau)), out)
-    return [out[0], *out[1:, None]]
+class R2scan(MetaFormula):
+    """It leaves spin to Libxc."""
+
+    def __call__(self, density: Array, slopes: Array, metric: Array, potential: Array, points: slice) -> Array:
+        if len(slopes) == 2:
+            return super().__call__(density, slopes, metric, potential, points)
+        energy = np.empty(points.stop - points.start)
+        _unpolarised(density, slopes, metric, potential, points.start, energy)
+        return energy
