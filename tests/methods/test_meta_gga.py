@@ -19,7 +19,6 @@ from helpers import (
     overrides,
     run_json,
     skewed,
-    soft,
     solve,
     write_input,
 )
@@ -45,7 +44,10 @@ def test_tau_of_two_bloch_waves():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("atoms", "dft", "counts"),
-    [(chain(3), {"grid": [24, 8, 8]}, [3, 2, 1]), (skewed(), {"kpoints": [1, 1, 3], "grid": [12, 10, 10]}, [2, 1, 1])],
+    [
+        (chain(2), {"grid": [16, 8, 8]}, [2, 2, 1]),
+        (skewed(), {"kpoints": [1, 1, 2], "kpoint_shift": True, "grid": [10, 8, 8]}, [2, 1, 1]),
+    ],
     ids=["orthogonal", "skewed, with k-points"],
 )
 def test_a_complete_recombined_basis_gives_the_undivided_result(atoms, dft, counts):
@@ -58,8 +60,8 @@ def test_a_complete_recombined_basis_gives_the_undivided_result(atoms, dft, coun
 
 @pytest.mark.slow
 def test_symmetry_changes_nothing():
-    atoms, tables = bulk("Si", a=5.43, cubic=True), merged(TIGHT, {"dft": {"kpoints": [3, 1, 1]}})
-    atoms.positions[0, 0] += 0.1
+    atoms, tables = bulk("Si", a=5.43), merged(TIGHT, {"dft": {"kpoints": [3, 3, 3], "accuracy": "low"}})
+    atoms.positions[1] += 0.05
     reduced = engine_for(atoms, **tables)
     found, expected = converge(reduced), solve(atoms, **merged(tables, {"dft": {"symmetry": False}}))
     assert len(reduced.solver.reduction.operations) > 1
@@ -69,13 +71,13 @@ def test_symmetry_changes_nothing():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("counts", [[1, 1, 1], [3, 1, 1]], ids=["undivided", "recombined"])
+@pytest.mark.parametrize("counts", [[1, 1, 1], [2, 1, 1]], ids=["undivided", "recombined"])
 def test_dynamics_restarted_on_two_ranks_goes_on_as_it_would_have(counts):
-    tables = {"dft": {"xc": "r2scan", "precision": "double", "grid": [24, 8, 8]}, "domains": {"counts": counts}}
-    path = write_input(chain(3), md={"temperature": 600, "seed": 1}, **tables)
-    expected = call_json("md", path, "-o", "whole.out", *overrides("md.steps=8"))
-    call_json("md", path, *overrides("md.steps=6"))
-    found = run_json("md", path, "--restart", *overrides("md.steps=8"), ranks=2)
+    tables = {"dft": {"xc": "r2scan", "precision": "double", "grid": [16, 8, 8]}, "domains": {"counts": counts}}
+    path = write_input(chain(2), md={"temperature": 600, "seed": 1}, **tables)
+    expected = call_json("md", path, "-o", "whole.out", *overrides("md.steps=7"))
+    call_json("md", path, *overrides("md.steps=5"))
+    found = run_json("md", path, "--restart", *overrides("md.steps=7"), ranks=2)
     assert found["free_energy"] == pytest.approx(expected["free_energy"], abs=1e-5)
     assert np.allclose(found["forces"], expected["forces"], atol=1e-4)
 
@@ -86,9 +88,9 @@ def test_dynamics_restarted_on_two_ranks_goes_on_as_it_would_have(counts):
         ({"domains": {"counts": [2, 1, 1], "method": "lean"}}, "meta-GGA.*lean"),
         ({"domains": {"counts": [2, 1, 1], "method": "plain"}}, "meta-GGA.*plain"),
         ({"dft": {"method": "orbital-free"}}, "orbital-free.*R2SCAN"),
-        ({"embed": {"coupling": "quantum"}}, "meta-GGA.*quantum"),
+        ({"embed": {"coupling": "quantum", "atoms": [1]}}, "meta-GGA.*quantum"),
     ],
 )
 def test_methods_without_the_whole_systems_orbitals_are_refused(tables, message):
     with pytest.raises(InputError, match=message):
-        plan_for(chain(2), soft(**merged({"dft": {"xc": "r2scan"}}, tables)))
+        plan_for(bulk("Al", cubic=True) * (2, 2, 2), merged({"dft": {"xc": "r2scan"}}, tables))

@@ -124,7 +124,7 @@ def wants_stress(settings: Settings) -> bool:
 
 
 def accuracy_for(settings: Settings, system: System) -> Accuracy:
-    """With the limits that depend on the functional, on how dense the system is, and on whether its stress is wanted."""
+    """With the limits that depend on the functional, the system's density, and whether its stress is asked for."""
     accuracy = ACCURACIES[settings.dft.accuracy]
     if settings.dft.xc and functional_named(settings.dft.xc).uses_tau:
         accuracy = replace(accuracy, uses_tau=True)

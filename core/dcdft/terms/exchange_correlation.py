@@ -1,4 +1,7 @@
-"""Semilocal exchange and correlation, E = ∫ e(n + n_core, τ + τ_core), on a grid that may be twice as fine as the orbitals'."""
+"""Semilocal exchange and correlation, E = ∫ e(n + n_core), on a grid that may be twice as fine as the orbitals'.
+
+For a meta-GGA, e also depends on τ + τ_core.
+"""
 
 from functools import cached_property
 
@@ -9,7 +12,7 @@ from dcdft.grids.weighted_kinetic import quarter_laplacian, quarter_laplacian_vi
 from dcdft.model.forces import Forces
 from dcdft.terms.term import Contribution, Density, Term
 from dcdft.xc.semilocal import Semilocal
-from dcdft.xc.tails import SmoothTails
+from dcdft.xc.smoothing import SmoothedFields
 
 
 class ExchangeCorrelation(Term):
@@ -25,16 +28,16 @@ class ExchangeCorrelation(Term):
         fine = self.tools.refinement.fine
         return [self.ions.core_density(fine), *([self.ions.core_tau(fine)] if self.problem.functional.uses_tau else [])]
 
-    def _tails(self, density: Density) -> SmoothTails | None:
+    def _smoothed(self, density: Density) -> SmoothedFields | None:
         """n and τ as a meta-GGA sees them."""
         if not self.problem.functional.uses_tau:
             return None
         grid = self.ions.grid
-        return SmoothTails(grid, density.on_grid, density.kinetic + quarter_laplacian(grid, density.on_grid))
+        return SmoothedFields(grid, density.on_grid, density.kinetic + quarter_laplacian(grid, density.on_grid))
 
-    def _with_core(self, density: Density, tails: SmoothTails | None) -> Array:
+    def _with_core(self, density: Density, smoothed: SmoothedFields | None) -> Array:
         """Each spin's density on the fine grid, plus its share of the core's, in a new array; and then any τ."""
-        spins, valence = len(density.on_grid), [tails.density, tails.tau] if tails else [density.on_grid]
+        spins, valence = len(density.on_grid), [smoothed.density, smoothed.tau] if smoothed else [density.on_grid]
         fine = np.empty((len(valence), spins, *self._core_fields[0].shape))
         for of_core, of_valence, out in zip(self._core_fields, valence, fine, strict=True):
             np.multiply(of_core, 1 / spins, out=out)
@@ -42,11 +45,11 @@ class ExchangeCorrelation(Term):
         return fine.reshape(len(valence) * spins, *fine.shape[2:])
 
     def evaluate(self, density: Density) -> Contribution:
-        tails = self._tails(density)
-        energy, fine_potential = self._semilocal(self._with_core(density, tails), overwrite=True)
+        smoothed = self._smoothed(density)
+        energy, fine_potential = self._semilocal(self._with_core(density, smoothed), overwrite=True)
         potential, mu = self.tools.refinement.down(fine_potential), None
-        if tails:
-            potential, mu = tails.derivatives(*np.split(potential, 2))
+        if smoothed:
+            potential, mu = smoothed.derivatives(*np.split(potential, 2))
             potential += quarter_laplacian(self.ions.grid, mu)
         return Contribution(energy, on_grid=potential, details=fine_potential, kinetic=mu)
 
@@ -62,7 +65,9 @@ class ExchangeCorrelation(Term):
             # The volume grows, and the valence density falls in proportion.
             from_volume = contribution.energy - grid.dot(contribution.on_grid, density.on_grid)
             forces.virial -= from_volume * np.eye(3)
-            forces.virial -= self._semilocal.gradient_strain_derivative(self._with_core(density, self._tails(density)))
+            forces.virial -= self._semilocal.gradient_strain_derivative(
+                self._with_core(density, self._smoothed(density))
+            )
             if mu is not None:
                 # What strain does to T within t is left to the solver.
                 forces.virial += grid.dot(mu, density.kinetic) * np.eye(3)

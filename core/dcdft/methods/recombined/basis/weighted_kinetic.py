@@ -102,7 +102,7 @@ class Meeting:
 
 
 class Meetings:
-    """For a sum of separable terms: by domain, the Portion of each core that it joins to that one, and their meetings."""
+    """For a sum of separable terms: by domain, the Portion of each core that is joined to it, and their meetings."""
 
     def __init__(self, folding: Folding, terms: list[Separable], dtype: DTypeLike, domains: list[int]) -> None:
         reach = folding.partition.grid.order // 2
