@@ -29,6 +29,7 @@ _STEADY_FILTER = 1.15  # the most by which the filter's spacing may exceed the g
 # τ has more short waves than the density. A meta-GGA gets this share of a GGA's spacing, and the stencil and the
 # interpolation that a GGA would need at the full one, but no less than these. Measured; see docs/functionals.md.
 _SPACING_WITH_TAU, _LEAST_ORDER_WITH_TAU, _LEAST_XC_GRID_WITH_TAU = 0.92, 16, XcGrid(2, 40)
+_SPACING_WITH_TAU_AND_STRESS = 0.8
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,7 +69,9 @@ class Accuracy:
 
     @property
     def _finer(self) -> float:
-        return _SPACING_WITH_TAU if self.uses_tau else 1.0
+        if not self.uses_tau:
+            return 1.0
+        return _SPACING_WITH_TAU_AND_STRESS if np.isfinite(self.grid_virial) else _SPACING_WITH_TAU
 
     def _spacing(self, pseudo: Pseudopotential) -> float:
         """The coarsest at which the best stencil and the best grid for exchange and correlation are enough."""

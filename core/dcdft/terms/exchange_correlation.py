@@ -65,9 +65,8 @@ class ExchangeCorrelation(Term):
             # The volume grows, and the valence density falls in proportion.
             from_volume = contribution.energy - grid.dot(contribution.on_grid, density.on_grid)
             forces.virial -= from_volume * np.eye(3)
-            forces.virial -= self._semilocal.gradient_strain_derivative(
-                self._with_core(density, self._smoothed(density))
-            )
+            fields = self._with_core(density, self._smoothed(density))
+            forces.virial -= self._semilocal.gradient_strain_derivative(fields)
             if mu is not None:
                 # What strain does to T within t is left to the solver.
                 forces.virial += grid.dot(mu, density.kinetic) * np.eye(3)

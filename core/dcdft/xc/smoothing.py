@@ -21,7 +21,7 @@ from dcdft.grids.stencils import axis_matrix
 
 _THIN = 5e-3  # n₀, in electrons per bohr³
 # Along each axis, a filter keeps 1 - sin(kh/2) to twice such a power, and so leaves a decaying tail as it is.
-_REACH, _STEEP_REACH = 3, 16
+_REACH, _STEEP_REACH = 3, 24
 # Skewed cells are told by their higher order. A run keeps that, so its energy does not jump when a right angle gives.
 _HIGHEST_RECTANGULAR_ORDER = 32
 
