@@ -25,7 +25,7 @@ from helpers import (
 
 pytestmark = [
     pytest.mark.skipif(not libxc.is_available(), reason="needs the libxc extra"),
-    pytest.mark.filterwarnings("ignore:The cell is too small"),
+    pytest.mark.filterwarnings("ignore:The cell is too small", "ignore:.*was made for"),
 ]
 TIGHT = {"dft": {"xc": "r2scan", "precision": "double", "stress": True}, "scf": {"tolerance": 1e-6}}
 
@@ -46,7 +46,7 @@ def test_tau_of_two_bloch_waves():
     ("atoms", "dft", "counts"),
     [
         (chain(2), {"grid": [16, 8, 8]}, [2, 2, 1]),
-        (skewed(), {"kpoints": [1, 1, 2], "kpoint_shift": True, "grid": [10, 8, 8]}, [2, 1, 1]),
+        (skewed(), {"kpoints": [1, 1, 2], "kpoint_shift": True, "grid": [10, 10, 10]}, [2, 1, 1]),
     ],
     ids=["orthogonal", "skewed, with k-points"],
 )

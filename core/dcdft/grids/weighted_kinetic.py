@@ -47,7 +47,8 @@ class WeightedKinetic:
         """As `Kinetic.apply`."""
         work, shifts = empty_like(block), per_lane(shift, block.dtype)
         self._kinetic.apply(block, work, self._bare, 1.0, 0.0, 0.0)
-        _between(*map(as_real, (block, work, out)), self._halves, self._potential, float(scale), shifts, float(keep))
+        blocks = as_real(block), as_real(work), as_real(out)
+        _between(*blocks, self._halves, self._potential, float(scale), shifts, float(keep))
         self._kinetic.apply(work, out, self._bare, scale, 0.0, 1.0)
 
 

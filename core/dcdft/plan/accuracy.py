@@ -57,7 +57,7 @@ class Accuracy:
     # These three are set by `accuracy_for`.
     grid_virial: float = np.inf  # per atom: the allowed stress times the volume
     promoted: float = _PROMOTED  # what bonds put into an atom's first empty shell
-    uses_tau: bool = False  # whether the functional does
+    uses_tau: bool  # whether the functional does
 
     def for_large_insulator(self) -> "Accuracy":
         """Localised states spoil the forces less than the coarsest grid does, and cost more than a finer one."""
@@ -176,6 +176,6 @@ _LIMITS = {
     "metallic_width": (_ANGSTROM, 20, 30, 44),
 }
 ACCURACIES = {
-    name: Accuracy(**{limit: values[level] * unit for limit, (unit, *values) in _LIMITS.items()})
+    name: Accuracy(uses_tau=False, **{limit: values[level] * unit for limit, (unit, *values) in _LIMITS.items()})
     for level, name in enumerate(("low", "normal", "high"))
 }
