@@ -46,7 +46,7 @@ def test_tau_of_two_bloch_waves():
     ("atoms", "dft", "counts"),
     [
         (chain(2), {"grid": [16, 8, 8]}, [2, 2, 1]),
-        (skewed(), {"kpoints": [1, 1, 2], "kpoint_shift": [False, False, True], "grid": [10, 10, 10]}, [2, 1, 1]),
+        (skewed(), {"kpoints": [1, 1, 3], "grid": [12, 10, 10]}, [2, 1, 1]),
     ],
     ids=["orthogonal", "skewed, with k-points"],
 )
