@@ -3,7 +3,7 @@
 import pytest
 from ase import Atoms
 
-from helpers import solve
+from helpers import skewed, solve
 
 
 def hydrogen_lattice(length, moment):
@@ -16,3 +16,12 @@ def hydrogen_lattice(length, moment):
 def test_a_poor_starting_moment_reaches_the_state_of_a_good_one(length, poor, good):
     expected = hydrogen_lattice(length, good).free_energy
     assert hydrogen_lattice(length, poor).free_energy == pytest.approx(expected, abs=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:The cell is too small")
+def test_a_loose_tolerance_does_not_stop_on_a_saddle_that_a_tight_one_leaves():
+    loose, tight = (
+        solve(skewed(), system={"magnetization": 2}, dft={"precision": "double"}, scf={"tolerance": tolerance})
+        for tolerance in (1e-4, 2e-8)
+    )
+    assert loose.free_energy == pytest.approx(tight.free_energy, abs=1e-4)

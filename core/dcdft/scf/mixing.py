@@ -20,7 +20,9 @@ _ORBITAL_VOLUME = 10.0  # bohr³: 1/∫φ⁴ of a d orbital, which puts a site's
 _KINETIC_SCALE = 0.2  # per hartree; it puts the kinetic energy density in units of density
 # Steps that lead uphill are refused while the residual is over this share of the density, or the SCF has stalled. A
 # smaller residual is partly the orbitals' own error, so its direction says little.
-_UPHILL_RESIDUAL, _STALLED_AFTER = 3e-3, 25
+_UPHILL_RESIDUAL = 3e-3
+_STALL_ITERATIONS, _STALL_RATIO = 4, 0.7  # it has stalled once so many iterations leave this share of the residual
+_MOMENTUM = 0.9  # the share of the last step that is taken again, while Pulay's steps lead uphill
 _RIDGE = 1e-7  # keeps Pulay's equations solvable when past steps are nearly dependent
 _RIDGE_AFTER_RECALL = 1e-3  # steps from other geometries are nearly dependent, and hold the orbitals' error too
 
@@ -81,15 +83,18 @@ class PulayMixer:
         self._site_scale = 1 / np.sqrt(_ORBITAL_VOLUME * grid.dv * comm.size)
         self._steps: deque[tuple[Array, Array]] = deque(maxlen=history)
         self._last: tuple[Array, Array] | None = None
-        self._iterations = 0
+        self._residuals: deque[float] = deque(maxlen=_STALL_ITERATIONS + 1)
+        self._stalled = False
+        self._refused = 0  # Pulay's steps in a row, for leading uphill
         self._recalls = False  # whether some steps come from other geometries
 
     def forget(self, keep_steps: bool = False) -> None:
         """The fixed-point map has shifted. Its slope, which past steps describe, may still hold."""
-        self._last = None
+        self._last, self._refused = None, 0
         if not keep_steps:
             self._steps.clear()
-            self._iterations, self._recalls = 0, False
+            self._residuals.clear()
+            self._stalled = self._recalls = False
 
     def responses(self, like: Density) -> list[Density]:
         """The past steps, oldest first: of each, its change of the input density, and then that of the residual."""
@@ -111,10 +116,7 @@ class PulayMixer:
         point, error = self._joined(density, private), self._joined(residual, private_residual)
         if self._last is not None:
             self._steps.append((point - self._last[0], error - self._last[1]))
-        self._last, self._iterations = (point, error), self._iterations + 1
-        integrate = self._screening.grid.integrate
-        is_far = integrate(abs(residual.on_grid)) > _UPHILL_RESIDUAL * integrate(density.on_grid)
-        descends = is_far or self._iterations > _STALLED_AFTER
+        self._last, descends = (point, error), self._must_descend(density, residual)
         first = density.on_grid.size + density.kinetic.size if self._copy else 0
         point, error = self._extrapolated(point, error, share, first, descends)
         best, best_private = self._parted(point, density)
@@ -126,6 +128,12 @@ class PulayMixer:
         electrons = np.array([self._screening.grid.integrate(abs(of_spin)) for of_spin in density.on_grid])
         step = replace(step, on_grid=step.on_grid + np.multiply.outer(electrons / electrons.sum(), screened - total))
         return best + share * step, best_private + share * private_step
+
+    def _must_descend(self, density: Density, residual: Density) -> bool:
+        integrate, sizes = self._screening.grid.integrate, self._residuals
+        sizes.append(integrate(abs(residual.on_grid)) / integrate(density.on_grid))
+        self._stalled |= len(sizes) > _STALL_ITERATIONS and sizes[-1] > _STALL_RATIO * sizes[0]
+        return self._stalled or sizes[-1] > _UPHILL_RESIDUAL
 
     def _joined(self, density: Density, private: Array) -> Array:
         fields = density.on_grid.ravel(), _KINETIC_SCALE * density.kinetic.ravel()
@@ -151,7 +159,13 @@ class PulayMixer:
         for weight, (move, change) in zip(self._weights(error, first), self._steps, strict=True):
             best, least = best - weight * move, least - weight * change
         uphill = descends and self._comm.total(float((best + share * least - point)[first:] @ error[first:])) < 0
-        return (point, error) if uphill else (best, least)
+        refused, self._refused = self._refused, self._refused + 1 if uphill else 0
+        if uphill:  # plain steps leave an unstable state by only some percent each, so they gather speed
+            return point + (_MOMENTUM * self._steps[-1][0] if refused else 0), error
+        if refused > 1:  # the past steps describe the state that was left, and would lead back to it
+            self._steps.clear()
+            return point, error
+        return best, least
 
     def _weights(self, error: Array, first: int) -> Array:
         """Of the past steps, so that they cancel most of the error."""
