@@ -17,7 +17,9 @@ from dcdft.model.system import System
 
 _REMEMBERED = 10  # comparisons with DFT, by which the uncertainty is calibrated
 _LEAST_FORCE = 0.1  # eV/Å. A relative error means nothing where the forces vanish.
-_SHARE = 0.5  # of the allowed error, which the uncertainty may reach. In quadrature, that adds an eighth.
+# Of the allowed error, which the least certain atom may reach. A typical one has half of that, which adds 7% in
+# quadrature. A lower limit spends DFT on frames that are too alike to teach much.
+_SHARE = 0.75
 _CLOSER = 0.97  # times the shortest distance in the data, below which the model knows no repulsion
 _SURPRISE = 2.0  # times the expected error, after which the checks start again from every step
 
