@@ -141,6 +141,14 @@ def silica():
         save(f"silica-glass/liquid{len(liquid)}.xyz", liquid)
 
 
+def oxides():
+    """Perfect crystals, in the smallest cells that are over 4.9 Å wide and have right angles."""
+    sites, cell = [(0.4697, 0, 2 / 3), (0.4135, 0.2669, 0.7857)], [4.916, 4.916, 5.405, 90, 90, 120]
+    save("hot-oxides/quartz18.xyz", make_supercell(crystal("SiO", sites, spacegroup=154, cellpar=cell), RECTANGLE))
+    rutile = crystal("TiO", [(0, 0, 0), (0.305, 0.305, 0)], spacegroup=136, cellpar=[4.594, 4.594, 2.959, 90, 90, 90])
+    save("hot-oxides/rutile24.xyz", make_supercell(rutile, [[1, 1, 0], [-1, 1, 0], [0, 0, 2]]))
+
+
 def lithium_aluminium():
     """The sites of the LiAl crystal that are nearest to a point, amid water molecules that are placed at random."""
     block = crystal("LiAl", [(0.5, 0.5, 0.5), (0, 0, 0)], spacegroup=227, cellpar=[6.37] * 3 + [90] * 3) * 4
@@ -183,6 +191,7 @@ if __name__ == "__main__":
         phosphorus_donor,
         nitride_superlattice,
         silica,
+        oxides,
         lithium_aluminium,
         lithium_hydride,
     ):

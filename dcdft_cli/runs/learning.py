@@ -19,6 +19,7 @@ from dcdft_cli.runs.job import Job
 from dcdft_cli.runs.series import Series
 
 _FEWEST_TO_JUDGE = 10  # comparisons with DFT in the later half of a run that is still going
+_EARLY_MARGIN = 1.5  # times the target; a smaller excess often passes as the run goes on
 
 
 class Learning:
@@ -57,7 +58,8 @@ class Learning:
         if self._has_warned:
             return
         count, _, share = _later_error(series, "force_errors")
-        if count >= (1 if is_final else _FEWEST_TO_JUDGE) and share > self.learner.target:
+        fewest, margin = (1, 1.0) if is_final else (_FEWEST_TO_JUDGE, _EARLY_MARGIN)
+        if count >= fewest and share > margin * self.learner.target:
             self._has_warned = True
             warn(
                 f"By step {len(series) - 1}, the force field has not reached its target: its error is {share:.1%} of "
