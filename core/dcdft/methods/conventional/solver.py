@@ -131,7 +131,8 @@ class ConventionalSolver(OrbitalSolver):
         if virial:
             total.virial += self.kinetic_virial()
         total = total.summed(self.comm)
-        if self.plan.dynamics:
+        # The filter leaves too small an error for this to pay.
+        if self.plan.dynamics and self.fragments[0].bands.eigensolver == "cg":
             total.on_atoms += self._residual_forces()
         return total
 
