@@ -1,5 +1,8 @@
 """Interpolation onto a finer grid over the same cell, and its transpose."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse
 
@@ -11,14 +14,22 @@ FEWEST_POINTS = 20  # of the interpolation. More of them keep shorter waves.
 
 
 class Refinement:
-    def __init__(self, coarse: Grid, shape: Shape, points: int = FEWEST_POINTS) -> None:
-        self.fine = coarse.with_shape(shape)
+    def __init__(
+        self, coarse: Grid, shape: Shape, points: int = FEWEST_POINTS, planes: Sequence[slice] = (slice(None),) * 3
+    ) -> None:
+        """The fine grid is the part with these `planes` of a grid of this shape. Periodic axes must stay whole."""
+        kept = tuple(len(range(length)[part]) for length, part in zip(shape, planes, strict=True))
+        self.fine = replace(coarse.with_shape(shape), shape=kept)
+        self._coarse, self._shape, self._points = coarse, shape, points
         self._up, self._down = [], []
         for axis, (few, many) in enumerate(zip(coarse.shape, shape, strict=True)):
-            if few != many:
-                matrix = _interpolation(few, many, coarse.periodic[axis], points)
+            if not few == many == kept[axis]:
+                matrix = _interpolation(few, many, coarse.periodic[axis], points)[planes[axis]]
                 self._up.append(AxisOperator(matrix, coarse.mesh, axis))
                 self._down.append(AxisOperator(matrix.T * (few / many), coarse.mesh, axis))
+
+    def cropped(self, starts: Array, stops: Array) -> "Refinement":
+        return Refinement(self._coarse, self._shape, self._points, list(map(slice, starts, stops)))
 
     def up(self, fields: Array) -> Array:
         """(count, nx, ny, nz) on the fine grid."""
@@ -56,7 +67,7 @@ def kept_by_doubling(phases: Array, points: int) -> Array:
     return (1 + at_midpoints) / 2
 
 
-def _interpolation(coarse: int, fine: int, periodic: bool, points: int) -> sparse.sparray:
+def _interpolation(coarse: int, fine: int, periodic: bool, points: int) -> sparse.csr_array:
     """Lagrange interpolation. Unlike Fourier's it is local, so no ripple reaches the vacuum, where PBE is touchy."""
     positions = np.arange(fine) * coarse / fine
     fractions, kinds = np.unique(positions % 1, return_inverse=True)

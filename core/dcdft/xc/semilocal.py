@@ -18,6 +18,7 @@ _WORK_PER_POINT = 10  # in passes over memory; it decides whether threads pay
 class Semilocal:
     grid: Grid
     functional: Functional
+    weights: Array | None = None  # of the energy density, (nx, ny, nz)
 
     def __call__(self, density: Array, overwrite: bool = False) -> tuple[float, Array]:
         """E = ∫ e(n, |∇n|²) and v = ∂e/∂n - ∇·(∂e/∂∇n), for (spins, nx, ny, nz) with the core density included.
@@ -59,9 +60,15 @@ class Semilocal:
         rows, size, slopes = len(density), density[0].size, self._slopes(density)
         arrays = density.reshape(rows, size), slopes, self.grid.metric, potential.reshape(rows, size)
 
+        def of_chunk(chunk: slice) -> float:
+            energies = self.functional.semilocal(*arrays, chunk)
+            if self.weights is not None:
+                for values in energies, arrays[3][:, chunk], *([slopes[..., chunk]] if slopes.size else []):
+                    values *= self.weights.reshape(-1)[chunk]
+            return energies.sum()
+
         def energy_of(points: slice) -> float:
             starts = range(points.start, points.stop, _CHUNK)
-            chunks = (slice(first, min(first + _CHUNK, points.stop)) for first in starts)
-            return sum(self.functional.semilocal(*arrays, chunk).sum() for chunk in chunks)
+            return sum(of_chunk(slice(first, min(first + _CHUNK, points.stop))) for first in starts)
 
         return self.grid.integrate(np.array(map_slices(energy_of, size, _WORK_PER_POINT * size))), slopes
