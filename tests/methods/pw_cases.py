@@ -45,8 +45,10 @@ METAL = {"dft": {"spacing": 0.2, "smearing_width": WIDTH, "stress": True}}
 PW_METAL = {"occupations": "smearing", "smearing": "fd", "degauss": WIDTH / units.Ry, "nbnd": 12, "tstress": True}
 HYBRID = {"dft": {"spacing": 0.14, "xc": "pbe0", "smearing": "none", "exchange_cutoff": EXCHANGE_RANGE}}
 PW_HYBRID = {"input_dft": "pbe0", "exxdiv_treatment": "vcut_spherical", "x_gamma_extrapolation": False, "ecutvcut": 0.1}
+# With less smearing the triplet has several states, and pw.x stops on an unstable one.
+WARM, PW_WARM = {"dft": METAL["dft"] | {"smearing_width": 0.5}}, PW_METAL | {"degauss": 0.5 / units.Ry}
 CASES = {
-    "spin": Case(skewed(), METAL | TRIPLET, PW_METAL | PW_TRIPLET),
+    "spin": Case(skewed(), WARM | TRIPLET, PW_WARM | PW_TRIPLET),
     "k-points": Case(skewed(), METAL, PW_METAL, kpoints=(3, 1, 2)),
     "pbe0": Case(boxed_molecule(), HYBRID, PW_HYBRID),
     "pbe0, spin": Case(boxed_molecule(), HYBRID | TRIPLET, PW_HYBRID | PW_TRIPLET),

@@ -90,7 +90,7 @@ def test_a_restart_with_another_u_is_refused(changed):
 @pytest.mark.filterwarnings("ignore:.*was made for")
 def test_a_free_atom_has_its_own_occupations_and_levels_rise_as_they_should():
     """Two electrons in three orbitals, without spin: n = 1/3, so E = 2U/3, and the levels rise by U/6."""
-    tables = {"dft": {"xc": "lda", "smearing_width": 0.1}, "system": {"vacuum": 5.5}}
+    tables = {"dft": {"xc": "lda", "smearing_width": 0.3}, "system": {"vacuum": 5.5}}  # U splits a colder shell
     plain, result = (solve(Atoms("Si"), **tables, hubbard={"Si": {"shell": "3p", "u": u}}) for u in (0, 0.6))
     assert np.allclose(matrices(result.to_dict()), 2 / 3 * np.eye(3), atol=0.01)
     assert result.free_energy - plain.free_energy == pytest.approx(0.4, abs=5e-3)

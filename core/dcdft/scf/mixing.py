@@ -22,7 +22,6 @@ _KINETIC_SCALE = 0.2  # per hartree; it puts the kinetic energy density in units
 # smaller residual is partly the orbitals' own error, so its direction says little.
 _UPHILL_RESIDUAL = 3e-3
 _STALL_ITERATIONS, _STALL_RATIO = 4, 0.7  # it has stalled once so many iterations leave this share of the residual
-_MOMENTUM = 0.9  # the share of the last step that is taken again, while Pulay's steps lead uphill
 _RIDGE = 1e-7  # keeps Pulay's equations solvable when past steps are nearly dependent
 _RIDGE_AFTER_RECALL = 1e-3  # steps from other geometries are nearly dependent, and hold the orbitals' error too
 
@@ -85,12 +84,11 @@ class PulayMixer:
         self._last: tuple[Array, Array] | None = None
         self._residuals: deque[float] = deque(maxlen=_STALL_ITERATIONS + 1)
         self._stalled = False
-        self._refused = 0  # Pulay's steps in a row, for leading uphill
         self._recalls = False  # whether some steps come from other geometries
 
     def forget(self, keep_steps: bool = False) -> None:
         """The fixed-point map has shifted. Its slope, which past steps describe, may still hold."""
-        self._last, self._refused = None, 0
+        self._last = None
         if not keep_steps:
             self._steps.clear()
             self._residuals.clear()
@@ -159,13 +157,7 @@ class PulayMixer:
         for weight, (move, change) in zip(self._weights(error, first), self._steps, strict=True):
             best, least = best - weight * move, least - weight * change
         uphill = descends and self._comm.total(float((best + share * least - point)[first:] @ error[first:])) < 0
-        refused, self._refused = self._refused, self._refused + 1 if uphill else 0
-        if uphill:  # plain steps leave an unstable state by only some percent each, so they gather speed
-            return point + (_MOMENTUM * self._steps[-1][0] if refused else 0), error
-        if refused > 1:  # the past steps describe the state that was left, and would lead back to it
-            self._steps.clear()
-            return point, error
-        return best, least
+        return (point, error) if uphill else (best, least)
 
     def _weights(self, error: Array, first: int) -> Array:
         """Of the past steps, so that they cancel most of the error."""
