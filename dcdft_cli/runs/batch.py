@@ -1,6 +1,5 @@
 """What neb and vibrations share: teams of ranks, and checkpoints between any two geometries."""
 
-import socket
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -22,15 +21,13 @@ from dcdft_cli.runs.moving import require_movable
 
 def prepare_batch(job: Job, adapt: Callable[[Plan], tuple[Plan, int]], keeps_each: bool) -> None:
     """`adapt` checks the command's own input on rank 0, and gives its plan and its number of geometries."""
-    ranks_here = job.comm.gather_all(socket.gethostname()).count(socket.gethostname())
-    ranks = (job.options.ranks, 1) if job.options.ranks else (job.comm.size, ranks_here)
 
     def read_plan() -> Plan:
         plan = job.read_plan()
         if plan.embedding:
             raise InputError(f"dcdft {job.command} does not work with [embed]. Take that table out of the input.")
         require_movable(plan)
-        return in_teams(*adapt(plan), keeps_each, *ranks)
+        return in_teams(*adapt(plan), keeps_each, *job.ranks_to_plan_for)
 
     job.prepare(read_plan)
     if job.plan.teams > 1:

@@ -61,6 +61,7 @@ class Job:
         self._settings: Settings | None = None
         self.summary: Tree = {}
         self.starting_memory = peak_memory()
+        self.ranks_here = comm.gather_all(socket.gethostname()).count(socket.gethostname())  # on this rank's machine
 
     @property
     def folder(self) -> Path:
@@ -78,6 +79,11 @@ class Job:
     def elapsed(self) -> float:
         return time.monotonic() - self.interrupts.started
 
+    @property
+    def ranks_to_plan_for(self) -> tuple[int, int]:
+        """In all, and on one machine. Those of --ranks need only fit one at a time."""
+        return (self.options.ranks, 1) if self.options.ranks else (self.comm.size, self.ranks_here)
+
     def prepare(self, read_plan: Callable[[], Plan] | None = None) -> None:
         """Read and check everything, on rank 0, then claim the output folder. A dry run ends here."""
         comm, plan = self.comm, None
@@ -92,17 +98,17 @@ class Job:
                     self.progress.say(f"note: {note}")
         plan, self.resume_from = comm.broadcast((plan, self.resume_from))
         assert plan is not None
-        self.plan, ranks_here = plan, comm.gather_all(socket.gethostname()).count(socket.gethostname())
+        self.plan = plan
         if self.options.dry_run:
             with as_one_of(ranks := self.options.ranks or comm.size):
                 self._describe(ranks)
                 if comm.rank == 0:
-                    self._say_if_it_fits(ranks, ranks_here)
+                    self._say_if_it_fits(ranks)
             self.print(self.summary, format_plan(self.summary))
             sys.exit(0)
         self._describe(comm.size)
         with together(comm):
-            require_memory(plan, comm.size, ranks_here)
+            require_memory(plan, comm.size, self.ranks_here)
         with together(comm):
             if comm.rank == 0:
                 self._claim_folder()
@@ -111,11 +117,11 @@ class Job:
     def _describe(self, ranks: int) -> None:
         self.summary = describe_plan(self.plan, ranks, thread_count(), estimate_memory(self.plan, ranks))
 
-    def _say_if_it_fits(self, ranks: int, ranks_here: int) -> None:
+    def _say_if_it_fits(self, ranks: int) -> None:
         """Ranks that are only planned for may go on any number of machines, so each need only fit by itself."""
         planned, limit = self.options.ranks is not None, self.plan.settings.run.memory
         try:
-            require_memory(self.plan, ranks, 1 if planned else ranks_here)
+            require_memory(self.plan, ranks, 1 if planned else self.ranks_here)
         except InputError as refusal:
             alone = f", even if it held only one of the {ranks} ranks" if planned and ranks > 1 else ""
             warn(f"This machine would refuse the run{alone}. {refusal}")

@@ -1,7 +1,6 @@
 """The work of dcdft label."""
 
 import json
-import socket
 import zlib
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -83,7 +82,6 @@ class _Run:
     def __init__(self, job: Job) -> None:
         self.job, self.frames = job, _Frames()
         self.planner: Planner
-        self._ranks_here = job.comm.gather_all(socket.gethostname()).count(socket.gethostname())
 
     def _fresh_plan(self) -> Plan:
         if is_checkpoint(path := self.job.options.input):
@@ -103,8 +101,7 @@ class _Run:
         plan = job.read_plan(self._fresh_plan)
         if job.resume_from:
             self._resume(job.resume_from, plan)
-        ranks = (job.options.ranks, 1) if job.options.ranks else (job.comm.size, self._ranks_here)
-        return in_teams(plan, max(len(self._lacking()), 1), False, *ranks)
+        return in_teams(plan, max(len(self._lacking()), 1), False, *job.ranks_to_plan_for)
 
     def _resume(self, path: Path, plan: Plan) -> None:
         """Frames that failed are tried again."""
@@ -139,7 +136,7 @@ class _Run:
         job.progress.say(f"That is the largest of {len(frames.tags)} frames, of which {len(lacking)} are to be solved.")
         for number, reason in frames.failures.items():
             job.progress.say(f"frame {number} FAILED: {reason}")
-        labeller = Labeller(self.planner, job.plan.teams, job.comm, self._ranks_here, self._on_iteration)
+        labeller = Labeller(self.planner, job.plan.teams, job.comm, job.ranks_here, self._on_iteration)
         job.interrupts.catch()
         started, done = job.elapsed, 0
         for turn, outcomes in enumerate(labeller.label(lacking), 1):

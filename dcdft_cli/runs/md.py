@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from contextlib import ExitStack, closing
 from functools import partial
 from itertools import chain
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,9 +18,9 @@ from dcdft.drivers.dynamics.md import Exploded, MdState, MolecularDynamics, chec
 from dcdft.drivers.dynamics.plumed import BiasFailed, Plumed, check_plumed
 from dcdft.drivers.dynamics.plumed_files import FOLDER
 from dcdft.drivers.learning.force_field import ForceField
-from dcdft.drivers.learning.starting import check_learning, model_path, starting_model
+from dcdft.drivers.learning.starting import check_learning, starting_model
 from dcdft.errors import InputError, warn
-from dcdft.io.checkpoint import open_checkpoint
+from dcdft.io.checkpoint import checkpoint_at, open_checkpoint
 from dcdft.model.settings import MdSettings, Settings
 from dcdft.model.system import System
 from dcdft.plan.builder import planned_for_dynamics
@@ -75,7 +76,7 @@ def _first_model(job: Job, plan: Plan) -> ForceField:
         with open_checkpoint(job.resume_from, verify=False) as saved:
             return ForceField.from_tree(saved["learning"]["model"])
     source = plan.settings.md.learn_from
-    if source and model_path(source).resolve().parent == job.folder.resolve():
+    if source and checkpoint_at(Path(source)).resolve().parent == job.folder.resolve():
         raise InputError(f"md.learn_from: this run would replace the model in {job.folder}. Choose another with -o.")
     return starting_model(plan)
 

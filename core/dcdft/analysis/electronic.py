@@ -20,7 +20,7 @@ from dcdft.drivers.engine import Engine, make_terms, saved_density, solve
 from dcdft.drivers.extended_states import check_lcfo_settings, irreducible_states
 from dcdft.drivers.restart import saved_plan
 from dcdft.errors import InputError, warn
-from dcdft.io.checkpoint import open_checkpoint, usable_checkpoint
+from dcdft.io.checkpoint import checkpoint_at, open_checkpoint, usable_checkpoint
 from dcdft.io.structure_files.frame import Frame
 from dcdft.model.system import numbered_atoms
 from dcdft.plan.choices import Plan
@@ -42,7 +42,7 @@ class SavedRun:
     @classmethod
     def read(cls, path: Path) -> "SavedRun":
         """From a checkpoint, or the output folder that holds one."""
-        path = usable_checkpoint(path / "checkpoint.h5" if path.is_dir() else path)
+        path = usable_checkpoint(checkpoint_at(path))
         with open_checkpoint(path, verify=False) as saved:
             results, electrons = json.loads(saved.get("results", "{}")), saved["electrons"]
             if not results and (results := json.loads(saved.get("step_results", "{}"))):

@@ -186,6 +186,11 @@ def verifying_together(comm: Communicator) -> Iterator[None]:
             comm.swap(dict.fromkeys(range(1, comm.size)), [])
 
 
+def checkpoint_at(path: Path) -> Path:
+    """The checkpoint that a user means by its own path, or by that of its output folder."""
+    return path / "checkpoint.h5" if path.is_dir() else path
+
+
 def usable_checkpoint(path: Path, comm: Communicator = SERIAL) -> Path:
     """`path` if it is whole; otherwise the checkpoint before it, with a warning. See `verifying_together`."""
     try:

@@ -7,7 +7,7 @@ from dcdft.drivers.learning.descriptors import MOST_ELEMENTS, Descriptors
 from dcdft.drivers.learning.force_field import ForceField
 from dcdft.drivers.restart import saved_plan
 from dcdft.errors import InputError
-from dcdft.io.checkpoint import open_checkpoint
+from dcdft.io.checkpoint import checkpoint_at, open_checkpoint
 from dcdft.model.settings import Settings
 from dcdft.plan.choices import Plan
 
@@ -39,15 +39,11 @@ def check_learning(plan: Plan) -> None:
             raise InputError(f"md.learn does not work with {obstacle}. Leave out one of the two.")
 
 
-def model_path(source: str) -> Path:
-    return Path(source) / "checkpoint.h5" if Path(source).is_dir() else Path(source)
-
-
 def starting_model(plan: Plan) -> ForceField:
     md = plan.settings.md
     if md.learn_from is None:
         return ForceField.untrained(Descriptors(tuple(sorted(plan.whole.elements)), md.learn_cutoff or _CUTOFF))
-    path = model_path(md.learn_from)
+    path = checkpoint_at(Path(md.learn_from))
     with open_checkpoint(path) as saved:
         if "learning" not in saved:
             raise InputError(f"md.learn_from: {path} holds no model. Name a run that had md.learn = true.")
