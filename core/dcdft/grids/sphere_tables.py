@@ -13,21 +13,24 @@ from dcdft.base.arrays import Array
 from dcdft.base.compiling import kernel
 from dcdft.grids.fourier import turned
 from dcdft.grids.spheres import Sphere
-from dcdft.linalg.blocks import as_real
-from dcdft.linalg.lanes import LANES, load, prefetch, store, zeros
+from dcdft.linalg.blocks import as_real, block_width
+from dcdft.linalg.lanes import LANES, load, load_part, prefetch, store, zeros
 
 _GROUP = 6  # functions handled at once: their sums just fill AVX2's sixteen registers
 _AHEAD = np.uint64(32)  # points; a sphere's rows are too short for the processor to fetch them ahead by itself
 
 
 @kernel()
-def _project(block: Array, out: Array, phases: Array, rows: Array, starts: Array, index: Array, values: Array) -> None:
+def _project(
+    block: Array, stride: int, out: Array, phases: Array, rows: Array, starts: Array, index: Array, values: Array
+) -> None:
+    """`block` is the first row of up to LANES columns, whose rows lie `stride` numbers apart."""
     last = np.uint64(len(index) - 1)
     for run in range(len(rows)):
         a = b = c = d = e = f = zeros(block)
         for n in range(np.uint64(starts[run]), np.uint64(starts[run + 1])):
-            prefetch(block, LANES * index[min(n + _AHEAD, last)])
-            row = load(block, index[n])
+            prefetch(block, stride * index[min(n + _AHEAD, last)])
+            row = load_part(block, stride * index[n], len(block))
             a += values[n, 0] * row
             b += values[n, 1] * row
             c += values[n, 2] * row
@@ -77,11 +80,13 @@ class SphereTable:
 
     def __init__(self, spheres: Iterable[Sphere], scale: float, precision: DTypeLike, by_image: bool) -> None:
         self.count = 0
+        self.norms: list[float] = []  # of each sphere's functions together
         index, values = [np.zeros(0, np.int32)], [np.zeros((0, _GROUP), precision)]
         rows, lengths, images = [np.zeros(0, int)], [np.zeros(1, int)], [np.zeros((0, 3), int)]
         for sphere in spheres:
             order, starts = _runs(sphere, by_image)
             table = (scale * sphere.values()).astype(precision)[:, order]
+            self.norms.append(float(np.linalg.norm(table)))
             for first in range(0, len(table), _GROUP):
                 values.append(np.zeros((len(sphere.index), _GROUP), precision))
                 values[-1][:, : len(table) - first] = table[first : first + _GROUP].T
@@ -104,9 +109,10 @@ class SphereTable:
         return np.exp(-2j * np.pi * (self._images @ kpoint)).astype(self._complex_type)
 
     def project(self, phases: Array, block: Array) -> Array:
-        """The overlaps (functions, block width) of the functions' Bloch sums with one block."""
-        out = np.zeros((self.count + _GROUP, block.shape[1]), block.dtype)
-        _project(as_real(block), as_real(out), phases, *self._arrays)
+        """The overlaps (functions, block width) of the functions' Bloch sums with one block, or with so many
+        columns of a wider array, or fewer."""
+        out, real = np.zeros((self.count + _GROUP, block_width(block.dtype)), block.dtype), as_real(block)
+        _project(real[0], real.strides[0] // real.itemsize, as_real(out), phases, *self._arrays)
         return out[: self.count]
 
     def expand(self, phases: Array, coefficients: Array, out: Array) -> None:

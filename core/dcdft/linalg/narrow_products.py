@@ -1,7 +1,7 @@
 """Products of real arrays of which at most one side is long, such as (points, some hundred columns).
 
 BLAS copies both factors into its own layout first, which for these shapes costs about as much as the arithmetic.
-These kernels read them where they lie. All arrays are contiguous, and of one precision.
+These kernels read them where they lie. All arrays are of one precision, and contiguous unless stated.
 """
 
 import numpy as np
@@ -13,6 +13,7 @@ from dcdft.linalg.lanes import prefetch
 from dcdft.linalg.register_tile import TILE_ROWS, TILE_VECTORS, VECTOR_BYTES, tile_product
 
 _CACHED_ROWS = 64  # of a tile's columns, which the first-level cache holds while the other factor passes by
+_LONG_ROWS = 8  # tiles
 
 
 @kernel()
@@ -66,14 +67,26 @@ def add_piece_products(out: Array, values: Array, pieces: Array, factor: Array) 
         start += rows * depth
 
 
-@kernel()
 def stacked_product(out: Array, matrix: Array, stack: Array, add: bool) -> None:
-    """out[n] = matrix @ stack[n], or += if `add`, for a small matrix."""
-    (rows, depth), columns, lanes = matrix.shape, stack.shape[2], VECTOR_BYTES // stack.itemsize
-    width = TILE_VECTORS * lanes
-    for n in range(len(stack)):
+    """out[n] = matrix @ stack[n], or += if `add`, for a small matrix. Only the others' rows need be contiguous."""
+    strides = tuple([stride // stack.itemsize for stride in (*out.strides[:2], *stack.strides[:2])])
+    _stacked_product(out[0, 0], matrix, stack[0, 0], len(stack), strides, add)
+
+
+@kernel()
+def _stacked_product(out: Array, matrix: Array, stack: Array, count: int, strides: tuple[int, ...], add: bool) -> None:
+    """`out` and `stack` are their first rows."""
+    (rows, depth), columns, line = matrix.shape, len(stack), CACHE_LINE // stack.itemsize
+    width, (out_layer, out_row, stack_layer, stack_row) = TILE_VECTORS * VECTOR_BYTES // stack.itemsize, strides
+    for n in range(count):
         for j in range(0, columns, width):
+            # Long rows are more streams than the processor can follow by itself.
+            for ahead in range(j + 2 * width, j + 3 * width if columns > _LONG_ROWS * width else 0, line):
+                for k in range(depth):
+                    prefetch(stack, n * stack_layer + k * stack_row + ahead)
+                for i in range(rows):
+                    prefetch(out, n * out_layer + i * out_row + ahead)
             for i in range(0, rows, TILE_ROWS):
-                offsets = (n * rows + i) * columns + j, i * depth, n * depth * columns + j
-                layout = rows - i, depth, columns, depth, 1, columns
+                offsets = n * out_layer + i * out_row + j, i * depth, n * stack_layer + j
+                layout = rows - i, depth, out_row, depth, 1, stack_row
                 tile_product((out, matrix, stack), offsets, layout, columns - j, add)

@@ -43,8 +43,8 @@ def stacked(matrix: Array, stack: Array, out: Array | None = None, add: bool = F
     if out is None:
         shape = len(stack) * len(matrix), stack.shape[2]
         out = aligned_empty(shape, np.result_type(matrix, stack)).reshape(len(stack), len(matrix), stack.shape[2])
-    is_real = matrix.dtype == stack.dtype and stack.dtype.kind == "f"
-    if is_real and stack.size >= _FEWEST_NUMBERS and _suit_kernels(stack, out):
+    is_real = matrix.dtype == stack.dtype == out.dtype and stack.dtype.kind == "f"
+    if is_real and stack.size >= _FEWEST_NUMBERS and stack.strides[2] == out.strides[2] == stack.itemsize and out.size:
         stacked_product(out, np.ascontiguousarray(matrix), stack, add)
     elif add:
         out += matrix @ stack
@@ -59,6 +59,9 @@ def inner_products(left: Array, right: Array, lower: bool = False) -> Array:
     if not (is_cached and _suit_kernels(left, right)):
         return (left.conj().T if left.dtype.kind == "c" else left.T) @ right
     total = overlaps(as_real(left), as_real(right), lower)
-    if left.dtype.kind != "c":
-        return total
-    return total[::2, ::2] + total[1::2, 1::2] + 1j * (total[::2, 1::2] - total[1::2, ::2])
+    return from_real_view(total) if left.dtype.kind == "c" else total
+
+
+def from_real_view(overlaps: Array) -> Array:
+    """Those of complex columns, from those of the same columns `as_real`."""
+    return overlaps[::2, ::2] + overlaps[1::2, 1::2] + 1j * (overlaps[::2, 1::2] - overlaps[1::2, ::2])

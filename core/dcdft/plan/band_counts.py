@@ -29,6 +29,6 @@ def starting_functions(occupied: float) -> int:
     return in_whole_registers(math.ceil((1 + share) * occupied) + fixed)
 
 
-def in_whole_registers(functions: int, rounded_from: int = _ROUNDED_FROM) -> int:
+def in_whole_registers(functions: int) -> int:
     """A product takes as long with a register that is partly filled, so many functions are rounded up."""
-    return functions if functions < rounded_from else math.ceil(functions / _REGISTER) * _REGISTER
+    return functions if functions < _ROUNDED_FROM else math.ceil(functions / _REGISTER) * _REGISTER

@@ -6,6 +6,7 @@ For a meta-GGA, e also depends on τ + τ_core.
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from dcdft.base.arrays import Array
 from dcdft.grids.weighted_kinetic import quarter_laplacian, quarter_laplacian_virial
@@ -21,31 +22,31 @@ from dcdft.xc.smoothing import SmoothedFields
 class _OnPatch:
     """One patch's part. `valence` lists the density and any τ, each (spins, nx, ny, nz) on the plain grid."""
 
-    def __init__(self, patch: Patch, ions: Ions, functional: Functional) -> None:
-        self._refinement, self._grid = patch.refinement, patch.refinement.fine
+    def __init__(self, patch: Patch, ions: Ions, functional: Functional, precision: DTypeLike) -> None:
+        self._refinement, self._grid, self._precision = patch.refinement, patch.refinement.fine, np.dtype(precision)
         self._semilocal = Semilocal(self._grid, functional, patch.weights)
         self._ions = ions if patch.weights is None else Ions(self._grid, ions.positions - patch.origin, ions.species)
-        self._cores = [self._ions.core_density(self._grid)]
+        self._cores = [self._ions.core_density(self._grid).astype(precision, copy=False)]
         if functional.uses_tau:
             self._cores.append(self._ions.core_tau(self._grid))
 
     def _with_core(self, valence: list[Array]) -> Array:
         """Each spin's density on the patch, plus its share of the core's, in a new array; and then any τ."""
         spins = len(valence[0])
-        fine = np.empty((len(valence), spins, *self._grid.block_shape))
+        fine = np.empty((len(valence), spins, *self._grid.block_shape), self._precision)
         for of_core, of_valence, out in zip(self._cores, valence, fine, strict=True):
             np.multiply(of_core, 1 / spins, out=out)
-            self._refinement.add_up(of_valence, out)
+            self._refinement.add_up(of_valence.astype(self._precision, copy=False), out)
         return fine.reshape(len(valence) * spins, *fine.shape[2:])
 
     def evaluate(self, valence: list[Array]) -> tuple[float, Array, Array]:
         """The energy, and its derivatives on the patch and on the plain grid."""
         energy, on_patch = self._semilocal(self._with_core(valence), overwrite=True)
-        return energy, on_patch, self._refinement.down(on_patch)
+        return energy, on_patch, self._refinement.down(on_patch).astype(float, copy=False)
 
     def core_forces(self, on_patch: Array) -> Forces:
         """This rank's part."""
-        by_density, *by_tau = (each.mean(axis=0) for each in np.split(on_patch, len(self._cores)))
+        by_density, *by_tau = (each.mean(axis=0, dtype=float) for each in np.split(on_patch, len(self._cores)))
         forces = self._ions.forces_from(lambda species: species.core_density, by_density, self._grid)
         if by_tau:
             forces += self._ions.forces_from(lambda species: species.core_tau, by_tau[0], self._grid)
@@ -66,7 +67,10 @@ class ExchangeCorrelation(Term):
     def _parts(self) -> list[_OnPatch]:
         ions, functional = self.ions, self.problem.functional
         found = patches(ions.grid, self.tools.refinement, ions.positions, functional)
-        return [_OnPatch(patch, ions, functional) for patch in found]
+        # A fine grid's time goes into moving memory. A meta-GGA rests on a small difference, and needs all digits.
+        is_single = self.problem.settings.dft.precision == "single" and not functional.uses_tau
+        precision = np.float32 if is_single and self.tools.refinement.fine.shape != ions.grid.shape else np.float64
+        return [_OnPatch(patch, ions, functional, precision) for patch in found]
 
     def _smoothed(self, density: Density) -> SmoothedFields | None:
         """n and τ as a meta-GGA sees them."""

@@ -13,11 +13,13 @@ from dcdft.base.parallel.threads import parallel_map
 from dcdft.grids.grid import Box
 from dcdft.grids.sphere_tables import SphereTable
 from dcdft.grids.spheres import Sphere
-from dcdft.linalg.blocks import map_blocks, real_type, transform_blocks
+from dcdft.linalg.blocks import block_width, column_blocks, map_blocks, real_type, transform_blocks
 from dcdft.linalg.dense import adjoint
 from dcdft.model.forces import Forces
 from dcdft.terms.ions import Ions
 from dcdft.terms.sites import Site
+
+_CACHED_BYTES = 2**23  # of vectors, up to which they are as quick to read where they lie as from copies in blocks
 
 
 class _Layout:
@@ -29,10 +31,12 @@ class _Layout:
         self.table = SphereTable(self._spheres(atoms), np.sqrt(box.grid.dv), real_type(dtype), dtype.kind == "c")
         self.rows = np.zeros(self.table.count, int)
         self.strengths = np.zeros(self.table.count, real_type(dtype))  # the fixed part of D
-        for site, rows in self.sites.items():
+        self.sizes = np.zeros(self.table.count)
+        for (site, rows), norm in zip(self.sites.items(), self.table.norms, strict=True):
             self.rows[rows] = site.first_row + np.arange(rows.stop - rows.start)
             if site.projectors.strengths is not None:
                 self.strengths[rows] = site.projectors.strengths
+            self.sizes[rows] = norm * np.sqrt(max(abs(self.strengths[rows]).max(), 1))
 
     def sphere(self, site: Site) -> Sphere:
         return Sphere.around(self.box, self.ions.positions[site.atom], site.projectors.functions)
@@ -72,6 +76,7 @@ class Projectors:
         self._layout, self._phases = layout, layout.table.phases(kpoint)
         self.sites = layout.sites  # with their rows among this box's projectors
         self.rows = layout.rows  # each projector's number among those of the whole system
+        self.sizes = layout.sizes  # the norm of its site's functions within this box, times about √|D|
         self._variable_sites = {site: rows for site, rows in self.sites.items() if site.projectors.entries}
         self._couplings: list[tuple[slice, Array]] = []  # the part of D that is not fixed, site by site
 
@@ -106,7 +111,13 @@ class Projectors:
 
     def overlaps(self, vectors: Array) -> Array:
         """⟨β|ψ⟩ for any number of bands, (projectors, bands)."""
-        return np.hstack(map_blocks(lambda block, _: self.project(block), vectors))[:, : vectors.shape[1]]
+        vectors = vectors if vectors.strides[1] == vectors.itemsize else np.ascontiguousarray(vectors)
+        if vectors.nbytes > _CACHED_BYTES:
+            parts = map_blocks(lambda block, _: self.project(block), vectors)
+        else:
+            blocks = column_blocks(vectors.shape[1], block_width(vectors.dtype))
+            parts = parallel_map(lambda columns: self.project(vectors[:, columns]), blocks)
+        return np.hstack(parts)[:, : vectors.shape[1]]
 
     def add_expanded(self, coefficients: Array, vectors: Array) -> Array:
         """vectors += Σ |β⟩ coefficients, for any number of bands."""

@@ -10,7 +10,7 @@ from dcdft.grids.grid import Grid
 from dcdft.grids.stencils import index_gradient, subtract_divergence
 from dcdft.xc.functionals import Functional
 
-_CHUNK = 2**15  # points whose energy densities stay in cache until they are summed
+_CHUNK = 2**14  # points whose values stay in cache while they are worked on
 _WORK_PER_POINT = 10  # in passes over memory; it decides whether threads pay
 
 
@@ -25,8 +25,9 @@ class Semilocal:
 
         For a meta-GGA, each spin's τ follows the densities, and each ∂e/∂τ the potentials.
         v is the exact derivative of the discrete energy. With `overwrite`, it takes the density's place.
+        A density in single precision gives a potential in the same, but the formulas are evaluated in double.
         """
-        density = np.ascontiguousarray(density, float)
+        density = np.ascontiguousarray(density)
         potential = density if overwrite else np.empty_like(density)
         energy, fluxes = self._evaluate(density, potential)
         if self.functional.uses_gradient:
@@ -41,7 +42,7 @@ class Semilocal:
             return by_index
         _, fluxes = self._evaluate(density, np.empty_like(density))
         for of_spin, flux in zip(density, fluxes, strict=False):
-            by_index += index_gradient(grid, of_spin).reshape(flux.shape) @ flux.T
+            by_index += index_gradient(grid, of_spin).reshape(flux.shape).astype(float) @ flux.T
         return -grid.dv * grid.to_index @ grid.mesh.comm.sum(by_index) @ grid.steps
 
     def _slopes(self, density: Array) -> Array:
@@ -49,8 +50,8 @@ class Semilocal:
         if self.functional.uses_tau:
             density = density[: len(density) // 2]
         if not self.functional.uses_gradient:
-            return np.empty((len(density), 3, 0))
-        slopes = np.empty((len(density), 3, *density.shape[1:]))
+            return np.empty((len(density), 3, 0), density.dtype)
+        slopes = np.empty((len(density), 3, *density.shape[1:]), density.dtype)
         for of_spin, out in zip(density, slopes, strict=True):
             index_gradient(self.grid, of_spin, out)
         return slopes.reshape(len(density), 3, density[0].size)
@@ -58,13 +59,15 @@ class Semilocal:
     def _evaluate(self, density: Array, potential: Array) -> tuple[float, Array]:
         """E, and ∂e/∂slopes in the shape of `_slopes`. Stores ∂e/∂n in `potential`."""
         rows, size, slopes = len(density), density[0].size, self._slopes(density)
-        arrays = density.reshape(rows, size), slopes, self.grid.metric, potential.reshape(rows, size)
+        density, potential = density.reshape(rows, size), potential.reshape(rows, size)
 
         def of_chunk(chunk: slice) -> float:
-            energies = self.functional.semilocal(*arrays, chunk)
+            values, fluxes = (np.array(each[..., chunk], float) for each in (density, slopes))
+            energies = self.functional.semilocal(values, fluxes, self.grid.metric, values, slice(0, values.shape[1]))
             if self.weights is not None:
-                for values in energies, arrays[3][:, chunk], *([slopes[..., chunk]] if slopes.size else []):
-                    values *= self.weights.reshape(-1)[chunk]
+                for each in energies, values, *([fluxes] if fluxes.size else []):
+                    each *= self.weights.reshape(-1)[chunk]
+            potential[:, chunk], slopes[..., chunk] = values, fluxes
             return energies.sum()
 
         def energy_of(points: slice) -> float:

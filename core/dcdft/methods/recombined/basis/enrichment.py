@@ -11,8 +11,9 @@ from enum import Enum, auto
 import numpy as np
 
 from dcdft.base.arrays import Array
-from dcdft.linalg.blocks import column_dots, real_type
+from dcdft.linalg.blocks import aligned_empty, column_dots, real_type
 from dcdft.linalg.dense import adjoint, hermitian_gram, orthonormaliser, with_set_phases
+from dcdft.linalg.lanes import LANES
 from dcdft.linalg.products import inner_products, product
 from dcdft.methods.recombined.basis.borders import Beyond
 from dcdft.methods.recombined.basis.functions import Basis, Coefficients
@@ -144,7 +145,7 @@ class Enrichment:
         share = allowance * ((1 - _EVEN_SHARE) * occupations.sum() + _EVEN_SHARE * self._mean_weight)
         if self._resize is Resize.LEADING:
             leading = max(int((occupations > _LEADING_OCCUPATION).sum()), 1)
-            count = min(count, in_whole_registers(leading, rounded_from=1))
+            count = min(count, -(-leading // LANES) * LANES)  # a product takes as long for a register that is not full
             occupations, natural = occupations[:count], natural[:, :count]
         floored = occupations + _NOISE * share
         # Combinations of unit weight, each with a level of its own. Only for those are the best steps independent.
@@ -160,9 +161,10 @@ class Enrichment:
         steps[:count, :kept] = (-_DAMPING * found.lengths[:count, None] * adjoint(turn) / np.sqrt(floored))[:, :kept]
         steps[count:, kept:] = np.eye(self._probes, size - kept) / found.norms[count:, None]
         moved = product(found.directions, steps)
-        moved *= np.minimum(1, _LONGEST_STEP / np.sqrt(column_dots(moved, moved) + 1e-60)).astype(real_type(dtype))
         if count < len(natural):
             return *_with_some_moved(self.basis.functions[i], natural, moved), np.array([gain, 0])
+        if (scales := _shortening(column_dots(moved, moved))).min() < 1:
+            moved *= scales.astype(real_type(dtype))
         product(self.basis.functions[i], np.pad(natural[:, :kept], ((0, 0), (0, size - kept))), moved, add=True)
         functions, transfer = orthonormalise(moved)
         return functions, transfer[:, :kept] @ adjoint(natural[:, :kept]), np.array([gain, size - kept])
@@ -186,16 +188,23 @@ class Enrichment:
         return count
 
 
+def _shortening(squares: Array) -> Array:
+    """The factors for moves with these squared lengths."""
+    return np.minimum(1, _LONGEST_STEP / np.sqrt(squares + 1e-60))
+
+
 def _with_some_moved(functions: Array, combinations: Array, moves: Array) -> tuple[Array, Array]:
     """New functions, and the matrix for the coefficients. The `moves` of the combinations lie outside the basis."""
-    before = product(functions, combinations)
-    squares, axes = np.linalg.eigh(hermitian_gram(moves, moves))
+    overlap = hermitian_gram(moves, moves)
+    scales = _shortening(overlap.diagonal().real)
+    squares, axes = np.linalg.eigh(overlap * scales * scales[:, None])
     root, inverse_root = (axes * (1 + squares) ** power @ adjoint(axes) for power in (0.5, -0.5))
-    change = product(moves + before, inverse_root) - before
+    change = product(moves, scales[:, None] * inverse_root)
+    product(functions, combinations @ (inverse_root - np.eye(len(root))), change, add=True)
     transfer = np.eye(len(combinations)) + combinations @ (root - np.eye(len(root))) @ adjoint(combinations)
-    moved = product(change, adjoint(combinations))
-    moved += functions
-    return moved, transfer
+    moved = aligned_empty(functions.shape, functions.dtype)
+    moved[...] = functions
+    return product(change, adjoint(combinations), moved, add=True), transfer
 
 
 def orthonormalise(functions: Array) -> tuple[Array, Array]:

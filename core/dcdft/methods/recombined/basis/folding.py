@@ -17,7 +17,7 @@ from scipy import sparse
 from dcdft.base.arrays import Array, Shape
 from dcdft.grids.grid import Box, Grid
 from dcdft.grids.kinetic import KineticInverse, Separable, apply_term
-from dcdft.grids.stencils import along_axes, along_axis
+from dcdft.grids.stencils import along_axes
 from dcdft.plan.partition import Partition
 
 _NEGLIGIBLE_COUPLING = 1e-8  # of the kinetic operator's largest element
@@ -32,6 +32,7 @@ class Zone:
     here: tuple[slice, ...]
     there: tuple[slice, ...]
     weights: list[Array]  # per axis, (zone planes, support planes): folds a field onto the zone
+    among_all: tuple[slice, ...]  # its place in an array that has all zones of its core side by side
 
     @property
     def is_first(self) -> bool:
@@ -67,10 +68,14 @@ class Window:
 
     def __call__(self, values: Array) -> Array:
         """For (nx, ny, nz, columns)."""
-        return apply_term(self._matrices, np.ascontiguousarray(values[*self._planes]))
+        return apply_term(self._matrices, values[*self._planes])
 
     def add_adjoint(self, values: Array, target: Array) -> None:
-        target[*self._planes] += apply_term(self._adjoints, values)
+        """`target` must be contiguous."""
+        if len(self._adjoints) == 1:
+            apply_term(self._adjoints, values, add_to=target[*self._planes])
+        else:
+            target[*self._planes] += apply_term(self._adjoints, values)
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,6 +109,7 @@ class FoldedAxis:
         self.faces = faces
         # The cores in a row share these.
         self.support, self.zones, self.targets = cache(self._support), cache(self._zones), cache(self._targets)
+        self.zone_weights = cache(lambda i: np.vstack([weights for *_, weights in self.zones(i)]))
 
     def _support(self, i: int) -> Array:
         """The planes on which core i's functions live once unfolded."""
@@ -176,10 +182,13 @@ class Patch:
     @cached_property
     def zones(self) -> list[Zone]:
         """The core's own zone comes first."""
-        zones = []
-        for choice in product(*(axis.zones(i) for axis, i in self._axes)):
-            place, offset, here, there, weights = zip(*choice, strict=True)
-            zones.append(Zone(self._folding.partition.index(place), offset, here, there, list(weights)))
+        zones, listed = [], []
+        for axis, i in self._axes:
+            ends = np.cumsum([len(weights) for *_, weights in axis.zones(i)]).tolist()
+            listed.append([(*zone, slice(end - len(zone[-1]), end)) for zone, end in zip(axis.zones(i), ends, strict=True)])
+        for choice in product(*listed):
+            place, offset, here, there, weights, among_all = zip(*choice, strict=True)
+            zones.append(Zone(self._folding.partition.index(place), offset, here, there, list(weights), among_all))
         return zones
 
     def fold(self, box: Box, vectors: Array) -> Array:
@@ -190,23 +199,17 @@ class Patch:
         ]
         return along_axes(matrices, vectors.reshape(*box.grid.shape, -1)).reshape(-1, vectors.shape[1])
 
-    def zone_fields(self, potential: Array) -> list[Array]:
-        """The folded values in each zone of a potential on the support."""
-        # Zones with the same offsets along the first axes share the work along those.
-        folded: dict[tuple[int, ...], Array] = {(): potential}
-        for axis, zone in product(range(3), self.zones):
-            if (offsets := zone.offset[: axis + 1]) not in folded:
-                folded[offsets] = along_axis(zone.weights[axis], folded[offsets[:-1]], axis)
-        return [folded[zone.offset] for zone in self.zones]
+    @property
+    def all_zones_shape(self) -> Shape:
+        return tuple(len(axis.zone_weights(i)) for axis, i in self._axes)
 
-    def unfold_products(self, products: list[tuple[Zone, Array]]) -> Array:
-        """The transpose of `zone_fields`: a field on the support, from products of values with their mirror values."""
-        zones = [zone for zone, _ in products]
-        sums: dict[tuple[int, ...], Array] = {zone.offset: values for zone, values in products}
-        for axis in (2, 1, 0):
-            for offsets, zone in {zone.offset[: axis + 1]: zone for zone in zones}.items():
-                sums[offsets[:-1]] = sums.get(offsets[:-1], 0) + along_axis(zone.weights[axis].T, sums[offsets], axis)
-        return sums.get((), np.zeros(()))
+    def fold_field(self, field: Array) -> Array:
+        """From the support onto all zones, side by side."""
+        return along_axes([axis.zone_weights(i) for axis, i in self._axes], field)
+
+    def unfold_products(self, products: Array) -> Array:
+        """The transpose of `fold_field`: a field on the support, from products of values with their mirror values."""
+        return along_axes([axis.zone_weights(i).T for axis, i in self._axes], products.astype(float))
 
 
 class Folding:

@@ -12,13 +12,14 @@ from dcdft.grids.kinetic import KineticInverse, Separable, apply_term, kinetic_t
 from dcdft.grids.region import Region
 from dcdft.linalg.block_matrix import Halves
 from dcdft.linalg.blocks import as_real, column_dots, real_type
-from dcdft.linalg.dense import adjoint, gram, hermitian_gram
+from dcdft.linalg.dense import adjoint, gram, hermitian, hermitian_gram
 from dcdft.linalg.products import product
 from dcdft.methods.ownership import Halo, Ownership, Value
 from dcdft.methods.recombined.basis.borders import Beyond, Border, each_with_borders
 from dcdft.methods.recombined.basis.folding import FoldedKinetic, Folding, Zone
 from dcdft.methods.recombined.basis.pointwise import add_weighted, point_dots, weighted_column_squares
 from dcdft.methods.recombined.basis.weighted_kinetic import Meetings, planes_in_reach, unfold_products
+from dcdft.methods.recombined.basis.zone_products import add_weighted_product, point_forms, weighted_overlaps
 from dcdft.pseudo.atom import energy_scale
 from dcdft.scf.parts import PARTS, Nonlocal
 from dcdft.terms.ions import Ions
@@ -28,6 +29,8 @@ from dcdft.terms.projectors import Projectors
 Coefficients = dict[int, Array]
 # columns(i, domains) gives the blocks (j, i) of a density matrix, for those of the domains j on which it has any.
 Columns = Callable[[int, Iterable[int]], Coefficients]
+
+_ROUNDED_ENERGY = 10  # hartree, about the norm of H. What joins two domains by less than its rounding is left out.
 
 
 def _flat(values: Array) -> Array:
@@ -89,8 +92,9 @@ class Basis:
         self.projectors = ownership.each(
             lambda i: Projectors(folding.patch(i).box.on(ions.grid), ions, self.kpoint, self.dtype)
         )
-        rows = self._sharers({i: projectors.rows for i, projectors in self.projectors.items()})
-        self.shared = {i: _shared_rows(rows, i, self._in_reach[i]) for i in ownership.mine}
+        reaching = self._sharers({i: (each.rows, each.sizes) for i, each in self.projectors.items()})
+        least = _ROUNDED_ENERGY * float(np.finfo(self.dtype).eps)
+        self.shared = {i: _shared_rows(reaching, i, self._in_reach[i], least) for i in ownership.mine}
         if self.size:
             self.set_functions(self.functions)
 
@@ -207,7 +211,7 @@ class Basis:
         result = np.zeros((len(self.projectors[i].rows), count), self.dtype)
         for j, (here, there) in self.shared[i].items():
             if j in coefficients:
-                result[here] += product(self.fetch_overlaps()[j][there], coefficients[j])
+                result[here] += self.fetch_overlaps()[j][there] @ coefficients[j]
         return result
 
     def potential_energies(self, i: int, values: Array) -> Array:
@@ -241,13 +245,13 @@ class Basis:
         zones = self._first_zones(self.ownership.owned)
 
         def part(i: int, beyond: Beyond) -> Array:
-            blocks, products = columns(i, {zone.other for zone in zones[i]}), []
+            blocks, patch = columns(i, {zone.other for zone in zones[i]}), self.folding.patch(i)
+            products, mine = np.zeros(patch.all_zones_shape, real_type(self.dtype)), self.shaped(i)
             for zone in zones[i]:
                 if zone.other in blocks:
-                    there = _combined(beyond(zone), blocks[zone.other])
-                    values = point_dots(as_real(self.shaped(i))[zone.here], as_real(there))
-                    products.append((zone, 2 * values if any(zone.offset) else values))
-            return self.folding.patch(i).unfold_products(products)
+                    block = 2 * blocks[zone.other] if any(zone.offset) else blocks[zone.other]
+                    point_forms(mine[zone.here], beyond(zone), block, products[zone.among_all])
+            return patch.unfold_products(products)
 
         return each_with_borders(self.ownership, self.shaped, zones, part)
 
@@ -289,8 +293,8 @@ class _LocalForm(Form):
     def set_potential(self, region: Region, potential: Array, on_sites: Array) -> None:
         def fields(i: int) -> list[tuple[Zone, Array]]:
             patch, precision = self.basis.folding.patch(i), real_type(self.basis.dtype)
-            folded = patch.zone_fields(potential[region.index(patch.support)])
-            return [(zone, field.astype(precision)) for zone, field in zip(patch.zones, folded, strict=True)]
+            folded = patch.fold_field(potential[region.index(patch.support)]).astype(precision)
+            return [(zone, folded[zone.among_all]) for zone in patch.zones]
 
         self._fields = self.basis.ownership.each(fields)
 
@@ -298,18 +302,18 @@ class _LocalForm(Form):
         return {zone.other for zone in self.basis.folding.patch(i).zones}
 
     def halves(self, i: int, beyond: Beyond) -> Iterator[tuple[int, Array]]:
+        mine = self.basis.shaped(i)
         for zone, field in self._fields[i]:
             if zone.is_first:
-                here, weighted = _flat(self.basis.shaped(i)[zone.here]), _flat(field[..., None] * beyond(zone))
-                yield zone.other, gram(here, weighted) if any(zone.offset) else hermitian_gram(here, weighted) / 2
+                block = weighted_overlaps(mine[zone.here], beyond(zone), field, lower=not any(zone.offset))
+                yield zone.other, block if any(zone.offset) else hermitian(block) / 2
 
     def add_applied(self, i: int, values: Array, coefficients: Coefficients, beyond: Beyond, out: Array) -> None:
         (_, on_core), *others = self._fields[i]
         add_weighted(as_real(out), as_real(values), on_core)
         for zone, field in others:
             if zone.other in coefficients:
-                mirrored = _combined(beyond(zone), coefficients[zone.other])
-                add_weighted(as_real(out)[zone.here], as_real(mirrored), field)
+                add_weighted_product(out[zone.here], field, beyond(zone), coefficients[zone.other])
 
     def energies(self, i: int, values: Array) -> Array:
         _, on_core = self._fields[i][0]
@@ -423,11 +427,19 @@ class WeightedKineticForm(Form):
 FORMS: dict[object, type[Form]] = {Nonlocal: _NonlocalForm}  # for each of scf.parts.PARTS
 
 
-def _shared_rows(rows: dict[int, Array], i: int, others: list[int]) -> dict[int, tuple[Array, Array]]:
-    """For each domain that some projector of domain i reaches too: where those projectors are in the two lists."""
-    found, mine = {}, np.append(rows[i], -1)
-    for j in others:
-        here = np.searchsorted(rows[i], rows[j])
-        if len(there := np.flatnonzero(mine[here] == rows[j])):
-            found[j] = here[there].astype(np.int32), there.astype(np.int32)
+def _shared_rows(
+    reaching: dict[int, tuple[Array, Array]], i: int, others: list[int], least: float
+) -> dict[int, tuple[Array, Array]]:
+    """For each domain that some projectors join to domain i by more than `least`: where those are in the two lists.
+
+    `reaching` has the `rows` and the `sizes` of each domain's Projectors.
+    """
+    (rows, sizes), found = reaching[i], {}
+    theirs, their_sizes = map(np.concatenate, zip(*map(reaching.__getitem__, others), strict=True))
+    here, firsts = np.searchsorted(rows, theirs), np.cumsum([0, *(len(reaching[j][0]) for j in others)])
+    kept = np.flatnonzero((np.append(rows, -1)[here] == theirs) & (np.append(sizes, 0)[here] * their_sizes > least))
+    cuts = np.searchsorted(kept, firsts).tolist()
+    for j, first, start, stop in zip(others, firsts.tolist(), cuts, cuts[1:], strict=False):
+        if stop > start:
+            found[j] = here[kept[start:stop]].astype(np.int32), (kept[start:stop] - first).astype(np.int32)
     return found
