@@ -12,6 +12,9 @@ from dcdft.methods.recombined.localised.pattern import Ball
 from dcdft.methods.recombined.localised.sparse import Sparse
 from dcdft.plan.partition import Partition
 
+# Blocks of 32 rows and more take other ways through the products.
+LARGEST_BLOCKS = st.sampled_from([(12, 5, 30), (5, 45, 6), (45, 5, 5), (40, 40, 6)])
+
 
 @st.composite
 def partitions(draw):
@@ -44,10 +47,10 @@ def test_a_ball_is_symmetric_and_holds_the_domains_that_touch(partition, radius)
     assert pattern.is_complete == (len(pairs) == len(partition) ** 2)
 
 
-@given(partitions(), st.lists(st.floats(0, 9), min_size=3, max_size=3), st.sampled_from(["f4", "f8"]))
-def test_products_and_transposes_are_those_of_dense_matrices(partition, radii, dtype):
+@given(partitions(), st.lists(st.floats(0, 9), min_size=3, max_size=3), st.sampled_from(["f4", "f8"]), LARGEST_BLOCKS)
+def test_products_and_transposes_are_those_of_dense_matrices(partition, radii, dtype, largest):
     generator = np.random.default_rng(len(partition))
-    tall, middle, wide = (generator.integers(0, most, len(partition)) for most in (12, 5, 30))
+    tall, middle, wide = (generator.integers(0, most, len(partition)) for most in largest)
 
     def random(radius, *sizes):
         matrix = Sparse.zeros(ball(partition, radius), *sizes, dtype)
@@ -55,7 +58,16 @@ def test_products_and_transposes_are_those_of_dense_matrices(partition, radii, d
 
     left, right, kept = random(radii[0], tall, middle), random(radii[1], middle, wide), random(radii[2], tall, wide)
     expected = dense(left) @ dense(right) * (dense(kept) != 0)
-    assert np.allclose(dense(left.times(right, kept.pattern)), expected, atol=1e-4)
+    assert np.allclose(dense(left.times(right, kept.pattern)), expected, atol=1e-3)
+    pattern = ball(partition, radii[2])
+    mask = dense(random(radii[2], tall, tall)) != 0
+    symmetric = left.symmetric_times(left.transposed(), pattern)
+    assert np.allclose(dense(symmetric), dense(left) @ dense(left).T * mask, atol=1e-3)
+    factors = generator.normal(size=len(left.pattern.columns))
+    blocks = (
+        [block for i in each.pattern.mine for block in each.blocks(i).values()] for each in (left.scaled(factors), left)
+    )
+    assert all(np.allclose(scaled, factor * block) for scaled, block, factor in zip(*blocks, factors, strict=True))
     assert np.array_equal(dense(left.transposed()), dense(left).T)
     square = random(radii[0], tall, tall)
     assert np.allclose(dense(square * 1.0) + 2 * np.eye(tall.sum()), dense(square.shifted(2)), atol=1e-6)

@@ -13,7 +13,7 @@ from dcdft.base.compiling import kernel
 from dcdft.grids.fourier import PlaneWaves
 from dcdft.grids.grid import Grid
 from dcdft.grids.preconditioner import Preconditioner
-from dcdft.grids.stencils import along_axes, along_axis, axis_matrix, derivative_weights, padded_planes
+from dcdft.grids.stencils import along_axis, axis_matrix, derivative_weights, padded_planes
 from dcdft.linalg.blocks import as_real, empty_block, per_lane, real_type
 from dcdft.linalg.lanes import LANES, load, prefetch, store, times_i, zeros
 
@@ -75,22 +75,6 @@ def apply_term(term: Separable, values: Array, add_to: Array | None = None) -> A
     for number, (axis, matrix) in enumerate(term.items(), 1):
         values = along_axis(matrix.astype(values.dtype), values, axis, add_to if number == len(term) else None)
     return values
-
-
-class KineticInverse:
-    """(T + shift)⁻¹ for T a sum of one Hermitian matrix per axis, by diagonalising each of them."""
-
-    def __init__(self, matrices: list[Array], shift: float, dtype: DTypeLike) -> None:
-        levels, vectors = zip(*map(np.linalg.eigh, matrices), strict=True)
-        self._backward = [np.ascontiguousarray(v, dtype) for v in vectors]
-        self._forward = [np.ascontiguousarray(v.conj().T) for v in self._backward]
-        self._factors = np.reciprocal(sum(np.ix_(*levels)) + shift)[..., None].astype(real_type(dtype))
-
-    def __call__(self, vectors: Array) -> Array:
-        """Apply to (points, bands)."""
-        spectrum = along_axes(self._forward, vectors.reshape(*self._factors.shape[:3], -1))
-        spectrum *= self._factors
-        return along_axes(self._backward, spectrum).reshape(vectors.shape)
 
 
 @njit(inline="always")

@@ -35,8 +35,9 @@ def axis_matrix(weights: Array, length: int, periodic: bool, twist: float = 0.0)
 
 
 def along_axis(matrix: Array, values: Array, axis: int, add_to: Array | None = None) -> Array:
-    """Apply a matrix (m, n) to one axis, of length n, of an array. The result may be added to a contiguous one, or to some
-    planes of one along that axis.
+    """Apply a matrix (m, n) to one axis, of length n, of an array.
+
+    The result may be added to a contiguous array, or to some planes of one along that axis.
     """
     before, after = values.shape[:axis], values.shape[axis + 1 :]
     if not after and add_to is None:

@@ -70,12 +70,12 @@ def add_piece_products(out: Array, values: Array, pieces: Array, factor: Array) 
 def stacked_product(out: Array, matrix: Array, stack: Array, add: bool) -> None:
     """out[n] = matrix @ stack[n], or += if `add`, for a small matrix. Only the others' rows need be contiguous."""
     strides = tuple([stride // stack.itemsize for stride in (*out.strides[:2], *stack.strides[:2])])
-    _stacked_product(out[0, 0], matrix, stack[0, 0], len(stack), strides, add)
+    strided_products(out[0, 0], matrix, stack[0, 0], len(stack), strides, add)
 
 
 @kernel()
-def _stacked_product(out: Array, matrix: Array, stack: Array, count: int, strides: tuple[int, ...], add: bool) -> None:
-    """`out` and `stack` are their first rows."""
+def strided_products(out: Array, matrix: Array, stack: Array, count: int, strides: tuple[int, ...], add: bool) -> None:
+    """`stacked_product` for kernels. `out` and `stack` are first rows, and `strides` those of their layers and rows."""
     (rows, depth), columns, line = matrix.shape, len(stack), CACHE_LINE // stack.itemsize
     width, (out_layer, out_row, stack_layer, stack_row) = TILE_VECTORS * VECTOR_BYTES // stack.itemsize, strides
     for n in range(count):

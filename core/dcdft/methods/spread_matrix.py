@@ -30,7 +30,7 @@ def whole_rows(halves: Halves, ownership: Ownership) -> Halves:
     blocks = {i: dict(row) for i, row in halves.items()}
     for received in ownership.comm.deliver(outgoing).values():
         for (i, j), block in received.items():
-            blocks[j][i] = blocks[j].get(i, 0) + adjoint(block)
+            blocks[j][i] = blocks[j][i] + adjoint(block) if i in blocks[j] else adjoint(block)
     return blocks
 
 

@@ -78,7 +78,7 @@ class RecombinedChannel(ABC):
         """For a while, each function is moved as by a step of enrichment. The density matrix stays as it is."""
         basis, functions = self.basis, self.basis.functions
         maps, _ = Enrichment(basis, self.target(), Resize.KEEP).step(allowance)
-        basis.set_functions(self.ownership.each(lambda i: product(basis.functions[i], maps[i])))
+        basis.set_functions(self.ownership.each(lambda i: product(basis.functions.pop(i), maps[i])))
         yield
         basis.set_functions(functions)
 

@@ -16,11 +16,12 @@ from scipy import sparse
 
 from dcdft.base.arrays import Array, Shape
 from dcdft.grids.grid import Box, Grid
-from dcdft.grids.kinetic import KineticInverse, Separable, apply_term
+from dcdft.grids.kinetic import Separable, apply_term
+from dcdft.grids.separable import SeparableInverse, sum_along_axes
 from dcdft.grids.stencils import along_axes
 from dcdft.plan.partition import Partition
 
-_NEGLIGIBLE_COUPLING = 1e-8  # of the kinetic operator's largest element
+_NEGLIGIBLE_COUPLING = 1e-7  # of the kinetic operator's largest element, which single precision rounds by as much
 
 
 @dataclass(frozen=True, eq=False)
@@ -185,7 +186,9 @@ class Patch:
         zones, listed = [], []
         for axis, i in self._axes:
             ends = np.cumsum([len(weights) for *_, weights in axis.zones(i)]).tolist()
-            listed.append([(*zone, slice(end - len(zone[-1]), end)) for zone, end in zip(axis.zones(i), ends, strict=True)])
+            listed.append(
+                [(*zone, slice(end - len(zone[-1]), end)) for zone, end in zip(axis.zones(i), ends, strict=True)]
+            )
         for choice in product(*listed):
             place, offset, here, there, weights, among_all = zip(*choice, strict=True)
             zones.append(Zone(self._folding.partition.index(place), offset, here, there, list(weights), among_all))
@@ -268,6 +271,17 @@ class FoldedKinetic:
                     else:
                         self.links[index].append(Link(other, Window(left), Window(right)))
 
-    def _inverse(self, index: int, shift: float) -> KineticInverse:
+    def within(self, index: int, values: Array) -> Array:
+        """Its part within a core, on (nx, ny, nz, columns)."""
+        terms = self.own[index]
+        if [list(term) for term in terms[:3]] == [[0], [1], [2]]:
+            result, others = sum_along_axes([terms[axis][axis] for axis in range(3)], values), terms[3:]
+        else:
+            result, others = apply_term(terms[0], values), terms[1:]
+        for term in others:
+            apply_term(term, values, add_to=result)
+        return result
+
+    def _inverse(self, index: int, shift: float) -> SeparableInverse:
         """(T + shift)⁻¹ within a core."""
-        return KineticInverse([self.own[index][axis][axis] for axis in range(3)], shift, self._dtype)
+        return SeparableInverse([self.own[index][axis][axis] for axis in range(3)], shift, self._dtype)

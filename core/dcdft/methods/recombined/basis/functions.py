@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from dcdft.base.arrays import Array
-from dcdft.grids.kinetic import KineticInverse, Separable, apply_term, kinetic_terms
+from dcdft.grids.kinetic import Separable, kinetic_terms
 from dcdft.grids.region import Region
+from dcdft.grids.separable import SeparableInverse
 from dcdft.linalg.block_matrix import Halves
 from dcdft.linalg.blocks import as_real, column_dots, real_type
 from dcdft.linalg.dense import adjoint, gram, hermitian, hermitian_gram
@@ -114,15 +115,8 @@ class Basis:
     def shaped(self, i: int, values: Array | None = None) -> Array:
         return (self.functions[i] if values is None else values).reshape(*self.folding.patch(i).shape, -1)
 
-    def _own_kinetic(self, i: int, values: Array, kinetic: FoldedKinetic) -> Array:
-        first, *others = kinetic.own[i]
-        result = apply_term(first, values)
-        for term in others:
-            apply_term(term, values, add_to=result)
-        return result
-
     def _own_block(self, kinetic: FoldedKinetic, i: int) -> Array:
-        return hermitian_gram(self.functions[i], _flat(self._own_kinetic(i, self.shaped(i), kinetic)))
+        return hermitian_gram(self.functions[i], _flat(kinetic.within(i, self.shaped(i))))
 
     def _kinetic_halves(self, kinetic: FoldedKinetic, use: Callable[[int, Coefficients], Value]) -> dict[int, Value]:
         """use(domain, its row of the halves), for the domains of an operator. Collective."""
@@ -171,7 +165,7 @@ class Basis:
 
         return self.ownership.total({i: saving(i) for i in self.ownership.mine}) > 0
 
-    def preconditioner(self, i: int) -> KineticInverse:
+    def preconditioner(self, i: int) -> SeparableInverse:
         """(T + energy_scale)⁻¹ within core i."""
         return self.kinetic.inverse(i, self.energy_scale)
 
@@ -190,8 +184,8 @@ class Basis:
             halves = dict(kinetic[i])
             for part in self._parts_of(projectors):
                 for j, block in part.halves(i, beyond):
-                    halves[j] = halves.get(j, 0) + block
-            return {j: block.astype(self.dtype) for j, block in halves.items()}
+                    halves[j] = halves[j] + block if j in halves else block
+            return {j: block.astype(self.dtype, copy=False) for j, block in halves.items()}
 
         borders = self._with_further_borders(self._first_zones(self.ownership.mine))
         return each_with_borders(self.ownership, self.shaped, borders, row)
@@ -232,7 +226,7 @@ class Basis:
     def apply(self, i: int, values: Array, coefficients: Coefficients, beyond: Beyond) -> Array:
         """Hψ on core i, given ψ's `values` there, (core points, count)."""
         shaped = self.shaped(i, values)
-        result = self._own_kinetic(i, shaped, self.kinetic)
+        result = self.kinetic.within(i, shaped)
         for link in self.kinetic.links[i]:
             if link.other in coefficients:
                 link.left.add_adjoint(_combined(beyond(link), coefficients[link.other]), result)

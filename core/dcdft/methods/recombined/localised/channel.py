@@ -85,8 +85,13 @@ class LocalisedChannel(RecombinedChannel):
             Pattern(ownership, columns.__getitem__),
             self.space.sizes([len(rows[i][i]) for i in rows]),
         )
-        strips = (np.hstack([rows[i][j] for j in columns[i].tolist()]) for i in ownership.mine)
-        return Sparse.from_strips(self.coupling, sizes, sizes, strips, self.basis.dtype)
+        hamiltonian = Sparse.zeros(self.coupling, sizes, sizes, self.basis.dtype)
+
+        def fill(i: int) -> None:
+            np.concatenate([rows[i][j] for j in columns[i].tolist()], axis=1, out=hamiltonian.strip(self.row_of[i]))
+
+        ownership.each(fill)
+        return hamiltonian
 
     def solve(self, tolerance: float, may_move: bool, is_final: bool) -> float:
         """Returns the norm of the last step, per state.
@@ -117,7 +122,8 @@ class LocalisedChannel(RecombinedChannel):
     def density_matrix(self) -> Columns:
         point, wide = self.point, self.space.wide
         if self._density is None:
-            self._density = point.states.times(point.states.times(point.inverse, wide).transposed(), self.coupling)
+            duals = point.states.times(point.inverse, wide).transposed()
+            self._density = point.states.symmetric_times(duals, self.coupling)
         density = self._density
 
         def columns(i: int, domains: Iterable[int]) -> Coefficients:

@@ -20,7 +20,7 @@ class NotLocalised(Exception):
 def orthonormalised(space: Space, states: Sparse) -> Sparse:
     """Löwdin's, by the Newton-Schulz iteration Φ ← Φ (3 - ΦᵀΦ)/2."""
     for _ in range(_MOST_ITERATIONS):
-        excess = states.transposed().times(states, space.wide).shifted(-1)
+        excess = states.transposed().symmetric_times(states, space.wide).shifted(-1)
         if (largest := excess.largest()) > 2:
             break
         states = states.times((excess * -0.5).shifted(1), space.reach)
@@ -35,8 +35,8 @@ def homeward_angles(space: Space, states: Sparse, transposed: Sparse) -> Sparse:
     The fourth power leaves less in the tails than the square does.
     """
     costs = np.square(space.reach.squared_distances / space.partition.longest_core**2)
-    pulls = transposed.times(states * states.by_block(costs), space.reach)
-    return (pulls.transposed() - pulls) * pulls.by_block(_TURN / (2 * (costs + _COST_OF_SPREAD)))
+    pulls = transposed.times(states.scaled(costs), space.reach)
+    return (pulls.transposed() - pulls).scaled(_TURN / (2 * (costs + _COST_OF_SPREAD)))
 
 
 def tidied(space: Space, states: Sparse) -> Sparse:
@@ -50,7 +50,7 @@ def _rehomed(space: Space, states: Sparse) -> Sparse:
     ownership, partition, transposed = space.ownership, space.partition, states.transposed()
     vectors = partition.core_vectors
     heights = space.reach.offsets @ (vectors.T / np.square(vectors).sum(axis=1))  # in cores, along each axis
-    moments = [transposed.times(states * states.by_block(along), space.own) for along in heights.T]
+    moments = [transposed.times(states.scaled(along), space.own) for along in heights.T]
     leaving: dict[int, tuple[int, Array]] = {}  # by home: where to, and its states with the one that leaves first
     for row, home in enumerate(ownership.mine):
         farthest = 0.5 + _MARGIN
@@ -80,5 +80,5 @@ def _rehomed(space: Space, states: Sparse) -> Sparse:
 def aligned(space: Space, past: Sparse, in_newest_basis: Sparse, newest: Sparse) -> Sparse:
     """A past step's states, rotated onto the newest by the polar factor of their overlap, which is all but one."""
     overlap = in_newest_basis.transposed().times(newest, space.wide)
-    correction = (overlap.transposed().times(overlap, space.wide) * -0.5).shifted(1.5)
+    correction = (overlap.transposed().symmetric_times(overlap, space.wide) * -0.5).shifted(1.5)
     return past.times(overlap.times(correction, space.wide), space.reach)

@@ -22,7 +22,7 @@ from dcdft.base.arrays import Array
 from dcdft.base.parallel.threads import parallel_map
 from dcdft.methods.recombined.localised.gauge import homeward_angles, orthonormalised
 from dcdft.methods.recombined.localised.space import Space
-from dcdft.methods.recombined.localised.sparse import Sparse
+from dcdft.methods.recombined.localised.sparse import Sparse, combination
 
 _STIFFNESS = 0.2  # λ in hartree, which makes an overlap about as dear as a mixture with the empty states
 _LEAST_CURVATURE = 0.4  # hartree, that the preconditioner assumes
@@ -59,7 +59,7 @@ class Point:
     @cached_property
     def excess(self) -> Sparse:
         """Δ."""
-        return self.transposed.times(self.states, self.space.wide).shifted(-1)
+        return self.transposed.symmetric_times(self.states, self.space.wide).shifted(-1)
 
     @cached_property
     def images(self) -> Sparse:
@@ -68,23 +68,28 @@ class Point:
     @cached_property
     def couplings(self) -> Sparse:
         """A."""
-        return self.transposed.times(self.images, self.space.wide).symmetrised()
+        return self.transposed.symmetric_times(self.images, self.space.wide)
 
     @cached_property
     def inverse(self) -> Sparse:
         """Q."""
-        return (self.excess * -1).add_product(self.excess, self.excess).shifted(1)
+        return (self.excess.symmetric_times(self.excess, self.space.wide) - self.excess).shifted(1)
+
+    @cached_property
+    def _mixed(self) -> Sparse:
+        """ΔA."""
+        return self.excess.times(self.couplings, self.space.wide)
 
     @cached_property
     def energy(self) -> float:
-        return self.inverse.dot(self.couplings) + _STIFFNESS * self.excess.dot(self.excess)
+        excess, couplings = self.excess, self.couplings
+        return couplings.trace() - excess.dot(couplings) + excess.dot(self._mixed) + _STIFFNESS * excess.dot(excess)
 
     def gradient(self, wide: bool = False) -> Sparse:
-        """Half of ∂F/∂Φ: on the states' own domains, or on the `wide` pattern."""
-        mixed = self.excess.times(self.couplings, self.space.wide)
-        multipliers = mixed + mixed.transposed() + self.excess * (2 * _STIFFNESS) - self.couplings
-        pattern = self.space.wide if wide else self.space.reach
-        return self.images.times(self.inverse, pattern).add_product(self.states, multipliers)
+        """Half of ∂F/∂Φ, times the overlap, to first order in Δ: on the states' own domains, or the `wide` pattern."""
+        multipliers = combination((-1, 1, 2 * _STIFFNESS), (self.couplings, self._mixed, self.excess))
+        images = self.images * 1 if wide else self.space.on_pattern(self.images, self.space.reach)
+        return images.add_product(self.states, multipliers)
 
 
 class Preconditioner:
@@ -102,21 +107,18 @@ class Preconditioner:
         state_levels, self._mixtures = diagonalised(point.couplings)
         self._state_levels = space.wide.halo(dict(zip(space.ownership.mine, state_levels, strict=True)))
         self._to_functions, self._from_mixtures = self._functions.transposed(), self._mixtures.transposed()
-        self._factors: dict[object, Array] = {}
-
-    def _factors_for(self, like: Sparse) -> Array:
-        pattern = like.pattern
-        if pattern not in self._factors:
-            gaps = []
-            for row, own in enumerate(self._own_levels):
-                homes = pattern.columns[pattern.of_row(row)].tolist()
-                gaps.append(np.subtract.outer(own, np.concatenate([self._state_levels[j] for j in homes])).ravel())
-            self._factors[pattern] = 1 / np.maximum(np.concatenate(gaps), _LEAST_CURVATURE)
-        return self._factors[pattern]
 
     def __call__(self, gradient: Sparse) -> Sparse:
         pattern = gradient.pattern
-        step = self._to_functions.times(gradient, pattern).times(self._mixtures, pattern) * self._factors_for(gradient)
+        step = self._to_functions.times(gradient, pattern).times(self._mixtures, pattern)
+
+        def divide(row: int) -> None:
+            homes = pattern.columns[pattern.of_row(row)].tolist()
+            levels = self._own_levels[row], np.concatenate([self._state_levels[j] for j in homes])
+            gaps = np.subtract.outer(*levels, dtype=step.values.dtype)
+            step.strip(row)[...] /= np.maximum(gaps, _LEAST_CURVATURE, out=gaps)
+
+        parallel_map(divide, range(len(pattern.mine)))
         return self._functions.times(step, pattern).times(self._from_mixtures, pattern)
 
     def at_level(self, vectors: Array, level: float) -> Array:
@@ -157,10 +159,8 @@ def minimise(space: Space, hamiltonian: Sparse, states: Sparse, effort: Effort) 
         products = np.pad(products, (0, 1))[-len(past) :, -len(past) :]
         products[-1] = products[:, -1] = [past[-1][0].dot(earlier) for earlier, _ in past]
         weights = np.linalg.solve(products + np.diag(_RIDGE * products.diagonal() + 1e-30), np.ones(len(past)))
-        move = point.states * -1
-        for (_, end), weight in zip(past, weights / weights.sum(), strict=True):
-            move = move + end * weight
-        states = point.states + move * min(1, _LONGEST_STEP / (move.largest() + 1e-30))
+        move = combination([-1, *weights / weights.sum()], [point.states, *(end for _, end in past)])
+        states = combination((min(1, _LONGEST_STEP / (move.largest() + 1e-30)), 1), (move, point.states))
         square, before = min(downhill.dot(downhill), step.dot(step)), (point.energy, point.couplings)
         del point  # before the next is allocated
         point = _kept_orthonormal(space, hamiltonian, zero, states)

@@ -73,7 +73,8 @@ def _wave_matrices(part: LocalisedChannel, axis: int) -> list[Sparse]:
     for wave in range(4):
         strips = (np.hstack([halves[i][j][wave] for j in sorted(halves[i])]) for i in part.ownership.mine)
         applied = Sparse.from_strips(pattern, sizes, sizes, strips, space.dtype).times(states, space.reach)
-        matrices.append(transposed.times(applied, space.reach).symmetrised() * 2)
+        half = transposed.times(applied, space.reach)
+        matrices.append(half + half.transposed())
     return matrices
 
 

@@ -3,20 +3,22 @@
 A domain stands for its basis functions or for the states that are at home in it, and may have none of those.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from dcdft.base.arrays import Array
-from dcdft.base.parallel.threads import free_threads, parallel_map
-from dcdft.linalg.sparse_rows import Rows, add_products, transpose_into
+from dcdft.base.parallel.threads import free_threads, map_slices, parallel_map
+from dcdft.linalg.sparse_rows import Rows, add_products, scale_blocks, transpose_into
 from dcdft.methods.recombined.localised.pattern import Pattern
 
+Result = TypeVar("Result")
 _PIECES_PER_THREAD = 4
-_SUMMED_AT_ONCE = 2**14  # numbers, in their own precision
+_AT_ONCE = 2**16  # numbers, which stay in cache, and are summed in their own precision
 
 
 def _rows(listed: tuple[Array, Array], heights: Array, sizes: Array, values: Array) -> Rows:
@@ -35,6 +37,26 @@ def _places(domains: Array, count: int) -> Array:
 def _on_threads(work: Callable[[int, int], None], rows: int, pieces: int) -> None:
     edges = np.unique(np.linspace(0, rows, pieces * free_threads() + 1).astype(int)).tolist()
     parallel_map(lambda pair: work(*pair), zip(edges, edges[1:], strict=False))
+
+
+def _in_parts(work: Callable[[slice], Result], length: int) -> list[Result]:
+    """work(part) for short slices that make up range(length), on all threads."""
+    parts = [slice(first, first + _AT_ONCE) for first in range(0, length, _AT_ONCE)]
+    found = map_slices(lambda some: list(map(work, parts[some])), len(parts), length)
+    return [result for some in found for result in some]
+
+
+def combination(weights: Sequence[float], matrices: Sequence["Sparse"]) -> "Sparse":
+    """Σ weight × matrix, in one pass over memory."""
+    (first, *others), values = zip(map(float, weights), matrices, strict=True), np.empty_like(matrices[0].values)
+
+    def add_up(part: slice) -> None:
+        np.multiply(first[1].values[part], first[0], out=values[part])
+        for weight, matrix in others:
+            values[part] += matrix.values[part] if weight == 1 else weight * matrix.values[part]
+
+    _in_parts(add_up, len(values))
+    return matrices[0].like(values)
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,13 +94,13 @@ class Sparse:
         return Sparse(self.pattern, self.row_sizes, self.rows._replace(values=values))
 
     def __add__(self, other: "Sparse") -> "Sparse":
-        return self.like(self.values + other.values)
+        return combination((1, 1), (self, other))
 
     def __sub__(self, other: "Sparse") -> "Sparse":
-        return self.like(self.values - other.values)
+        return combination((-1, 1), (other, self))
 
-    def __mul__(self, factors: float | Array) -> "Sparse":
-        return self.like(np.multiply(self.values, factors, dtype=self.values.dtype))
+    def __mul__(self, factor: float) -> "Sparse":
+        return combination((factor,), (self,))
 
     def strip(self, row: int) -> Array:
         """A view of this rank's row of blocks with that number."""
@@ -116,12 +138,11 @@ class Sparse:
         self.values[self._diagonal()] += shift
         return self
 
-    def by_block(self, numbers: Array) -> Array:
-        """One number for each block of the pattern, as one for each value."""
-        widths, rows = self.column_sizes[self.pattern.columns], range(len(self.pattern.mine))
-        numbers, parts = numbers.astype(self.values.dtype), map(self.pattern.of_row, rows)
-        pairs = zip(parts, self.rows.heights, strict=True)
-        return np.concatenate([np.tile(np.repeat(numbers[part], widths[part]), height) for part, height in pairs])
+    def scaled(self, factors: Array) -> "Sparse":
+        """By one factor for each block of the pattern."""
+        values, factors = np.empty_like(self.values), factors.astype(self.values.dtype)
+        _on_threads(lambda *rows: scale_blocks(values, self.rows, factors, *rows), len(self.pattern.mine), 1)
+        return self.like(values)
 
     def _total(self, number: float) -> float:
         ownership = self.pattern.ownership
@@ -132,12 +153,11 @@ class Sparse:
 
     def dot(self, other: "Sparse") -> float:
         """Tr AᵀB."""
-        parts = (slice(first, first + _SUMMED_AT_ONCE) for first in range(0, len(self.values), _SUMMED_AT_ONCE))
-        return self._total(sum(float(self.values[part] @ other.values[part]) for part in parts))
+        return self._total(sum(_in_parts(lambda part: float(self.values[part] @ other.values[part]), len(self.values))))
 
     def largest(self) -> float:
         """The greatest magnitude of an element; infinite if one is not a number."""
-        mine = np.maximum(self.values.max(initial=0), -self.values.min(initial=0))
+        mine = np.max(_in_parts(lambda part: abs(self.values[part]).max(), len(self.values)), initial=0)
         return self.pattern.ownership.comm.largest(np.nan_to_num(mine, nan=np.inf))
 
     def _rows_around(self, other: Pattern) -> Rows:
@@ -158,23 +178,29 @@ class Sparse:
         zeros = Sparse.zeros(pattern, self.row_sizes, other.column_sizes, self.values.dtype)
         return zeros.add_product(self, other)
 
-    def add_product(self, left: "Sparse", right: "Sparse") -> "Sparse":
-        """In place."""
+    def symmetric_times(self, other: "Sparse", pattern: Pattern) -> "Sparse":
+        """The same in half the time, for a product and a pattern that are symmetric."""
+        result = Sparse.zeros(pattern, self.row_sizes, other.column_sizes, self.values.dtype)
+        return result.add_product(self, other, half=True)._fill_from(result, half=True)
+
+    def add_product(self, left: "Sparse", right: "Sparse", half: bool = False) -> "Sparse":
+        """In place. With `half`, to only one of each two mirror blocks."""
         assert self.values.dtype == left.values.dtype == right.values.dtype  # the kernel checks nothing
         assert np.array_equal(left.column_sizes, right.row_sizes) and np.array_equal(left.row_sizes, self.row_sizes)
         assert np.array_equal(right.column_sizes, self.column_sizes)
         near, places = right._rows_around(left.pattern), _places(left.pattern.near, len(right.row_sizes))
-        count = len(self.pattern.mine)
-        _on_threads(lambda *rows: add_products(self.rows, left.rows, near, places, *rows), count, _PIECES_PER_THREAD)
+        arguments = self.rows, left.rows, near, places, np.where(half, self.pattern.mine, -1)
+        _on_threads(lambda *rows: add_products(*arguments, *rows), len(self.pattern.mine), _PIECES_PER_THREAD)
         return self
 
     def transposed(self) -> "Sparse":
         """For a symmetric pattern."""
-        pattern = self.pattern
-        result = Sparse.zeros(pattern, self.column_sizes, self.row_sizes, self.values.dtype)
-        near, places = self._rows_around(pattern), _places(pattern.mine, len(self.row_sizes))
-        _on_threads(lambda *rows: transpose_into(result.rows, places, near, *rows), len(pattern.mine), 1)
-        return result
+        return Sparse.zeros(self.pattern, self.column_sizes, self.row_sizes, self.values.dtype)._fill_from(self)
 
-    def symmetrised(self) -> "Sparse":
-        return (self + self.transposed()) * 0.5
+    def _fill_from(self, mirror: "Sparse", half: bool = False) -> "Sparse":
+        """With the transposes of another's blocks; with `half`, only where `add_product` has left them out."""
+        pattern = self.pattern
+        near, places = mirror._rows_around(pattern), _places(pattern.mine, len(self.row_sizes))
+        halves_of = np.where(half, pattern.near, -1)
+        _on_threads(lambda *rows: transpose_into(self.rows, places, near, halves_of, *rows), len(pattern.mine), 1)
+        return self

@@ -11,7 +11,7 @@ from dcdft.base.parallel.threads import parallel_map
 from dcdft.methods.recombined.localised.gauge import NotLocalised, orthonormalised, tidied
 from dcdft.methods.recombined.localised.pattern import Ball
 from dcdft.methods.recombined.localised.space import Space
-from dcdft.methods.recombined.localised.sparse import Sparse
+from dcdft.methods.recombined.localised.sparse import Sparse, combination
 from dcdft.plan.partition import Partition
 
 _ROUGH_CORES = 2.01  # the reach of the rough density matrix
@@ -42,8 +42,12 @@ def _purified(density: Sparse, count: int) -> Sparse:
         if abs(impurity) < _PURE or impurities[-2] < abs(impurity) < _NEARLY_PURE:
             break
         impurities.append(abs(impurity) if abs(trace - count) < _NEARLY_PURE * count else np.inf)
-        square = density.times(density, density.pattern)
-        density = square if abs(of_square - count) < abs(2 * trace - of_square - count) else density * 2 - square
+        square = density.symmetric_times(density, density.pattern)
+        density = (
+            square
+            if abs(of_square - count) < abs(2 * trace - of_square - count)
+            else combination((2, -1), (density, square))
+        )
     return density
 
 
