@@ -80,13 +80,11 @@ class SphereTable:
 
     def __init__(self, spheres: Iterable[Sphere], scale: float, precision: DTypeLike, by_image: bool) -> None:
         self.count = 0
-        self.norms: list[float] = []  # of each sphere's functions together
         index, values = [np.zeros(0, np.int32)], [np.zeros((0, _GROUP), precision)]
         rows, lengths, images = [np.zeros(0, int)], [np.zeros(1, int)], [np.zeros((0, 3), int)]
         for sphere in spheres:
             order, starts = _runs(sphere, by_image)
             table = (scale * sphere.values()).astype(precision)[:, order]
-            self.norms.append(float(np.linalg.norm(table)))
             for first in range(0, len(table), _GROUP):
                 values.append(np.zeros((len(sphere.index), _GROUP), precision))
                 values[-1][:, : len(table) - first] = table[first : first + _GROUP].T

@@ -31,12 +31,10 @@ class _Layout:
         self.table = SphereTable(self._spheres(atoms), np.sqrt(box.grid.dv), real_type(dtype), dtype.kind == "c")
         self.rows = np.zeros(self.table.count, int)
         self.strengths = np.zeros(self.table.count, real_type(dtype))  # the fixed part of D
-        self.sizes = np.zeros(self.table.count)
-        for (site, rows), norm in zip(self.sites.items(), self.table.norms, strict=True):
+        for site, rows in self.sites.items():
             self.rows[rows] = site.first_row + np.arange(rows.stop - rows.start)
             if site.projectors.strengths is not None:
                 self.strengths[rows] = site.projectors.strengths
-            self.sizes[rows] = norm * np.sqrt(max(abs(self.strengths[rows]).max(), 1))
 
     def sphere(self, site: Site) -> Sphere:
         return Sphere.around(self.box, self.ions.positions[site.atom], site.projectors.functions)
@@ -76,7 +74,6 @@ class Projectors:
         self._layout, self._phases = layout, layout.table.phases(kpoint)
         self.sites = layout.sites  # with their rows among this box's projectors
         self.rows = layout.rows  # each projector's number among those of the whole system
-        self.sizes = layout.sizes  # the norm of its site's functions within this box, times about √|D|
         self._variable_sites = {site: rows for site, rows in self.sites.items() if site.projectors.entries}
         self._couplings: list[tuple[slice, Array]] = []  # the part of D that is not fixed, site by site
 

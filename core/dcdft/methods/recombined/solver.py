@@ -70,6 +70,7 @@ class RecombinedSolver(DensitySolver):
         # A basis that could still gain ΔE holds the atoms back with a force that goes as √ΔE. For that to do no more
         # work in a long time step than in a usual one, ΔE must be smaller by this factor.
         self._haste = 1.0
+        self._has_widened = False  # since the last solve
         self._lag_force: float | None = None  # after the last solve, once it is known
 
     @property
@@ -167,7 +168,8 @@ class RecombinedSolver(DensitySolver):
                 self.basis_solve(self.ions, orbital_tolerance)
             for _ in range(self._schedule.steps_per_solve(self.basis_solve.pace)):
                 self._enrich(residual)
-        sharpened = self.basis_solve.choose_effort(self._schedule, residual)
+        sharpened = self.basis_solve.choose_effort(self._schedule, residual) or self._has_widened
+        self._has_widened = False
         outcome = self.basis_solve(self.ions, orbital_tolerance)
         density, self._lag_force = self._present_density(), None
         return Solution(
@@ -190,6 +192,7 @@ class RecombinedSolver(DensitySolver):
         """
         if not self.parts[0].past and self.basis_solve.widen(self.screened_forces):
             self._schedule = Schedule.for_moved_atoms()  # the basis suits the states of the shorter reach
+            self._has_widened = True
         elif self.basis_solve.pace.can_be_stationary and not self.plan.dynamics:
             excess = self.lag_force() / (_LAG_SHARE * self.plan.accuracy.dc_force_error)
             if excess > 1:

@@ -31,8 +31,6 @@ Coefficients = dict[int, Array]
 # columns(i, domains) gives the blocks (j, i) of a density matrix, for those of the domains j on which it has any.
 Columns = Callable[[int, Iterable[int]], Coefficients]
 
-_ROUNDED_ENERGY = 10  # hartree, about the norm of H. What joins two domains by less than its rounding is left out.
-
 
 def _flat(values: Array) -> Array:
     return values.reshape(-1, values.shape[-1])
@@ -93,9 +91,8 @@ class Basis:
         self.projectors = ownership.each(
             lambda i: Projectors(folding.patch(i).box.on(ions.grid), ions, self.kpoint, self.dtype)
         )
-        reaching = self._sharers({i: (each.rows, each.sizes) for i, each in self.projectors.items()})
-        least = _ROUNDED_ENERGY * float(np.finfo(self.dtype).eps)
-        self.shared = {i: _shared_rows(reaching, i, self._in_reach[i], least) for i in ownership.mine}
+        rows = self._sharers({i: projectors.rows for i, projectors in self.projectors.items()})
+        self.shared = {i: _shared_rows(rows, i, self._in_reach[i]) for i in ownership.mine}
         if self.size:
             self.set_functions(self.functions)
 
@@ -421,19 +418,13 @@ class WeightedKineticForm(Form):
 FORMS: dict[object, type[Form]] = {Nonlocal: _NonlocalForm}  # for each of scf.parts.PARTS
 
 
-def _shared_rows(
-    reaching: dict[int, tuple[Array, Array]], i: int, others: list[int], least: float
-) -> dict[int, tuple[Array, Array]]:
-    """For each domain that some projectors join to domain i by more than `least`: where those are in the two lists.
-
-    `reaching` has the `rows` and the `sizes` of each domain's Projectors.
-    """
-    (rows, sizes), found = reaching[i], {}
-    theirs, their_sizes = map(np.concatenate, zip(*map(reaching.__getitem__, others), strict=True))
-    here, firsts = np.searchsorted(rows, theirs), np.cumsum([0, *(len(reaching[j][0]) for j in others)])
-    kept = np.flatnonzero((np.append(rows, -1)[here] == theirs) & (np.append(sizes, 0)[here] * their_sizes > least))
-    cuts = np.searchsorted(kept, firsts).tolist()
+def _shared_rows(rows: dict[int, Array], i: int, others: list[int]) -> dict[int, tuple[Array, Array]]:
+    """For each domain that some projector of domain i reaches too: where those projectors are in the two lists."""
+    theirs, firsts = np.concatenate([rows[j] for j in others]), np.cumsum([0, *(len(rows[j]) for j in others)])
+    places = np.searchsorted(rows[i], theirs)
+    common = np.flatnonzero(np.append(rows[i], -1)[places] == theirs)
+    cuts, found = np.searchsorted(common, firsts).tolist(), {}
     for j, first, start, stop in zip(others, firsts.tolist(), cuts, cuts[1:], strict=False):
         if stop > start:
-            found[j] = here[kept[start:stop]].astype(np.int32), (kept[start:stop] - first).astype(np.int32)
+            found[j] = places[common[start:stop]].astype(np.int32), (common[start:stop] - first).astype(np.int32)
     return found

@@ -28,6 +28,7 @@ from dcdft.plan.choices import Plan
 _MOST_STEPS, _STEPS_IN_A_MOVING_BASIS, _STEPS_FROM_PREDICTION = 6, 3, 2
 # An empty state shapes the basis fully within the first distance from the full ones, and not at all beyond the second.
 _WATCHED_GAP = 3 / HARTREE, 4 / HARTREE
+_ROUNDED_ENERGY = 10  # hartree, about the norm of H. A block that is smaller than the rounding of that is left out.
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +80,14 @@ class LocalisedChannel(RecombinedChannel):
 
     def _hamiltonian(self) -> Sparse:
         ownership, halves = self.ownership, self.basis.halves()
-        rows = ownership.team.broadcast(whole_rows({i: halves[i] for i in ownership.owned}, ownership))
+        least = _ROUNDED_ENERGY * np.finfo(self.basis.dtype).eps
+
+        def significant(i: int) -> Coefficients:
+            """The tails of projectors join twice as many domains as touch each other, and mostly by nothing."""
+            touching = self.basis.coupled(i, projectors=False)
+            return {j: block for j, block in halves[i].items() if j in touching or abs(block).max() > least}
+
+        rows = ownership.team.broadcast(whole_rows(ownership.each(significant, ownership.owned), ownership))
         columns = {i: np.sort(list(row)) for i, row in rows.items()}
         self.coupling, sizes = (
             Pattern(ownership, columns.__getitem__),
@@ -93,8 +101,9 @@ class LocalisedChannel(RecombinedChannel):
         ownership.each(fill)
         return hamiltonian
 
-    def solve(self, tolerance: float, may_move: bool, is_final: bool) -> float:
-        """Returns the norm of the last step, per state.
+    def solve(self, tolerance: float, settled: float, may_move: bool, is_final: bool) -> float:
+        """Returns the norm of the last step, per state. One below the `tolerance` ends the solve at once, and one
+        below `settled` after a few steps.
 
         With `may_move`, states may change their homes first. The basis `is_final` if it will not change again.
         """
@@ -109,7 +118,7 @@ class LocalisedChannel(RecombinedChannel):
             effort = Effort(steps, is_predicted=True, is_final=is_final)
         else:
             steps = _MOST_STEPS if is_final else _STEPS_IN_A_MOVING_BASIS
-            effort = Effort(steps, tolerance**2 * self.count, is_final=is_final)
+            effort = Effort(steps, tolerance**2 * self.count, settled**2 * self.count, is_final=is_final)
         self.point, self.precondition, square = minimise(space, hamiltonian, self.states, effort)
         self.states, self.has_states, self._is_started = self.point.states, True, True
         if not (self.edges and self._is_predicted):

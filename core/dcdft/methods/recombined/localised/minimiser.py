@@ -29,6 +29,7 @@ _LEAST_CURVATURE = 0.4  # hartree, that the preconditioner assumes
 _STEP = 0.7  # of the preconditioned gradient
 _LONGEST_STEP = 0.15  # in any coefficient
 _LARGEST_OVERLAP = 0.03  # in Δ, beyond which the states are made orthonormal again
+_STEPS_TO_ANSWER = 3
 _REMEMBERED_STEPS, _RIDGE = 4, 1e-4
 
 
@@ -138,6 +139,7 @@ def _kept_orthonormal(space: Space, hamiltonian: Sparse, zero: float, states: Sp
 class Effort:
     steps: int
     enough: float = 0.0  # the square of a step that makes it the last
+    soon_enough: float = 0.0  # and one that does so once the states have had time to answer a new potential
     # Predicted states lag only in how they mix, and that lag is odd in time. It must not set the length of the steps.
     is_predicted: bool = False
     is_final: bool = True  # if not, the energy and the couplings are those from before the last step, which is quicker
@@ -152,7 +154,7 @@ def minimise(space: Space, hamiltonian: Sparse, states: Sparse, effort: Effort) 
     point.centre()
     precondition, zero, products, square = Preconditioner(point), point.zero, np.zeros((0, 0)), 0.0
     past: list[tuple[Sparse, Sparse]] = []  # each step, and where it leads
-    for _ in range(effort.steps):
+    for number in range(1, effort.steps + 1):
         downhill = precondition(point.gradient()) * -_STEP
         step = (downhill * 1).add_product(point.states, homeward_angles(space, point.states, point.transposed))
         past = [*past, (downhill if effort.is_predicted else step, point.states + step)][-_REMEMBERED_STEPS:]
@@ -164,7 +166,7 @@ def minimise(space: Space, hamiltonian: Sparse, states: Sparse, effort: Effort) 
         square, before = min(downhill.dot(downhill), step.dot(step)), (point.energy, point.couplings)
         del point  # before the next is allocated
         point = _kept_orthonormal(space, hamiltonian, zero, states)
-        if square < effort.enough:
+        if square < effort.enough or (number >= _STEPS_TO_ANSWER and square < effort.soon_enough):
             break
     if effort.steps and not effort.is_final:
         point.energy, point.couplings = before

@@ -41,6 +41,11 @@ class Pattern:
         """Collective the first time."""
         return Halo(self.ownership, self.near.tolist())
 
+    def among(self, other: "Pattern") -> Array:
+        """For each block, whether another pattern has it too."""
+        rows = range(len(self.mine))
+        return np.concatenate([np.isin(self.columns[self.of_row(r)], other.columns[other.of_row(r)]) for r in rows])
+
     def of_row(self, row: int) -> slice:
         return slice(self.firsts[row], self.firsts[row + 1])
 
@@ -50,17 +55,17 @@ class Ball(Pattern):
 
     def __init__(self, partition: Partition, ownership: Ownership, radius: float) -> None:
         self.radius, self._partition = radius, partition
-        self._steps = partition.steps_within(radius)
+        self.steps = partition.steps_within(radius)
         self.core_vectors = partition.core_vectors
         super().__init__(ownership, lambda i: self._neighbours(i)[0])
 
     def _neighbours(self, i: int) -> tuple[Array, Array]:
         """The domains, and the shortest step (domains, 3) from domain i to each."""
         counts, periodic = np.array(self._partition.counts), np.array(self._partition.grid.periodic)
-        places = self._steps + np.unravel_index(i, counts)
+        places = self.steps + np.unravel_index(i, counts)
         inside = (periodic | ((places >= 0) & (places < counts))).all(axis=1)
         domains, first = np.unique(np.ravel_multi_index(places[inside].T, counts, mode="wrap"), return_index=True)
-        return domains, self._steps[inside][first]
+        return domains, self.steps[inside][first]
 
     @cached_property
     def offsets(self) -> Array:

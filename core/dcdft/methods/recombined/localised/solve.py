@@ -11,6 +11,7 @@ from dcdft.methods.recombined.basis.schedule import Pace, Phase, Schedule
 from dcdft.methods.recombined.localised.channel import LocalisedChannel
 from dcdft.methods.recombined.localised.gauge import NotLocalised
 from dcdft.methods.recombined.localised.phases import berry_phase
+from dcdft.methods.recombined.localised.space import Space
 from dcdft.methods.recombined.solve import ForcesOf, Outcome, Solve, SolveError
 from dcdft.plan.choices import Plan
 from dcdft.plan.dense_phase import allows_dense_phase
@@ -19,6 +20,9 @@ from dcdft.terms.ions import Ions
 
 # Per state, a last step is short enough below the first, or the second times the SCF's tolerance.
 _SETTLED_STEP, _SETTLED_IN_TOLERANCES = 3e-4, 1.5
+
+# States that will reach more domains than this start with a core less, for so many steps of enrichment.
+_COSTLY_REACH, _ROUGH_STEPS = 64, 4
 
 # The gap is judged once the density is roughly right, or has had its time to become so.
 _JUDGED_RESIDUAL, _JUDGED_AFTER = 0.02, 8
@@ -39,23 +43,48 @@ class LocalisedSolve(Solve[LocalisedChannel]):
     def __init__(self, plan: Plan, bases: list[Basis]) -> None:
         super().__init__(plan, bases)
         self._schedule, self._residual = Schedule(), np.inf
+        self._is_on_trial = False  # whether the radius has yet to be found wide enough
+        self._next_radius: float | None = None
+        if len(self._space.reach.steps) > _COSTLY_REACH:
+            self._set_radius(plan.state_radius - plan.partition.longest_core)
+
+    @property
+    def _space(self) -> Space:
+        return self.parts[0].space
+
+    @property
+    def _is_rough(self) -> bool:
+        return self._space.radius < self.plan.state_radius
+
+    def _set_radius(self, radius: float) -> None:
+        for part in self.parts:
+            part.set_radius(radius)
 
     def choose_effort(self, schedule: Schedule, residual: float) -> bool:
+        """A shorter radius serves while a new basis takes shape. The full one is put to the test early on."""
         self._schedule, self._residual = schedule, residual
-        return False
+        if self._is_rough and (schedule.steps >= _ROUGH_STEPS or schedule.phase is not Phase.SHAPING):
+            self._next_radius, self._is_on_trial = self.plan.state_radius, True
+        radius, self._next_radius = self._next_radius, None
+        if radius:
+            self._set_radius(radius)
+        return radius is not None
 
     def __call__(self, ions: Ions, tolerance: float) -> Outcome:
         schedule = self._schedule
         is_new = schedule.phase is Phase.SHAPING and not self.parts[0].past
-        last_step = max([part.solve(tolerance, is_new, schedule.phase is Phase.FIXED) for part in self.parts])
+        settled = max(_SETTLED_STEP, _SETTLED_IN_TOLERANCES * self.plan.tolerance, tolerance)
+        last_step = max([part.solve(tolerance, settled, is_new, schedule.phase is Phase.FIXED) for part in self.parts])
         pools = [[part] for part in self.parts] if len(self.plan.occupier.electrons) > 1 else [self.parts]
         fermi_levels = [float(np.mean(_gap_edges(pool))) for pool in pools]
-        if self._residual < _JUDGED_RESIDUAL or schedule.steps >= _JUDGED_AFTER:
+        if not self._is_rough and (self._residual < _JUDGED_RESIDUAL or schedule.steps >= _JUDGED_AFTER):
             for pool in pools:
                 self._require_gap(pool)
+            if self._is_on_trial:
+                self._next_radius = self._wider_radius() if schedule.phase is not Phase.FIXED else None
+                self._is_on_trial = self._next_radius is not None
         energy = sum(part.band_energy() for part in self.parts)
-        is_settled = last_step < max(_SETTLED_STEP, _SETTLED_IN_TOLERANCES * self.plan.tolerance, tolerance)
-        return Outcome(energy, 0.0, fermi_levels, 0.0, is_settled)
+        return Outcome(energy, 0.0, fermi_levels, 0.0, last_step < settled)
 
     def _require_gap(self, pool: list[LocalisedChannel]) -> None:
         """Every state is taken as full or empty, which must be nearly so among channels with one Fermi level."""
@@ -77,27 +106,36 @@ class LocalisedSolve(Solve[LocalisedChannel]):
             raise NotLocalised(f"the smearing partly fills levels across a gap of {gap:.2f} eV")
 
     def error(self, forces_of: ForcesOf) -> SolveError:
+        return self._truncation_error()
+
+    def _truncation_error(self) -> SolveError:
         """Both errors are of second order in the tails that are cut off, so the forces' is in proportion."""
         energy = 0.0
         for part in self.parts:
-            gradient = part.point.gradient(wide=True)
+            gradient = part.point.gradient(wide=True).scaled(~part.space.wide.among(part.space.reach))
             energy += part.channel.weight * _WITH_FURTHER_LAYERS * gradient.dot(part.precondition(gradient))
         gap = min(empty - full for full, empty in (_gap_edges([part]) for part in self.parts))
         force = _FORCE_PER_ENERGY * np.sqrt(max(gap, _NARROWEST_GAP)) * energy / len(self.plan.system)
         return SolveError(energy, float(force), "Raise domains.state_radius")
 
-    def widen(self, forces_of: ForcesOf) -> bool:
-        space = self.parts[0].space
+    def _wider_radius(self) -> float | None:
+        """If a default one has broken the promise on forces in the last solve, and there is memory for more."""
+        space = self._space
         if self.plan.settings.domains.state_radius or space.reach.is_complete:
-            return False
-        if self.error(forces_of).force <= _SHARE_OF_PROMISE * self.plan.accuracy.dc_force_error:
-            return False
+            return None
+        if self._truncation_error().force <= _SHARE_OF_PROMISE * self.plan.accuracy.dc_force_error:
+            return None
         radius = space.radius + space.partition.longest_core / 3
-        if self.comm.total(not fits_in_memory(replace(self.plan, state_radius=radius), self.comm.size)):
-            return False
-        for part in self.parts:
-            part.set_radius(radius)
-        return True
+        return (
+            None
+            if self.comm.total(not fits_in_memory(replace(self.plan, state_radius=radius), self.comm.size))
+            else radius
+        )
+
+    def widen(self, forces_of: ForcesOf) -> bool:
+        if radius := self._wider_radius():
+            self._set_radius(radius)
+        return radius is not None
 
     def electron_phases(self, axes: list[int]) -> Array | None:
         dense = allows_dense_phase(self.plan)
@@ -105,7 +143,7 @@ class LocalisedSolve(Solve[LocalisedChannel]):
         return None if np.isnan(phases).any() else np.array(phases)
 
     def results(self) -> Tree:
-        return {"state_radius": self.parts[0].space.radius * BOHR}
+        return {"state_radius": self._space.radius * BOHR}
 
 
 def _gap_edges(parts: list[LocalisedChannel]) -> tuple[float, float]:
