@@ -14,7 +14,7 @@ from ase import Atoms
 from ase.build import bulk, graphene, make_supercell, molecule
 from ase.optimize import BFGS
 from ase.spacegroup import crystal
-from ase.units import Bohr
+from ase.units import Bohr, fs, kB
 
 from dcdft import Calculator
 
@@ -144,7 +144,13 @@ def silica():
 def oxides():
     """Perfect crystals, in the smallest cells that are over 4.9 Å wide and have right angles."""
     sites, cell = [(0.4697, 0, 2 / 3), (0.4135, 0.2669, 0.7857)], [4.916, 4.916, 5.405, 90, 90, 120]
-    save("hot-oxides/quartz18.xyz", make_supercell(crystal("SiO", sites, spacegroup=154, cellpar=cell), RECTANGLE))
+    quartz = crystal("SiO", sites, spacegroup=154, cellpar=cell)
+    save("hot-oxides/quartz18.xyz", make_supercell(quartz, RECTANGLE))
+    # The bar also slides along its length, so that its localised states must change their homes.
+    bar = Atoms(quartz.symbols, quartz.positions, cell=quartz.cell, pbc=True) * (1, 1, 4)
+    thermal = np.random.default_rng(0).normal(size=(len(bar), 3)) * np.sqrt(kB * 3000 / bar.get_masses()[:, None])
+    bar.set_velocities(thermal - np.average(thermal, axis=0, weights=bar.get_masses()) + [0, 0, 0.004 / fs])
+    ase.io.write(HERE / "hot-oxides/bar36.xyz", bar)
     rutile = crystal("TiO", [(0, 0, 0), (0.305, 0.305, 0)], spacegroup=136, cellpar=[4.594, 4.594, 2.959, 90, 90, 90])
     save("hot-oxides/rutile24.xyz", make_supercell(rutile, [[1, 1, 0], [-1, 1, 0], [0, 0, 2]]))
 

@@ -14,6 +14,10 @@ from dcdft.base.units import BOHR
 from dcdft.drivers.born_oppenheimer import BornOppenheimer
 from dcdft.drivers.engine import Engine
 from dcdft.drivers.extended_states import extended_states
+from dcdft.methods.recombined.localised import channel
+from dcdft.methods.recombined.localised import solve as localised_solve
+from dcdft.methods.recombined.localised.exchange import exchanged
+from dcdft.methods.recombined.localised.start import first_states
 from helpers import call_json, converge, engine_for, merged, rattled, rms, run, run_json, soft, solve, write_input
 
 pytestmark = pytest.mark.filterwarnings("ignore:The cell is too small")
@@ -104,6 +108,38 @@ def test_a_default_radius_is_widened_until_the_forces_keep_their_promise():
     widened = converge(Engine(replace(plan_for(atoms, soft(**tables_for(*counts))), state_radius=4.0), SERIAL))
     assert widened.from_terms["state_radius"] > 4.8
     assert rms(widened.forces - solve(atoms, **tables_for(*counts, solver="whole")).forces) < 0.01
+
+
+@pytest.mark.slow
+def test_a_start_that_fills_the_wrong_states_is_mended(monkeypatch):
+    def misplaced(space, hamiltonian, count, bounds):
+        """Two molecules lose their bonds, and two far from them get their next levels filled."""
+        states = first_states(space, hamiltonian, count, bounds)
+        whole = space.applied([states], np.eye(count))
+        rest = np.eye(len(whole)) - whole @ whole.T
+        cores = space.by_domain(np.eye(len(whole)), states.row_sizes)
+        empty = [rest @ cores[i].T @ np.linalg.eigh(hamiltonian.own_block(i))[1][:, 1] for i in (4, 6)]
+        empty = np.linalg.qr(np.transpose(empty))[0].astype(whole.dtype)
+        states = exchanged(space, states, whole[:, :2], empty)
+        assert states.column_sizes.tolist() == [0, 0, 1, 1, 2, 1, 2, 1]
+        return states
+
+    expected = solve(BAR, **tables_for(8, 1, 1, **NARROW))
+    monkeypatch.setattr(channel, "first_states", misplaced)
+    found = solve(BAR, **tables_for(8, 1, 1, **NARROW))
+    assert found.from_terms["solver"] == "localised"
+    assert found.free_energy == pytest.approx(expected.free_energy, abs=2e-3)
+
+
+@pytest.mark.slow
+def test_a_wide_reach_is_short_at_first_and_gives_the_same(monkeypatch):
+    expected = solve(BAR, **tables_for(8, 1, 1, **NARROW))
+    monkeypatch.setattr(localised_solve, "_COSTLY_REACH", 3)
+    engine = engine_for(BAR, **tables_for(8, 1, 1, **NARROW))
+    assert engine.solver.parts[0].space.radius * BOHR < 4
+    found = converge(engine)
+    assert found.from_terms["state_radius"] == pytest.approx(6.5)
+    assert rms(found.forces - expected.forces) < 0.002
 
 
 @pytest.mark.slow

@@ -108,11 +108,12 @@ class Enrichment:
         slopes, inside = column_dots(directions, residuals), inner_products(functions, directions)
         product(functions, -inside, directions, add=True)
         squares = column_dots(directions, directions) + 1e-300
-        # The preconditioner is the inverse of T + shift, so that needs no further application.
-        shifted_kinetic = slopes + column_dots(inside, basis.own_kinetic_matrix(i) @ inside)
-        shifted_kinetic += shift * column_dots(inside, inside)
-        curvatures = shifted_kinetic + basis.potential_energies(i, directions)
-        curvatures = np.maximum(curvatures - (shift + levels) * squares, _LEAST_CURVATURE * shift * squares)
+        if (own := basis.own_kinetic_matrix(i)) is None:
+            kinetic = basis.kinetic_energies(i, directions)
+        else:  # the preconditioner is the inverse of T + shift, which spares applying T again
+            kinetic = slopes + column_dots(inside, own @ inside) + shift * (column_dots(inside, inside) - squares)
+        curvatures = kinetic + basis.potential_energies(i, directions) - levels * squares
+        curvatures = np.maximum(curvatures, _LEAST_CURVATURE * shift * squares)
         lengths = slopes / curvatures
         return _Corrections(directions, lengths, np.sqrt(squares) + 1e-30, slopes * lengths)
 

@@ -166,11 +166,13 @@ class Basis:
         """(T + energy_scale)⁻¹ within core i."""
         return self.kinetic.inverse(i, self.energy_scale)
 
-    def own_kinetic_matrix(self, i: int) -> Array:
-        """⟨φ|T|φ′⟩ between domain i's functions."""
-        if i not in self._own_kinetic_matrices:
-            self._own_kinetic_matrices[i] = self._own_block(self.kinetic, i).astype(self.dtype)
-        return self._own_kinetic_matrices[i]
+    def own_kinetic_matrix(self, i: int) -> Array | None:
+        """⟨φ|T|φ′⟩ between domain i's functions, if H has been put together for them."""
+        return self._own_kinetic_matrices.get(i)
+
+    def kinetic_energies(self, i: int, values: Array) -> Array:
+        """⟨ψ|T|ψ⟩ for each column of (core points, count), if ψ vanishes on the other cores."""
+        return column_dots(values, _flat(self.kinetic.within(i, self.shaped(i, values))))
 
     def halves(self, projectors: bool = True) -> Halves:
         """This rank's rows of the Hamiltonian of the whole grid, exactly, between the basis functions."""

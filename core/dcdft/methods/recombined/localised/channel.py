@@ -16,6 +16,7 @@ from dcdft.methods.recombined.basis.target import EMPTY_WEIGHT, Target
 from dcdft.methods.recombined.channel import RecombinedChannel
 from dcdft.methods.recombined.localised import gauge
 from dcdft.methods.recombined.localised.edges import Edges, find_edges, spectrum_bounds
+from dcdft.methods.recombined.localised.exchange import with_lowest_filled
 from dcdft.methods.recombined.localised.minimiser import Effort, Point, minimise
 from dcdft.methods.recombined.localised.pattern import Pattern
 from dcdft.methods.recombined.localised.space import Space
@@ -75,7 +76,7 @@ class LocalisedChannel(RecombinedChannel):
         self.space = Space(plan.partition, self.ownership, plan.state_radius, basis.dtype)
         self.count, self.row_of = plan.full_bands[number], {i: row for row, i in enumerate(self.ownership.mine)}
         self.edges: Edges | None = None  # at this geometry
-        self._is_started = self._is_predicted = False
+        self._is_started = self._is_predicted = self._has_moved = False
         self._density: Sparse | None = None  # on the `coupling`, once it is known
 
     def _hamiltonian(self) -> Sparse:
@@ -93,6 +94,7 @@ class LocalisedChannel(RecombinedChannel):
             Pattern(ownership, columns.__getitem__),
             self.space.sizes([len(rows[i][i]) for i in rows]),
         )
+        columns |= self.coupling.halo(columns)  # for transposes
         hamiltonian = Sparse.zeros(self.coupling, sizes, sizes, self.basis.dtype)
 
         def fill(i: int) -> None:
@@ -105,25 +107,32 @@ class LocalisedChannel(RecombinedChannel):
         """Returns the norm of the last step, per state. One below the `tolerance` ends the solve at once, and one
         below `settled` after a few steps.
 
-        With `may_move`, states may change their homes first. The basis `is_final` if it will not change again.
+        With `may_move`, states may change their homes, and their levels if they have the wrong ones.
+        The basis `is_final` if it will not change again.
         """
         vars(self).pop("point", None)  # it takes as much memory as the next
         space, hamiltonian, self._density = self.space, self._hamiltonian(), None
         if not self._is_started:
             self.states = first_states(space, hamiltonian, self.count, spectrum_bounds(space, hamiltonian))
-        elif may_move:
-            self.states = gauge.tidied(space, self.states)
+        elif may_move or self._has_moved:
+            self.states, self._has_moved = gauge.tidied(space, self.states), False
         if self._is_predicted:
-            steps = _STEPS_FROM_PREDICTION if self.edges else 0  # the first solve only serves the enrichment
-            effort = Effort(steps, is_predicted=True, is_final=is_final)
+            effort = Effort(_STEPS_FROM_PREDICTION, is_predicted=True, is_final=is_final)
         else:
             steps = _MOST_STEPS if is_final else _STEPS_IN_A_MOVING_BASIS
             effort = Effort(steps, tolerance**2 * self.count, settled**2 * self.count, is_final=is_final)
-        self.point, self.precondition, square = minimise(space, hamiltonian, self.states, effort)
+        square = self._minimise(hamiltonian, 0.0, effort)
+        if may_move and self.edges and (mended := with_lowest_filled(space, self.states, self.edges)):
+            self.states, self.edges = gauge.orthonormalised(space, mended), None
+            square = self._minimise(hamiltonian, vars(self).pop("point").zero, effort)
+        return float(np.sqrt(square / self.count))
+
+    def _minimise(self, hamiltonian: Sparse, zero: float, effort: Effort) -> float:
+        self.point, self.precondition, square = minimise(self.space, hamiltonian, zero, self.states, effort)
         self.states, self.has_states, self._is_started = self.point.states, True, True
         if not (self.edges and self._is_predicted):
             self.edges = find_edges(self.point, self.precondition, self.edges)
-        return float(np.sqrt(square / self.count))
+        return square
 
     def band_energy(self) -> float:
         return self.channel.weight * (self.point.energy + self.point.zero * self.count)
@@ -142,7 +151,10 @@ class LocalisedChannel(RecombinedChannel):
         return columns
 
     def target(self, with_empty: bool = True) -> Target:
-        assert self.edges is not None, "solve first"
+        if "point" not in vars(self):  # the states are predicted, from ones that were loaded
+            self.point = Point(self.space, self._hamiltonian(), 0.0, self.states)
+        if self.edges is None:
+            return _Target(self, np.zeros((self.states.rows.heights.sum(), 0), self.space.dtype), np.zeros(0))
         levels = self.edges.empty_levels
         weights = with_empty * EMPTY_WEIGHT * np.interp(levels - self.edges.full_levels[0], _WATCHED_GAP, (1, 0))
         kept = weights > 0
@@ -180,8 +192,12 @@ class LocalisedChannel(RecombinedChannel):
         newest = self.past[0]
         assert isinstance(newest, _PastStates)
         rows = predict_states(self.basis, self.past, weights, align, floor)
-        self.states = gauge.tidied(self.space, self._as_states(rows, newest.states.column_sizes))
-        self.has_states, self.edges, self._is_predicted = False, None, len(weights) >= REVERSIBLE_FROM
+        self.states, last = self._as_states(rows, newest.states.column_sizes), vars(self).pop("point", None)
+        self.edges, self._density, self._has_moved = None, None, True
+        # The first enrichment needs the states' levels only for its step lengths, so those of the last step serve.
+        self.has_states = self._is_predicted = len(weights) >= REVERSIBLE_FROM
+        if self.has_states and last and last.states is newest.states:
+            self.point = last.carried_over(self.states, same_overlap=False)
 
     def to_tree(self) -> Tree:
         return {"state_radius": self.space.radius}

@@ -46,11 +46,13 @@ class Point:
         self.images.add_product(self.states, Sparse.zeros(space.own, homes, homes, space.dtype).shifted(-shift))
         self.hamiltonian, self.zero = self.hamiltonian.shifted(-shift), self.zero + shift
 
-    def carried_over(self, states: Sparse) -> "Point":
+    def carried_over(self, states: Sparse, same_overlap: bool = True) -> "Point":
         """All but the same states, in another basis. It has only the matrices between them, and no Hamiltonian."""
         point = Point.__new__(Point)
         point.space, point.zero, point.states = self.space, self.zero, states
-        point.couplings, point.inverse = self.couplings, self.inverse
+        point.couplings = self.couplings
+        if same_overlap:
+            point.inverse = self.inverse
         return point
 
     @cached_property
@@ -145,12 +147,14 @@ class Effort:
     is_final: bool = True  # if not, the energy and the couplings are those from before the last step, which is quicker
 
 
-def minimise(space: Space, hamiltonian: Sparse, states: Sparse, effort: Effort) -> tuple[Point, Preconditioner, float]:
-    """Also returns the square of the last step. Changes the zero of `hamiltonian`.
+def minimise(
+    space: Space, hamiltonian: Sparse, zero: float, states: Sparse, effort: Effort
+) -> tuple[Point, Preconditioner, float]:
+    """Also returns the square of the last step. Changes the `zero` from which `hamiltonian` is measured.
 
     The steps are mixed as by Anderson, J. ACM 12, 547 (1965). The result is a smooth function of the start.
     """
-    point = _kept_orthonormal(space, hamiltonian, 0.0, states)
+    point = _kept_orthonormal(space, hamiltonian, zero, states)
     point.centre()
     precondition, zero, products, square = Preconditioner(point), point.zero, np.zeros((0, 0)), 0.0
     past: list[tuple[Sparse, Sparse]] = []  # each step, and where it leads
