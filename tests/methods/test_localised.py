@@ -134,7 +134,7 @@ def test_a_start_that_fills_the_wrong_states_is_mended(monkeypatch):
 @pytest.mark.slow
 def test_a_wide_reach_is_short_at_first_and_gives_the_same(monkeypatch):
     expected = solve(BAR, **tables_for(8, 1, 1, **NARROW))
-    monkeypatch.setattr(localised_solve, "_COSTLY_REACH", 3)
+    monkeypatch.setattr(localised_solve, "_COSTLY_STATES", 3)
     engine = engine_for(BAR, **tables_for(8, 1, 1, **NARROW))
     assert engine.solver.parts[0].space.radius * BOHR < 4
     found = converge(engine)
@@ -177,11 +177,14 @@ def test_states_follow_molecules_from_domain_to_domain_and_the_energy_holds():
     del atoms[8:10]
     atoms.set_velocities(np.tile([0.06, 0, 0], (len(atoms), 1)) / units.fs)
     md = {"md": {"steps": 70, "timestep": 0.8}}
-    energies = {}
-    for solver, radius in ("localised", {"state_radius": 9.7}), ("whole", {}):
-        path = write_input(atoms, solver, **merged(tables_for(8, 1, 1, solver=solver, **radius), md))
-        energies[solver] = np.array(call_json("md", path)["conserved_energies"]) / len(atoms)
-    assert np.ptp(energies["localised"] - energies["whole"]) < 3e-4
+    localised = tables_for(8, 1, 1, state_radius=9.7)
+    # A basis that is solved whole lags more than this one, so the reference is undivided and converged.
+    undivided = localised | {"domains": {"counts": [1, 1, 1]}, "scf": {"tolerance": 1e-5}}
+    found, expected = (
+        np.array(call_json("md", write_input(atoms, name, **merged(tables, md)))["conserved_energies"])
+        for name, tables in (("localised", localised), ("undivided", undivided))
+    )
+    assert np.ptp(found - expected) < 3e-4 * len(atoms)
 
 
 @pytest.mark.slow

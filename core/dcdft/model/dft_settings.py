@@ -125,8 +125,8 @@ class DftSettings(Section):
     )
     precision: Annotated[Literal["single", "double"], AnyCase] = option(
         "single",
-        "The floating-point precision of the orbitals. Densities, sums and small matrices are always in double "
-        "precision.",
+        "The floating-point precision of the orbitals, and of the fields on a doubled grid for an LDA or GGA. Other "
+        "densities, sums and small matrices are always in double precision.",
     )
     exchange_cutoff: PositiveLength | None = option(
         None,

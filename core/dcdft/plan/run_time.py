@@ -20,6 +20,7 @@ UNDIVIDED: Shape = (1, 1, 1)
 
 # Orbitals on the grid, for one band at one point.
 _FINE_SPACING = 0.35  # bohr; molecular liquids, whose gaps are wide, have finer grids than this
+_STEP_ON_FINE_GRID = 0.7  # over the eigensolver's own model, as such a step takes only two iterations
 _PLAIN_BANDS, _PLAIN_EFFORT = 1.2, 1.5  # of plain and lean domains, over those of an undivided box
 _FEWEST_BANDS = 8
 
@@ -38,10 +39,11 @@ _TILE_DIAGONALISATION, _TILE_SETUP, _TILE_CALLS = 0.09, 50.0, 2e6  # times sizeÂ
 _SCF_ITERATIONS, _STEP_ITERATIONS = 11, 4
 
 # Localised states.
-_GRADIENTS_IN_SCF, _GRADIENTS_IN_STEP = 70, 15  # with what costs the same
-_SPARSE_FLOP = 0.026
-_START_FLOPS = 6e4  # for each domain, over the cube of its functions: 25 purifications of 450 pairs of larger blocks
-_COUPLED_DOMAINS = 1.5  # over those that touch, as projectors reach farther
+_GRADIENTS_IN_SCF, _GRADIENTS_IN_STEP = 28, 20  # with what costs the same; those with a short reach count for less
+_SPARSE_FLOP = 0.02
+_START_FLOPS = 3.6e4  # for each domain, over the cube of its functions: 25 purifications of larger blocks
+_BRIDGED_PLANES = 5  # projectors join second neighbours whose functions come closer than this
+_LOCALISED_STEP = 0.62  # of the work on the grid in a time step, as most enrichments move only the fullest functions
 _LOCALISED_ADVANTAGE = 1.2  # they add error, and give no levels
 
 # Potentials, mixing and forces, in an iteration.
@@ -140,10 +142,11 @@ class CostModel:
     def _orbitals(self, share: float, band_factor: float = 1.0) -> Demand:
         """Of the bands in a box that is a share of the cell."""
         points, bands = share * self._points, share * band_factor * self.bands + _FEWEST_BANDS
-        effort = WHOLE_SCF
+        effort, factor = WHOLE_SCF, 1.0
         if self.dynamics:
-            effort = STEP_WITH_WIDE_GAP if self.spacing < _FINE_SPACING else STEP_WITHOUT_GAP
-        each = self.slowness * min(solver_times(effort, bands, self.spacing, orthogonal=True).values())
+            is_fine = self.spacing < _FINE_SPACING
+            effort, factor = (STEP_WITH_WIDE_GAP, _STEP_ON_FINE_GRID) if is_fine else (STEP_WITHOUT_GAP, 1.0)
+        each = factor * self.slowness * min(solver_times(effort, bands, self.spacing, orthogonal=True).values())
         copies = _BAND_COPIES_IN_DYNAMICS if self.dynamics else _BAND_COPIES
         return Demand(points * bands * each, _VALUE * copies * points * bands)
 
@@ -191,8 +194,9 @@ class CostModel:
             self._domains_in_reach(counts, True),
         )
         each, states = self.functions_per_domain(counts), self.bands / domains
-        coupled = min(_COUPLED_DOMAINS * self.neighbours(counts), domains) * each
-        flops = 2 * each * states * reach * (coupled + states * (4 * reach + 1.6 * wide)) + 2.4 * states**3 * wide**2
+        is_bridged = self.widths / counts - 2 * self.overlap < _BRIDGED_PLANES * self.spacing
+        coupled = float(np.prod(np.minimum(counts, np.where(is_bridged, 5, 3)))) * each
+        flops = 2 * each * states * reach * (coupled + states * (2.6 * reach + 0.5 * wide)) + states**3 * wide**2
         values = each * states * (20 * reach + 3 * wide) + 8 * states**2 * wide + 4 * each * coupled
         flops = _GRADIENTS_IN_STEP * flops if self.dynamics else _GRADIENTS_IN_SCF * flops + _START_FLOPS * each**3
         return Demand(domains * _SPARSE_FLOP * flops, domains * _VALUE * values)
@@ -202,7 +206,8 @@ class CostModel:
         if tiles:
             return self._basis(counts) + self._states(counts, tiles)
         model = self.for_localised_states()
-        return model._basis(counts) + model.localised(counts)
+        basis = model._basis(counts)
+        return replace(basis, time=basis.time * (_LOCALISED_STEP if self.dynamics else 1)) + model.localised(counts)
 
     def localises(self, counts: Shape, tiles: Shape) -> bool:
         """Whether localised states are to be taken in place of these tiles, which may be one."""

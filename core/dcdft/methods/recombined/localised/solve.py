@@ -21,8 +21,8 @@ from dcdft.terms.ions import Ions
 # Per state, a last step is short enough below the first, or the second times the SCF's tolerance.
 _SETTLED_STEP, _SETTLED_IN_TOLERANCES = 3e-4, 1.5
 
-# States that will reach more domains than this start with a core less, for so many steps of enrichment.
-_COSTLY_REACH, _ROUGH_STEPS = 64, 4
+# Where more states than this will reach each domain, they reach a core less for the first few steps of enrichment.
+_COSTLY_STATES, _ROUGH_STEPS = 400, 4
 
 # The gap is judged once the density is roughly right, or has had its time to become so.
 _JUDGED_RESIDUAL, _JUDGED_AFTER = 0.02, 8
@@ -45,7 +45,7 @@ class LocalisedSolve(Solve[LocalisedChannel]):
         self._schedule, self._residual = Schedule(), np.inf
         self._is_on_trial = False  # whether the radius has yet to be found wide enough
         self._next_radius: float | None = None
-        if len(self._space.reach.steps) > _COSTLY_REACH:
+        if max(plan.full_bands) * len(self._space.reach.steps) > _COSTLY_STATES * len(plan.partition):
             self._set_radius(plan.state_radius - plan.partition.longest_core)
 
     @property
