@@ -9,6 +9,7 @@ import numpy as np
 from dcdft.base.arrays import Array, Tree
 from dcdft.base.units import HARTREE
 from dcdft.linalg.alignment import REVERSIBLE_FROM
+from dcdft.linalg.blocks import real_type
 from dcdft.methods.recombined.basis.functions import Basis, Coefficients, Columns
 from dcdft.methods.recombined.basis.past import PastStep
 from dcdft.methods.recombined.basis.prediction import Aligned, predict_states
@@ -81,7 +82,7 @@ class LocalisedChannel(RecombinedChannel):
 
     def _hamiltonian(self) -> Sparse:
         ownership, halves = self.ownership, self.basis.halves()
-        least = _ROUNDED_ENERGY * np.finfo(self.basis.dtype).eps
+        least = _ROUNDED_ENERGY * float(np.finfo(real_type(self.basis.dtype)).eps)
 
         def significant(i: int) -> Coefficients:
             """The tails of projectors join twice as many domains as touch each other, and mostly by nothing."""
