@@ -42,6 +42,7 @@ def test_another_functional_than_the_files_is_pointed_out():
 # These test a method in a thin cell, and say in their first lines that they give no property of the material.
 THIN_CELLS = {
     "alumina/small.toml",
+    "hot-oxides/bar.toml",
     "hot-oxides/quartz.toml",
     "hot-oxides/rutile.toml",
     "liquid-water/bar.toml",

@@ -28,10 +28,10 @@ _FEWEST_BANDS = 8
 _BAND_LENGTHS = 2.0, 11.0  # bohr: limits on the edge of a cube that holds one band, which vacuum would inflate
 _MARGIN = 4.9  # such edges: a core needs the states of this much more length along each axis that is cut
 _LARGER_IN_DYNAMICS = 1.4
-_PASSES = 75.0  # over memory in an iteration, for one function at one point
+_PASSES = 45.0  # over memory in an iteration, for one function at one point
 _SMALL_FLOP = 0.018  # its products are smaller than those of bands
-_OWN_PRODUCTS, _ZONE_PRODUCTS = 9.0, 2.2  # of the functions with themselves, in an iteration
-_CALLS = 2e5  # Python's own time in an iteration, for each neighbour of a domain
+_OWN_PRODUCTS, _ZONE_PRODUCTS = 6.5, 1.6  # of the functions with themselves, in an iteration
+_CALLS = 4e5  # Python's own time in an iteration, for each neighbour of a domain
 _APPLICATIONS = 16  # of the small Hamiltonian to each band in an iteration, or what costs the same
 _PROJECTOR_COLUMNS = 400
 _RITZ_FLOPS, _BAND_DIAGONALISATION = 12, 1.0
@@ -43,7 +43,7 @@ _GRADIENTS_IN_SCF, _GRADIENTS_IN_STEP = 28, 20  # with what costs the same; thos
 _SPARSE_FLOP = 0.02
 _START_FLOPS = 3.6e4  # for each domain, over the cube of its functions: 25 purifications of larger blocks
 _BRIDGED_PLANES = 5  # projectors join second neighbours whose functions come closer than this
-_LOCALISED_STEP = 0.62  # of the work on the grid in a time step, as most enrichments move only the fullest functions
+_LOCALISED_STEP = 0.8  # of the work on the grid in a time step, as most enrichments move only the fullest functions
 _LOCALISED_ADVANTAGE = 1.2  # they add error, and give no levels
 
 # Potentials, mixing and forces, in an iteration.
