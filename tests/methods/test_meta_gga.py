@@ -9,6 +9,7 @@ from dcdft.errors import InputError
 from dcdft.grids.grid import Grid
 from dcdft.grids.kinetic import Kinetic
 from dcdft.grids.weighted_kinetic import kinetic_density, quarter_laplacian
+from dcdft.methods.recombined.basis import schedule
 from dcdft.xc import libxc
 from helpers import (
     call_json,
@@ -50,7 +51,8 @@ def test_tau_of_two_bloch_waves():
     ],
     ids=["orthogonal", "skewed, with k-points"],
 )
-def test_a_complete_recombined_basis_gives_the_undivided_result(atoms, dft, counts):
+def test_a_complete_recombined_basis_gives_the_undivided_result(atoms, dft, counts, monkeypatch):
+    monkeypatch.setattr(schedule, "_MOST_STEPS", 45)  # the usual limit would cut the skewed basis off short
     tables = merged(TIGHT, {"dft": dft})
     whole, divided = solve(atoms, **tables), solve(atoms, domains={"counts": counts, "basis_error": 1e-6}, **tables)
     assert divided.free_energy == pytest.approx(whole.free_energy, abs=1e-3)

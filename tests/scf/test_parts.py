@@ -9,7 +9,7 @@ from dcdft.scf.parts import PARTS, Part
 from helpers import chain, engine_for, solve
 
 LIFT = 0.05  # hartree
-WHOLE, DIVIDED = {"counts": [1, 1, 1]}, {"counts": [2, 1, 1], "method": "recombined"}
+WHOLE, DIVIDED = {"counts": [1, 1, 1]}, {"counts": [2, 1, 1], "method": "recombined", "basis_error": 1e-5}
 
 
 class Lift(Part):

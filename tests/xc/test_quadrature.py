@@ -21,12 +21,12 @@ SHAPES = {
 }
 
 
-def term_for(shape, xc, shift=0.0):
+def term_for(shape, xc, shift=0.0, precision="double"):
     """With a core density, on a doubled grid; and the spin densities of the unshifted free atoms."""
     cell, periodic = SHAPES[shape]
     atoms = Atoms("AlH", [[0, 0, 0], [1.0, 0.9, 0.8]], cell=cell, pbc=periodic)
     atoms.center()
-    plan = plan_for(atoms, soft(dft={"xc": xc, "spin": True, "spacing": 0.3}))
+    plan = plan_for(atoms, soft(dft={"xc": xc, "spin": True, "spacing": 0.3, "precision": precision}))
     plan = replace(plan, xc_shape=tuple(2 * n for n in plan.grid.shape))
     positions = plan.system.positions - plan.origin
     ions, shares = plan.ions_at(positions), np.array([[0.7, 0.5], [0.3, 0.5]])
@@ -64,6 +64,17 @@ def test_the_potential_and_the_forces_are_the_energys_derivatives(shape):
     ends = [term_for(shape, "pbe", step * direction)[0].evaluate(density).energy for step in (-1e-4, 1e-4)]
     forces = term.forces(density, found, False).on_atoms
     assert (ends[0] - ends[1]) / 2e-4 == pytest.approx(np.vdot(forces, direction), rel=1e-3)
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_a_fine_grid_in_single_precision_gives_the_same(shape):
+    (single, density), (double, _) = term_for(shape, "pbe", precision="single"), term_for(shape, "pbe")
+    found, expected = single.evaluate(density), double.evaluate(density)
+    assert found.details[0].dtype == np.float32
+    assert found.energy == pytest.approx(expected.energy, abs=1e-6)
+    assert rms((found.on_grid - expected.on_grid) * density.on_grid) < 1e-5 * rms(expected.on_grid * density.on_grid)
+    forces = single.forces(density, found, False).on_atoms, double.forces(density, expected, False).on_atoms
+    assert np.allclose(*forces, atol=1e-6)
 
 
 @pytest.mark.slow

@@ -72,12 +72,13 @@ def _into_panel(matrix: Rows, row: int, runs: Array, panel: Array, start: int, s
 
 
 @kernel()
-def _columns_of(matrix: Rows, first: int, last: int, halves_of: Array) -> Array:
-    """Those of some rows, each once, without the empty ones. `halves_of` is as for `add_products`, or has -1."""
-    columns = matrix.columns[matrix.firsts[first] : matrix.firsts[last]].copy()
-    for row in range(first, last):
-        for place in range(matrix.firsts[row] - matrix.firsts[first], matrix.firsts[row + 1] - matrix.firsts[first]):
-            is_left_out = halves_of[row] >= 0 and not _is_in_half(halves_of[row], columns[place], len(matrix.sizes))
+def _columns_of(matrix: Rows, first: int, halves_of: Array) -> Array:
+    """Those of the rows from `first` on, each once, without the empty ones. Each row has its `half_of`, or -1."""
+    start = matrix.firsts[first]
+    columns = matrix.columns[start : matrix.firsts[first + len(halves_of)]].copy()
+    for row, half_of in enumerate(halves_of, first):
+        for place in range(matrix.firsts[row] - start, matrix.firsts[row + 1] - start):
+            is_left_out = half_of >= 0 and not _is_in_half(half_of, columns[place], len(matrix.sizes))
             if is_left_out or not matrix.sizes[columns[place]]:
                 columns[place] = -1
     return np.unique(columns[columns >= 0])
@@ -120,8 +121,8 @@ def _add_group(
 ) -> None:
     """`add_products` for a few rows. `marks` is room for three numbers per domain, which are -1 before and after."""
     inner_places, places, is_reached = marks[0], marks[1], marks[2]
-    inners = _columns_of(left, first, last, np.full(last, -1))
-    columns, depths, dtype = _columns_of(out, first, last, halves_of), left.sizes[inners], out.values.dtype
+    inners = _columns_of(left, first, np.full(last - first, -1))
+    columns, depths, dtype = _columns_of(out, first, halves_of[first:last]), left.sizes[inners], out.values.dtype
     if not len(inners) or not len(columns):
         return
     height, deepest = out.heights[first:last].sum(), max(_PANEL + _LARGE, depths.max())
@@ -154,12 +155,12 @@ def _add_group(
             for inner in inners[start:end]:
                 count = _runs(right, right_rows[inner], places, runs, -1)
                 _into_panel(right, right_rows[inner], runs[:count], panel, inner_places[inner] * stride, stride)
-        for row in range(first, last):
+        for row in range(first, last):  # those that meet this panel are stacked
             top, count = tops[row - first], _runs(left, row, inner_places, runs, -1)
             tops[row - first + 1] = top + (out.heights[row] if count else 0)
             lefts[top * depth : tops[row - first + 1] * depth] = 0
             _into_panel(left, row, runs[:count], lefts, top * depth, depth)
-        wanted[:] = False
+        wanted[:] = False  # tiles that no block of `out` lies in are skipped
         for row in range(first, last):
             top, bottom, done = tops[row - first], tops[row - first + 1], ends[row - first]
             ends[row - first + 1] = done + (_runs(out, row, places, runs[done:], halves_of[row]) if bottom > top else 0)

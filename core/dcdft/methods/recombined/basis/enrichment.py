@@ -162,10 +162,10 @@ class Enrichment:
         steps[:count, :kept] = (-_DAMPING * found.lengths[:count, None] * adjoint(turn) / np.sqrt(floored))[:, :kept]
         steps[count:, kept:] = np.eye(self._probes, size - kept) / found.norms[count:, None]
         moved = product(found.directions, steps)
+        if (scales := _LONGEST_STEP / np.sqrt(column_dots(moved, moved) + 1e-60)).min() < 1:
+            moved *= np.minimum(1, scales).astype(real_type(dtype))
         if count < len(natural):
             return *_with_some_moved(self.basis.functions[i], natural, moved), np.array([gain, 0])
-        if (scales := _shortening(column_dots(moved, moved))).min() < 1:
-            moved *= scales.astype(real_type(dtype))
         product(self.basis.functions[i], np.pad(natural[:, :kept], ((0, 0), (0, size - kept))), moved, add=True)
         functions, transfer = orthonormalise(moved)
         return functions, transfer[:, :kept] @ adjoint(natural[:, :kept]), np.array([gain, size - kept])
@@ -189,18 +189,11 @@ class Enrichment:
         return count
 
 
-def _shortening(squares: Array) -> Array:
-    """The factors for moves with these squared lengths."""
-    return np.minimum(1, _LONGEST_STEP / np.sqrt(squares + 1e-60))
-
-
 def _with_some_moved(functions: Array, combinations: Array, moves: Array) -> tuple[Array, Array]:
     """New functions, and the matrix for the coefficients. The `moves` of the combinations lie outside the basis."""
-    overlap = hermitian_gram(moves, moves)
-    scales = _shortening(overlap.diagonal().real)
-    squares, axes = np.linalg.eigh(overlap * scales * scales[:, None])
+    squares, axes = np.linalg.eigh(hermitian_gram(moves, moves))
     root, inverse_root = (axes * (1 + squares) ** power @ adjoint(axes) for power in (0.5, -0.5))
-    change = product(moves, scales[:, None] * inverse_root)
+    change = product(moves, inverse_root)
     product(functions, combinations @ (inverse_root - np.eye(len(root))), change, add=True)
     transfer = np.eye(len(combinations)) + combinations @ (root - np.eye(len(root))) @ adjoint(combinations)
     moved = aligned_empty(functions.shape, functions.dtype)
