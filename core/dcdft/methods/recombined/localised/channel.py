@@ -95,7 +95,7 @@ class LocalisedChannel(RecombinedChannel):
             Pattern(ownership, columns.__getitem__),
             self.space.sizes([len(rows[i][i]) for i in rows]),
         )
-        columns |= self.coupling.halo(columns)  # for transposes
+        columns |= self.coupling.halo(columns)  # the pattern reads this dictionary, and transposes need these rows
         hamiltonian = Sparse.zeros(self.coupling, sizes, sizes, self.basis.dtype)
 
         def fill(i: int) -> None:

@@ -1,6 +1,6 @@
 """Mends a start that has left a state empty in one place and filled one too many in another.
 
-No small step leads out of that, as a localised state cannot cross the cell. Among thousands of bonds it is common.
+No small step leads out of that, as a localised state cannot cross the cell.
 """
 
 import numpy as np

@@ -172,6 +172,6 @@ def minimise(
         point = _kept_orthonormal(space, hamiltonian, zero, states)
         if square < effort.enough or (number >= _STEPS_TO_ANSWER and square < effort.soon_enough):
             break
-    if effort.steps and not effort.is_final:
+    if not effort.is_final:
         point.energy, point.couplings = before
     return point, precondition, square

@@ -126,11 +126,9 @@ class LocalisedSolve(Solve[LocalisedChannel]):
         if self._truncation_error().force <= _SHARE_OF_PROMISE * self.plan.accuracy.dc_force_error:
             return None
         radius = space.radius + space.partition.longest_core / 3
-        return (
-            None
-            if self.comm.total(not fits_in_memory(replace(self.plan, state_radius=radius), self.comm.size))
-            else radius
-        )
+        if self.comm.total(not fits_in_memory(replace(self.plan, state_radius=radius), self.comm.size)):
+            return None
+        return radius
 
     def widen(self, forces_of: ForcesOf) -> bool:
         if radius := self._wider_radius():
