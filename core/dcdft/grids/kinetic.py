@@ -1,7 +1,7 @@
 """The kinetic operator -½∇² on blocks of bands, fused with a local potential, and its approximate inverse."""
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from dcdft.base.arrays import Array
 from dcdft.base.compiling import kernel
 from dcdft.grids.fourier import PlaneWaves
 from dcdft.grids.grid import Grid
-from dcdft.grids.preconditioner import Preconditioner
+from dcdft.grids.preconditioner import ByLocalFilter, ByPlaneWaves, Preconditioner
 from dcdft.grids.stencils import along_axis, axis_matrix, derivative_weights, padded_planes
 from dcdft.linalg.blocks import as_real, empty_block, per_lane, real_type
 from dcdft.linalg.lanes import LANES, load, prefetch, store, times_i, zeros
@@ -161,7 +161,7 @@ class Kinetic:
     def __init__(self, grid: Grid, kpoint: Array, dtype: DTypeLike) -> None:
         self.grid, self.dtype = grid, np.dtype(dtype)
         self._kpoint = kpoint
-        self._preconditioners: dict[float, Callable[[Array, Array], Array]] = {}  # by shift
+        self._preconditioners: dict[float, Preconditioner] = {}  # by shift
         reach = grid.order // 2
         weights = np.outer(-0.5 * np.diag(grid.metric), derivative_weights(2, reach))
         self._weights = np.ascontiguousarray(weights[:, :reach], real_type(dtype))
@@ -212,20 +212,19 @@ class Kinetic:
         return all(self.grid.periodic) and (small_crystal or not self.grid.orthogonal)
 
     @property
-    def preconditioner(self) -> Callable[[Array, Array], Array]:
+    def preconditioner(self) -> Preconditioner:
         """That for the TYPICAL_KINETIC_ENERGY."""
         return self.preconditioner_for(TYPICAL_KINETIC_ENERGY)
 
-    def preconditioner_for(self, shift: float) -> Callable[[Array, Array], Array]:
-        """Takes a block and room for the result, which is about (T + shift)⁻¹ times it. Each is kept for later."""
+    def preconditioner_for(self, shift: float) -> Preconditioner:
+        """Each is kept for later."""
         if shift not in self._preconditioners:
             self._preconditioners[shift] = self._new_preconditioner(shift)
         return self._preconditioners[shift]
 
-    def _new_preconditioner(self, shift: float) -> Callable[[Array, Array], Array]:
+    def _new_preconditioner(self, shift: float) -> Preconditioner:
         grid = self.grid
         if self.is_inverted_exactly or not grid.orthogonal:
-            inverse = 1 / (kinetic_symbol(grid, self._waves.angles) + shift)
-            return partial(self._waves.multiply, self._waves.prepared(inverse))
+            return ByPlaneWaves(self._waves, 1 / (kinetic_symbol(grid, self._waves.angles) + shift))
         matrices = [term[axis].toarray() for axis, term in enumerate(kinetic_terms(grid, self._kpoint))]
-        return Preconditioner(grid, self._kpoint, matrices, shift, self.dtype)
+        return ByLocalFilter(grid, self._kpoint, matrices, shift, self.dtype)

@@ -1,68 +1,128 @@
-"""An approximation to (T + shift)⁻¹ on blocks of bands, for about the cost of applying T.
+"""Approximations to (T + shift)⁻¹ on blocks of bands.
 
-Short waves get a local filter: a constant, plus an average over the 27 nearest points. That cannot reach
-the long waves, so those are taken out by matrix products along the axes, and given what they still lack.
-Both parts are Hermitian and positive. The grid must be orthogonal.
+On an orthogonal grid, one can be had for about the cost of applying T. Short waves get a local filter: a constant, plus
+an average over the 27 nearest points. That cannot reach the long waves, so those are taken out by matrix products along
+the axes, and given what they still lack. Both parts are Hermitian and positive.
 """
 
+from abc import ABC, abstractmethod
+from math import prod
+
 import numpy as np
+from numba import njit
 from numpy.typing import DTypeLike
 
 from dcdft.base.arrays import Array
 from dcdft.base.compiling import kernel
-from dcdft.grids.fourier import turned
+from dcdft.grids.fourier import PlaneWaves, turned
 from dcdft.grids.grid import Grid
 from dcdft.grids.stencils import along_axis, axis_matrix
-from dcdft.linalg.blocks import as_real, empty_block, real_type
-from dcdft.linalg.lanes import load, store, zeros
+from dcdft.linalg.blocks import aligned_rows, as_real, column_dots, empty_block, real_type
+from dcdft.linalg.lanes import LANES, load, prefetch, store, zeros
+from dcdft.linalg.narrow_products import block_product, strided_products
 from dcdft.linalg.products import stacked
 
 _LONG_WAVES = 0.35  # share of an axis's waves; beyond them, the local filter gives 0.6 to 1.15 of what it should
 # With 2 in the middle, the average would vanish on all faces of the zone, and not tell them from its corners.
 _MIDDLE = 2.75
 _NEIGHBOURS = np.array([1.0, _MIDDLE, 1.0])
+_LINES_AHEAD = 2  # that are fetched into cache
 
 
 @kernel()
-def _add_local_filter(
-    source: Array, out: Array, plane: Array, shape: tuple[int, ...], wraps: Array, constant: float, weight: float
-) -> None:
-    """out += constant · source + weight · (1, _MIDDLE, 1)³ source.
-
-    wraps[axis] is the factor on a value from beyond the upper end: its Bloch phase, or 0 at a wall.
-    `plane` is room for one plane with a border.
-    """
-    nx, ny, nz = shape
-    width = nz + 2
+def _to_long_waves(source: Array, along_y: Array, along_z: Array, out: Array) -> None:
+    """Two real matrices on (nx, ny, nz, LANES), while each plane is in cache."""
+    (nx, ny, nz, _), waves = source.shape, len(along_z)
+    lines, row = aligned_rows(ny * waves, source), waves * LANES
     for x in range(nx):
-        below, here, above = (x - 1) % nx * ny * nz, x * ny * nz, (x + 1) % nx * ny * nz
         for y in range(ny):
-            start, first = y * nz, (y + 1) * width + 1
             for z in range(nz):
-                lower, upper = load(source, below + start + z), load(source, above + start + z)
-                if x == 0:
-                    lower = turned(lower, np.conj(wraps[0]))
-                if x == nx - 1:
-                    upper = turned(upper, wraps[0])
-                store(plane, first + z, lower + upper + _MIDDLE * load(source, here + start + z))
-            store(plane, first - 1, turned(load(plane, first + nz - 1), np.conj(wraps[2])))
-            store(plane, first + nz, turned(load(plane, first), wraps[2]))
-        for z in range(width):
-            store(plane, z, turned(load(plane, ny * width + z), np.conj(wraps[1])))
-            store(plane, (ny + 1) * width + z, turned(load(plane, width + z), wraps[1]))
+                prefetch(source, ((x * ny + y + _LINES_AHEAD) * nz + z) * LANES)
+            block_product(lines[y * waves :], along_z, (0, nz, 1), source[x, y], waves, nz, False)
+        strided_products(out[x, 0].reshape(row), along_y, lines[:waves].reshape(row), 1, (0, row, 0, row), False)
+
+
+@njit(inline="always")
+def _sum_along_x(source: Array, x: int, y: int, wraps: Array, line: Array) -> None:
+    """(1, _MIDDLE, 1) along x for one line, which may lie one step beyond a face in y. Its ends get a border."""
+    nx, ny, nz, _ = source.shape
+    across = np.conj(wraps[1]) if y < 0 else wraps[1] if y == ny else 1.0 + 0j
+    below, here, above = ((x - 1) % nx * ny + y % ny) * nz, (x * ny + y % ny) * nz, ((x + 1) % nx * ny + y % ny) * nz
+    for z in range(nz):
+        lower, upper = load(source, below + z), load(source, above + z)
+        if x == 0:
+            lower = turned(lower, np.conj(wraps[0]))
+        if x == nx - 1:
+            upper = turned(upper, wraps[0])
+        total = lower + upper + _MIDDLE * load(source, here + z)
+        store(line, z + 1, total if 0 <= y < ny else turned(total, across))
+    store(line, 0, turned(load(line, nz), np.conj(wraps[2])))
+    store(line, nz + 1, turned(load(line, 1), wraps[2]))
+
+
+@kernel()
+def _join(
+    source: Array, waves: Array, along_y: Array, along_z: Array, wraps: Array, constant: float, weight: float,
+    out: Array,
+) -> Array:  # fmt: skip
+    """out = long waves + constant · source + weight · (1, _MIDDLE, 1)³ source. Returns Σ source · out in each lane.
+
+    The long waves are two real matrices on `waves`; or, if those have no columns, what `out` holds.
+    wraps[axis] is the factor on a value from beyond the upper end: its Bloch phase, or 0 at a wall.
+    """
+    (nx, ny, nz, _), count = source.shape, along_z.shape[1]
+    lines, row, dots = aligned_rows(ny * count, source), count * LANES, np.zeros(LANES)
+    long, sums = aligned_rows(nz, source), aligned_rows(1, source)
+    back, centre, front = aligned_rows(nz + 2, source), aligned_rows(nz + 2, source), aligned_rows(nz + 2, source)
+    for x in range(nx):
+        if count:
+            strided_products(lines[:count].reshape(row), along_y, waves[x, 0].reshape(row), 1, (0, row, 0, row), False)
+        _sum_along_x(source, x, -1, wraps, centre)
+        _sum_along_x(source, x, 0, wraps, front)
         for y in range(ny):
-            before = middle = zeros(source)
-            for z in range(width):
-                place = (y + 1) * width + z
-                after = load(plane, place - width) + load(plane, place + width) + _MIDDLE * load(plane, place)
+            back, centre, front, start = centre, front, back, (x * ny + y) * nz
+            _sum_along_x(source, x, y + 1, wraps, front)
+            if count:
+                block_product(long, along_z, (0, count, 1), lines[y * count :], nz, count, False)
+            before = middle = total = zeros(source)
+            for z in range(nz + 2):
+                after = load(back, z) + load(front, z) + _MIDDLE * load(centre, z)
                 if z >= 2:
-                    row = here + y * nz + z - 2
-                    filtered = constant * load(source, row) + weight * (before + after + _MIDDLE * middle)
-                    store(out, row, load(out, row) + filtered)
+                    point = start + z - 2
+                    prefetch(source, (point + (ny + 1 + _LINES_AHEAD) * nz) * LANES)
+                    prefetch(out, (point + _LINES_AHEAD * nz) * LANES)
+                    value = load(long, z - 2) if count else load(out, point)
+                    value += constant * load(source, point) + weight * (before + after + _MIDDLE * middle)
+                    store(out, point, value)
+                    total += value * load(source, point)
                 before, middle = middle, after
+            store(sums, 0, total)
+            for lane in range(LANES):
+                dots[lane] += sums[0, lane]
+    return dots
 
 
-class Preconditioner:
+class Preconditioner(ABC):
+    """About (T + shift)⁻¹, on one block (points, width). `out` must be another."""
+
+    @abstractmethod
+    def __call__(self, block: Array, out: Array) -> Array:
+        """Returns `out`."""
+
+    def with_gains(self, block: Array, out: Array) -> Array:
+        """Returns ⟨block|out⟩ for each column."""
+        return column_dots(block, self(block, out))
+
+
+class ByPlaneWaves(Preconditioner):
+    def __init__(self, waves: PlaneWaves, inverse: Array) -> None:
+        self._waves, self._inverse = waves, waves.prepared(inverse)
+
+    def __call__(self, block: Array, out: Array) -> Array:
+        return self._waves.multiply(self._inverse, block, out)
+
+
+class ByLocalFilter(Preconditioner):
     def __init__(self, grid: Grid, kpoint: Array, matrices: list[Array], shift: float, dtype: DTypeLike) -> None:
         """T is the sum of `matrices`, one for each axis."""
         self._shape, self._real = grid.shape, real_type(dtype)
@@ -84,18 +144,29 @@ class Preconditioner:
         self._factors = np.maximum(lacking, 0)[..., None].astype(self._real)
 
     def __call__(self, block: Array, out: Array) -> Array:
-        """Apply to one block (points, width). `out` must be another."""
-        nx, ny, nz = self._shape
-        values = block.reshape(nx, ny, nz, -1)
-        for axis in 2, 1, 0:  # the most work is then in small products, which stay in cache
-            values = along_axis(self._forward[axis], values, axis)
-        values *= self._factors
-        for axis in 0, 1:
-            values = along_axis(self._backward[axis], values, axis)
-        stacked(self._backward[2], values.reshape(nx * ny, *values.shape[2:]), out.reshape(nx * ny, nz, -1))
-        plane = empty_block((ny + 2) * (nz + 2), self._real)
-        _add_local_filter(as_real(block), as_real(out), plane, self._shape, self._wraps, self._constant, self._weight)
+        self.with_gains(block, out)
         return out
+
+    def with_gains(self, block: Array, out: Array) -> Array:
+        source, target = (each.reshape(*self._shape, -1) for each in (block, out))
+        local_filter = self._wraps, self._constant, self._weight
+        if block.dtype.kind == "c":
+            waves = along_axis(self._forward[1], along_axis(self._forward[2], source, 2), 1)
+            waves = along_axis(self._backward[1], self._scaled(waves), 1)
+            stacked(self._backward[2], waves.reshape(-1, *waves.shape[2:]), target.reshape(-1, *target.shape[2:]))
+            none = np.zeros((0, 0), self._real)
+            dots = _join(as_real(source), as_real(waves), none, none, *local_filter, as_real(target))
+            return dots[::2] + dots[1::2]
+        shape = len(source), *self._factors.shape[1:3]
+        waves = empty_block(prod(shape), self._real).reshape(*shape, LANES)
+        _to_long_waves(source, self._forward[1], self._forward[2], waves)
+        return _join(source, self._scaled(waves), self._backward[1], self._backward[2], *local_filter, target)
+
+    def _scaled(self, waves: Array) -> Array:
+        """Planes of long waves along y and z, with those along x given what the local filter lacks."""
+        spectrum = along_axis(self._forward[0], waves, 0)
+        spectrum *= self._factors
+        return along_axis(self._backward[0], spectrum, 0)
 
 
 def _fit_local_filter(exact: Array, average: Array, long: tuple[slice, ...]) -> tuple[float, float]:

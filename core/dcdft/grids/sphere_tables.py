@@ -13,54 +13,49 @@ from dcdft.base.arrays import Array
 from dcdft.base.compiling import kernel
 from dcdft.grids.fourier import turned
 from dcdft.grids.spheres import Sphere
-from dcdft.linalg.blocks import as_real, block_width
-from dcdft.linalg.lanes import LANES, load, load_part, prefetch, store, zeros
+from dcdft.linalg.blocks import aligned_rows, as_real, block_width, real_type
+from dcdft.linalg.lanes import LANES, load, load_part, prefetch, store
+from dcdft.linalg.narrow_products import block_product
 
-_GROUP = 6  # functions handled at once: their sums just fill AVX2's sixteen registers
-_AHEAD = np.uint64(32)  # points; a sphere's rows are too short for the processor to fetch them ahead by itself
+_CHUNK = 64  # points, whose rows of a block are copied side by side for a matrix product
+
+# Each run is (first function, functions, first point, points, first value). Its values are (points, functions).
 
 
 @kernel()
-def _project(
-    block: Array, stride: int, out: Array, phases: Array, rows: Array, starts: Array, index: Array, values: Array
-) -> None:
+def _project(block: Array, stride: int, out: Array, phases: Array, runs: Array, index: Array, values: Array) -> None:
     """`block` is the first row of up to LANES columns, whose rows lie `stride` numbers apart."""
-    last = np.uint64(len(index) - 1)
-    for run in range(len(rows)):
-        a = b = c = d = e = f = zeros(block)
-        for n in range(np.uint64(starts[run]), np.uint64(starts[run + 1])):
-            prefetch(block, stride * index[min(n + _AHEAD, last)])
-            row = load_part(block, stride * index[n], len(block))
-            a += values[n, 0] * row
-            b += values[n, 1] * row
-            c += values[n, 2] * row
-            d += values[n, 3] * row
-            e += values[n, 4] * row
-            f += values[n, 5] * row
-        for offset, total in enumerate((a, b, c, d, e, f)):
-            place = rows[run] + offset
-            store(out, place, load(out, place) + turned(total, np.conj(phases[run])))
+    rows, sums, last = aligned_rows(_CHUNK, out), aligned_rows(len(out), out), len(index) - 1
+    for run, (first, functions, start, points, origin) in enumerate(runs):
+        for done in range(0, points, _CHUNK):
+            count = min(_CHUNK, points - done)
+            for n in range(count):
+                # A sphere's rows are too short for the processor to fetch them ahead by itself.
+                prefetch(block, stride * index[np.uint64(min(start + done + n + _CHUNK, last))])
+                store(rows, n, load_part(block, stride * index[np.uint64(start + done + n)], len(block)))
+            block_product(sums, values, (origin + done * functions, 1, functions), rows, functions, count, done > 0)
+        for n in range(functions):
+            store(out, first + n, load(out, first + n) + turned(load(sums, n), np.conj(phases[run])))
 
 
 @kernel()
-def _expand(
-    coefficients: Array, out: Array, phases: Array, rows: Array, starts: Array, index: Array, values: Array
-) -> None:
-    last = np.uint64(len(index) - 1)
-    for run in range(len(rows)):
-        first, phase = rows[run], phases[run]
-        a, b = turned(load(coefficients, first), phase), turned(load(coefficients, first + 1), phase)
-        c, d = turned(load(coefficients, first + 2), phase), turned(load(coefficients, first + 3), phase)
-        e, f = turned(load(coefficients, first + 4), phase), turned(load(coefficients, first + 5), phase)
-        for n in range(np.uint64(starts[run]), np.uint64(starts[run + 1])):
-            prefetch(out, LANES * index[min(n + _AHEAD, last)])
-            row = load(out, index[n]) + values[n, 0] * a + values[n, 1] * b + values[n, 2] * c
-            store(out, index[n], row + values[n, 3] * d + values[n, 4] * e + values[n, 5] * f)
+def _expand(coefficients: Array, out: Array, phases: Array, runs: Array, index: Array, values: Array) -> None:
+    rows, factors, last = aligned_rows(_CHUNK, out), aligned_rows(len(coefficients), out), len(index) - 1
+    for run, (first, functions, start, points, origin) in enumerate(runs):
+        for n in range(functions):
+            store(factors, n, turned(load(coefficients, first + n), phases[run]))
+        for done in range(0, points, _CHUNK):
+            count = min(_CHUNK, points - done)
+            block_product(rows, values, (origin + done * functions, functions, 1), factors, count, functions, False)
+            for n in range(count):
+                prefetch(out, LANES * index[np.uint64(min(start + done + n + _CHUNK, last))])
+                point = index[np.uint64(start + done + n)]
+                store(out, point, load(out, point) + load(rows, n))
 
 
 def values_per_point(functions: int) -> int:
     """That a table holds for a sphere, with the point's own number."""
-    return -(-functions // _GROUP) * (_GROUP + 1)
+    return functions + 1 if functions else 0
 
 
 def _runs(sphere: Sphere, by_image: bool) -> tuple[Array | slice, Array]:
@@ -79,28 +74,29 @@ class SphereTable:
     """
 
     def __init__(self, spheres: Iterable[Sphere], scale: float, precision: DTypeLike, by_image: bool) -> None:
-        self.count = 0
-        index, values = [np.zeros(0, np.int32)], [np.zeros((0, _GROUP), precision)]
-        rows, lengths, images = [np.zeros(0, int)], [np.zeros(1, int)], [np.zeros((0, 3), int)]
+        self.count = points_so_far = values_so_far = 0
+        index, values = [np.zeros(0, np.int32)], [np.zeros(0, precision)]
+        runs, images = [np.zeros((0, 5), int)], [np.zeros((0, 3), int)]
         for sphere in spheres:
-            order, starts = _runs(sphere, by_image)
-            table = (scale * sphere.values()).astype(precision)[:, order]
-            for first in range(0, len(table), _GROUP):
-                values.append(np.zeros((len(sphere.index), _GROUP), precision))
-                values[-1][:, : len(table) - first] = table[first : first + _GROUP].T
-                index.append(sphere.index[order])
-                rows.append(np.full(len(starts), self.count + first))
-                lengths.append(np.diff(starts, append=len(sphere.index)))
-                images.append(sphere.image[order][starts])
-            self.count += len(table)
+            (order, starts), functions, points = _runs(sphere, by_image), len(sphere.functions), len(sphere.index)
+            index.append(sphere.index[order])
+            values.append((scale * sphere.values()).astype(precision).T[order].ravel())
+            images.append(sphere.image[order][starts])
+            lengths, origins = np.diff(starts, append=points), values_so_far + functions * starts
+            columns = np.broadcast_arrays(self.count, functions, points_so_far + starts, lengths, origins)
+            runs.append(np.column_stack(columns))
+            self.count += functions
+            points_so_far, values_so_far = points_so_far + points, values_so_far + functions * points
         self._images, self._complex_type = np.concatenate(images), np.promote_types(precision, np.complex64)
-        starts = np.cumsum(np.concatenate(lengths))
-        self._arrays = np.concatenate(rows), starts, np.concatenate(index), np.concatenate(values)
+        self._runs, self._index, self._values = np.concatenate(runs), np.concatenate(index), np.concatenate(values)
+
+    def _arrays_for(self, block: Array) -> tuple[Array, Array, Array]:
+        return self._runs, self._index, self._values.astype(real_type(block.dtype), copy=False)
 
     @property
     def size(self) -> int:
         """Stored values."""
-        return self._arrays[-1].size
+        return self._values.size
 
     def phases(self, kpoint: Array) -> Array:
         """What `project` and `expand` need to know of a k-point."""
@@ -109,12 +105,12 @@ class SphereTable:
     def project(self, phases: Array, block: Array) -> Array:
         """The overlaps (functions, block width) of the functions' Bloch sums with one block, or with so many
         columns of a wider array, or fewer."""
-        out, real = np.zeros((self.count + _GROUP, block_width(block.dtype)), block.dtype), as_real(block)
-        _project(real[0], real.strides[0] // real.itemsize, as_real(out), phases, *self._arrays)
-        return out[: self.count]
+        out, real = np.zeros((self.count, block_width(block.dtype)), block.dtype), as_real(block)
+        _project(real[0], real.strides[0] // real.itemsize, as_real(out), phases, *self._arrays_for(out))
+        return out
 
     def expand(self, phases: Array, coefficients: Array, out: Array) -> None:
         """out += Bloch sums @ coefficients, for one block. There may be fewer columns of coefficients."""
-        padded = np.zeros((self.count + _GROUP, out.shape[1]), out.dtype)
-        padded[: self.count, : coefficients.shape[1]] = coefficients
-        _expand(as_real(padded), as_real(out), phases, *self._arrays)
+        padded = np.zeros((self.count, out.shape[1]), out.dtype)
+        padded[:, : coefficients.shape[1]] = coefficients
+        _expand(as_real(padded), as_real(out), phases, *self._arrays_for(out))

@@ -82,18 +82,22 @@ def _add_function(field: Array, rows: Rows, along: Array, splines: Array, step: 
 
 
 @kernel(fastmath=True, error_model="numpy")
-def _overlap(field: Array, rows: Rows, along: Array, splines: Array, step: float) -> float:
-    """Σ_r field f."""
+def _overlaps(fields: Array, rows: Rows, along: Array, splines: Array, step: float) -> Array:
+    """Σ_r field f, for each of (count, nx, ny, nz)."""
     places, origins, planes = rows
-    total = 0.0
+    totals, values = np.zeros(len(fields)), np.empty(len(planes))
     for row in range(len(places)):
         x, y = places[row, 0], places[row, 1]
         for k in range(places[row, 2], places[row, 3]):
-            if planes[k] >= 0:
-                _, i, t = _locate(origins, row, k, along, step, len(splines))
-                value = ((splines[i, 0, 0] * t + splines[i, 0, 1]) * t + splines[i, 0, 2]) * t + splines[i, 0, 3]
-                total += field[x, y, np.uint64(planes[k])] * value
-    return total
+            _, i, t = _locate(origins, row, k, along, step, len(splines))
+            values[k] = ((splines[i, 0, 0] * t + splines[i, 0, 1]) * t + splines[i, 0, 2]) * t + splines[i, 0, 3]
+        for n in range(len(fields)):
+            total = 0.0
+            for k in range(places[row, 2], places[row, 3]):
+                if planes[k] >= 0:
+                    total += fields[n, x, y, np.uint64(planes[k])] * values[k]
+            totals[n] += total
+    return totals
 
 
 @kernel(fastmath=True, error_model="numpy")
@@ -180,13 +184,13 @@ def superpose(grid: Grid, positions: Array, functions: list[RadialSet | None], s
     return total
 
 
-def field_overlaps(grid: Grid, positions: Array, functions: list[RadialSet | None], field: Array) -> Array:
-    """∫ field(r) f_I(|r - R_I|) dr over this rank's block, (atoms,)."""
-    field, overlaps = np.ascontiguousarray(field, float), np.zeros(len(positions))
+def field_overlaps(grid: Grid, positions: Array, functions: list[RadialSet | None], fields: Array) -> Array:
+    """∫ field(r) f_I(|r - R_I|) dr over this rank's block of some fields, (count, atoms)."""
+    fields, overlaps = np.ascontiguousarray(fields, float), np.zeros((len(fields), len(positions)))
 
     def part(spheres: Spheres) -> None:
         for atom, function, rows in spheres:
-            overlaps[atom] = _overlap(field, rows, grid.steps[2], function.splines, function.step)
+            overlaps[:, atom] = _overlaps(fields, rows, grid.steps[2], function.splines, function.step)
 
     parallel_map(part, _spheres(grid, positions, functions))
     return grid.dv * overlaps

@@ -43,6 +43,14 @@ def empty_block(points: int, dtype: DTypeLike) -> Array:
     return aligned_empty((points, block_width(dtype)), dtype)
 
 
+@kernel()
+def aligned_rows(count: int, like: Array) -> Array:
+    """`empty_block` for kernels, in the precision of a real array."""
+    raw = np.empty(count * LANES + CACHE_LINE, like.dtype)
+    skip = -np.int64(raw.ctypes.data) % CACHE_LINE // like.itemsize
+    return raw[skip : skip + count * LANES].reshape(count, LANES)
+
+
 def empty_like(block: Array) -> Array:
     return aligned_empty(block.shape, block.dtype)
 

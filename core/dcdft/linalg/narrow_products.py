@@ -5,11 +5,12 @@ These kernels read them where they lie. All arrays are of one precision, and con
 """
 
 import numpy as np
+from numba import njit
 
 from dcdft.base.arrays import Array
 from dcdft.base.compiling import kernel
 from dcdft.linalg.blocks import CACHE_LINE
-from dcdft.linalg.lanes import prefetch
+from dcdft.linalg.lanes import LANES, prefetch
 from dcdft.linalg.register_tile import TILE_ROWS, TILE_VECTORS, VECTOR_BYTES, tile_product
 
 _CACHED_ROWS = 64  # of a tile's columns, which the first-level cache holds while the other factor passes by
@@ -55,6 +56,21 @@ def tall_product(out: Array, tall: Array, small: Array, add: bool) -> None:
             ahead += share
             layout = rows - i, depth, columns, depth, 1, small.shape[1]
             tile_product((out, tall, small), (i * columns + j, i * depth, j), layout, columns - j, add)
+
+
+@njit(inline="always")
+def block_product(
+    out: Array, matrix: Array, place: tuple[int, int, int], block: Array, rows: int, depth: int, add: bool
+) -> None:
+    """out = matrix @ block, or += if `add`, for the first `rows` and `depth` rows of two (any, LANES) arrays.
+
+    `place` is the matrix's first number in its array, and its strides from row to row and from column to column.
+    """
+    origin, row_stride, column_stride = place
+    for j in range(0, LANES, TILE_VECTORS * VECTOR_BYTES // out.itemsize):
+        for i in range(0, rows, TILE_ROWS):
+            layout = rows - i, depth, LANES, row_stride, column_stride, LANES
+            tile_product((out, matrix, block), (i * LANES + j, origin + i * row_stride, j), layout, LANES - j, add)
 
 
 @kernel()

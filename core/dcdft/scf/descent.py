@@ -90,11 +90,12 @@ class Descent:
         self._sizes = self._gains  # ⟨d|P⁻¹|d⟩ of the direction d
 
     def _precondition(self, out: Array) -> Array:
+        if not self._projects:
+            return abs(self._preconditioner.with_gains(self._residual, out))
         self._preconditioner(self._residual, out)
-        if self._projects:
-            if self._shells:
-                self._shells.add(self._residual, out, self._depths)
-            self._hamiltonian.spread.project_out(self._vectors, out)
+        if self._shells:
+            self._shells.add(self._residual, out, self._depths)
+        self._hamiltonian.spread.project_out(self._vectors, out)
         return abs(column_dots(self._residual, out))
 
     def _within(self, factor: float) -> bool:

@@ -37,8 +37,7 @@ def hirshfeld_shares(ions: Ions, fields: Array) -> Array:
     free_atoms: list[RadialSet | None] = [_free_atom(species.pseudo) for species in ions.species]
     all_atoms = superpose(grid, ions.positions, free_atoms)
     all_atoms[all_atoms < _EMPTY] = np.inf
-    shares = [field_overlaps(grid, ions.positions, free_atoms, field / all_atoms) for field in fields]
-    return grid.mesh.comm.sum(np.array(shares))
+    return grid.mesh.comm.sum(field_overlaps(grid, ions.positions, free_atoms, fields / all_atoms))
 
 
 def hirshfeld_populations(ions: Ions, density: Array) -> Array:
