@@ -103,7 +103,8 @@ class Grid:
         # The Nyquist frequency has no sign, so it takes no part in cross terms.
         signed = [np.where(np.isclose(abs(phase), np.pi), 0, phase) for phase in phases]
         squares = sum((self.metric[a, a] * phases[a] ** 2 for a in range(3)), np.zeros(()))
-        return squares + sum(2 * self.metric[a, b] * signed[a] * signed[b] for a in range(3) for b in range(a))
+        skewed = ((a, b) for a in range(3) for b in range(a) if self.metric[a, b])
+        return sum((2 * self.metric[a, b] * signed[a] * signed[b] for a, b in skewed), squares)
 
 
 # These are cached so that the boxes in a row share them.

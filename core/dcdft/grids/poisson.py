@@ -13,6 +13,7 @@ from dcdft.grids.grid import Grid
 
 SPLIT_PER_POINT = 0.35  # a h, at which erf(ar)/r has nothing left at the Nyquist frequency
 _NODES_PER_PANEL = 10
+_NEAR_ZERO = 1e-30
 _LARGEST_INTERMEDIATE = 2**27  # numbers, while the Gaussians' factors are multiplied out
 
 
@@ -93,8 +94,11 @@ def coulomb_strain_derivative(grid: Grid, charge: Array) -> Array:
 def short_range_kernel(grid: Grid, split: float) -> Array:
     """The Fourier transform of erfc(ar)/r, with a = `split`."""
     squares = grid.squared_wave_numbers()
-    kernel = -4 * np.pi * np.expm1(-squares / (4 * split**2)) * _inverse_squares(grid)
-    kernel[squares == 0] = np.pi / split**2
+    squares += _NEAR_ZERO  # which gives G = 0 its limit
+    kernel = squares * (-0.25 / split**2)
+    np.expm1(kernel, out=kernel)
+    kernel /= squares
+    kernel *= -4 * np.pi
     return kernel
 
 
@@ -106,7 +110,6 @@ def _open_kernel(padded: Grid) -> Array:
     """
     open_axes = [axis for axis in range(3) if not padded.periodic[axis]]
     split = SPLIT_PER_POINT / padded.spacings[open_axes].max()  # a
-    squares = padded.squared_wave_numbers()
     kernel = short_range_kernel(padded, split)
 
     exponents, weights = _exponent_quadrature(split, float(np.linalg.norm(padded.cell, axis=1).max()))
@@ -118,7 +121,7 @@ def _open_kernel(padded: Grid) -> Array:
         # its far field -2πσ|z|, or -2λ ln(ρ/bohr), with the constants below.
         constant = 2 * np.sqrt(np.pi) / split if periodic_count == 2 else -2 * np.log(split) - np.euler_gamma
         open_extent = np.prod(np.linalg.norm(padded.cell[open_axes], axis=1))
-        kernel[squares == 0] -= (weights.sum() + constant) * open_extent
+        kernel[padded.squared_wave_numbers() == 0] -= (weights.sum() + constant) * open_extent
     return kernel
 
 

@@ -40,7 +40,10 @@ class Region:
 
     def index(self, planes: Sequence[Array]) -> tuple:
         """Where a box's planes lie in an array over the region."""
-        return ..., *np.ix_(*map(np.searchsorted, self.planes, planes))
+        places = list(map(np.searchsorted, self.planes, planes))
+        if all(np.array_equal(each, np.arange(len(own))) for each, own in zip(places, self.planes, strict=True)):
+            return (...,)  # which copies nothing
+        return ..., *np.ix_(*places)
 
     def zeros(self, count: int) -> Array:
         return np.zeros((count, *map(len, self.planes)))

@@ -7,9 +7,11 @@ import numpy as np
 from dcdft.base.arrays import Array
 from dcdft.base.parallel.threads import blas_threads, even_slices, free_threads, parallel_map
 from dcdft.linalg.blocks import aligned_empty
+from dcdft.linalg.lanes import LANES
 from dcdft.linalg.products import inner_products, product
 
 _ROWS = 4096  # per product: bounds both rounding error and scratch memory
+_NARROW = 96  # columns. Narrower arrays take more rows at once, or the calls would cost more than the work.
 _ONE_THREAD_UP_TO = 400  # rows of a matrix to diagonalise
 CHOLESKY_MARGIN = 100  # times the cut. A pivot only bounds the smallest eigenvalue from above.
 
@@ -22,13 +24,14 @@ def adjoint(matrix: Array) -> Array:
     return matrix.conj().T if matrix.dtype.kind == "c" else matrix.T
 
 
-def _chunks(rows: slice) -> Iterator[slice]:
-    return (slice(start, min(start + _ROWS, rows.stop)) for start in range(rows.start, rows.stop, _ROWS))
+def _chunks(rows: slice, columns: int) -> Iterator[slice]:
+    step = _ROWS * max(_NARROW // max(columns, LANES), 1)
+    return (slice(start, min(start + step, rows.stop)) for start in range(rows.start, rows.stop, step))
 
 
-def for_each_chunk(function: Callable[[slice], object], length: int) -> None:
-    """function(rows) for all of range(length), on all threads, in pieces that stay in cache."""
-    parallel_map(lambda part: [function(chunk) for chunk in _chunks(part)], even_slices(length))
+def for_each_chunk(function: Callable[[slice], object], length: int, columns: int = _NARROW) -> None:
+    """function(rows) for all of range(length), on all threads, in pieces of so many columns that stay in cache."""
+    parallel_map(lambda part: [function(chunk) for chunk in _chunks(part, columns)], even_slices(length))
 
 
 def _summed(term: Callable[[slice], Array], length: int, shape: tuple[int, int], dtype: np.dtype) -> Array:
@@ -36,7 +39,7 @@ def _summed(term: Callable[[slice], Array], length: int, shape: tuple[int, int],
 
     def partial(rows: slice) -> Array:
         total = np.zeros(shape, wide_type(dtype))
-        for chunk in _chunks(rows):
+        for chunk in _chunks(rows, max(shape)):
             total += term(chunk)
         return total
 
@@ -63,7 +66,7 @@ def project_out(vectors: Array, block: Array) -> None:
 def add_product(target: Array, vectors: Array, coefficients: Array) -> None:
     """target += vectors @ coefficients."""
     coefficients = coefficients.astype(vectors.dtype, copy=False)
-    for_each_chunk(lambda rows: product(vectors[rows], coefficients, target[rows], add=True), len(vectors))
+    for_each_chunk(lambda rows: product(vectors[rows], coefficients, target[rows], add=True), *vectors.shape)
 
 
 def combine(vectors: Array, coefficients: Array, overwrite: bool = False, rows: slice = slice(None)) -> Array:
@@ -76,7 +79,7 @@ def combine(vectors: Array, coefficients: Array, overwrite: bool = False, rows: 
     def fill(chunk: slice) -> None:
         product(source[chunk].copy() if in_place else source[chunk], coefficients, target[chunk])
 
-    for_each_chunk(fill, len(target))
+    for_each_chunk(fill, *source.shape)
     return out
 
 

@@ -20,7 +20,6 @@ from dcdft.linalg.spread import Spread
 # Of the bands' range: the filter's edge lies this far above the top band, which speeds up those near it.
 _EDGE_MARGIN = 0.2
 STRIP_COLUMNS = 384  # of Hψ held at once
-_NOISE_SMOOTHINGS = 3
 _STARTING_NOISE = 0.02  # of each vector's norm
 _NOISE_COLUMNS = 128  # that are held at once
 
@@ -37,13 +36,6 @@ _DEGREE_SLACK = 1.2  # a block has missed its target if it wanted this many time
 def _rank_cut(dtype: np.dtype) -> float:
     """The share of an overlap matrix below which a direction is rounding error."""
     return 30 * float(np.finfo(dtype).eps)
-
-
-def _smooth_noise(operator: Operator, like: Array, count: int) -> Array:
-    noise = operator.noise(like, count)
-    for _ in range(_NOISE_SMOOTHINGS):
-        noise = operator.precondition(noise)
-    return noise
 
 
 def _strips(bands: int, operator: Operator) -> list[slice]:
@@ -75,7 +67,7 @@ def _projected_strips(operator: Operator, vectors: Array) -> Array:
 def rayleigh_ritz(operator: Operator, vectors: Array, count: int) -> tuple[Array, Array]:
     """The lowest `count` states in the span of `vectors`, which may be overwritten. Noise makes up any shortfall."""
     if vectors.shape[1] < count:
-        vectors = np.hstack([vectors, _smooth_noise(operator, vectors, count - vectors.shape[1])])
+        vectors = np.hstack([vectors, operator.smoothed(operator.noise(vectors, count - vectors.shape[1]))])
     comm = operator.spread.comm
     shared = subspace.is_shared(vectors.shape[1], count, comm)
     levels, states = _subspace_states(operator, vectors, count, shared)
@@ -122,7 +114,7 @@ def ritz_with_residuals(operator: Operator, vectors: Array) -> tuple[Array, Arra
             each[...] = subspace.rotated(each, states, Spread(spread.comm, count), spread.length)
         for_each_chunk(lambda rows: np.subtract(applied[rows], vectors[rows] * scales, out=applied[rows]), len(vectors))
     else:
-        for_each_chunk(rotate, len(vectors))
+        for_each_chunk(rotate, *vectors.shape)
     return levels, applied
 
 
@@ -131,11 +123,15 @@ def starting_states(operator: Operator, guess: Array, count: int) -> tuple[Array
 
     H keeps the symmetry of a vector, so from a symmetric guess no solver would reach a state of a kind that it lacks.
     """
+    given = guess.shape[1]
+    if given < count:
+        guess = np.pad(guess, [(0, 0), (0, count - given)])
     for columns in column_blocks(guess.shape[1], _NOISE_COLUMNS):
         part = guess[:, columns]
-        noise = _smooth_noise(operator, guess[:, : columns.stop], part.shape[1])
+        noise = operator.smoothed(operator.noise(guess[:, : columns.stop], part.shape[1]))
         ratios = operator.spread.column_dots(part, part) / operator.spread.column_dots(noise, noise)
-        noise *= (_STARTING_NOISE * np.sqrt(ratios)).astype(noise.real.dtype)
+        is_given = np.arange(columns.start, columns.stop) < given
+        noise *= np.where(is_given, _STARTING_NOISE * np.sqrt(ratios), 1).astype(noise.real.dtype)
         part += noise
     return rayleigh_ritz(operator, guess, count)
 

@@ -36,8 +36,9 @@ class Operator(ABC):
     def _transform(self, function: Callable[[Array, slice], Array], vectors: Array, blocks: list[slice]) -> None:
         """`transform` for the given blocks of columns, on this rank's threads."""
 
-    def precondition(self, residuals: Array) -> Array:
-        return residuals
+    def smoothed(self, vectors: Array) -> Array:
+        """With most of their part in the high levels removed, if there is a cheap way. They may be overwritten."""
+        return vectors
 
     def block_dots(self, first: Array, second: Array) -> Array:
         """`column_dots` of two blocks as `step` takes them."""

@@ -101,7 +101,7 @@ def corrected(
 
 
 def _add(target: Array, values: Array) -> None:
-    for_each_chunk(lambda rows: np.add(target[rows], values[rows], out=target[rows]), len(target))
+    for_each_chunk(lambda rows: np.add(target[rows], values[rows], out=target[rows]), *target.shape)
 
 
 def _residuals(hamiltonian: Hamiltonian, levels: Array, vectors: Array, bands: slice) -> tuple[Array, Array]:

@@ -17,6 +17,8 @@ from dcdft.linalg.spread import Spread
 from dcdft.scf.parts import PARTS, Nonlocal, Part
 from dcdft.terms.ions import Ions
 
+_SMOOTHINGS = 3  # by the preconditioner
+
 
 class Hamiltonian(Operator):
     """H = -½∇² + v(r) + Σ parts. The first two act together, in one pass over memory.
@@ -79,9 +81,16 @@ class Hamiltonian(Operator):
 
         return self.spread.transform(times, vectors, empty_like(vectors))
 
-    def precondition(self, residuals: Array) -> Array:
-        preconditioner, out = self.kinetic.preconditioner, empty_like(residuals)
-        return self.spread.transform(lambda block, _: preconditioner(block, empty_like(block)), residuals, out)
+    def smoothed(self, vectors: Array) -> Array:
+        preconditioner = self.kinetic.preconditioner
+
+        def smooth(block: Array, _columns: slice) -> Array:
+            other = empty_like(block)
+            for _ in range(_SMOOTHINGS):
+                block, other = preconditioner(block, other), block
+            return block
+
+        return self.spread.transform(smooth, vectors, vectors)
 
     def upper_bound(self) -> float:
         """One Lanczos estimate per geometry, plus the potential's rise since."""

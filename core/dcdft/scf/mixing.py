@@ -10,6 +10,7 @@ from dcdft.base.parallel.communicator import Communicator
 from dcdft.grids.conjugate_gradients import conjugate_gradients
 from dcdft.grids.grid import Grid
 from dcdft.grids.poisson import Convolution
+from dcdft.linalg.dense import for_each_chunk
 from dcdft.terms.term import Density
 
 _SEMICONDUCTOR_EPSILON = 10.0
@@ -153,9 +154,14 @@ class PulayMixer:
         shrinks in the other direction: towards an unstable state, or a shoulder where it never reaches zero.
         This rank counts its entries from `first` on.
         """
-        best, least = point, error
-        for weight, (move, change) in zip(self._weights(error, first), self._steps, strict=True):
-            best, least = best - weight * move, least - weight * change
+        best, least, weights = point.copy(), error.copy(), self._weights(error, first)
+
+        def subtract_steps(part: slice) -> None:
+            for weight, (move, change) in zip(weights, self._steps, strict=True):
+                best[part] -= weight * move[part]
+                least[part] -= weight * change[part]
+
+        for_each_chunk(subtract_steps, len(point), columns=1)
         uphill = descends and self._comm.total(float((best + share * least - point)[first:] @ error[first:])) < 0
         return (point, error) if uphill else (best, least)
 
