@@ -16,10 +16,12 @@ from dcdft.grids.preconditioner import ByLocalFilter, ByPlaneWaves, Precondition
 from dcdft.grids.stencils import along_axis, axis_matrix, derivative_weights, padded_planes
 from dcdft.linalg.blocks import as_real, empty_block, per_lane, real_type
 from dcdft.linalg.lanes import LANES, load, prefetch, store, times_i, zeros
+from dcdft.linalg.register_tile import HAS_AVX512
 
 # One term of a separable operator: a matrix, dense or sparse, for each axis it acts on.
 Separable = dict[int, Any]
 _LINES_AT_ONCE, _PLANES_AHEAD = 14, 3
+_POINTS_AT_ONCE = 4 if HAS_AVX512 else 2  # that the registers hold; the compiler drops the sums that are not stored
 TYPICAL_KINETIC_ENERGY = 1.0  # hartree, of a valence state; the preconditioner levels off below it
 _SMALL_CELL = 64  # points along an axis, on average, up to which the exact preconditioner pays at a k-point
 
@@ -101,9 +103,9 @@ def _add_lines(
             place = (i if i < reach else length + i) * count + j
             value = load(lines, place)
             store(lines, place, phases[i].real * value + phases[i].imag * times_i(value))
-    for first in range(0, length, 4):
+    for first in range(0, length, _POINTS_AT_ONCE):
         for j in range(count):
-            # Four points at once. Their neighbours at one distance are nearly those at the next, so they are handed on.
+            # Adjacent points' neighbours at one distance are nearly those at the next, so they are handed on.
             a = b = c = d = zeros(source)
             low, high = first * count + j, (first + 2 * reach) * count + j
             low_a, low_b, low_c = load(lines, low), load(lines, low + count), load(lines, low + 2 * count)
@@ -121,9 +123,9 @@ def _add_lines(
             store(out, row, load(out, row) + scale * a)
             if first + 1 < length:
                 store(out, row + stride, load(out, row + stride) + scale * b)
-            if first + 2 < length:
+            if _POINTS_AT_ONCE > 2 and first + 2 < length:
                 store(out, row + 2 * stride, load(out, row + 2 * stride) + scale * c)
-            if first + 3 < length:
+            if _POINTS_AT_ONCE > 3 and first + 3 < length:
                 store(out, row + 3 * stride, load(out, row + 3 * stride) + scale * d)
 
 

@@ -9,8 +9,8 @@ from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic
 
 # The processor that numba compiles for. With AVX-512 it has 32 registers of 64 bytes, and with AVX2 16 of half that.
-_HAS_AVX512 = "+avx512f" in (get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES)
-VECTOR_BYTES, TILE_ROWS, TILE_VECTORS = (64, 8, 3) if _HAS_AVX512 else (32, 6, 2)
+HAS_AVX512 = "+avx512f" in (get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES)
+VECTOR_BYTES, TILE_ROWS, TILE_VECTORS = (64, 8, 3) if HAS_AVX512 else (32, 6, 2)
 
 _INDEX = cgutils.intp_t
 
