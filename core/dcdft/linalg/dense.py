@@ -93,28 +93,17 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
         return np.linalg.eigh(matrix)
 
 
-def _normalised(overlap: Array) -> tuple[Array, Array]:
-    """The factors that give the vectors unit length, and their overlap then."""
-    scale = 1 / np.sqrt(np.maximum(overlap.diagonal().real, 1e-300))
-    return scale, overlap * scale * scale[:, None]
-
-
-def cholesky_orthonormaliser(overlap: Array, cut: float) -> Array | None:
-    """The upper triangular X with X† overlap X = 1. None if a direction's share of it may be under `cut`."""
-    scale, overlap = _normalised(overlap)
-    try:
-        factor = np.linalg.cholesky(overlap)
-    except np.linalg.LinAlgError:
-        return None
-    smallest_pivot = factor.diagonal().real.min(initial=1) ** 2
-    return scale[:, None] * adjoint(np.linalg.inv(factor)) if smallest_pivot > CHOLESKY_MARGIN * cut else None
-
-
 def orthonormaliser(overlap: Array, cut: float) -> Array:
     """X with X† overlap X = 1, without the directions whose share of the overlap is under `cut`."""
-    if (triangular := cholesky_orthonormaliser(overlap, cut)) is not None:
-        return triangular
-    scale, overlap = _normalised(overlap)
+    scale = 1 / np.sqrt(np.maximum(overlap.diagonal().real, 1e-300))
+    overlap = overlap * scale * scale[:, None]
+    try:
+        factor = np.linalg.cholesky(overlap)
+        smallest_pivot = factor.diagonal().real.min(initial=1) ** 2
+        if smallest_pivot > CHOLESKY_MARGIN * cut:
+            return scale[:, None] * adjoint(np.linalg.inv(factor))
+    except np.linalg.LinAlgError:
+        pass  # not positive definite, so some directions have to go
     shares, directions = eigh(overlap)
     kept = shares > cut
     return scale[:, None] * directions[:, kept] / np.sqrt(shares[kept])

@@ -12,7 +12,7 @@ from dcdft.base.arrays import Array
 from dcdft.errors import ConvergenceError
 from dcdft.linalg import subspace
 from dcdft.linalg.blocks import block_width, column_blocks, empty_like
-from dcdft.linalg.dense import cholesky_orthonormaliser, combine, for_each_chunk, gram, hermitian_gram, wide_type
+from dcdft.linalg.dense import combine, for_each_chunk, gram, hermitian_gram, wide_type
 from dcdft.linalg.operator import Operator
 from dcdft.linalg.products import product
 from dcdft.linalg.spread import Spread
@@ -78,17 +78,6 @@ def rayleigh_ritz(operator: Operator, vectors: Array, count: int) -> tuple[Array
         operator.team.join_rows(vectors)
     del states
     return (levels, vectors) if len(levels) == count else rayleigh_ritz(operator, vectors, count)
-
-
-def orthonormalised(spread: Spread, vectors: Array) -> Array | None:
-    """Each vector less its parts along those before it, in place if it can be. None if they have lost rank."""
-    count, comm, cut = vectors.shape[1], spread.comm, _rank_cut(vectors.dtype)
-    if subspace.is_large(count, comm):
-        overlap = subspace.projected_rows(vectors, [(slice(0, count), vectors)], comm)
-        states = subspace.shared_orthonormaliser(overlap, cut, comm)
-        return None if states is None else subspace.rotated(vectors, states, Spread(comm, count), spread.length)
-    states = comm.broadcast(cholesky_orthonormaliser(comm.sum(hermitian_gram(vectors, vectors)), cut))
-    return None if states is None else combine(vectors, states, overwrite=True)
 
 
 def ritz_with_residuals(operator: Operator, vectors: Array) -> tuple[Array, Array] | None:

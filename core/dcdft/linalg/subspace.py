@@ -87,17 +87,6 @@ def shared_states(
     return levels[:count], states.conj()
 
 
-def shared_orthonormaliser(overlap: Array, cut: float, comm: Communicator) -> Array | None:
-    """From this rank's rows of S to its share of L⁻†, as `shared_states` gives states. None if S has lost rank."""
-    by_rows, factor = Spread(comm, overlap.shape[1]), overlap.copy()
-    with blas_threads(free_threads()):
-        if not _factorise(factor, by_rows, cut):
-            return None
-        states = np.eye(*overlap.shape, by_rows.rows.start, overlap.dtype)
-        _divide(states, factor, by_rows)
-    return states.conj()
-
-
 def rotated(vectors: Array, states: Array, by_states: Spread, points: int) -> Array:
     """Ψ c, from this rank's rows of Ψ, which has so many `points` in all, and its share of the `states`."""
     if vectors.shape[1] <= points // by_states.comm.size:  # all of c is then smaller than a second copy of Ψ

@@ -13,7 +13,7 @@ from dcdft.base.arrays import Array
 from dcdft.linalg import subspace
 from dcdft.linalg.blocks import column_blocks
 from dcdft.linalg.dense import add_product, for_each_chunk, gram, hermitian_gram
-from dcdft.linalg.eigensolvers import orthonormalised, rayleigh_ritz, ritz_with_residuals
+from dcdft.linalg.eigensolvers import rayleigh_ritz, ritz_with_residuals
 from dcdft.scf.descent import Descent
 from dcdft.scf.hamiltonian import Hamiltonian
 from dcdft.scf.shell_preconditioner import ShellPreconditioner
@@ -41,9 +41,6 @@ class Goal:
     # least the NARROWEST_GAP.
     fixed_steps: int = 0
     shells: ShellPreconditioner | None = None
-    # Whether only the density is wanted, as another solve will follow. Below a WIDE_GAP, the bands then need only be
-    # orthonormal. They keep their old levels, and never count as having met the targets.
-    interim: bool = False
 
 
 def _depths(levels: Array, weights: Array) -> Array:
@@ -92,8 +89,6 @@ def corrected(
         for rank, columns in enumerate(shares):
             _add(vectors[:, columns], team.broadcast(residuals, rank))
         del residuals
-        if goal.interim and (unsorted := orthonormalised(hamiltonian.spread, vectors)) is not None:
-            return levels, unsorted, False
         (levels, vectors), mixed = rayleigh_ritz(hamiltonian, vectors, count), False
         if reached := not hamiltonian.ranks.total(not met):
             break
