@@ -12,7 +12,7 @@ from dcdft.base.arrays import Array
 from dcdft.errors import ConvergenceError
 from dcdft.linalg import subspace
 from dcdft.linalg.blocks import block_width, column_blocks, empty_like
-from dcdft.linalg.dense import combine, for_each_chunk, gram, hermitian_gram, wide_type
+from dcdft.linalg.dense import adjoint, combine, for_each_chunk, gram, hermitian_gram, wide_type
 from dcdft.linalg.operator import Operator
 from dcdft.linalg.products import product
 from dcdft.linalg.spread import Spread
@@ -78,6 +78,25 @@ def rayleigh_ritz(operator: Operator, vectors: Array, count: int) -> tuple[Array
         operator.team.join_rows(vectors)
     del states
     return (levels, vectors) if len(levels) == count else rayleigh_ritz(operator, vectors, count)
+
+
+def ritz_across_gap(operator: Operator, vectors: Array, filled_levels: Array) -> tuple[Array, Array]:
+    """`rayleigh_ritz` that applies H to the empty bands alone, for an operator without a team.
+
+    The first vectors must lie close to eigenvectors with the `filled_levels`, below a gap. They come out with the right
+    span, and so the right density, but keep those levels.
+    """
+    count, filled, comm = vectors.shape[1], len(filled_levels), operator.spread.comm
+    if subspace.is_large(count, comm):
+        return rayleigh_ritz(operator, vectors, count)
+    overlap = comm.sum(hermitian_gram(vectors, vectors))
+    matrix = np.zeros_like(overlap)
+    matrix[:filled, :filled] = overlap[:filled, :filled] * np.add.outer(filled_levels, filled_levels) / 2
+    matrix[filled:] = adjoint(comm.sum(gram(vectors, operator.apply_alone(vectors[:, filled:]))))
+    levels, states = subspace.lowest_states(matrix, overlap, count, _rank_cut(vectors.dtype), comm)
+    if len(levels) < count:
+        return rayleigh_ritz(operator, vectors, count)
+    return levels, combine(vectors, states, overwrite=True)
 
 
 def ritz_with_residuals(operator: Operator, vectors: Array) -> tuple[Array, Array] | None:

@@ -100,10 +100,12 @@ class Bands:
         self.levels, self.vectors = starting_states(self.hamiltonian, guess, len(self.occupations))
         self._mixed = False
 
-    def improve(self, ions: Ions, tolerance: float, weights: Array | None = None, fixed_steps: int = 0) -> bool:
+    def improve(
+        self, ions: Ions, tolerance: float, weights: Array | None = None, fixed_steps: int = 0, interim: bool = False
+    ) -> bool:
         """Solve in the Hamiltonian's present potential, and return whether the tolerance was met.
 
-        `weights` say how much each band matters; by default, its occupation does. For `fixed_steps`, see Goal.
+        `weights` say how much each band matters; by default, its occupation does. For the last two, see Goal.
         """
         count = len(self.occupations)
         self._history.outdate_rotation()
@@ -118,7 +120,7 @@ class Bands:
         targets = residual_targets(weights, self.levels, tolerance, self.hamiltonian.kinetic.rounding_error)
         if self.eigensolver == "cg":
             targets *= _IRREVERSIBLE_SHARE if self._on_trajectory and not fixed_steps else 1
-            goal = Goal(gain_targets(targets, weights, tolerance, fixed_steps), weights, fixed_steps)
+            goal = Goal(gain_targets(targets, weights, tolerance, fixed_steps), weights, fixed_steps, interim=interim)
             if suits(self.hamiltonian, count) and not fixed_steps:
                 solution = corrected_at_kpoint(self.hamiltonian, self.vectors, goal, mixed)
             else:

@@ -13,7 +13,7 @@ from dcdft.base.arrays import Array
 from dcdft.linalg import subspace
 from dcdft.linalg.blocks import column_blocks
 from dcdft.linalg.dense import add_product, for_each_chunk, gram, hermitian_gram
-from dcdft.linalg.eigensolvers import rayleigh_ritz, ritz_with_residuals
+from dcdft.linalg.eigensolvers import rayleigh_ritz, ritz_across_gap, ritz_with_residuals
 from dcdft.scf.descent import Descent
 from dcdft.scf.hamiltonian import Hamiltonian
 from dcdft.scf.shell_preconditioner import ShellPreconditioner
@@ -41,6 +41,9 @@ class Goal:
     # least the NARROWEST_GAP.
     fixed_steps: int = 0
     shells: ShellPreconditioner | None = None
+    # Whether only the density is wanted, as another solve will follow. There must be a WIDE_GAP. The filled bands then
+    # keep their old levels, and never count as having met the targets.
+    interim: bool = False
 
 
 def _depths(levels: Array, weights: Array) -> Array:
@@ -89,6 +92,8 @@ def corrected(
         for rank, columns in enumerate(shares):
             _add(vectors[:, columns], team.broadcast(residuals, rank))
         del residuals
+        if goal.interim:
+            return *ritz_across_gap(hamiltonian, vectors, levels[goal.weights > 0.5]), False
         (levels, vectors), mixed = rayleigh_ritz(hamiltonian, vectors, count), False
         if reached := not hamiltonian.ranks.total(not met):
             break

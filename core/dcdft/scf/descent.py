@@ -10,7 +10,7 @@ import numpy as np
 from dcdft.base.arrays import Array
 from dcdft.base.compiling import kernel
 from dcdft.linalg.blocks import add_scaled, as_real, column_dots, empty_like, per_lane, three_dots
-from dcdft.linalg.lanes import load, store
+from dcdft.linalg.lanes import load, store, zeros
 from dcdft.scf.hamiltonian import Hamiltonian
 from dcdft.scf.shell_preconditioner import ShellPreconditioner
 
@@ -33,13 +33,21 @@ def _shift(depth: float) -> float:
 
 
 @kernel()
-def _advance(correction: Array, residual: Array, direction: Array, image: Array, factors: Array) -> None:
+def _advance(correction: Array, residual: Array, direction: Array, image: Array, factors: Array, first: bool) -> None:
     """`factors` are the step's length against the direction, and the change that it makes to the level."""
     length, change = load(factors, 0), load(factors, 1)
     for row in range(len(correction)):
-        moved = load(correction, row) - length * load(direction, row)
+        moved = (zeros(correction) if first else load(correction, row)) - length * load(direction, row)
         store(correction, row, moved)
         store(residual, row, load(residual, row) - length * load(image, row) - change * moved)
+
+
+@kernel()
+def _subtract_both(correction: Array, first: Array, second: Array, factors: Array) -> None:
+    """correction -= each of two blocks times its row of `factors`."""
+    of_first, of_second = load(factors, 0), load(factors, 1)
+    for row in range(len(correction)):
+        store(correction, row, load(correction, row) - of_first * load(first, row) - of_second * load(second, row))
 
 
 class Descent:
@@ -59,7 +67,7 @@ class Descent:
         self._hamiltonian, self._vectors, self._projects = hamiltonian, vectors, projects
         self._residual, self._levels, self._targets = residual, levels, targets  # of ψ + δ, as it changes
         self.correction, self._direction, self._scratch = (empty_like(residual) for _ in range(3))
-        self.correction.fill(0)
+        self._has_stepped = False  # until it has, the correction is not set
         self._norms = np.ones(len(levels))  # |ψ + δ|²
         self._lengths = np.ones(len(levels))  # of the last step
         self._start()
@@ -88,6 +96,8 @@ class Descent:
     def _start(self) -> None:
         self._gains = self._precondition(self._direction)  # ⟨r|P|r⟩
         self._sizes = self._gains  # ⟨d|P⁻¹|d⟩ of the direction d
+        # After a step, the next direction is the scratch plus this share of the last. It is formed only if it must be.
+        self._kept: Array | None = None
 
     def _precondition(self, out: Array) -> Array:
         if not self._projects:
@@ -104,14 +114,28 @@ class Descent:
     def _guessed_step(self) -> None:
         """The next direction is at hand, and a guess at its length saves an application of H."""
         guess = np.minimum(self._lengths, _LONGEST_GUESSED_STEP) * self._gains / (self._sizes + _TINY)
-        add_scaled(self.correction, 1.0, self._direction, -guess)
+        if not self._has_stepped:
+            self.correction.fill(0)
+        if self._kept is None:
+            add_scaled(self.correction, 1.0, self._direction, -guess)
+        else:
+            factors = self._per_lane(guess * self._kept, guess)
+            _subtract_both(as_real(self.correction), as_real(self._direction), as_real(self._scratch), factors)
+
+    def _per_lane(self, *factors: Array) -> Array:
+        return np.array([per_lane(values, self._direction.dtype) for values in factors])
 
     def _step(self) -> None:
         """Along the direction d, the energy changes by (t² curvature - 2t slope) / (norm - 2t overlap + t² square)."""
         direction, norms = self._direction, self._norms
+        if self._kept is not None:
+            add_scaled(direction, self._kept, self._scratch, 1.0)
         image = self._hamiltonian.step(direction, self._scratch, shift=self._levels)
-        dots = three_dots(as_real(direction), as_real(image), as_real(self.correction))
+        dots = three_dots(
+            as_real(direction), as_real(image), as_real(self.correction if self._has_stepped else direction)
+        )
         curvatures, overlaps, squares = dots.reshape(3, len(norms), -1).sum(axis=2)
+        overlaps *= self._has_stepped
         slopes = self._gains  # the last step left the residual orthogonal to the last direction
         # The minimum is a root of a t² + b t - c.
         a, b, c = slopes * squares - curvatures * overlaps, curvatures * norms, slopes * norms
@@ -124,9 +148,8 @@ class Descent:
         self._norms = norms + lengths * (lengths * squares - 2 * overlaps)
         changes = lengths * (lengths * curvatures - 2 * slopes) / self._norms
         self._levels = self._levels + changes
-        factors = np.array([per_lane(values, direction.dtype) for values in (lengths, changes)])
-        _advance(as_real(self.correction), as_real(self._residual), as_real(direction), as_real(image), factors)
+        factors, first = self._per_lane(lengths, changes), not self._has_stepped
+        _advance(as_real(self.correction), as_real(self._residual), as_real(direction), as_real(image), factors, first)
         previous, self._gains = self._gains, self._precondition(self._scratch)
-        kept = np.where(cut_short, 0, self._gains / (previous + _TINY))
-        add_scaled(direction, kept, self._scratch, 1.0)
-        self._sizes = self._gains + kept**2 * self._sizes
+        self._kept, self._has_stepped = np.where(cut_short, 0, self._gains / (previous + _TINY)), True
+        self._sizes = self._gains + self._kept**2 * self._sizes

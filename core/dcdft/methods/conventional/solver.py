@@ -107,6 +107,7 @@ class ConventionalSolver(OrbitalSolver):
             return
         narrowest, is_reversible = self._gap(), len(weights) >= REVERSIBLE_FROM
         self._fixed_steps = list(_FIXED_STEPS) if self._choose_eigensolver(narrowest) and is_reversible else []
+        self._next_may_be_interim = bool(self._fixed_steps) and narrowest > WIDE_GAP
         boldness = np.clip(np.sqrt(narrowest / _PLAIN_MIXING_GAP), *_BOLDNESS_LIMITS)
         self._boldness = float(boldness) if is_reversible else 1.0
 

@@ -21,6 +21,8 @@ from dcdft.terms.ions import Ions
 from dcdft.terms.projectors import Piece
 from dcdft.terms.term import Density, Potential
 
+_FAR_FROM_CONVERGED = 1.5  # tolerances. The first residual of a time step changes by less than that to the next.
+
 
 def _by_box_and_spin(fragments: list[Fragment]) -> list[list[Fragment]]:
     """Groups of fragments that have one potential."""
@@ -41,6 +43,7 @@ class OrbitalSolver(DensitySolver):
         self._past_private: list[Array] = []
         self._exchange_due_at, self._exchange_is_new = np.inf, False
         self._fixed_steps: list[int] = []  # for the next solves; see scf.correction.Goal
+        self._next_may_be_interim = False  # likewise
         self._boldness = 1.0  # as in a Solution
         # Over whatever symmetry has spared some channels.
         self._average_field: Callable[[Array], Array] = unaveraged
@@ -108,7 +111,9 @@ class OrbitalSolver(DensitySolver):
         hybrid = self.plan.functional.is_hybrid
         fresh_exchange = hybrid and self._refresh_exchange(residual)
         fixed_steps = self._fixed_steps.pop(0) if self._fixed_steps else 0
-        filling, shares, reached = self._solve_and_fill(orbital_tolerance, fixed_steps)
+        interim = self._next_may_be_interim and residual > _FAR_FROM_CONVERGED * self.plan.tolerance
+        self._next_may_be_interim = False
+        filling, shares, reached = self._solve_and_fill(orbital_tolerance, fixed_steps, interim)
         on_grid, in_boxes, local_energy = self._join_densities(in_region)
         private, private_error = self._new_private(in_boxes, on_grid)
         density = Density(on_grid, self._average_sites(self.site_density()))
@@ -150,12 +155,14 @@ class OrbitalSolver(DensitySolver):
             total[fragment.channel.spin] += part
         return self._region.collect(self._average_field(total))
 
-    def _solve_and_fill(self, tolerance: float, fixed_steps: int) -> tuple[Filling, dict[Fragment, Array], bool]:
+    def _solve_and_fill(
+        self, tolerance: float, fixed_steps: int, interim: bool
+    ) -> tuple[Filling, dict[Fragment, Array], bool]:
         """Solve every fragment, and again, with more bands, those whose top band turns out occupied."""
         shares = {}
 
         def improve(fragment: Fragment) -> bool:
-            reached = fragment.bands.improve(self.ions, tolerance, fixed_steps=fixed_steps)
+            reached = fragment.bands.improve(self.ions, tolerance, fixed_steps=fixed_steps, interim=interim)
             shares[fragment] = fragment.shares()
             return reached
 
@@ -173,7 +180,7 @@ class OrbitalSolver(DensitySolver):
             pending = [f for f in self.fragments if f.bands.occupations[-1] > TOP_OCCUPATION and f.bands.grow()]
             if not self.comm.total(len(pending)):
                 return filling, shares, not self.comm.total(not reached)
-            fixed_steps, self._fixed_steps = 0, []  # new bands start from noise
+            fixed_steps, interim, self._fixed_steps = 0, False, []  # new bands start from noise
 
     def map_pieces(self, function: Callable[[Piece], Value]) -> list[Value]:
         by_fragment = self.each(lambda fragment: list(map(function, fragment.pieces())))
