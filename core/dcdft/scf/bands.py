@@ -153,8 +153,11 @@ class Bands:
     def needed(self) -> int:
         """The bands that hold electrons, and a few more that would show a gap closing."""
         filled = int((self.occupations > _SHED_OCCUPATION).sum())
-        # A filter converges the faster, the more empty bands lie between the filled ones and its edge.
-        return filled + _SPARE_BANDS if self.eigensolver == "cg" else band_count(filled, smeared=False)
+        if self.eigensolver != "cg":
+            # A filter converges the faster, the more empty bands lie between the filled ones and its edge.
+            return band_count(filled, smeared=False)
+        count, width = filled + _SPARE_BANDS, block_width(self.vectors.dtype)
+        return -(-count // width) * width if count > FEW_BANDS else count  # whole blocks are quicker to copy
 
     def shed(self, count: int) -> None:
         """Keep at most `count` bands."""
