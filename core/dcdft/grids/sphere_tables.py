@@ -17,7 +17,7 @@ from dcdft.linalg.blocks import aligned_rows, as_real, block_width, real_type
 from dcdft.linalg.lanes import LANES, load, load_part, prefetch, store
 from dcdft.linalg.narrow_products import block_product
 
-_CHUNK = 64  # points, whose rows of a block are copied side by side for a matrix product
+_CHUNK = 72  # points, whose rows of a block are copied side by side for a matrix product
 
 # Each run is (first function, functions, first point, points, first value). Its values are (points, functions).
 

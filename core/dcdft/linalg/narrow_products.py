@@ -11,7 +11,14 @@ from dcdft.base.arrays import Array
 from dcdft.base.compiling import kernel
 from dcdft.linalg.blocks import CACHE_LINE
 from dcdft.linalg.lanes import LANES, prefetch
-from dcdft.linalg.register_tile import TILE_ROWS, TILE_VECTORS, VECTOR_BYTES, tile_product
+from dcdft.linalg.register_tile import (
+    NARROW_TILE_ROWS,
+    TILE_ROWS,
+    TILE_VECTORS,
+    VECTOR_BYTES,
+    narrow_tile_product,
+    tile_product,
+)
 
 _CACHED_ROWS = 64  # of a tile's columns, which the first-level cache holds while the other factor passes by
 _LONG_ROWS = 8  # tiles
@@ -68,9 +75,10 @@ def block_product(
     """
     origin, row_stride, column_stride = place
     for j in range(0, LANES, TILE_VECTORS * VECTOR_BYTES // out.itemsize):
-        for i in range(0, rows, TILE_ROWS):
+        for i in range(0, rows, NARROW_TILE_ROWS):
+            offsets = i * LANES + j, origin + i * row_stride, j
             layout = rows - i, depth, LANES, row_stride, column_stride, LANES
-            tile_product((out, matrix, block), (i * LANES + j, origin + i * row_stride, j), layout, LANES - j, add)
+            narrow_tile_product((out, matrix, block), offsets, layout, LANES - j, add)
 
 
 @kernel()

@@ -11,6 +11,8 @@ from numba.extending import intrinsic
 # The processor that numba compiles for. With AVX-512 it has 32 registers of 64 bytes, and with AVX2 16 of half that.
 HAS_AVX512 = "+avx512f" in (get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES)
 VECTOR_BYTES, TILE_ROWS, TILE_VECTORS = (64, 8, 3) if HAS_AVX512 else (32, 6, 2)
+# Of a tile that is only as wide as a block of bands. Many atoms have 18 projectors, which then waste no row.
+NARROW_TILE_ROWS = 9 if HAS_AVX512 else 6
 
 _INDEX = cgutils.intp_t
 
@@ -53,12 +55,14 @@ class _Vectors:
             self._masked("store", ir.VoidType(), value, self._pointer(row, number), cgutils.int32_t(4), self._mask)
 
 
-def _emit_tile(builder: Any, vectors: _Vectors, count: int, pointers: list[Any], layout: list[Any], add: Any) -> None:
+def _emit_tile(
+    builder: Any, vectors: _Vectors, height: int, count: int, pointers: list[Any], layout: list[Any], add: Any
+) -> None:
     out, left, right = pointers
     rows, depth, out_stride, row_stride, depth_stride, right_stride = layout
     last = builder.sub(rows, _INDEX(1))
     # Rows beyond the last one repeat it, and their sums are dropped.
-    numbers = [builder.select(builder.icmp_signed("<", _INDEX(i), last), _INDEX(i), last) for i in range(TILE_ROWS)]
+    numbers = [builder.select(builder.icmp_signed("<", _INDEX(i), last), _INDEX(i), last) for i in range(height)]
     left_rows = [builder.gep(left, [builder.mul(number, row_stride)]) for number in numbers]
     sums = [[cgutils.alloca_once_value(builder, vectors.zero) for _ in range(count)] for _ in left_rows]
     with cgutils.for_range(builder, depth) as loop:
@@ -87,6 +91,17 @@ def tile_product(_typing: Any, arrays: Any, offsets: Any, layout: Any, columns: 
     which at most TILE_ROWS are taken; the length of the sum; and the strides of out's i, left's i and k, and right's k.
     Of the `columns`, at most TILE_VECTORS vectors are taken.
     """
+    return _typed_tile(TILE_ROWS, arrays)
+
+
+@intrinsic
+def narrow_tile_product(_typing: Any, arrays: Any, offsets: Any, layout: Any, columns: Any, add: Any) -> Any:
+    """The same for at most NARROW_TILE_ROWS rows."""
+    return _typed_tile(NARROW_TILE_ROWS, arrays)
+
+
+def _typed_tile(height: int, arrays: Any) -> Any:
+    """The signature and the code of a tile's product."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         held, starts, sizes = (cgutils.unpack_tuple(builder, argument) for argument in arguments[:3])
@@ -106,7 +121,7 @@ def tile_product(_typing: Any, arrays: Any, offsets: Any, layout: Any, columns: 
                     for count in range(1, TILE_VECTORS + 1):
                         with builder.if_then(builder.icmp_signed("==", needed, _INDEX(count))):
                             vectors = _Vectors(builder, number, lanes, count, columns)
-                            _emit_tile(builder, vectors, count, pointers, sizes, arguments[4])
+                            _emit_tile(builder, vectors, height, count, pointers, sizes, arguments[4])
         return context.get_dummy_value()
 
     indices = types.UniTuple(types.intp, 3), types.UniTuple(types.intp, 6)
