@@ -15,7 +15,20 @@ from dcdft.drivers.born_oppenheimer import BornOppenheimer, predictor_weights
 from dcdft.drivers.engine import Engine
 from dcdft.plan.eigensolver_choice import STEP_WITH_WIDE_GAP, STEP_WITHOUT_GAP
 from dcdft.scf.history import OrbitalHistory
-from helpers import EXAMPLES, call_json, merged, rattled, rms, run, run_json, silicon, soft, solve, write_input
+from helpers import (
+    EXAMPLES,
+    call_json,
+    converge,
+    merged,
+    rattled,
+    rms,
+    run,
+    run_json,
+    silicon,
+    soft,
+    solve,
+    write_input,
+)
 
 CG = {"scf": {"eigensolver": "cg"}}
 pytestmark = pytest.mark.filterwarnings("ignore:The cell is too small")
@@ -89,6 +102,22 @@ def test_empty_bands_go_where_there_is_a_gap_and_come_back_when_it_closes():
     fresh = solve(rattled(hydrogen(2.2), 0.02), dft={"smearing_width": 0.13, "grid": surface.engine.plan.grid.shape})
     assert point.energy * HARTREE == pytest.approx(fresh.free_energy, abs=1e-3)
     assert rms(point.forces * FORCE - fresh.forces) < 5e-3
+
+
+@pytest.mark.parametrize("kpoints", [[1, 1, 1], [1, 1, 3]])
+def test_an_interim_solve_gives_the_density_of_a_full_one_and_cannot_end_an_scf(kpoints):
+    engine = Engine(plan_for(rattled(hydrogen(), 0.02), soft(**CG, dft={"kpoints": kpoints})), SERIAL)
+    converge(engine)
+    fragment, potential = engine.solver.fragments[-1], engine.last.state.potential
+    bands, before, densities, outcomes = fragment.bands, fragment.density(), [], []
+    levels, vectors = bands.levels, bands.vectors
+    bands.hamiltonian.set_potential(1.02 * potential.on_grid[0], potential.on_sites[0])
+    for interim in False, True:
+        bands.levels, bands.vectors = levels, vectors.copy()
+        outcomes.append(bands.improve(engine.solver.ions, 0.1, fixed_steps=2, interim=interim))
+        densities.append(fragment.density())
+    assert rms(densities[1] - densities[0]) < 0.01 * rms(densities[0] - before)
+    assert outcomes == [True, False]
 
 
 @pytest.mark.slow

@@ -21,7 +21,8 @@ from dcdft.terms.ions import Ions
 from dcdft.terms.projectors import Piece
 from dcdft.terms.term import Density, Potential
 
-_FAR_FROM_CONVERGED = 1.5  # tolerances. The first residual of a time step changes by less than that to the next.
+# In tolerances. If the last time step's first residual was larger, this step's first iteration will hardly be its last.
+_FAR_FROM_CONVERGED = 1.5
 
 
 def _by_box_and_spin(fragments: list[Fragment]) -> list[list[Fragment]]:
