@@ -21,6 +21,7 @@ from dcdft.model.system import System
 _SAME_PLACE = 1e-6  # bohr: a saved path this near to what the optimiser asks for is the answer
 _CLIMBS_BELOW = 1.0  # eV/Å; on a rougher path, the highest image need not be the one near the saddle
 _MOST_ATOMS_FOR_BFGS = 1000  # it diagonalises a matrix over all their coordinates in each step
+_SAME_ENERGY = 1e-5  # hartree, about what an SCF leaves
 
 
 class Band:
@@ -47,8 +48,11 @@ class Band:
 
     @property
     def highest(self) -> int:
-        """Of the images between the ends."""
-        return 1 + int(np.argmax([point.energy for point in self.points[1:-1]])) if self.points else 1
+        """Of the images between the ends. Of two that are mirror images, rounding must not choose."""
+        if not self.points:
+            return 1
+        energies = np.array([point.energy for point in self.points[1:-1]])
+        return 1 + int(np.argmax(energies > energies.max() - _SAME_ENERGY))
 
     @property
     def converged(self) -> bool:

@@ -97,8 +97,8 @@ class RecombinedSolver(DensitySolver):
         if len(weights) > len(self.parts[0].past):  # since the solve was changed
             weights = [1.0]
         is_reversible = len(weights) >= REVERSIBLE_FROM
-        pace = self.basis_solve.pace
-        self._schedule = Schedule.for_time_step(self._time_steps, pace) if is_reversible else Schedule.for_moved_atoms()
+        following = Schedule.for_time_step(self._time_steps, self.basis_solve.pace, self._haste)
+        self._schedule = following if is_reversible else Schedule.for_moved_atoms()
         for part in self.parts:
             part.predict(weights, _NOISE * self.allowance)
 

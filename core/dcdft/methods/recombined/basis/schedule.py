@@ -9,6 +9,7 @@ from dcdft.methods.recombined.basis.enrichment import Resize
 SHAPING_STEPS = 4  # later on, each shed function would only prolong the SCF
 
 _GROWTH_INTERVAL = 8  # time steps; finding out whether a basis must grow adds a quarter to an enrichment
+_HASTE_FOR_GROWTH = 9  # faster atoms may enter an empty domain within that interval, so every step must find out
 _STALLED = 0.8  # with hard projectors, a basis that still converges gains 0.7 of what it did a step before
 _STALLED_GAIN = 5  # times the negligible one, up to which a basis that could be stationary may end by stalling
 _FAR_BEHIND = 5  # of the allowed basis error; a first step gains 1 in water at 300 K, and 20 in silica at 1,500 K
@@ -56,8 +57,9 @@ class Schedule:
         return cls(Phase.REFINING, from_scratch=False)
 
     @classmethod
-    def for_time_step(cls, number: int, pace: Pace) -> "Schedule":
-        may_grow = number % _GROWTH_INTERVAL == 0
+    def for_time_step(cls, number: int, pace: Pace, haste: float = 1.0) -> "Schedule":
+        """`haste` is the square of the atoms' move, over that of a usual one."""
+        may_grow = number % _GROWTH_INTERVAL == 0 or haste > _HASTE_FOR_GROWTH
         return cls(Phase.FOLLOWING, from_scratch=False, may_grow=may_grow, rounds=pace.following, leading=pace.leading)
 
     def steps_per_solve(self, pace: Pace) -> int:
