@@ -48,11 +48,7 @@ class Band:
 
     @property
     def highest(self) -> int:
-        """Of the images between the ends. Of two that are mirror images, rounding must not choose."""
-        if not self.points:
-            return 1
-        energies = np.array([point.energy for point in self.points[1:-1]])
-        return 1 + int(np.argmax(energies > energies.max() - _SAME_ENERGY))
+        return _highest(self.points) if self.points else 1
 
     @property
     def converged(self) -> bool:
@@ -97,9 +93,11 @@ class Band:
         return (BFGS if name == "bfgs" else FIRE)(band, logfile=None, maxstep=settings.max_step)
 
     def _show(self, points: list[Point], images: list[Any]) -> None:
-        for point, image in zip(points, images, strict=True):
+        energies = np.array([point.energy * HARTREE for point in points])
+        energies[_highest(points)] = np.nextafter(energies[1:-1].max(), np.inf)  # so that ASE lets that one climb
+        for point, energy, image in zip(points, energies, images, strict=True):
             forces = self._system.free_part(point.forces) * FORCE
-            image.calc = SinglePointCalculator(image, energy=point.energy * HARTREE, forces=forces)
+            image.calc = SinglePointCalculator(image, energy=energy, forces=forces)
 
     def start_anew(self, solve_again: bool = False) -> None:
         """Have the optimiser forget all but the last path, or all but its positions."""
@@ -120,6 +118,12 @@ class Band:
             [Point(positions, cell, float(energy), forces) for positions, energy, forces in zip(*path, strict=True)]
             for path in zip(tree["positions"], tree["energy"], tree["forces"], strict=True)
         ]
+
+
+def _highest(points: list[Point]) -> int:
+    """Of the images between the ends. Of two that mirror each other it is the first, as rounding must not choose."""
+    energies = np.array([point.energy for point in points[1:-1]])
+    return 1 + int(np.argmax(energies > energies.max() - _SAME_ENERGY))
 
 
 def has_barrier(points: list[Point]) -> bool:
