@@ -73,6 +73,12 @@ class Ions:
         self.offset = 2 * np.pi * self._width**2 * valence / grid.volume if all(grid.periodic) else 0.0
         self._nearby: _Neighbourhood | None = None
 
+    def with_sites(self, sites: Sites) -> "Ions":
+        """The same ions, with other functions on them."""
+        other = Ions(self.grid, self.positions, self.species, sites)
+        other._nearby = self._nearby
+        return other
+
     def _neighbourhood(self, reach: float) -> _Neighbourhood:
         """With at least this reach, and two planes to spare for a finer grid's block."""
         reach, nearby = reach + 2 * self.grid.plane_spacings.max(), self._nearby

@@ -95,7 +95,7 @@ class RecombinedChannel(ABC):
             if not blocks:  # as in a change to a few tiles
                 return []
             partners = self.channel.weight * basis.projections(i, blocks)
-            piece = Piece(basis.projectors[i], self.channel.spin, basis.functions[i], partners, self.ownership.team)
+            piece = Piece(basis.projectors.on[i], self.channel.spin, basis.functions[i], partners, self.ownership.team)
             return [function(piece)]
 
         return [value for values in self.ownership.each(of_domain).values() for value in values]

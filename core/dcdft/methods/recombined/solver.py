@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from dcdft.methods.recombined.basis import past, starting
 from dcdft.methods.recombined.basis.enrichment import Resize, orthonormalise
 from dcdft.methods.recombined.basis.folding import Folding
 from dcdft.methods.recombined.basis.functions import Basis, Columns
+from dcdft.methods.recombined.basis.residual_forces import orbital_sites, residual_forces
 from dcdft.methods.recombined.basis.schedule import Phase, Schedule
 from dcdft.methods.recombined.basis.weighted_kinetic import planes_in_reach
 from dcdft.methods.recombined.channel import RecombinedChannel
@@ -34,6 +35,7 @@ from dcdft.plan.memory_check import fits_in_memory
 from dcdft.scf.loop import DensitySolver, Solution, Value, potential_energy
 from dcdft.terms.ions import Ions
 from dcdft.terms.projectors import Piece
+from dcdft.terms.sites import Sites
 from dcdft.terms.term import Density, Potential
 
 SOLVES: dict[str, type[Solve]] = {"whole": WholeSolve, "localised": LocalisedSolve, "tiles": TiledSolve}
@@ -252,6 +254,23 @@ class RecombinedSolver(DensitySolver):
                     change += self.screened_forces(part, part.density_matrix())
             self._lag_force = _WITH_LATER_STEPS * float(np.sqrt(np.mean(change**2)))
         return self._lag_force
+
+    def forces(self, virial: bool) -> Forces:
+        total = super().forces(virial)
+        if self.plan.dynamics and self.basis_solve.pace.can_be_stationary:
+            total += self._residual_forces(virial)
+        return total
+
+    @cached_property
+    def _orbital_sites(self) -> Sites:
+        return orbital_sites(self.plan.system.symbols, self.ions)
+
+    def _residual_forces(self, virial: bool) -> Forces:
+        """What the basis of a time step leaves out, as it is not quite stationary."""
+        ions, total = self.ions.with_sites(self._orbital_sites), Forces.zeros(len(self.ions.positions))
+        for part in self.parts:
+            total += part.channel.weight * residual_forces(part.basis, part.density_matrix(), ions, virial)
+        return total.summed(self.comm)
 
     def map_pieces(self, function: Callable[[Piece], Value]) -> list[Value]:
         return [value for part in self.parts for value in part.map_pieces(function, part.density_matrix())]

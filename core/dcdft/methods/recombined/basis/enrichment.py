@@ -145,8 +145,7 @@ class Enrichment:
         occupations, natural, count = np.maximum(occupations[::-1], 0), with_set_phases(natural[:, ::-1]), len(natural)
         share = allowance * ((1 - _EVEN_SHARE) * occupations.sum() + _EVEN_SHARE * self._mean_weight)
         if self._resize is Resize.LEADING:
-            leading = max(int((occupations > _LEADING_OCCUPATION).sum()), 1)
-            count = min(count, -(-leading // LANES) * LANES)  # a product takes as long for a register that is not full
+            count = leading_count(occupations)
             occupations, natural = occupations[:count], natural[:, :count]
         floored = occupations + _NOISE * share
         # Combinations of unit weight, each with a level of its own. Only for those are the best steps independent.
@@ -187,6 +186,12 @@ class Enrichment:
             idle = int((costs < _SHEDS_BELOW * share - missing).sum())
             return min(in_whole_registers(max(count - idle, _FEWEST_FUNCTIONS)), count)
         return count
+
+
+def leading_count(occupations: Array) -> int:
+    """How many of a domain's natural orbitals are so full that they have nearly all of its lag."""
+    leading = max(int((occupations > _LEADING_OCCUPATION).sum()), 1)
+    return min(len(occupations), -(-leading // LANES) * LANES)  # a product takes as long for a register that is not full
 
 
 def _with_some_moved(functions: Array, combinations: Array, moves: Array) -> tuple[Array, Array]:

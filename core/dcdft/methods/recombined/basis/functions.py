@@ -15,16 +15,16 @@ from dcdft.linalg.block_matrix import Halves
 from dcdft.linalg.blocks import as_real, column_dots, real_type
 from dcdft.linalg.dense import adjoint, gram, hermitian, hermitian_gram
 from dcdft.linalg.products import product
-from dcdft.methods.ownership import Halo, Ownership, Value
+from dcdft.methods.ownership import Ownership, Value
 from dcdft.methods.recombined.basis.borders import Beyond, Border, each_with_borders
 from dcdft.methods.recombined.basis.folding import FoldedKinetic, Folding, Zone
 from dcdft.methods.recombined.basis.pointwise import add_weighted, point_dots, weighted_column_squares
+from dcdft.methods.recombined.basis.shared_projectors import SharedProjectors
 from dcdft.methods.recombined.basis.weighted_kinetic import Meetings, planes_in_reach, unfold_products
 from dcdft.methods.recombined.basis.zone_products import add_weighted_product, point_forms, weighted_overlaps
 from dcdft.pseudo.atom import energy_scale
 from dcdft.scf.parts import PARTS, Nonlocal
 from dcdft.terms.ions import Ions
-from dcdft.terms.projectors import Projectors
 
 # Some vectors in the basis, as coefficients (functions, vectors) by domain. They vanish on the domains left out.
 Coefficients = dict[int, Array]
@@ -85,14 +85,7 @@ class Basis:
             self.kinetic = FoldedKinetic(folding, terms, self.dtype, ownership.mine)
             if self.weighted_kinetic:
                 self.weighted_kinetic.set_terms(terms)
-            reach = 2 * ions.sites.reach / ions.grid.plane_spacings
-            self._in_reach = {i: folding.around(i, reach) for i in ownership.mine}
-            self._sharers = Halo(ownership, (j for domains in self._in_reach.values() for j in domains))
-        self.projectors = ownership.each(
-            lambda i: Projectors(folding.patch(i).box.on(ions.grid), ions, self.kpoint, self.dtype)
-        )
-        rows = self._sharers({i: projectors.rows for i, projectors in self.projectors.items()})
-        self.shared = {i: _shared_rows(rows, i, self._in_reach[i]) for i in ownership.mine}
+        self.projectors = SharedProjectors(folding, ownership, ions, self.kpoint, self.dtype)
         if self.size:
             self.set_functions(self.functions)
 
@@ -140,9 +133,7 @@ class Basis:
         Collective once the functions or the atoms have changed, so call it before `projections` runs in threads.
         """
         if self._overlaps is None:
-            self._overlaps = self._sharers(
-                self.ownership.each(lambda i: self.projectors[i].overlaps(self.functions[i]))
-            )
+            self._overlaps = self.projectors.overlaps(self.functions)
         return self._overlaps
 
     @cached_property
@@ -157,8 +148,8 @@ class Basis:
         """Whether H is quicker to apply with the projectors kept apart from its blocks. Collective."""
 
         def saving(i: int) -> float:
-            further = set(self.shared[i]) - self.coupled(i, projectors=False)
-            return len(further) * self.functions[i].shape[1] - 2 * len(self.projectors[i].rows)
+            further = set(self.projectors.shared[i]) - self.coupled(i, projectors=False)
+            return len(further) * self.functions[i].shape[1] - 2 * len(self.projectors.on[i].rows)
 
         return self.ownership.total({i: saving(i) for i in self.ownership.mine}) > 0
 
@@ -200,12 +191,7 @@ class Basis:
 
     def projections(self, i: int, coefficients: Coefficients) -> Array:
         """⟨β|ψ⟩ for the projectors that reach domain i."""
-        count = next(iter(coefficients.values())).shape[1]
-        result = np.zeros((len(self.projectors[i].rows), count), self.dtype)
-        for j, (here, there) in self.shared[i].items():
-            if j in coefficients:
-                result[here] += self.fetch_overlaps()[j][there] @ coefficients[j]
-        return result
+        return self.projectors.projections(i, self.fetch_overlaps(), coefficients)
 
     def potential_energies(self, i: int, values: Array) -> Array:
         """⟨ψ|H - T|ψ⟩ for each column of (core points, count), if ψ vanishes on the other cores."""
@@ -317,27 +303,27 @@ class _NonlocalForm(Form):
     """Σ |β⟩ D ⟨β|."""
 
     def set_potential(self, region: Region, potential: Array, on_sites: Array) -> None:
-        for projectors in self.basis.projectors.values():
+        for projectors in self.basis.projectors.on.values():
             projectors.set_couplings(on_sites)
 
     def joined(self, i: int) -> set[int]:
-        return set(self.basis.shared[i])
+        return set(self.basis.projectors.shared[i])
 
     def halves(self, i: int, beyond: Beyond) -> Iterator[tuple[int, Array]]:
         overlaps = self.basis.fetch_overlaps()
-        coupled = self.basis.projectors[i].coupled(overlaps[i])
-        for j, (here, there) in self.basis.shared[i].items():
+        coupled = self.basis.projectors.on[i].coupled(overlaps[i])
+        for j, (here, there) in self.basis.projectors.shared[i].items():
             if i == j or _takes_pair(i, j):
                 block = adjoint(coupled[here]) @ overlaps[j][there]
                 yield j, block / 2 if i == j else block
 
     def add_applied(self, i: int, values: Array, coefficients: Coefficients, beyond: Beyond, out: Array) -> None:
-        projectors = self.basis.projectors[i]
+        projectors = self.basis.projectors.on[i]
         projectors.add_expanded(projectors.coupled(self.basis.projections(i, coefficients)), _flat(out))
 
     def energies(self, i: int, values: Array) -> Array:
-        overlaps = self.basis.projectors[i].overlaps(values)
-        return column_dots(overlaps, self.basis.projectors[i].coupled(overlaps))
+        overlaps = self.basis.projectors.on[i].overlaps(values)
+        return column_dots(overlaps, self.basis.projectors.on[i].coupled(overlaps))
 
 
 class WeightedKineticForm(Form):
@@ -418,15 +404,3 @@ class WeightedKineticForm(Form):
 
 
 FORMS: dict[object, type[Form]] = {Nonlocal: _NonlocalForm}  # for each of scf.parts.PARTS
-
-
-def _shared_rows(rows: dict[int, Array], i: int, others: list[int]) -> dict[int, tuple[Array, Array]]:
-    """For each domain that some projector of domain i reaches too: where those projectors are in the two lists."""
-    theirs, firsts = np.concatenate([rows[j] for j in others]), np.cumsum([0, *(len(rows[j]) for j in others)])
-    places = np.searchsorted(rows[i], theirs)
-    common = np.flatnonzero(np.append(rows[i], -1)[places] == theirs)
-    cuts, found = np.searchsorted(common, firsts).tolist(), {}
-    for j, first, start, stop in zip(others, firsts.tolist(), cuts, cuts[1:], strict=False):
-        if stop > start:
-            found[j] = places[common[start:stop]].astype(np.int32), (common[start:stop] - first).astype(np.int32)
-    return found

@@ -110,8 +110,8 @@ class WholeChannel(LevelChannel):
         overlaps = basis.fetch_overlaps()
 
         def of_domain(i: int) -> DomainProjectors:
-            coupled = np.ascontiguousarray(adjoint(basis.projectors[i].coupled(overlaps[i])))
-            return DomainProjectors(basis.projectors[i].rows, overlaps[i], coupled)
+            coupled = np.ascontiguousarray(adjoint(basis.projectors.on[i].coupled(overlaps[i])))
+            return DomainProjectors(basis.projectors.on[i].rows, overlaps[i], coupled)
 
         return self.ownership.each(of_domain)
 
