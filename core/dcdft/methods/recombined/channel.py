@@ -32,6 +32,10 @@ class RecombinedChannel(ABC):
     def density_matrix(self) -> Columns:
         """Per unit of the channel's weight."""
 
+    def unsolved(self) -> Columns | None:
+        """Σ f |ψ⟩⟨r|, with the states' residuals r inside the basis, if the solve leaves any that matter."""
+        return None
+
     @abstractmethod
     def target(self, with_empty: bool = True) -> Target:
         """The same for enrichment; `with_empty` adds a little of the lowest empty states, so that they can fill."""

@@ -269,7 +269,8 @@ class RecombinedSolver(DensitySolver):
         """What the basis of a time step leaves out, as it is not quite stationary."""
         ions, total = self.ions.with_sites(self._orbital_sites), Forces.zeros(len(self.ions.positions))
         for part in self.parts:
-            total += part.channel.weight * residual_forces(part.basis, part.density_matrix(), ions, virial)
+            matrices = part.density_matrix(), part.unsolved()
+            total += part.channel.weight * residual_forces(part.basis, *matrices, ions, virial)
         return total.summed(self.comm)
 
     def map_pieces(self, function: Callable[[Piece], Value]) -> list[Value]:

@@ -1,7 +1,7 @@
 """The part of the forces that a basis lacks while it lags behind the atoms.
 
-As in scf.residual_forces, the force on atom I lacks -2 Σ f Re ⟨∂ψ/∂R_I|r⟩. Here r is the part of Hψ outside the basis,
-which enrichment follows. It is rough, so only the rough part of ∂ψ/∂R_I counts, and that comes from near the nucleus.
+As in scf.residual_forces, the force on atom I lacks -2 Σ f Re ⟨∂ψ/∂R_I|r⟩. Most of r lies outside the basis, and
+is what enrichment follows. It is rough, so only the rough part of ∂ψ/∂R_I counts, which comes from near the nucleus.
 There ψ is a sum of the free atom's orbitals φ, which move with it. With a window w about the atom,
 
     ∂ψ/∂R_I ≈ -Σ_μν ∇(wφ_μ) (S⁻¹)_μν ⟨wφ_ν|ψ⟩,   S_μν = ⟨wφ_μ|φ_ν⟩.
@@ -26,7 +26,7 @@ from dcdft.pseudo.atom import solve_atom
 from dcdft.pseudo.bessel import MEASURE
 from dcdft.pseudo.model import RADII, Pseudopotential
 from dcdft.terms.ions import Ions
-from dcdft.terms.projectors import Piece
+from dcdft.terms.projectors import Piece, forces_of
 from dcdft.terms.sites import ProjectorSet, Sites
 
 _WINDOW = 2.5  # bohr; from 2 to 3.2 serve about as well
@@ -57,13 +57,13 @@ def orbital_sites(symbols: Sequence[str], ions: Ions) -> Sites:
     return Sites(symbols, {symbol: {"orbitals": _windowed_orbitals(kind.pseudo)} for symbol, kind in kinds.items()})
 
 
-def residual_forces(basis: Basis, columns: Columns, ions: Ions, virial: bool) -> Forces:
-    """This rank's part, for a density matrix in the basis's present potential. Collective.
+def residual_forces(basis: Basis, columns: Columns, unsolved: Columns | None, ions: Ions, virial: bool) -> Forces:
+    """This rank's part, in the basis's present potential. The `ions` must have the `orbital_sites`. Collective.
 
-    The `ions` must have the `orbital_sites`.
+    `columns` are those of Σ f |ψ⟩⟨ψ|, and `unsolved` those of Σ f |ψ⟩⟨r| for the part of r that lies inside the basis.
     """
-    team, orbitals = basis.ownership.team, SharedProjectors(basis.folding, basis.ownership, ions, basis.kpoint, basis.dtype)
-    overlaps = orbitals.overlaps(basis.functions)
+    orbitals = SharedProjectors(basis.folding, basis.ownership, ions, basis.kpoint, basis.dtype)
+    overlaps, team = orbitals.overlaps(basis.functions), basis.ownership.team
 
     def of_domain(i: int, beyond: Beyond) -> tuple[Array, Forces]:
         blocks, functions = columns(i, basis.coupled(i).union(orbitals.shared[i])), basis.functions[i]
@@ -74,7 +74,12 @@ def residual_forces(basis: Basis, columns: Columns, ions: Ions, virial: bool) ->
         coefficients = {j: block @ whitened for j, block in blocks.items()}
         residuals = basis.apply(i, product(functions, coefficients[i]), coefficients, beyond)
         product(functions, -inner_products(functions, residuals), residuals, add=True)
-        return Piece(orbitals.on[i], 0, residuals, orbitals.projections(i, overlaps, coefficients), team).forces(virial)
+        pairs = [(residuals, coefficients)] + ([(functions, unsolved(i, blocks))] if unsolved else [])
+        pieces = [
+            Piece(orbitals.on[i], 0, vectors, orbitals.projections(i, overlaps, partners), team)
+            for vectors, partners in pairs
+        ]
+        return forces_of(pieces, virial)
 
     forces = Forces.zeros(len(ions.positions))
     for atoms, part in basis.each_applying(of_domain).values():

@@ -143,10 +143,16 @@ class LocalisedChannel(RecombinedChannel):
         if self._density is None:
             duals = point.states.times(point.inverse, wide).transposed()
             self._density = point.states.symmetric_times(duals, self.coupling)
-        density = self._density
+        return self._columns(self._density)
+
+    def unsolved(self) -> Columns:
+        return self._columns(self.point.gradient().times(self.point.transposed, self.coupling))
+
+    def _columns(self, transposed: Sparse) -> Columns:
+        """Of a matrix, from this rank's rows of its transpose."""
 
         def columns(i: int, domains: Iterable[int]) -> Coefficients:
-            blocks = density.blocks(self.row_of[i])
+            blocks = transposed.blocks(self.row_of[i])
             return {j: blocks[j].T for j in domains if j in blocks}
 
         return columns
