@@ -226,7 +226,7 @@ class RecombinedSolver(DensitySolver):
             negligible = max(negligible, per_atom * len(plan.system))
         settled = schedule.has_settled(step / negligible, pace, plan.dynamics) and residual < pace.settled_residual
         schedule.adapt(step / allowed, pace)
-        schedule.advance(settled and not has_grown, step < pace.largest_lag * allowed and not has_grown)
+        schedule.advance(settled, step < pace.largest_lag * allowed, has_grown)
 
     def missing_energy(self) -> float:
         """How far the energy lies above that of a complete basis, estimated from the residuals on the full grid."""

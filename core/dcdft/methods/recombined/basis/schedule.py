@@ -49,6 +49,7 @@ class Schedule:
     rounds: tuple[int, ...] = ()  # while following: the steps before each solve
     leading: tuple[int, ...] = ()  # as in a Pace
     gains: list[float] = field(default_factory=list)  # of the steps since the basis has had its shape
+    has_grown: bool = False  # while following
     thaws: int = 0
     thawed_until: int = 0  # steps
 
@@ -74,8 +75,9 @@ class Schedule:
         if self.phase is Phase.FOLLOWING:
             if self.steps in self.leading:
                 return Resize.LEADING
-            # By its last step, a predicted basis shows best what it lacks for good.
-            return Resize.GROW if self.may_grow and self.steps == sum(self.rounds) - 1 else Resize.KEEP
+            # By the last step that moves all functions, a predicted basis shows best what it lacks for good.
+            last = max(set(range(sum(self.rounds))) - set(self.leading))
+            return Resize.GROW if self.may_grow and self.steps == last else Resize.KEEP
         return Resize.GROW_OR_SHED if self.phase is Phase.SHAPING else Resize.GROW
 
     def has_settled(self, gain: float, pace: Pace, dynamics: bool) -> bool:
@@ -95,16 +97,17 @@ class Schedule:
         if self.thaws < _MOST_THAWS:
             self.phase, self.thaws, self.thawed_until = Phase.THAWED, self.thaws + 1, self.steps + steps
 
-    def advance(self, settled: bool, keeps_up: bool) -> None:
+    def advance(self, settled: bool, keeps_up: bool, has_grown: bool = False) -> None:
         """After a step of enrichment. It may have gained so little that the basis has `settled`, or at least little
-        enough to show that a predicted basis `keeps_up` with the atoms."""
+        enough to show that a predicted basis `keeps_up` with the atoms. Neither counts if the basis `has_grown`."""
         self.steps += 1
         if self.phase is Phase.FOLLOWING:
+            self.has_grown |= has_grown
             if self.steps >= sum(self.rounds):
-                self.phase = Phase.FIXED if keeps_up else Phase.REFINING
+                self.phase = Phase.FIXED if keeps_up and not self.has_grown else Phase.REFINING
         elif self.phase is Phase.THAWED:
             self.phase = Phase.FIXED if self.steps >= self.thawed_until else Phase.THAWED
-        elif settled or self.steps >= _MOST_STEPS:
+        elif (settled and not has_grown) or self.steps >= _MOST_STEPS:
             self.phase = Phase.FIXED
         elif self.steps >= SHAPING_STEPS:
             self.phase = Phase.REFINING

@@ -27,7 +27,7 @@ from dcdft.methods.spread_matrix import whole_rows
 from dcdft.plan.choices import Plan
 
 # Of the minimiser in one solve. From a good prediction it takes a set number, so that what is left is reversible.
-_MOST_STEPS, _STEPS_IN_A_MOVING_BASIS, _STEPS_FROM_PREDICTION = 6, 3, 2
+_MOST_STEPS, _STEPS_IN_A_MOVING_BASIS, _STEPS_FROM_PREDICTION = 6, 3, 3
 # An empty state shapes the basis fully within the first distance from the full ones, and not at all beyond the second.
 _WATCHED_GAP = 3 / HARTREE, 4 / HARTREE
 _ROUNDED_ENERGY = 10  # hartree, about the norm of H. A block that is smaller than the rounding of that is left out.
