@@ -5,6 +5,7 @@ run of points, and the tables need not know of it.
 """
 
 from collections.abc import Iterable
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -58,13 +59,13 @@ def values_per_point(functions: int) -> int:
     return functions + 1 if functions else 0
 
 
-def _runs(sphere: Sphere, by_image: bool) -> tuple[Array | slice, Array]:
+def _runs(sphere: Sphere, by_image: bool) -> tuple[Array | slice, list[int]]:
     """An order of the sphere's points, and the place in it at which each run starts."""
     if not by_image:
-        return slice(None), np.zeros(1, int)
+        return slice(None), [0]
     labels = sphere.cells[1]
     order = np.argsort(labels, kind="stable")
-    return order, np.flatnonzero(np.diff(labels[order], prepend=-1))
+    return order, np.flatnonzero(np.diff(labels[order], prepend=-1)).tolist()
 
 
 class SphereTable:
@@ -76,19 +77,20 @@ class SphereTable:
     def __init__(self, spheres: Iterable[Sphere], scale: float, precision: DTypeLike, by_image: bool) -> None:
         self.count = points_so_far = values_so_far = 0
         index, values = [np.zeros(0, np.int32)], [np.zeros(0, precision)]
-        runs, images = [np.zeros((0, 5), int)], [np.zeros((0, 3), int)]
+        runs, images = [], []  # as plain numbers, since threads wait for each other in NumPy's work on tiny arrays
         for sphere in spheres:
             (order, starts), functions, points = _runs(sphere, by_image), len(sphere.functions), len(sphere.index)
             index.append(sphere.index[order])
             values.append((scale * sphere.values()).astype(precision).T[order].ravel())
-            images.append(sphere.image[order][starts])
-            lengths, origins = np.diff(starts, append=points), values_so_far + functions * starts
-            columns = np.broadcast_arrays(self.count, functions, points_so_far + starts, lengths, origins)
-            runs.append(np.column_stack(columns))
+            images += sphere.image[order][starts].tolist()
+            for start, end in pairwise([*starts, points]):
+                origin = values_so_far + functions * start
+                runs.append((self.count, functions, points_so_far + start, end - start, origin))
             self.count += functions
             points_so_far, values_so_far = points_so_far + points, values_so_far + functions * points
-        self._images, self._complex_type = np.concatenate(images), np.promote_types(precision, np.complex64)
-        self._runs, self._index, self._values = np.concatenate(runs), np.concatenate(index), np.concatenate(values)
+        self._runs, self._images = np.array(runs, int).reshape(-1, 5), np.array(images, int).reshape(-1, 3)
+        self._index, self._values = np.concatenate(index), np.concatenate(values)
+        self._complex_type = np.promote_types(precision, np.complex64)
 
     def _arrays_for(self, block: Array) -> tuple[Array, Array, Array]:
         return self._runs, self._index, self._values.astype(real_type(block.dtype), copy=False)

@@ -19,8 +19,17 @@ def band_count(occupied: float, smeared: bool, at_kpoints: bool = False) -> int:
     share, fixed = _SPARE_WITH_SMEARING if smeared else _SPARE_WITH_A_GAP
     count = math.ceil((1 + share) * occupied + fixed)
     if at_kpoints and count > _COMPLEX_BLOCK:  # where one more spare band is not worth a block at every k-point
-        return math.ceil((count - 1) / _COMPLEX_BLOCK) * _COMPLEX_BLOCK
-    return math.ceil(count / _BLOCK) * _BLOCK if count > FEW_BANDS else count
+        return rounded_up(count - 1, _COMPLEX_BLOCK)
+    return in_whole_blocks(count, _BLOCK)
+
+
+def in_whole_blocks(bands: int, width: int) -> int:
+    """Whole blocks are no dearer to work on, and quicker to copy. A few bands are left as they are."""
+    return rounded_up(bands, width) if bands > FEW_BANDS else bands
+
+
+def rounded_up(count: int, multiple: int) -> int:
+    return math.ceil(count / multiple) * multiple
 
 
 def starting_functions(occupied: float) -> int:
@@ -31,4 +40,4 @@ def starting_functions(occupied: float) -> int:
 
 def in_whole_registers(functions: int) -> int:
     """A product takes as long with a register that is partly filled, so many functions are rounded up."""
-    return functions if functions < _ROUNDED_FROM else math.ceil(functions / _REGISTER) * _REGISTER
+    return functions if functions < _ROUNDED_FROM else rounded_up(functions, _REGISTER)

@@ -12,7 +12,7 @@ from dcdft.grids.spheres import Sphere, scatter_add
 from dcdft.linalg.alignment import REVERSIBLE_FROM, amplitudes
 from dcdft.linalg.blocks import block_width
 from dcdft.linalg.eigensolvers import chebyshev, rayleigh_ritz, starting_states
-from dcdft.plan.band_counts import FEW_BANDS, band_count
+from dcdft.plan.band_counts import FEW_BANDS, band_count, in_whole_blocks, rounded_up
 from dcdft.scf.bloch_solver import corrected_at_kpoint, suits
 from dcdft.scf.correction import Goal, corrected
 from dcdft.scf.hamiltonian import Hamiltonian
@@ -146,7 +146,7 @@ class Bands:
     def grow(self, count: int = 0) -> bool:
         """Ask for more bands at the next solve: `count` in all, or some more. False if the box has no room."""
         present, width = len(self.occupations), block_width(self.vectors.dtype)
-        count = count or (present + 4 if present < FEW_BANDS else -(-int(1.1 * present) // width) * width)
+        count = count or (present + 4 if present < FEW_BANDS else rounded_up(int(1.1 * present), width))
         self.occupations = np.pad(self.occupations, (0, max(min(count, self._most) - present, 0)))
         return len(self.occupations) > present
 
@@ -156,8 +156,7 @@ class Bands:
         if self.eigensolver != "cg":
             # A filter converges the faster, the more empty bands lie between the filled ones and its edge.
             return band_count(filled, smeared=False)
-        count, width = filled + _SPARE_BANDS, block_width(self.vectors.dtype)
-        return -(-count // width) * width if count > FEW_BANDS else count  # whole blocks are quicker to copy
+        return in_whole_blocks(filled + _SPARE_BANDS, block_width(self.vectors.dtype))
 
     def shed(self, count: int) -> None:
         """Keep at most `count` bands."""

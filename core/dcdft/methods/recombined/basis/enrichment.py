@@ -18,7 +18,7 @@ from dcdft.linalg.products import inner_products, product
 from dcdft.methods.recombined.basis.borders import Beyond
 from dcdft.methods.recombined.basis.functions import Basis, Coefficients
 from dcdft.methods.recombined.basis.target import Target
-from dcdft.plan.band_counts import PROBES, in_whole_registers
+from dcdft.plan.band_counts import PROBES, in_whole_registers, rounded_up
 
 _FEWEST_FUNCTIONS = 8
 _DAMPING = 0.9  # all domains step at once, each blind to the others' steps
@@ -191,7 +191,8 @@ class Enrichment:
 def leading_count(occupations: Array) -> int:
     """How many of a domain's natural orbitals are so full that they have nearly all of its lag."""
     leading = max(int((occupations > _LEADING_OCCUPATION).sum()), 1)
-    return min(len(occupations), -(-leading // LANES) * LANES)  # a product takes as long for a register that is not full
+    # A product takes as long for a register that is not full.
+    return min(len(occupations), rounded_up(leading, LANES))
 
 
 def _with_some_moved(functions: Array, combinations: Array, moves: Array) -> tuple[Array, Array]:

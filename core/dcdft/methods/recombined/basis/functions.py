@@ -17,9 +17,9 @@ from dcdft.linalg.dense import adjoint, gram, hermitian, hermitian_gram
 from dcdft.linalg.products import product
 from dcdft.methods.ownership import Ownership, Value
 from dcdft.methods.recombined.basis.borders import Beyond, Border, each_with_borders
+from dcdft.methods.recombined.basis.folded_projectors import FoldedProjectors
 from dcdft.methods.recombined.basis.folding import FoldedKinetic, Folding, Zone
 from dcdft.methods.recombined.basis.pointwise import add_weighted, point_dots, weighted_column_squares
-from dcdft.methods.recombined.basis.shared_projectors import SharedProjectors
 from dcdft.methods.recombined.basis.weighted_kinetic import Meetings, planes_in_reach, unfold_products
 from dcdft.methods.recombined.basis.zone_products import add_weighted_product, point_forms, weighted_overlaps
 from dcdft.pseudo.atom import energy_scale
@@ -85,7 +85,7 @@ class Basis:
             self.kinetic = FoldedKinetic(folding, terms, self.dtype, ownership.mine)
             if self.weighted_kinetic:
                 self.weighted_kinetic.set_terms(terms)
-        self.projectors = SharedProjectors(folding, ownership, ions, self.kpoint, self.dtype)
+        self.projectors = FoldedProjectors(folding, ownership, ions, self.kpoint, self.dtype)
         if self.size:
             self.set_functions(self.functions)
 

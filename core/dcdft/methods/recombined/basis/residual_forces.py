@@ -19,8 +19,8 @@ from dcdft.grids.radial import RadialSet
 from dcdft.linalg.products import inner_products, product
 from dcdft.methods.recombined.basis.borders import Beyond
 from dcdft.methods.recombined.basis.enrichment import leading_count
+from dcdft.methods.recombined.basis.folded_projectors import FoldedProjectors
 from dcdft.methods.recombined.basis.functions import Basis, Columns
-from dcdft.methods.recombined.basis.shared_projectors import SharedProjectors
 from dcdft.model.forces import Forces
 from dcdft.pseudo.atom import solve_atom
 from dcdft.pseudo.bessel import MEASURE
@@ -62,11 +62,11 @@ def residual_forces(basis: Basis, columns: Columns, unsolved: Columns | None, io
 
     `columns` are those of Σ f |ψ⟩⟨ψ|, and `unsolved` those of Σ f |ψ⟩⟨r| for the part of r that lies inside the basis.
     """
-    orbitals = SharedProjectors(basis.folding, basis.ownership, ions, basis.kpoint, basis.dtype)
+    orbitals = FoldedProjectors(basis.folding, basis.ownership, ions, basis.kpoint, basis.dtype)
     overlaps, team = orbitals.overlaps(basis.functions), basis.ownership.team
 
     def of_domain(i: int, beyond: Beyond) -> tuple[Array, Forces]:
-        blocks, functions = columns(i, basis.coupled(i).union(orbitals.shared[i])), basis.functions[i]
+        blocks, functions = columns(i, basis.coupled(i)), basis.functions[i]
         occupations, natural = team.broadcast(tuple(np.linalg.eigh(blocks[i])))
         count = leading_count(occupations)
         # Combinations of the states that each have unit weight on this domain.

@@ -58,7 +58,7 @@ class Schedule:
         return cls(Phase.REFINING, from_scratch=False)
 
     @classmethod
-    def for_time_step(cls, number: int, pace: Pace, haste: float = 1.0) -> "Schedule":
+    def for_time_step(cls, number: int, pace: Pace, haste: float) -> "Schedule":
         """`haste` is the square of the atoms' move, over that of a usual one."""
         may_grow = number % _GROWTH_INTERVAL == 0 or haste > _HASTE_FOR_GROWTH
         return cls(Phase.FOLLOWING, from_scratch=False, may_grow=may_grow, rounds=pace.following, leading=pace.leading)

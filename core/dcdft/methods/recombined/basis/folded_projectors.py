@@ -9,7 +9,7 @@ from dcdft.terms.ions import Ions
 from dcdft.terms.projectors import Projectors
 
 
-class SharedProjectors:
+class FoldedProjectors:
     """The functions β of the ions' sites, at one geometry. Making them is collective."""
 
     def __init__(self, folding: Folding, ownership: Ownership, ions: Ions, kpoint: Array, dtype: np.dtype) -> None:
