@@ -39,7 +39,9 @@ _SHARE_OF_PROMISE = 0.35
 class LocalisedSolve(Solve[LocalisedChannel]):
     kind = LocalisedChannel
     pace = Pace(
-        following=(2, 1), leading=(0, 2), when_far_behind=Pace(following=(2, 2, 2, 2, 1), leading=(0, 2, 4, 6, 8))
+        following=(2, 1),
+        leading=(0, 2),
+        when_far_behind=Pace(following=(2, 2, 2, 2, 1), leading=(0, 2, 4, 6, 8)),
     )
 
     def __init__(self, plan: Plan, bases: list[Basis]) -> None:
