@@ -16,10 +16,11 @@ from dcdft.base.arrays import Array
 from dcdft.base.compiling import kernel
 from dcdft.grids.fourier import PlaneWaves, turned
 from dcdft.grids.grid import Grid
+from dcdft.grids.separable import along_y_in_plane
 from dcdft.grids.stencils import along_axis, axis_matrix
 from dcdft.linalg.blocks import aligned_rows, as_real, column_dots, empty_block, real_type
 from dcdft.linalg.lanes import LANES, load, prefetch, store, zeros
-from dcdft.linalg.narrow_products import block_product, strided_products
+from dcdft.linalg.narrow_products import block_product
 from dcdft.linalg.products import stacked
 
 _LONG_WAVES = 0.35  # share of an axis's waves; beyond them, the local filter gives 0.6 to 1.15 of what it should
@@ -33,13 +34,13 @@ _LINES_AHEAD = 2  # that are fetched into cache
 def _to_long_waves(source: Array, along_y: Array, along_z: Array, out: Array) -> None:
     """Two real matrices on (nx, ny, nz, LANES), while each plane is in cache."""
     (nx, ny, nz, _), waves = source.shape, len(along_z)
-    lines, row = aligned_rows(ny * waves, source), waves * LANES
+    lines = aligned_rows(ny * waves, source)
     for x in range(nx):
         for y in range(ny):
             for z in range(nz):
                 prefetch(source, ((x * ny + y + _LINES_AHEAD) * nz + z) * LANES)
             block_product(lines[y * waves :], along_z, (0, nz, 1), source[x, y], waves, nz, False)
-        strided_products(out[x, 0].reshape(row), along_y, lines[:waves].reshape(row), 1, (0, row, 0, row), False)
+        along_y_in_plane(out[x], along_y, lines.reshape(ny, waves, LANES), False)
 
 
 @njit(inline="always")
@@ -71,12 +72,12 @@ def _join(
     wraps[axis] is the factor on a value from beyond the upper end: its Bloch phase, or 0 at a wall.
     """
     (nx, ny, nz, _), count = source.shape, along_z.shape[1]
-    lines, row, dots = aligned_rows(ny * count, source), count * LANES, np.zeros(LANES)
+    lines, dots = aligned_rows(ny * count, source), np.zeros(LANES)
     long, sums = aligned_rows(nz, source), aligned_rows(1, source)
     back, centre, front = aligned_rows(nz + 2, source), aligned_rows(nz + 2, source), aligned_rows(nz + 2, source)
     for x in range(nx):
         if count:
-            strided_products(lines[:count].reshape(row), along_y, waves[x, 0].reshape(row), 1, (0, row, 0, row), False)
+            along_y_in_plane(lines.reshape(ny, count, LANES), along_y, waves[x], False)
         _sum_along_x(source, x, -1, wraps, centre)
         _sum_along_x(source, x, 0, wraps, front)
         for y in range(ny):

@@ -18,14 +18,14 @@ def _suit_kernels(values: Array, matrices: list[Array]) -> bool:
 
 
 @kernel()
-def _along_y(out: Array, matrix: Array, plane: Array, add: bool) -> None:
+def along_y_in_plane(out: Array, matrix: Array, plane: Array, add: bool) -> None:
     """For one plane (ny, nz, columns)."""
     row = plane[0].size
     strided_products(out[0].reshape(row), matrix, plane[0].reshape(row), 1, (0, row, 0, row), add)
 
 
 @kernel()
-def _along_z(out: Array, matrix: Array, plane: Array, add: bool) -> None:
+def _along_z_in_plane(out: Array, matrix: Array, plane: Array, add: bool) -> None:
     row, columns = plane[0].size, plane.shape[2]
     strided_products(out[0, 0], matrix, plane[0, 0], len(plane), (row, columns, row, columns), add)
 
@@ -33,8 +33,8 @@ def _along_z(out: Array, matrix: Array, plane: Array, add: bool) -> None:
 @kernel()
 def _add_in_planes(out: Array, values: Array, along_y: Array, along_z: Array) -> None:
     for x in range(len(values)):
-        _along_z(out[x], along_z, values[x], True)
-        _along_y(out[x], along_y, values[x], True)
+        _along_z_in_plane(out[x], along_z, values[x], True)
+        along_y_in_plane(out[x], along_y, values[x], True)
 
 
 def sum_along_axes(matrices: list[Array], values: Array) -> Array:
@@ -55,15 +55,15 @@ def _scale_in_planes(
     other = np.empty_like(values[0])
     for x in range(len(values)):
         plane = values[x]
-        _along_z(other, forward[1], plane, False)
-        _along_y(plane, forward[0], other, False)
+        _along_z_in_plane(other, forward[1], plane, False)
+        along_y_in_plane(plane, forward[0], other, False)
         for y in range(plane.shape[0]):
             for z in range(plane.shape[1]):
                 factor = factors[x, y, z]
                 for column in range(plane.shape[2]):
                     plane[y, z, column] *= factor
-        _along_y(other, backward[0], plane, False)
-        _along_z(plane, backward[1], other, False)
+        along_y_in_plane(other, backward[0], plane, False)
+        _along_z_in_plane(plane, backward[1], other, False)
 
 
 class SeparableInverse:
