@@ -7,6 +7,7 @@ from ase.build import bulk
 
 from dcdft.api import plan_for, start_engine
 from dcdft.drivers.engine import solve
+from dcdft.methods.recombined.basis.enrichment import Enrichment, Resize
 from helpers import call_json, needs_spms, rattled, rms
 
 pytestmark = [needs_spms, pytest.mark.slow, pytest.mark.filterwarnings("ignore:The cell is too small")]
@@ -41,3 +42,19 @@ def test_fast_molecules_keep_their_energy_as_they_enter_empty_domains():
     found = call_json("md", "pair.xyz", *(word for each in settings.split() for word in ("--set", each)))
     energies = 1e3 * np.array(found["conserved_energies"]) / len(pair)
     assert abs(energies[-8:].mean() - energies[:8].mean()) < 2  # the means take out the grid's ripple
+
+
+def test_steps_stay_finite_in_a_domain_that_the_states_barely_reach():
+    molecule = Atoms("H2", [[1.6, 2, 2.2], [2.4, 2, 2.2]], cell=[4, 4, 9], pbc=True)
+    tables = {"pseudopotentials": {"library": "spms"}, "dft": {"accuracy": "low"}, "domains": {"counts": [1, 1, 2]}}
+    engine = start_engine(plan_for(molecule, tables))
+    solve(engine)
+    part = engine.solver.parts[0]
+    enrichment = Enrichment(part.basis, part.target(), Resize.KEEP)
+    weights = np.logspace(-19, -14, 400)  # for some, the square of a step underflows and its slope does not
+
+    def lengths(i, beyond):
+        fullest = np.linalg.eigh(part.target().own_blocks(i)[0])[1][:, -1]
+        return enrichment._corrections(i, beyond, np.outer(fullest, weights), np.full(len(weights), -0.4)).lengths
+
+    assert abs(np.array(list(part.basis.each_applying(lengths).values()))).max() < 100

@@ -107,7 +107,8 @@ class Enrichment:
         directions = basis.preconditioner(i)(residuals)
         slopes, inside = column_dots(directions, residuals), inner_products(functions, directions)
         product(functions, -inside, directions, add=True)
-        squares = column_dots(directions, directions) + 1e-300
+        # In a vacuum, a direction's square may underflow where its slope does not, which would make the step endless.
+        squares = column_dots(directions, directions) + len(directions) * float(np.finfo(directions.dtype).tiny)
         if (own := basis.own_kinetic_matrix(i)) is None:
             kinetic = basis.kinetic_energies(i, directions)
         else:  # the preconditioner is the inverse of T + shift, which spares applying T again
