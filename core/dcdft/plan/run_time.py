@@ -43,7 +43,7 @@ _GRADIENTS_IN_SCF, _GRADIENTS_IN_STEP = 28, 20  # with what costs the same; thos
 _SPARSE_FLOP = 0.02
 _START_FLOPS = 3.6e4  # for each domain, over the cube of its functions: 25 purifications of larger blocks
 _BRIDGED_PLANES = 5  # projectors join second neighbours whose functions come closer than this
-_LOCALISED_STEP = 0.8  # of the work on the grid in a time step, as most enrichments move only the fullest functions
+_LOCALISED_STEP = 0.7  # of the work on the grid in a time step, as most enrichments move only the fullest functions
 _LOCALISED_ADVANTAGE = 1.2  # they add error, and give no levels
 
 # Potentials, mixing and forces, in an iteration.
