@@ -26,6 +26,8 @@ def _axis_names(value: Any) -> Any:
     return [fold_case(name) for name in value] if isinstance(value, str | list | tuple) else value
 
 
+_LONGEST_TIME_STEP = 1e4  # fs; far longer ones throw atoms so far that their positions lose all precision
+
 Axes = Annotated[list[Literal["x", "y", "z"]], Field(min_length=1), BeforeValidator(_axis_names)]
 _Rate = Annotated[float, Field(ge=-0.1, le=0.1), quantity("rate")]
 _Rates = tuple[_Rate, _Rate, _Rate]
@@ -44,7 +46,7 @@ class MdSettings(Section):
         "What the dynamics holds constant: the energy (`nve`), the temperature (`nvt`), or the temperature and the "
         "pressure (`npt`).",
     )
-    timestep: Time = option(1.0, "The length of one time step.", "fs")
+    timestep: Time = option(1.0, "The length of one time step.", "fs", le=_LONGEST_TIME_STEP)
     steps: NonNegativeInt = option(
         100, "The total number of time steps. On a restart, it includes the steps that are already done.", le=MOST
     )
